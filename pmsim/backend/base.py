@@ -1,0 +1,151 @@
+"""The interface that the physics is written against."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from .operands import Array, Cloud, Filter, Slab, Window
+
+Messages: TypeAlias = Sequence[tuple[int, Array]]
+"""Pairs of a rank and a contiguous array. Those for one rank arrive in order."""
+
+
+class Link(Protocol):
+    """Non-blocking messages between ranks."""
+
+    def send(self, array: Array, rank: int) -> Any: ...
+    def receive(self, array: Array, rank: int) -> Any: ...
+    def wait(self, requests: list[Any]) -> None: ...
+
+
+class Backend(ABC):
+    """One rank's arrays, FFTs and kernels. No transform is normalised."""
+
+    xp: Any  # the array module: numpy or cupy
+    description: str
+    threads: int  # host threads that this rank may use
+    block_bytes: int  # the best size for a batch of planes or of transposed rows
+    round_particles: int  # the most particles to look at in one round of an exchange
+
+    def __init__(self, precision: str) -> None:
+        self.real = np.dtype({"single": np.float32, "double": np.float64}[precision])
+        self.complex = np.result_type(self.real, np.complex64)
+        self._pools: dict[str, Array] = {}
+
+    def scratch(self, pool: str, shape: Sequence[int], dtype: DTypeLike) -> Array:
+        """An uninitialised work array. All arrays from one pool share their memory."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if pool not in self._pools or self._pools[pool].size < size:
+            self._pools.pop(pool, None)  # free before allocating
+            self._pools[pool] = self._allocate(size)
+        return self._pools[pool][:size].view(dtype).reshape(shape)
+
+    def release(self, *pools: str) -> None:
+        """Free the named pools of work arrays, or all of them."""
+        for pool in pools or list(self._pools):
+            self._pools.pop(pool, None)
+
+    def filter(
+        self, factors: Iterable[ArrayLike], squares: Iterable[ArrayLike] | None = None
+    ) -> Filter:
+        """A `Filter` from one host array for each axis."""
+        return Filter(
+            tuple(self.from_host(factor, self.complex) for factor in factors),
+            None if squares is None else tuple(self.from_host(k2, self.real) for k2 in squares),
+        )
+
+    def from_host(self, array: ArrayLike, dtype: DTypeLike) -> Array:
+        """The array on the device, contiguous and of the given type."""
+        return self.xp.asarray(np.ascontiguousarray(array, dtype=dtype))
+
+    def swap(self, link: Link, sends: Messages, receives: Messages) -> None:
+        """Deliver all messages and wait for them."""
+        requests = [link.receive(array, rank) for rank, array in receives]
+        link.wait(requests + [link.send(array, rank) for rank, array in sends])
+
+    @abstractmethod
+    def _allocate(self, size: int) -> Array:
+        """At least `size` bytes, as uint8."""
+
+    @abstractmethod
+    def to_host(self, array: Array) -> np.ndarray:
+        """The array as NumPy's, copied only if it is on a device."""
+
+    @abstractmethod
+    def synchronise(self) -> None:
+        """Wait until all work is done."""
+
+    @abstractmethod
+    def for_parts(self, work: Callable[[slice], Any], count: int) -> list[Any]:
+        """Call `work` on slices that together cover range(count), side by side if that helps."""
+
+    @abstractmethod
+    def copy(self, source: Array, target: Array) -> None:
+        """Copy between 3-D arrays whose last axis is contiguous."""
+
+    @abstractmethod
+    def fft(self, modes: Array, axis: int, inverse: bool = False) -> None:
+        """Transform a complex 3-D array along one axis, in place."""
+
+    @abstractmethod
+    def to_modes(self, real: Array, modes: Array, axes: tuple[int, ...]) -> None:
+        """Transform each plane along axes (1, 2) or (2,). Plane i of both may share memory."""
+
+    @abstractmethod
+    def from_modes(
+        self, modes: Array, real: Array, axes: tuple[int, ...], filter: Filter | None = None
+    ) -> None:
+        """The reverse of `to_modes`, after an optional filter that ignores the plane's index."""
+
+    @abstractmethod
+    def multiply(self, modes: Array, filter: Filter, out: Array) -> None:
+        """out = modes · filter, for contiguous 3-D arrays that may be the same."""
+
+    @abstractmethod
+    def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:
+        """Ψ += interval·Π, then Π *= damping. Returns whether Ψ is still finite."""
+
+    @abstractmethod
+    def deposit(self, cloud: Cloud, window: Window, mesh: Array, slab: Slab) -> None:
+        """Add unit mass to the flat `mesh` for each particle (in cells) that lies in the slab."""
+
+    @abstractmethod
+    def gather(
+        self,
+        cloud: Cloud,
+        window: Window,
+        mesh: Array,
+        slab: Slab,
+        reach: int,
+        factor: float,
+        out: Sequence[Array],
+    ) -> None:
+        """For each particle in the slab, add factor · (the mesh at its position) to out[0].
+
+        With a `reach` of 1 or 2 cells, add instead the three components of the mesh's
+        second- or fourth-order finite-difference gradient, per cell, to out[0..2].
+        """
+
+    @abstractmethod
+    def pack_strays(
+        self, cloud: Cloud, span: slice, slab: Slab, owners: Array, positions: Array, index: Array
+    ) -> np.ndarray:
+        """Collect the particles of `span` that lie outside the slab, grouped by their owner.
+
+        `owners` (int32) is the rank of each mesh plane. Fills `positions` (3, room), in float64
+        cells, and `index` (room,), int64. Returns the count for each rank up to the last owner.
+        """
+
+    @abstractmethod
+    def bin_modes(self, first: Array, second: Array, row: int, size: int) -> np.ndarray:
+        """Sum a block (size, rows, size//2 + 1) of modes, from `row` on, in shells b ≤ |n| < b + 1.
+
+        Returns (3, size//2 + 1): the sums of Re(first·second*), of |n| and of 1. A mode whose
+        conjugate is not stored counts twice.
+        """

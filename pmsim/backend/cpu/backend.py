@@ -1,0 +1,209 @@
+"""Spreads the CPU kernels and transforms over one rank's threads."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from ..base import Backend
+from ..operands import Array, Cloud, Filter, Slab, Window
+from .fields import bin_kernel, drift_kernel, multiply_kernel
+from .particles import deposit_kernel, gather_kernel, strays_kernel
+
+CACHE_BYTES = 1 << 20  # work on this much at a time stays in a core's cache
+TILE = 8  # neighbouring lattice rows taken together, so that their cells stay in the cache
+
+
+class CpuBackend(Backend):
+    xp = np
+
+    def __init__(self, precision: str, threads: int = 1) -> None:
+        super().__init__(precision)
+        self.threads = threads
+        self.description = "CPU"
+        self.block_bytes = 4 * CACHE_BYTES * threads
+        self.round_particles = 1 << 20
+        self._pool = ThreadPoolExecutor(max(threads - 1, 1))
+
+    def _allocate(self, size: int) -> Array:
+        # Untouched pages cost nothing, and the slack spares a slightly larger request new ones.
+        return np.empty(size + size // 8, np.uint8)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return array
+
+    def synchronise(self) -> None:
+        """Every call on the CPU has finished when it returns."""
+
+    def for_parts(self, work: Callable[[slice], Any], count: int) -> list[Any]:
+        return self._each(work, self._parts(count))
+
+    def _parts(self, count: int) -> list[slice]:
+        parts = max(min(self.threads, count), 1)
+        return [slice(*ends) for ends in pairwise(count * n // parts for n in range(parts + 1))]
+
+    def _each(self, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        others = [self._pool.submit(work, item) for item in items[1:]]
+        return [work(items[0]), *(other.result() for other in others)]
+
+    def copy(self, source: Array, target: Array) -> None:
+        self.for_parts(lambda part: np.copyto(target[part], source[part]), len(source))
+
+    def fft(self, modes: Array, axis: int, inverse: bool = False) -> None:
+        def transform(part: slice) -> None:
+            lines = modes[:, part] if axis == 0 else modes[part]
+            ducc0.fft.c2c(lines, axes=(axis,), forward=not inverse, out=lines)
+
+        if modes.size:
+            self.for_parts(transform, modes.shape[1 if axis == 0 else 0])
+
+    def to_modes(self, real: Array, modes: Array, axes: tuple[int, ...]) -> None:
+        def transform(part: slice) -> None:
+            for planes, buffer in _cached_batches(modes, part):
+                ducc0.fft.r2c(real[planes], axes=(2,), out=buffer)
+                if 1 in axes:
+                    ducc0.fft.c2c(buffer, axes=(1,), out=modes[planes])
+                else:
+                    modes[planes] = buffer
+
+        self.for_parts(transform, len(real))
+
+    def from_modes(
+        self, modes: Array, real: Array, axes: tuple[int, ...], filter: Filter | None = None
+    ) -> None:
+        def transform(part: slice) -> None:
+            for planes, buffer in _cached_batches(modes, part):
+                source = modes[planes]
+                if filter or 1 not in axes:
+                    buffer[...], source = source, buffer
+                if filter:
+                    self._multiply(buffer, filter, buffer, slice(0, len(buffer)))
+                if 1 in axes:
+                    ducc0.fft.c2c(source, axes=(1,), forward=False, out=buffer)
+                size = real.shape[2]
+                ducc0.fft.c2r(buffer, axes=(2,), lastsize=size, forward=False, out=real[planes])
+
+        self.for_parts(transform, len(real))
+
+    def multiply(self, modes: Array, filter: Filter, out: Array) -> None:
+        self.for_parts(lambda part: self._multiply(modes, filter, out, part), len(modes))
+
+    def _multiply(self, modes: Array, filter: Filter, out: Array, part: slice) -> None:
+        multiply = multiply_kernel(filter.squares is not None, self.real)
+        multiply(modes, filter.factors, filter.squares, out, part.start, part.stop)
+
+    def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:
+        drift, psi, pi = drift_kernel(self.real), psi.reshape(-1), pi.reshape(-1)
+        numbers = self.real.type(interval), self.real.type(damping)
+        return all(self.for_parts(lambda part: drift(psi[part], pi[part], *numbers), len(psi)))
+
+    def deposit(self, cloud: Cloud, window: Window, mesh: Array, slab: Slab) -> None:
+        """Each thread owns a band of the mesh in y, and takes the lattice rows that reach it.
+
+        So threads cannot race, and each cell sums in the same order for any number of them.
+        """
+        kernel = deposit_kernel(window.width, window.degree, cloud.offsets[0].dtype, self.real)
+        rows, margin = _tiled_rows(cloud.count, cloud.placement.side), window.width
+        if self.threads > 1:
+            lowest, highest = self._y_extents(cloud)[:, rows]
+
+        def deposit_band(band: slice) -> None:
+            low = band.start if band.start > 0 else -margin  # the end bands take the ghost cells
+            high = band.stop if band.stop < slab.size else slab.size + margin
+            mine = rows
+            if self.threads > 1:
+                past_band = (highest - (low - margin)) % slab.size
+                mine = rows[past_band <= (highest - lowest) + (high - low) + 2 * margin]
+            kernel(*self._arguments(cloud, mine, window, mesh, slab), low, high)
+
+        self.for_parts(deposit_band, slab.size)
+
+    def _y_extents(self, cloud: Cloud) -> np.ndarray:
+        """The lowest and highest y of each lattice row, unwrapped: shape (2, rows)."""
+        side, _, spacing, scale, origin = cloud.placement
+        rows = -(-cloud.count // side)
+        extents = np.empty((2, rows))
+
+        def measure(part: slice) -> None:
+            y = cloud.offsets[1][part.start * side : part.stop * side]
+            starts = np.arange(0, len(y), side)
+            extents[:, part] = np.minimum.reduceat(y, starts), np.maximum.reduceat(y, starts)
+
+        self.for_parts(measure, rows)
+        return origin[1] + spacing * (np.arange(rows) % side) + scale * extents
+
+    def gather(
+        self,
+        cloud: Cloud,
+        window: Window,
+        mesh: Array,
+        slab: Slab,
+        reach: int,
+        factor: float,
+        out: Sequence[Array],
+    ) -> None:
+        types = cloud.offsets[0].dtype, self.real
+        kernel = gather_kernel(window.width, window.degree, reach, *types)
+        rows = _tiled_rows(cloud.count, cloud.placement.side)
+
+        def gather_rows(part: slice) -> None:
+            arguments = self._arguments(cloud, rows[part], window, mesh, slab)
+            kernel(*arguments, self.real.type(factor), tuple(out))
+
+        self.for_parts(gather_rows, len(rows))
+
+    def _arguments(
+        self, cloud: Cloud, rows: np.ndarray, window: Window, mesh: Array, slab: Slab
+    ) -> tuple[Any, ...]:
+        """What deposit and gather both take, with work arrays for one thread."""
+        table = window.table.astype(self.real).ravel()
+        shape = (3, cloud.placement.side)
+        work = np.empty(shape, np.int32), np.empty(shape, self.real)
+        return tuple(cloud.offsets), cloud.placement, rows, table, mesh, slab, *work
+
+    def pack_strays(
+        self, cloud: Cloud, span: slice, slab: Slab, owners: Array, positions: Array, index: Array
+    ) -> np.ndarray:
+        kernel = strays_kernel(cloud.offsets[0].dtype)
+        parts = self._parts(span.stop - span.start)
+        cursors = np.zeros((len(parts), owners[-1] + 1), np.int64)
+
+        def scan(thread: int, pack: bool) -> None:
+            ends = span.start + parts[thread].start, span.start + parts[thread].stop
+            source = tuple(cloud.offsets), cloud.placement, *ends
+            kernel(*source, slab, owners, cursors[thread], positions, index, pack)
+
+        self._each(lambda thread: scan(thread, pack=False), range(len(parts)))
+        counts = cursors.sum(axis=0)
+        if counts.any():
+            cursors[:] = (counts.cumsum() - counts) + (cursors.cumsum(axis=0) - cursors)
+            self._each(lambda thread: scan(thread, pack=True), range(len(parts)))
+        return counts
+
+    def bin_modes(self, first: Array, second: Array, row: int, size: int) -> np.ndarray:
+        def bin_part(part: slice) -> np.ndarray:
+            sums = np.zeros((3, size // 2 + 1))
+            bin_kernel(self.real)(first, second, row, size, part.start, part.stop, sums)
+            return sums
+
+        return np.sum(self.for_parts(bin_part, size), axis=0)
+
+
+def _cached_batches(modes: Array, part: slice) -> Iterator[tuple[slice, Array]]:
+    """Batches of planes that fit the cache, each with a contiguous buffer of its shape."""
+    step = max(CACHE_BYTES // (modes.itemsize * modes.shape[1] * modes.shape[2]), 1)
+    buffer = np.empty((min(step, part.stop - part.start), *modes.shape[1:]), modes.dtype)
+    for start in range(part.start, part.stop, step):
+        stop = min(start + step, part.stop)
+        yield slice(start, stop), buffer[: stop - start]
+
+
+@lru_cache(maxsize=8)
+def _tiled_rows(count: int, side: int) -> np.ndarray:
+    """The rows of `count` particles, ordered so that each tile in y runs through all planes."""
+    rows = np.arange(-(-count // side))
+    return rows[np.argsort(rows % side // TILE, kind="stable")]

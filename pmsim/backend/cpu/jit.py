@@ -1,0 +1,43 @@
+"""Compilation of kernels, with a disk cache that many processes can share."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Kernels allocate nothing, so they can do without reference counts, for which threads contend.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_FINITE_MATH = {"contract", "reassoc", "nsz", "arcp"}  # fast, but NaN and infinity still count
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function for kernels to call. Its arithmetic is strict, so all callers get the same bits."""
+    return numba.njit(fastmath=False, forceinline=True, **_OPTIONS)(function)
+
+
+def macro(function: Callable[..., Any]) -> Any:
+    """A helper that is pasted into its caller, where constant arguments stay constants."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def kernel(function: Callable[..., Any], *variant: object) -> Any:
+    """Compile one variant of a kernel. `variant` must determine its constants and argument types.
+
+    Numba numbers the cached variants of a function in the order that each process meets them, so
+    two jobs can overwrite each other's entries. Giving each variant its own name prevents that.
+    The name also holds a digest of the sources, as Numba would miss a change in a helper.
+    """
+    function.__qualname__ = "-".join(map(str, (function.__name__, *variant, _source_digest())))
+    try:
+        return numba.njit(cache=True, fastmath=_FINITE_MATH, **_OPTIONS)(function)
+    except RuntimeError:  # neither the package nor the home directory is writable
+        return numba.njit(fastmath=_FINITE_MATH, **_OPTIONS)(function)
+
+
+@cache
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]

@@ -1,0 +1,107 @@
+"""What the kernels work on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any
+"""An array of the back end: NumPy's on the CPU, CuPy's on a GPU."""
+
+
+class Placement(NamedTuple):
+    """Puts particle n = (i·side + j)·side + k at origin + spacing·(first + i, j, k) + scale·offset.
+
+    Kernels do this sum in float64, so single precision is as good in a large box as in a small one.
+    """
+
+    side: int
+    first: int
+    spacing: float
+    scale: float
+    origin: tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Particles of equal mass in a periodic box, whose edge is `period` in their own units."""
+
+    offsets: Sequence[Array]  # x, y and z: flat and contiguous
+    placement: Placement
+    period: float
+
+    @classmethod
+    def of_points(cls, positions: Sequence[Array], period: float) -> Cloud:
+        """Particles at the given float64 positions, shape (3, count), on no lattice."""
+        row_length = 256  # arbitrary: it only sets the kernels' unit of work
+        return cls(positions, Placement(row_length, 0, 0.0, 1.0, (0.0, 0.0, 0.0)), period)
+
+    @property
+    def count(self) -> int:
+        return self.offsets[0].size
+
+    def in_cells(self, mesh_size: int, shift: Sequence[float]) -> Cloud:
+        """The same particles in units of mesh cells, moved by `shift` cells."""
+        ratio = mesh_size / self.period
+        side, first, spacing, scale, origin = self.placement
+        x, y, z = (float(start * ratio + move) for start, move in zip(origin, shift, strict=True))
+        placement = Placement(side, first, spacing * ratio, scale * ratio, (x, y, z))
+        return replace(self, placement=placement, period=mesh_size)
+
+
+class Slab(NamedTuple):
+    """Where one rank's planes of a size³ mesh lie in a flat array that has ghost cells all round.
+
+    Cell (x, y, z) is element origin + (x − start)·x_stride + y·y_stride + z.
+    """
+
+    size: int
+    start: int
+    planes: int
+    origin: int
+    x_stride: int
+    y_stride: int
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """A mass-assignment window, as one polynomial for each of the `width` cells that it covers.
+
+    A particle at c + t cells, with c whole and 0 ≤ t < 1, gives cell c − (width − 1)//2 + a the
+    weight polyval(table[:, a], t − ½). To centre an odd window, move particles by `centring` first.
+    """
+
+    table: np.ndarray  # (degree + 1, width), highest power first
+
+    @property
+    def width(self) -> int:
+        return self.table.shape[1]
+
+    @property
+    def degree(self) -> int:
+        return self.table.shape[0] - 1
+
+    @property
+    def centring(self) -> float:
+        return 0.5 * (self.width % 2)
+
+
+class Filter(NamedTuple):
+    """The Fourier multiplier x[i]·y[j]·z[k], divided by k² if `squares` holds k² along each axis.
+
+    The division sets the mean mode to zero.
+    """
+
+    factors: tuple[Array, ...]
+    squares: tuple[Array, ...] | None = None
+
+    def from_row(self, row: int) -> Filter:
+        """The filter for a block of modes whose second index starts at `row`."""
+
+        def skip(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+            return arrays[0], arrays[1][row:], arrays[2]
+
+        return Filter(skip(self.factors), skip(self.squares) if self.squares else None)

@@ -1,0 +1,1 @@
+"""The background, the growth of structure and linear power spectra."""

@@ -1,0 +1,121 @@
+"""Linear matter power spectra at z = 0: k in h/Mpc, P in (Mpc/h)³."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from ..errors import InputError
+from .background import Background
+
+Spectrum: TypeAlias = Callable[[np.ndarray], np.ndarray]
+CMB_TEMPERATURE = 2.7255  # K
+
+
+def sigma8(spectrum: Spectrum) -> float:
+    """The rms linear density in spheres of 8 Mpc/h."""
+    k = np.geomspace(1e-5, 1e2, 16384)
+    x = 8 * k
+    top_hat = 3 * (np.sin(x) - x * np.cos(x)) / x**3
+    return float(np.sqrt(np.trapezoid(k**3 * spectrum(k) * top_hat**2, np.log(k)) / (2 * np.pi**2)))
+
+
+def scaled(spectrum: Spectrum, factor: float) -> Spectrum:
+    return lambda k: factor * spectrum(k)
+
+
+def normalised(spectrum: Spectrum, target_sigma8: float) -> Spectrum:
+    return scaled(spectrum, (target_sigma8 / sigma8(spectrum)) ** 2)
+
+
+def interpolated(k: np.ndarray, power: np.ndarray) -> Spectrum:
+    """A cubic through ln P against ln k, continued as a power law. The k must ascend."""
+    from scipy.interpolate import Akima1DInterpolator
+
+    x, y = np.log(k), np.log(power)
+    curve = Akima1DInterpolator(x, y)
+    low, high = (y[1] - y[0]) / (x[1] - x[0]), (y[-1] - y[-2]) / (x[-1] - x[-2])
+
+    def spectrum(wanted: np.ndarray) -> np.ndarray:
+        at = np.log(wanted)
+        inside = np.clip(at, x[0], x[-1])
+        return np.exp(curve(inside) + (at - inside) * np.where(at < x[0], low, high))
+
+    return spectrum
+
+
+def eisenstein_hu(omega_m: float, omega_b: float, h: float, n_s: float) -> Spectrum:
+    """k^n_s·T², unnormalised, from the fit with baryon wiggles of Eisenstein & Hu (1998).
+
+    The numbers in the comments are their equations.
+    """
+    matter, baryons, theta = omega_m * h**2, omega_b * h**2, CMB_TEMPERATURE / 2.7
+    f_b, f_c = omega_b / omega_m, 1 - omega_b / omega_m
+    z_eq = 2.50e4 * matter / theta**4  # 2
+    k_eq = 7.46e-2 * matter / theta**2  # 3, in 1/Mpc like all below
+    b1, b2 = 0.313 * matter**-0.419 * (1 + 0.607 * matter**0.674), 0.238 * matter**0.223
+    z_drag = 1291 * matter**0.251 / (1 + 0.659 * matter**0.828) * (1 + b1 * baryons**b2)  # 4
+    r_drag, r_eq = (31.5e3 * baryons / theta**4 / z for z in (z_drag, z_eq))  # 5
+
+    def fit(q: np.ndarray, alpha: float, beta: float) -> np.ndarray:  # 19, 20
+        logarithm = np.log(np.e + 1.8 * beta * q)
+        return logarithm / (logarithm + (14.2 / alpha + 386 / (1 + 69.9 * q**1.08)) * q**2)
+
+    if omega_b == 0:
+        return lambda k: k**n_s * fit(k * h / (13.41 * k_eq), 1, 1) ** 2
+
+    growth = (np.sqrt(1 + r_drag) + np.sqrt(r_drag + r_eq)) / (1 + np.sqrt(r_eq))
+    horizon = 2 / (3 * k_eq) * np.sqrt(6 / r_eq) * np.log(growth)  # 6
+    k_silk = 1.6 * baryons**0.52 * matter**0.73 * (1 + (10.4 * matter) ** -0.95)  # 7
+    a1 = (46.9 * matter) ** 0.670 * (1 + (32.1 * matter) ** -0.532)
+    a2 = (12.0 * matter) ** 0.424 * (1 + (45.0 * matter) ** -0.582)
+    alpha_c = a1**-f_b * a2 ** -(f_b**3)  # 11
+    c1, c2 = 0.944 / (1 + (458 * matter) ** -0.708), (0.395 * matter) ** -0.0266
+    beta_c = 1 / (1 + c1 * (f_c**c2 - 1))  # 12
+    y = (1 + z_eq) / (1 + z_drag)
+    root = np.sqrt(1 + y)
+    g = y * (-6 * root + (2 + 3 * y) * np.log((root + 1) / (root - 1)))  # 15
+    alpha_b = 2.07 * k_eq * horizon * (1 + r_drag) ** -0.75 * g  # 14
+    beta_node = 8.41 * matter**0.435  # 23
+    beta_b = 0.5 + f_b + (3 - 2 * f_b) * np.sqrt((17.2 * matter) ** 2 + 1)  # 24
+
+    def transfer(k: np.ndarray) -> np.ndarray:
+        q, ks = k / (13.41 * k_eq), k * horizon
+        blend = 1 / (1 + (ks / 5.4) ** 4)  # 18
+        cold = blend * fit(q, 1, beta_c) + (1 - blend) * fit(q, alpha_c, beta_c)  # 17
+        damped = alpha_b / (1 + (beta_b / ks) ** 3) * np.exp(-((k / k_silk) ** 1.4))
+        wave = np.sinc(ks / np.cbrt(1 + (beta_node / ks) ** 3) / np.pi)  # 22
+        return f_c * cold + f_b * (fit(q, 1, 1) / (1 + (ks / 5.2) ** 2) + damped) * wave  # 16, 21
+
+    return lambda k: k**n_s * transfer(k * h) ** 2
+
+
+def from_camb(
+    background: Background, omega_b: float, h: float, n_s: float, k_max: float
+) -> Spectrum:
+    """CAMB's total matter spectrum with massless neutrinos, for CAMB's default A_s."""
+    try:
+        import camb
+    except ImportError:
+        raise InputError(
+            'initial.spectrum = "camb" needs CAMB. Install the `camb` extra, or give a table.'
+        ) from None
+    k_max = max(1.1 * k_max, 20.0)
+    try:
+        parameters = camb.set_params(
+            H0=100 * h,
+            ombh2=omega_b * h**2,
+            omch2=(background.omega_m - omega_b) * h**2,
+            omk=background.omega_k,
+            mnu=0.0,
+            ns=n_s,
+            w=background.w0,
+            wa=background.wa,
+            dark_energy_model="ppf",
+            WantCls=False,
+        )
+        parameters.set_matter_power(redshifts=[0.0], kmax=k_max * h)
+        k, _, power = camb.get_results(parameters).get_matter_power_spectrum(1e-4, k_max, 2000)
+    except (camb.CAMBError, ValueError) as error:
+        raise InputError(f"CAMB refuses [cosmology]: {error}") from None
+    return interpolated(k, power[0])

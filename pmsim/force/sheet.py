@@ -1,0 +1,59 @@
+"""The dark-matter sheet: Ψ between the lattice sites, by Fourier interpolation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..backend import Array, Cloud
+from ..parallel.lattice import Lattice
+
+
+def sheet_copies(lattice: Lattice, psi: Array, resample: int) -> Iterator[Cloud]:
+    """All resample³ shifted copies of the particles, in pieces, each valid till the next.
+
+    The sheet moves along one axis at a time. Only x needs a whole slab and other ranks; y and z
+    take a few planes while those are in the cache. So memory does not grow with `resample`.
+    """
+    if resample == 1:
+        yield lattice.cloud(psi)
+        return
+
+    def shifted(field: Array, axis: int, phase: float, pool: str) -> Array:
+        def response(n: np.ndarray) -> np.ndarray:
+            turn = np.exp(2j * np.pi * n * phase / lattice.side)
+            return np.where(2 * abs(n) == lattice.side, turn.real, turn)  # Nyquist stays real
+
+        with lattice.team.timed("sheet"):
+            return lattice.filtered(field, axis, response, pool) if phase else field
+
+    phases = [m / resample for m in range(resample)]
+    for x in phases:
+        slab = shifted(psi, 0, x, "spare")
+        for planes in lattice.batches():
+            for y in phases:
+                batch = shifted(slab[:, planes], 1, y, "spare y")
+                for z in phases:
+                    yield lattice.cloud(shifted(batch, 2, z, "spare z"), planes.start, (x, y, z))
+
+
+def determinants(lattice: Lattice, psi: Array) -> Iterator[tuple[slice, Array]]:
+    """det(1 + ∇Ψ), in batches of planes."""
+    for planes, gradient in lattice.gradients(psi):
+        for axis in range(3):
+            gradient[axis][axis] += 1
+        yield planes, triple_product(*gradient)
+
+
+def has_folded(lattice: Lattice, psi: Array) -> bool:
+    with lattice.team.timed("sheet"):
+        folds = [bool((volume <= 0).any()) for _, volume in determinants(lattice, psi)]
+        return lattice.team.comm.any(any(folds))
+
+
+def triple_product(a: Array, b: Array, c: Array) -> Array:
+    """a · (b × c), for vectors whose components are along the first axis."""
+    return (
+        a[0] * (b[1] * c[2] - b[2] * c[1])
+        + a[1] * (b[2] * c[0] - b[0] * c[2])
+        + a[2] * (b[0] * c[1] - b[1] * c[0])
+    )

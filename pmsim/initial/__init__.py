@@ -1,0 +1,1 @@
+"""Initial conditions: white noise, the linear density field and its perturbation theory."""

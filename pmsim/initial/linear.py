@@ -1,0 +1,127 @@
+"""The linear density at z = 0, as a spectrum δ with δ(q) = Σ δ·exp(ik·q).
+
+Its mean and its three Nyquist planes are zero.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..backend import Array, Filter
+from ..cosmology.spectrum import Spectrum
+from ..parallel.fourier import derivative, fourier, wave_numbers
+from ..parallel.lattice import Lattice
+from ..parallel.mesh import Mesh
+from ..parallel.slabs import clip
+from .noise import WhiteNoise
+
+PlaneReader = Callable[[slice], np.ndarray]
+"""Gives some x-planes of a field of shape (side, side, side)."""
+
+
+def gaussian_density(
+    lattice: Lattice,
+    spectrum: Spectrum,
+    noise: int | PlaneReader,
+    cutoff: str = "cube",
+    fixed: bool = False,
+    inverted: bool = False,
+) -> Array:
+    """A realisation of the spectrum, from a seed or from unit white noise in real space."""
+    backend, side = lattice.team.backend, lattice.side
+    amplitudes = _amplitudes(spectrum, side, lattice.box_size, cutoff) * (-1 if inverted else 1)
+    amplitudes = backend.from_host(amplitudes, np.float64)
+    nx, ny, nz = (backend.from_host(n, np.int64) for n in wave_numbers(side))
+    nx, ny = nx[:, None, None], ny[lattice.slabs.local, None]
+    if callable(noise):
+        delta, draw = _transformed(lattice, noise), None
+    else:
+        delta = backend.xp.empty((side, len(ny), len(nz)), backend.complex)
+        draw = WhiteNoise(backend, noise)
+    step = max(backend.block_bytes // (64 * len(ny) * len(nz) * backend.threads), 1)
+
+    def colour(part: slice) -> None:
+        for start in range(part.start, part.stop, step):
+            planes = clip(start, step, part.stop)
+            white = draw(nx[planes], ny, nz) if draw else delta[planes] * side**-1.5
+            if fixed:
+                white = white / backend.xp.maximum(abs(white), 1e-30)
+            delta[planes] = white * amplitudes[nx[planes] ** 2 + ny**2 + nz**2]
+
+    backend.for_parts(colour, side)
+    return _trimmed(lattice, delta, 1.0)
+
+
+def given_density(lattice: Lattice, density: PlaneReader) -> Array:
+    """The spectrum of a linear density in real space."""
+    return _trimmed(lattice, _transformed(lattice, density), lattice.side**-3.0)
+
+
+def expected_rms(spectrum: Spectrum, side: int, box_size: float, cutoff: str) -> float:
+    """The rms of `gaussian_density`, averaged over realisations."""
+    half, samples = side // 2, 48
+    if half <= samples:
+        n = np.arange(half, dtype=float)
+        weights = np.where(n == 0, 1.0, 2.0)
+    else:  # so many modes are as good as a continuum
+        width = (half - 0.5) / samples
+        n, weights = (np.arange(samples) + 0.5) * width, np.full(samples, 2 * width)
+    radius = np.sqrt(n[:, None, None] ** 2 + n[:, None] ** 2 + n**2)
+    count = weights[:, None, None] * weights[:, None] * weights
+    kept = (radius > 0) & ((radius <= half) | (cutoff == "cube"))
+    power = spectrum(2 * np.pi / box_size * radius[kept])
+    return float(np.sqrt(np.sum(count[kept] * power) / box_size**3))
+
+
+def zeldovich(lattice: Lattice, delta: Array) -> Array:
+    """ψ₁ = ikδ/k² on the lattice, in Mpc/h."""
+    return vector_field(lattice, [(delta, pull_filter(lattice, axis)) for axis in range(3)])
+
+
+def vector_field(lattice: Lattice, components: Sequence[tuple[Array, ...]]) -> Array:
+    """A field on the lattice from each component's spectrum, followed by any filters for it."""
+    field, mesh = lattice.zeros(), Mesh(lattice.team, lattice.side)
+    for axis, (spectrum, *filters) in enumerate(components):
+        fourier(lattice.team, lattice.side).inverse(spectrum, mesh, *filters)
+        lattice.team.backend.copy(mesh.cells, field[axis])
+    lattice.team.release()
+    return field
+
+
+def pull_filter(lattice: Lattice, axis: int) -> Filter:
+    """ik/k² along one axis."""
+    side, box_size, numbers = lattice.side, lattice.box_size, wave_numbers(lattice.side)
+    factors = [np.ones(side)] * 3
+    factors[axis] = derivative(numbers[axis], side, box_size)
+    return lattice.team.backend.filter(factors, [(2 * np.pi / box_size * n) ** 2 for n in numbers])
+
+
+def _amplitudes(spectrum: Spectrum, side: int, box_size: float, cutoff: str) -> np.ndarray:
+    """√(P/L³) for each whole number |n|²."""
+    table = np.zeros(3 * (side // 2) ** 2 + 1)
+    stop = (side // 2) ** 2 + 1 if cutoff == "sphere" else len(table)
+    for start in range(1, stop, 1 << 16):
+        part = clip(start, 1 << 16, stop)
+        k = 2 * np.pi / box_size * np.sqrt(np.arange(part.start, part.stop))
+        table[part] = np.sqrt(spectrum(k) / box_size**3)
+    return table
+
+
+def _transformed(lattice: Lattice, read: PlaneReader) -> Array:
+    team, start = lattice.team, lattice.slabs.start
+    mesh = Mesh(team, lattice.side)
+    with team.comm.together():
+        for planes in lattice.batches():
+            values = read(slice(start + planes.start, start + planes.stop))
+            mesh.cells[planes] = team.backend.from_host(values, team.backend.real)
+    return fourier(team, lattice.side).forward(mesh)
+
+
+def _trimmed(lattice: Lattice, delta: Array, factor: float) -> Array:
+    """Scale the spectrum, and zero its mean and its Nyquist planes."""
+    backend = lattice.team.backend
+    x, y, z = (2 * abs(n) < lattice.side for n in wave_numbers(lattice.side))
+    backend.multiply(delta, backend.filter([factor * x, y[lattice.slabs.local], z]), delta)
+    if lattice.slabs.start == 0:
+        delta[0, 0, 0] = 0
+    return delta

@@ -1,0 +1,1 @@
+"""Ranks, slabs, distributed FFTs and the exchange of particles."""

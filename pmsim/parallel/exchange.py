@@ -1,0 +1,110 @@
+"""Deposit and gather across ranks.
+
+Particles never change owner. Those that lie in another rank's slab of the mesh, the strays, visit
+that rank as bare positions, in rounds of bounded size.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array, Cloud, Window
+from ..backend.base import Messages
+from .mesh import Mesh
+from .slabs import clip
+
+UNSHIFTED = (0.0, 0.0, 0.0)
+
+
+def ghosts_for(window: Window, reach: int = 0) -> int:
+    """The ghost cells that a mesh needs for a window and a finite difference."""
+    return window.width // 2 + reach
+
+
+def deposit(mesh: Mesh, cloud: Cloud, window: Window, shift: Sequence[float] = UNSHIFTED) -> None:
+    """Add unit mass for each particle, moved by `shift` cells. Fold the ghosts after the last."""
+    team, cloud = mesh.team, _in_cells(mesh, cloud, window, shift)
+    with team.timed("deposit"):
+        team.backend.deposit(cloud, window, mesh.flat, mesh.slab)
+    with team.timed("exchange"):
+        for visit in _visits(mesh, cloud):
+            with team.timed("deposit"):
+                team.backend.deposit(visit.guests, window, mesh.flat, mesh.slab)
+
+
+def gather(
+    mesh: Mesh,
+    cloud: Cloud,
+    window: Window,
+    shift: Sequence[float],
+    reach: int,
+    factor: float,
+    out: Sequence[Array],
+) -> None:
+    """`Backend.gather` for all particles, wherever they lie. Fill the ghosts first."""
+    team, backend, cloud = mesh.team, mesh.team.backend, _in_cells(mesh, cloud, window, shift)
+    with team.timed("gather"):
+        backend.gather(cloud, window, mesh.flat, mesh.slab, reach, factor, out)
+    with team.timed("exchange"):
+        for visit in _visits(mesh, cloud):
+            replies = backend.scratch("replies", (len(out), visit.guests.count), backend.real)
+            replies.fill(0)
+            with team.timed("gather"):
+                backend.gather(visit.guests, window, mesh.flat, mesh.slab, reach, factor, replies)
+            results = backend.scratch("results", (len(out), len(visit.index)), backend.real)
+            team.swap(_messages(replies, visit.arrived), _messages(results, visit.sent))
+            for total, result in zip(out, results, strict=True):
+                for _, part in visit.sent:
+                    total[visit.index[part]] += result[part]
+
+
+def round_size(particles: int, limit: int) -> int:
+    """Particles in a round: few enough that the buffers stay small beside the rank's own."""
+    return min(max(particles // 16, 1 << 16), limit)
+
+
+class _Visit(NamedTuple):
+    guests: Cloud  # other ranks' particles that lie in our slab
+    arrived: list[tuple[int, slice]]  # which of the guests came from which rank
+    index: Array  # our strays' places in their cloud
+    sent: list[tuple[int, slice]]  # which of our strays went to which rank
+
+
+def _in_cells(mesh: Mesh, cloud: Cloud, window: Window, shift: Sequence[float]) -> Cloud:
+    return cloud.in_cells(mesh.size, [move + window.centring for move in shift])
+
+
+def _visits(mesh: Mesh, cloud: Cloud) -> Iterator[_Visit]:
+    team, backend, comm = mesh.team, mesh.team.backend, mesh.team.comm
+    if comm.size == 1:
+        return
+    most = int(comm.max(cloud.count))
+    room = round_size(most, backend.round_particles)
+    owners = backend.from_host(mesh.slabs.owners, np.int32)
+    positions = backend.scratch("strays", (3, room), np.float64)
+    index = backend.scratch("stray index", (room,), np.int64)
+    for start in range(0, most, room):
+        span = clip(start, room, cloud.count)
+        leaving = backend.pack_strays(cloud, span, mesh.slab, owners, positions, index)
+        leaving = np.pad(leaving, (0, comm.size - len(leaving)))
+        arriving = comm.alltoall(leaving)
+        # Many ranks may aim at one. Then each message goes in several parts.
+        parts = -(-int(comm.max(arriving.sum())) // room)
+        for part in range(parts):
+            begin, end = (leaving * n // parts for n in (part, part + 1))
+            sent = _spans(leaving.cumsum() - leaving + begin, end - begin)
+            coming = arriving * (part + 1) // parts - arriving * part // parts
+            arrived = _spans(coming.cumsum() - coming, coming)
+            guests = backend.scratch("guests", (3, int(coming.sum())), np.float64)
+            team.swap(_messages(positions, sent), _messages(guests, arrived))
+            yield _Visit(Cloud.of_points(guests, mesh.size), arrived, index[: leaving.sum()], sent)
+
+
+def _spans(starts: np.ndarray, counts: np.ndarray) -> list[tuple[int, slice]]:
+    ranks = np.flatnonzero(counts).tolist()
+    return [(rank, slice(int(starts[rank]), int(starts[rank] + counts[rank]))) for rank in ranks]
+
+
+def _messages(columns: Array, spans: list[tuple[int, slice]]) -> Messages:
+    return [(rank, column[span]) for rank, span in spans for column in columns]

@@ -1,0 +1,125 @@
+"""How this process was launched: its MPI world, and its share of the node."""
+
+import math
+import os
+import socket
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .communicator import Communicator
+
+# The most specific come first: under SLURM, mpirun's own daemons are the tasks of a job step.
+# SLURM_NTASKS is left out, because the batch shell has it too.
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
+
+
+def _first_number(names: Sequence[str]) -> int | None:
+    values = (os.environ.get(name, "") for name in names)
+    return next((int(value) for value in values if value.isdigit()), None)
+
+
+def launcher_rank() -> int:
+    """This process's rank according to its launcher, which is known without starting MPI."""
+    in_step = "SLURM_STEP_NUM_TASKS" in os.environ
+    return _first_number(_RANK_VARIABLES + ("SLURM_PROCID",) * in_step) or 0
+
+
+def load_mpi() -> Any:
+    """Start MPI, and return mpi4py's MPI module."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"no MPI library could be loaded ({str(error).splitlines()[0]}). Load your site's MPI "
+            "module, or install the `mpich` extra and launch with its mpirun."
+        ) from None
+    return MPI
+
+
+@cache
+def world() -> Any:
+    """A private copy of MPI's world, or None for a process that no launcher started."""
+    expected = _first_number(_SIZE_VARIABLES)
+    launched = expected > 1 if expected else _first_number(_RANK_VARIABLES) is not None
+    if not launched and "mpi4py.MPI" not in sys.modules:
+        return None
+    mpi = load_mpi()
+    if expected and expected > 1 and mpi.COMM_WORLD.size == 1:
+        raise InputError(
+            f"the launcher started {expected} processes, but each is alone in its MPI world: the "
+            f"launcher does not belong to the MPI library in use ({mpi.get_vendor()[0]}). Use "
+            "that library's own mpirun, or `srun --mpi=pmi2` for MPICH and `srun --mpi=pmix` for "
+            "Open MPI, or point MPI4PY_LIBMPI at the launcher's library."
+        )
+    if mpi.COMM_WORLD.size > 1:
+        _abort_after_uncaught_exception()
+    return mpi.COMM_WORLD.Dup()
+
+
+def _abort_after_uncaught_exception() -> None:
+    """A rank that dies of an exception would wait in MPI_Finalize, and all others for it."""
+    from mpi4py.run import set_abort_status
+
+    report = sys.excepthook
+
+    def report_and_abort(*exception: Any) -> None:
+        report(*exception)
+        set_abort_status(1)
+
+    sys.excepthook = report_and_abort
+
+
+@dataclass(frozen=True)
+class Node:
+    """This rank's place among the ranks on the same machine."""
+
+    rank: int
+    ranks: int
+    cores: int  # this rank's share
+
+    @classmethod
+    def of(cls, comm: Communicator) -> "Node":
+        host, mine = socket.gethostname(), _usable_cores()
+        everyone = enumerate(comm.allgather((host, mine)))
+        neighbours = {rank: cores for rank, (name, cores) in everyone if name == host}
+        share = min(core_share(mine, list(neighbours.values())), _quota() / len(neighbours))
+        limit = _first_number(["SLURM_CPUS_PER_TASK"]) or math.inf
+        cores = max(int(min(share + 1e-6, limit)), 1)
+        return cls(list(neighbours).index(comm.rank), len(neighbours), cores)
+
+
+def core_share(mine: set[int], everyones: Sequence[set[int]]) -> float:
+    """How many cores a rank gets if each core is divided among the ranks that may run on it."""
+    users = Counter(core for cores in everyones for core in cores)
+    return sum(1 / users[core] for core in mine)
+
+
+def _usable_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def cgroup_settings(name: str) -> list[list[str]]:
+    """The words of a cgroup v2 file, for this process's group and each one above it."""
+    settings, root = [], Path("/sys/fs/cgroup")
+    with suppress(OSError):
+        group = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::")[2])
+        for level in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                settings.append((root / level.relative_to("/") / name).read_text().split())
+    return settings
+
+
+def _quota() -> float:
+    """A container's allowance, in cores."""
+    limits = (int(time) / int(per) for time, per in cgroup_settings("cpu.max") if time != "max")
+    return min(limits, default=math.inf)

@@ -1,0 +1,110 @@
+"""A periodic mesh in x-slabs, with ghost cells so that no kernel has to wrap an index."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..backend import Array, Slab
+from ..backend.base import Messages
+from .team import Team
+
+
+def padded_shape(size: int, planes: int, ghosts: int) -> tuple[int, int, int]:
+    margin = _margin(ghosts)
+    return planes + 2 * ghosts, size + 2 * margin, size + size % 2 + 2 * margin
+
+
+def _margin(ghosts: int) -> int:
+    """Ghost cells in y and z: an even number, and room for the modes of an in-place FFT."""
+    return max(ghosts + ghosts % 2, 2)
+
+
+class Mesh:
+    """This rank's slab of a size³ mesh, in one of the back end's pools of work arrays.
+
+    `cells` is the real view (planes, size, size) without ghosts. `modes` is the complex view
+    (planes, size, size//2 + 1) of the same memory.
+    """
+
+    def __init__(self, team: Team, size: int, ghosts: int = 0, pool: str = "mesh") -> None:
+        self.team, self.size, self.ghosts = team, size, ghosts
+        self.slabs = team.slabs(size)
+        backend, planes, margin = team.backend, self.slabs.count, _margin(ghosts)
+        shape = padded_shape(size, planes, ghosts)
+        self._padded = backend.scratch(pool, shape, backend.real)
+        self.flat = self._padded.reshape(-1)
+
+        self._planes = self._padded[ghosts : ghosts + planes]
+        inside, first = slice(margin, margin + size), margin // 2
+        self.cells = self._planes[:, inside, inside]
+        as_complex = self._padded.view(backend.complex)[ghosts : ghosts + planes]
+        self.modes = as_complex[:, inside, first : first + size // 2 + 1]
+
+        x_stride, y_stride = shape[1] * shape[2], shape[2]
+        origin = ghosts * x_stride + margin * y_stride + margin
+        self.slab = Slab(size, self.slabs.start, planes, origin, x_stride, y_stride)
+
+    def clear(self) -> None:
+        self.team.backend.for_parts(lambda part: self.flat[part].fill(0), self.flat.size)
+
+    def fold_ghosts(self) -> None:
+        """Add every ghost cell to the cell that it stands for."""
+
+        def fold_sides(part: slice) -> None:
+            for ghost, image in self._side_ghosts(part):
+                image += ghost
+
+        team, backend = self.team, self.team.backend
+        with team.timed("exchange"):
+            for ghost, images, own in self._ghost_planes():
+                shape = (len(images), *self._padded.shape[1:])
+                arrived = backend.scratch("block", shape, backend.real)
+                team.swap(ghost, [(rank, arrived[n]) for n, (rank, _) in enumerate(images)])
+                for plane, image in own + [(arrived[n], to) for n, (_, to) in enumerate(images)]:
+                    image += plane
+            backend.for_parts(fold_sides, self.slabs.count)
+
+    def fill_ghosts(self) -> None:
+        """Give every ghost cell the value of the cell that it stands for."""
+
+        def fill_sides(part: slice) -> None:
+            for ghost, image in self._side_ghosts(part):
+                ghost[...] = image
+
+        with self.team.timed("exchange"):
+            self.team.backend.for_parts(fill_sides, self.slabs.count)
+            for ghost, images, own in self._ghost_planes():
+                self.team.swap(images, ghost)
+                for plane, image in own:
+                    plane[...] = image
+
+    def _side_ghosts(self, part: slice) -> Iterator[tuple[Array, Array]]:
+        """Strips of ghost cells in y, then in z, each with the cells that it stands for."""
+        planes, size, margin = self._planes[part], self.size, _margin(self.ghosts)
+        for axis in (1, 2):
+            for ghost, image in ((margin - self.ghosts, size), (margin + size, -size)):
+                starts = ghost, ghost + image
+                a, b = ((slice(None),) * axis + (slice(n, n + self.ghosts),) for n in starts)
+                yield planes[a], planes[b]
+
+    def _ghost_planes(self) -> Iterator[tuple[Messages, Messages, list[tuple[Array, Array]]]]:
+        """Who must talk to whom for each layer of ghost planes, however thin the slabs are.
+
+        Yields this rank's ghost plane with the rank that owns its image; this rank's planes with
+        the ranks that hold ghosts of them; and the pair (ghost, image) if both are on this rank.
+        """
+        slabs, me, ghosts = self.slabs, self.team.comm.rank, self.ghosts
+        if not slabs.count:
+            return
+        starts = np.flatnonzero(np.diff(slabs.owners, prepend=-1))
+        stops = np.append(starts[1:], self.size)
+        layers = [starts - depth for depth in range(1, ghosts + 1)]
+        for planes in layers + [stops + depth for depth in range(ghosts)]:
+            ghost = self._padded[int(planes[me]) - slabs.start + ghosts]
+            owners = slabs.owners[planes % self.size]
+            images = {
+                int(rank): self._planes[int(planes[rank]) % self.size - slabs.start]
+                for rank in np.flatnonzero(owners == me)
+            }
+            own = [(ghost, images.pop(me))] if me in images else []
+            yield [] if own else [(int(owners[me]), ghost)], list(images.items()), own

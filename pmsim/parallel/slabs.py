@@ -1,0 +1,56 @@
+"""The division of planes among ranks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Slabs:
+    """`size` planes in consecutive slabs, one for each rank. The first may be one plane thicker."""
+
+    size: int
+    ranks: int
+    rank: int = 0
+
+    def of(self, rank: int) -> slice:
+        """The planes of any rank."""
+        thickness, extra = divmod(self.size, self.ranks)
+        start = rank * thickness + min(rank, extra)
+        return slice(start, start + thickness + (rank < extra))
+
+    @property
+    def local(self) -> slice:
+        return self.of(self.rank)
+
+    @property
+    def start(self) -> int:
+        return self.local.start
+
+    @property
+    def count(self) -> int:
+        return length(self.local)
+
+    @property
+    def thickest(self) -> int:
+        return length(self.of(0))
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The rank of each plane."""
+        counts = [length(self.of(rank)) for rank in range(self.ranks)]
+        return np.repeat(np.arange(self.ranks, dtype=np.int32), counts)
+
+    def batches(self, step: int) -> list[slice]:
+        """Local planes, `step` at a time. Every rank gets as many batches, so some may be empty."""
+        return [clip(start, step, self.count) for start in range(0, self.thickest, step)]
+
+
+def length(span: slice) -> int:
+    return span.stop - span.start
+
+
+def clip(start: int, count: int, stop: int) -> slice:
+    """`count` items from `start`, or as many of them as come before `stop`."""
+    return slice(min(start, stop), min(start + count, stop))

@@ -1,0 +1,89 @@
+"""The ranks that work on one problem, and what each computes with."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from typing import Any
+
+from ..backend import Backend
+from ..backend.base import Messages
+from ..errors import InputError
+from .communicator import Communicator
+from .launch import Node, load_mpi, world
+from .slabs import Slabs
+from .timers import Timers
+
+log = logging.getLogger("pmsim")
+
+
+@dataclass(eq=False)
+class Team:
+    comm: Communicator
+    backend: Backend
+    engine: str = "native"  # of the distributed FFT
+    plans: dict[int, Any] = field(default_factory=dict)  # the engine's, by mesh size
+
+    def __post_init__(self) -> None:
+        self.timed = Timers(self.backend.synchronise)
+
+    @classmethod
+    def start(
+        cls,
+        mpi: Any = None,
+        *,
+        device: str = "cpu",
+        precision: str = "single",
+        fft: str = "native",
+        threads: int | None = None,
+        cuda_aware_mpi: bool = False,
+    ) -> Team:
+        """Join the ranks of an mpi4py communicator, or by default all that the launcher started."""
+        if fft == "mpi4py-fft":
+            _require_fftw()
+        comm = Communicator(world() if mpi is None else mpi.Dup())
+        node = Node.of(comm)
+        if comm.any((threads or 0) > node.cores):
+            warn(comm, f"compute.threads = {threads} is cut to each rank's share of the cores")
+        threads = min(threads or node.cores, node.cores)
+        backend: Backend
+        with comm.together():
+            if device == "gpu":
+                from ..backend.gpu import GpuBackend
+
+                backend = GpuBackend(precision, threads, node.rank, cuda_aware_mpi)
+            else:
+                from ..backend.cpu import CpuBackend
+
+                backend = CpuBackend(precision, threads)
+        return cls(comm, backend, fft)
+
+    def slabs(self, size: int) -> Slabs:
+        return Slabs(size, self.comm.size, self.comm.rank)
+
+    def swap(self, sends: Messages, receives: Messages) -> None:
+        """Exchange contiguous arrays of the back end with other ranks. Empty ones are skipped."""
+        sends, receives = ([(r, a) for r, a in side if a.size] for side in (sends, receives))
+        if sends or receives:
+            self.backend.swap(self.comm, sends, receives)
+
+    def release(self) -> None:
+        """Free all work arrays."""
+        self.backend.release()
+        self.plans.clear()
+
+
+def warn(comm: Communicator, message: str) -> None:
+    """Log a warning once, however many ranks there are."""
+    if comm.is_root:
+        log.warning(message)
+
+
+def _require_fftw() -> None:
+    if find_spec("mpi4py_fft") is None:
+        raise InputError(
+            'compute.fft = "mpi4py-fft" needs that package. Install FFTW\'s headers and then the '
+            '`fftw` extra, or use fft = "native".'
+        )
+    load_mpi()

@@ -1,0 +1,83 @@
+"""Moves data between x-slabs and blocks in which x is whole.
+
+The transposed array never has to exist: a few rows at a time go to their owner, who can transform
+them along x, use them and send them back while they are still in the cache.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..backend import Array
+from .slabs import clip, length
+from .team import Team
+
+
+class Round(NamedTuple):
+    """One round of a transpose. All ranks go through the same rounds."""
+
+    rows: slice  # this rank's rows, as indices of the whole array
+    local: slice  # the same, counted from this rank's first row
+    everyones: list[slice]
+
+
+class Transpose:
+    """For a complex array of `shape` (x, rows, depth), of which each rank holds an x-slab."""
+
+    def __init__(self, team: Team, shape: tuple[int, int, int]) -> None:
+        self.team, self.shape = team, shape
+        self.planes, self.rows = team.slabs(shape[0]), team.slabs(shape[1])
+        row_bytes = shape[0] * shape[2] * team.backend.complex.itemsize
+        self.step = rows_per_round(self.rows.thickest, row_bytes, team.backend.block_bytes)
+
+    def rounds(self) -> Iterator[Round]:
+        slabs = [self.rows.of(rank) for rank in range(self.rows.ranks)]
+        for done in range(0, self.rows.thickest, self.step):
+            everyones = [clip(slab.start + done, self.step, slab.stop) for slab in slabs]
+            yield Round(everyones[self.rows.rank], clip(done, self.step, self.rows.count), everyones)
+
+    def block(self, round: Round, pool: str = "block") -> Array:
+        """A work array for this rank's rows of one round."""
+        backend = self.team.backend
+        shape = (self.shape[0], length(round.rows), self.shape[2])
+        return backend.scratch(pool, shape, backend.complex)
+
+    def collect(self, slab: Array, round: Round) -> Array:
+        """This rank's rows of every plane, as a block (x, rows, depth)."""
+        block, copy = self.block(round), self.team.backend.copy
+        with self.team.timed("transpose"):
+            packed, pieces = self._messages(block, round)
+            for rank, message in packed:
+                copy(slab[:, round.everyones[rank]], message)
+            self.team.swap(packed, pieces)
+            copy(slab[:, round.rows], block[self.planes.local])
+        return block
+
+    def distribute(self, block: Array, round: Round, slab: Array) -> None:
+        """The reverse of `collect`."""
+        copy = self.team.backend.copy
+        with self.team.timed("transpose"):
+            packed, pieces = self._messages(block, round)
+            self.team.swap(pieces, packed)
+            copy(block[self.planes.local], slab[:, round.rows])
+            for rank, message in packed:
+                copy(message, slab[:, round.everyones[rank]])
+
+    def _messages(self, block: Array, round: Round) -> tuple[list, list]:
+        """For every other rank: a buffer for its rows of our planes, and its planes of our rows."""
+        backend, ranks, me = self.team.backend, self.rows.ranks, self.rows.rank
+        planes, depth = self.planes.count, self.shape[2]
+        room = backend.scratch("packed", (ranks - 1, planes * self.step * depth), backend.complex)
+        packed, pieces = [], []
+        for n in range(ranks - 1):
+            rank = (me + 1 + n) % ranks  # not everyone starts with rank 0
+            rows = length(round.everyones[rank])
+            packed.append((rank, room[n, : planes * rows * depth].reshape(planes, rows, depth)))
+            pieces.append((rank, block[self.planes.of(rank)]))
+        return packed, pieces
+
+
+def rows_per_round(rows: int, row_bytes: int, block_bytes: int) -> int:
+    """As many as fill a block, but few enough that the buffers stay small beside the slab."""
+    small_change = 1 << 18
+    budget = min(block_bytes, max(rows * row_bytes // 16, small_change))
+    return min(max(budget // row_bytes, 1), rows)

@@ -1,0 +1,1 @@
+"""Time integration: the integrators' coefficients and the schedule of steps."""

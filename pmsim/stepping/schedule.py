@@ -1,0 +1,75 @@
+"""When each step ends, and which force it uses."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cosmology.background import Background
+from .integrators import INTEGRATORS
+
+SINGLE_STREAM = 0.3  # the rms linear density up to which the sheet is taken not to have folded
+
+
+class Step(NamedTuple):
+    """One drift-kick-drift step."""
+
+    number: int  # from 1
+    a: float  # at its end
+    D_start: float
+    D_end: float
+    p: float
+    stage: str  # of the force: "early" or "late"
+
+    @property
+    def redshift(self) -> float:
+        """At the step's end."""
+        return 1 / self.a - 1
+
+    @property
+    def D_middle(self) -> float:
+        return (self.D_start + self.D_end) / 2
+
+
+def step_ends(
+    background: Background, start: float, stops: Sequence[float], steps: int, spacing: str
+) -> list[float]:
+    """The scale factors that end `steps` steps from `start`, among them all (ascending) `stops`.
+
+    Each stop replaces the nearest end of an even schedule. Steps between two stops are even.
+    """
+    clock, scale_factor = {
+        "growth": (lambda a: background.growth(a).D, background.scale_factor),
+        "a": (float, float),
+        "log-a": (math.log, math.exp),
+    }[spacing]
+    times = [clock(a) for a in (start, *stops)]
+    ends: list[float] = []
+    for n, (stop, (before, time)) in enumerate(zip(stops, pairwise(times), strict=True)):
+        nearest = round(steps * (time - times[0]) / (times[-1] - times[0]))
+        count = min(max(nearest, len(ends) + 1), steps - (len(stops) - 1 - n)) - len(ends)
+        ends += [*map(scale_factor, np.linspace(before, time, count + 1)[1:-1]), stop]
+    return ends
+
+
+def plan_steps(
+    background: Background,
+    start: float,
+    ends: Sequence[float],
+    integrator: str,
+    early_steps: int | str,
+    rms_density: float,
+) -> list[Step]:
+    """The steps from the scale factor `start`. `rms_density` is that of the linear field today."""
+    steps = []
+    growths = map(background.growth, (start, *ends))
+    for number, (before, after) in enumerate(pairwise(growths), start=1):
+        if isinstance(early_steps, int):
+            early = number <= early_steps
+        else:
+            early = before.a == 0 or (before.D + after.D) / 2 * rms_density < SINGLE_STREAM
+        p = INTEGRATORS[integrator](before, after)
+        steps.append(Step(number, after.a, before.D, after.D, p, "early" if early else "late"))
+    return steps
