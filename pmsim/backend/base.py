@@ -69,6 +69,10 @@ class Backend(ABC):
         requests = [link.receive(array, rank) for rank, array in receives]
         link.wait(requests + [link.send(array, rank) for rank, array in sends])
 
+    def free_device_memory(self) -> int:
+        """In bytes."""
+        return 0
+
     @abstractmethod
     def _allocate(self, size: int) -> Array:
         """At least `size` bytes, as uint8."""
@@ -134,9 +138,9 @@ class Backend(ABC):
 
     @abstractmethod
     def pack_strays(
-        self, cloud: Cloud, span: slice, slab: Slab, owners: Array, positions: Array, index: Array
+        self, cloud: Cloud, rows: slice, slab: Slab, owners: Array, positions: Array, index: Array
     ) -> np.ndarray:
-        """Collect the particles of `span` that lie outside the slab, grouped by their owner.
+        """Collect the particles of some rows that lie outside the slab, grouped by their owner.
 
         `owners` (int32) is the rank of each mesh plane. Fills `positions` (3, room), in float64
         cells, and `index` (room,), int64. Returns the count for each rank up to the last owner.

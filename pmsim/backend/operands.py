@@ -13,10 +13,7 @@ Array: TypeAlias = Any
 
 
 class Placement(NamedTuple):
-    """Puts particle n = (i·side + j)·side + k at origin + spacing·(first + i, j, k) + scale·offset.
-
-    Kernels do this sum in float64, so single precision is as good in a large box as in a small one.
-    """
+    """Particle (i·side + j)·side + k is at origin + spacing·(first + i, j, k) + scale·offset."""
 
     side: int
     first: int
@@ -42,6 +39,11 @@ class Cloud:
     @property
     def count(self) -> int:
         return self.offsets[0].size
+
+    @property
+    def rows(self) -> int:
+        """The number of rows of `side` particles. The last may be short."""
+        return -(-self.count // self.placement.side)
 
     def in_cells(self, mesh_size: int, shift: Sequence[float]) -> Cloud:
         """The same particles in units of mesh cells, moved by `shift` cells."""
@@ -87,6 +89,11 @@ class Window:
     @property
     def centring(self) -> float:
         return 0.5 * (self.width % 2)
+
+    def slopes(self, reach: int) -> np.ndarray:
+        """The table for a finite difference and then this window: `reach` cells wider each way."""
+        stencil = [[1.0], [-1 / 2, 0, 1 / 2], [1 / 12, -2 / 3, 0, 2 / 3, -1 / 12]][reach]
+        return np.array([np.convolve(power, stencil) for power in self.table])
 
 
 class Filter(NamedTuple):

@@ -88,4 +88,6 @@ class Background:
             ]
 
         span, start = (np.log(EARLIEST), 0.0), [1.0, 0.0, -3 / 7, 0.0]
-        return solve_ivp(rates, span, start, "DOP853", dense_output=True, rtol=1e-12, atol=1e-13).sol
+        return solve_ivp(
+            rates, span, start, "DOP853", dense_output=True, rtol=1e-12, atol=1e-13
+        ).sol

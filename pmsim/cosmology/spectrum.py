@@ -90,10 +90,10 @@ def eisenstein_hu(omega_m: float, omega_b: float, h: float, n_s: float) -> Spect
     return lambda k: k**n_s * transfer(k * h) ** 2
 
 
-def from_camb(
+def camb_table(
     background: Background, omega_b: float, h: float, n_s: float, k_max: float
-) -> Spectrum:
-    """CAMB's total matter spectrum with massless neutrinos, for CAMB's default A_s."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """k and the total matter spectrum from CAMB, with massless neutrinos and its default A_s."""
     try:
         import camb
     except ImportError:
@@ -118,4 +118,4 @@ def from_camb(
         k, _, power = camb.get_results(parameters).get_matter_power_spectrum(1e-4, k_max, 2000)
     except (camb.CAMBError, ValueError) as error:
         raise InputError(f"CAMB refuses [cosmology]: {error}") from None
-    return interpolated(k, power[0])
+    return k, power[0]

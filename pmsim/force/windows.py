@@ -38,7 +38,7 @@ def nufft_width(tolerance: float) -> int:
 
 @cache
 def nufft_window(width: int) -> Window:
-    """The "exponential of semicircle" of Barnett, Magland & af Klinteberg (2019), with unit mass."""
+    """The "exponential of semicircle" of Barnett, Magland & af Klinteberg (2019), of unit mass."""
 
     def profile(t: np.ndarray, cell: int) -> np.ndarray:
         distance = (t + (width - 1) / 2 - cell) / (width / 2)

@@ -83,7 +83,7 @@ def _solve(lattice: Lattice, sources: list[Array]) -> list[Array]:
 
 
 class _FineGrid:
-    """Half-way fields have the shape (fine x-planes, side, side//2): real in x, modes in y and z."""
+    """Half-way fields are real in x and modes in y and z: (fine planes, side, side//2)."""
 
     def __init__(self, lattice: Lattice) -> None:
         self.backend, side = lattice.team.backend, lattice.side

@@ -14,7 +14,7 @@ AMPLITUDE_BITS = 64 - PHASE_BITS
 
 
 def _scramble(bits: Array) -> Array:
-    """The SplitMix64 finaliser: a one-to-one map of uint64 in which every bit affects every other."""
+    """The SplitMix64 finaliser: a one-to-one map of uint64 in which each bit affects all."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))

@@ -79,14 +79,15 @@ def _visits(mesh: Mesh, cloud: Cloud) -> Iterator[_Visit]:
     team, backend, comm = mesh.team, mesh.team.backend, mesh.team.comm
     if comm.size == 1:
         return
-    most = int(comm.max(cloud.count))
-    room = round_size(most, backend.round_particles)
+    side, most_rows = cloud.placement.side, int(comm.max(cloud.rows))
+    step = max(round_size(most_rows * side, backend.round_particles) // side, 1)
+    room = step * side
     owners = backend.from_host(mesh.slabs.owners, np.int32)
     positions = backend.scratch("strays", (3, room), np.float64)
     index = backend.scratch("stray index", (room,), np.int64)
-    for start in range(0, most, room):
-        span = clip(start, room, cloud.count)
-        leaving = backend.pack_strays(cloud, span, mesh.slab, owners, positions, index)
+    for start in range(0, most_rows, step):
+        rows = clip(start, step, cloud.rows)
+        leaving = backend.pack_strays(cloud, rows, mesh.slab, owners, positions, index)
         leaving = np.pad(leaving, (0, comm.size - len(leaving)))
         arriving = comm.alltoall(leaving)
         # Many ranks may aim at one. Then each message goes in several parts.

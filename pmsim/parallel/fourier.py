@@ -36,7 +36,7 @@ class Fourier(ABC):
 
     @abstractmethod
     def blocks(self, mesh: Mesh) -> Iterator[tuple[slice, Array]]:
-        """Transform the mesh, which is lost. Yields local rows and their block, valid till the next."""
+        """Transform the mesh, which is lost. Yields local rows and their short-lived block."""
 
     @abstractmethod
     def synthesise(self, mesh: Mesh, fill: Callable[[slice, Array], None]) -> None:

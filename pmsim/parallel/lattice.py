@@ -19,7 +19,7 @@ Response = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Lattice:
-    """side³ sites at (i, j, k)·box_size/side. A vector field has the shape (3, planes, side, side)."""
+    """side³ sites at (i, j, k)·box_size/side. A vector field is (3, planes, side, side)."""
 
     team: Team
     side: int

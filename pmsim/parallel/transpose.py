@@ -33,7 +33,9 @@ class Transpose:
         slabs = [self.rows.of(rank) for rank in range(self.rows.ranks)]
         for done in range(0, self.rows.thickest, self.step):
             everyones = [clip(slab.start + done, self.step, slab.stop) for slab in slabs]
-            yield Round(everyones[self.rows.rank], clip(done, self.step, self.rows.count), everyones)
+            yield Round(
+                everyones[self.rows.rank], clip(done, self.step, self.rows.count), everyones
+            )
 
     def block(self, round: Round, pool: str = "block") -> Array:
         """A work array for this rank's rows of one round."""

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..base import Backend
 from ..operands import Array, Cloud, Filter, Slab, Window
+from .assignment import deposit_kernel, gather_kernel, lanes_for
 from .fields import bin_kernel, drift_kernel, multiply_kernel
-from .particles import deposit_kernel, gather_kernel, strays_kernel
+from .locate import Row, new_row, strays_kernel
 
 CACHE_BYTES = 1 << 20  # work on this much at a time stays in a core's cache
 TILE = 8  # neighbouring lattice rows taken together, so that their cells stay in the cache
@@ -107,7 +108,8 @@ class CpuBackend(Backend):
         So threads cannot race, and each cell sums in the same order for any number of them.
         """
         kernel = deposit_kernel(window.width, window.degree, cloud.offsets[0].dtype, self.real)
-        rows, margin = _tiled_rows(cloud.count, cloud.placement.side), window.width
+        rows, margin = _tiled_rows(cloud.rows, cloud.placement.side), window.width
+        table = self._table(window.table, window.width)
         if self.threads > 1:
             lowest, highest = self._y_extents(cloud)[:, rows]
 
@@ -118,23 +120,22 @@ class CpuBackend(Backend):
             if self.threads > 1:
                 past_band = (highest - (low - margin)) % slab.size
                 mine = rows[past_band <= (highest - lowest) + (high - low) + 2 * margin]
-            kernel(*self._arguments(cloud, mine, window, mesh, slab), low, high)
+            kernel(*_source(cloud), mine, mesh, slab, self._row(cloud), table, low, high)
 
         self.for_parts(deposit_band, slab.size)
 
     def _y_extents(self, cloud: Cloud) -> np.ndarray:
         """The lowest and highest y of each lattice row, unwrapped: shape (2, rows)."""
         side, _, spacing, scale, origin = cloud.placement
-        rows = -(-cloud.count // side)
-        extents = np.empty((2, rows))
+        extents = np.empty((2, cloud.rows))
 
         def measure(part: slice) -> None:
             y = cloud.offsets[1][part.start * side : part.stop * side]
             starts = np.arange(0, len(y), side)
             extents[:, part] = np.minimum.reduceat(y, starts), np.maximum.reduceat(y, starts)
 
-        self.for_parts(measure, rows)
-        return origin[1] + spacing * (np.arange(rows) % side) + scale * extents
+        self.for_parts(measure, cloud.rows)
+        return origin[1] + spacing * (np.arange(cloud.rows) % side) + scale * extents
 
     def gather(
         self,
@@ -148,34 +149,37 @@ class CpuBackend(Backend):
     ) -> None:
         types = cloud.offsets[0].dtype, self.real
         kernel = gather_kernel(window.width, window.degree, reach, *types)
-        rows = _tiled_rows(cloud.count, cloud.placement.side)
+        rows = _tiled_rows(cloud.rows, cloud.placement.side)
+        table, slopes = (
+            self._table(table, lanes_for(table.shape[1]))
+            for table in (window.table, window.slopes(reach))
+        )
 
         def gather_rows(part: slice) -> None:
-            arguments = self._arguments(cloud, rows[part], window, mesh, slab)
-            kernel(*arguments, self.real.type(factor), tuple(out))
+            source = *_source(cloud), rows[part], mesh, slab, self._row(cloud)
+            kernel(*source, table, slopes, self.real.type(factor), tuple(out))
 
         self.for_parts(gather_rows, len(rows))
 
-    def _arguments(
-        self, cloud: Cloud, rows: np.ndarray, window: Window, mesh: Array, slab: Slab
-    ) -> tuple[Any, ...]:
-        """What deposit and gather both take, with work arrays for one thread."""
-        table = window.table.astype(self.real).ravel()
-        shape = (3, cloud.placement.side)
-        work = np.empty(shape, np.int32), np.empty(shape, self.real)
-        return tuple(cloud.offsets), cloud.placement, rows, table, mesh, slab, *work
+    def _row(self, cloud: Cloud) -> Row:
+        return new_row(cloud.placement, cloud.offsets[0].dtype, self.real)
+
+    def _table(self, table: np.ndarray, lanes: int) -> np.ndarray:
+        padded = np.zeros((len(table), lanes), self.real)
+        padded[:, : table.shape[1]] = table
+        return padded.ravel()
 
     def pack_strays(
-        self, cloud: Cloud, span: slice, slab: Slab, owners: Array, positions: Array, index: Array
+        self, cloud: Cloud, rows: slice, slab: Slab, owners: Array, positions: Array, index: Array
     ) -> np.ndarray:
-        kernel = strays_kernel(cloud.offsets[0].dtype)
-        parts = self._parts(span.stop - span.start)
+        kernel = strays_kernel(cloud.offsets[0].dtype, self.real)
+        parts = self._parts(rows.stop - rows.start)
         cursors = np.zeros((len(parts), owners[-1] + 1), np.int64)
 
         def scan(thread: int, pack: bool) -> None:
-            ends = span.start + parts[thread].start, span.start + parts[thread].stop
-            source = tuple(cloud.offsets), cloud.placement, *ends
-            kernel(*source, slab, owners, cursors[thread], positions, index, pack)
+            mine = rows.start + parts[thread].start, rows.start + parts[thread].stop
+            source = *_source(cloud), mine, slab, self._row(cloud)
+            kernel(*source, owners, cursors[thread], positions, index, pack)
 
         self._each(lambda thread: scan(thread, pack=False), range(len(parts)))
         counts = cursors.sum(axis=0)
@@ -193,6 +197,10 @@ class CpuBackend(Backend):
         return np.sum(self.for_parts(bin_part, size), axis=0)
 
 
+def _source(cloud: Cloud) -> tuple[Any, ...]:
+    return tuple(cloud.offsets), cloud.placement
+
+
 def _cached_batches(modes: Array, part: slice) -> Iterator[tuple[slice, Array]]:
     """Batches of planes that fit the cache, each with a contiguous buffer of its shape."""
     step = max(CACHE_BYTES // (modes.itemsize * modes.shape[1] * modes.shape[2]), 1)
@@ -204,6 +212,6 @@ def _cached_batches(modes: Array, part: slice) -> Iterator[tuple[slice, Array]]:
 
 @lru_cache(maxsize=8)
 def _tiled_rows(count: int, side: int) -> np.ndarray:
-    """The rows of `count` particles, ordered so that each tile in y runs through all planes."""
-    rows = np.arange(-(-count // side))
+    """Lattice rows, ordered so that each tile in y runs through all planes."""
+    rows = np.arange(count)
     return rows[np.argsort(rows % side // TILE, kind="stable")]

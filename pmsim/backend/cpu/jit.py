@@ -14,7 +14,12 @@ _FINITE_MATH = {"contract", "reassoc", "nsz", "arcp"}  # fast, but NaN and infin
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """A function for kernels to call. Its arithmetic is strict, so all callers get the same bits."""
+    """A function for kernels to call."""
+    return numba.njit(fastmath=_FINITE_MATH, forceinline=True, **_OPTIONS)(function)
+
+
+def strict_helper(function: Callable[..., Any]) -> Any:
+    """A helper whose arithmetic is never rearranged, so that all callers get the same bits."""
     return numba.njit(fastmath=False, forceinline=True, **_OPTIONS)(function)
 
 

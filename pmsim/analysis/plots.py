@@ -1,0 +1,51 @@
+"""Pictures, drawn without a display and without touching matplotlib's global state."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .spectra import PowerSpectrum
+
+SLICE_THICKNESS = 0.02  # of the box
+LARGEST_PICTURE = 2048  # cells per side
+
+
+def plot_slice(path: Path, density: np.ndarray, box_size: float, redshift: float) -> None:
+    """Draw 1 + δ, as `density_slice` gives it."""
+    from matplotlib.colors import LogNorm
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import LogFormatter
+
+    low, high = np.quantile(density, [0.01, 0.9995])
+    low = max(low, 0.1)
+    figure = Figure(figsize=(7.2, 6), layout="constrained")
+    axes = figure.add_subplot(xlabel="y [Mpc/h]", ylabel="z [Mpc/h]")
+    axes.set_title(f"Density at redshift {redshift:.3g}")
+    image = axes.imshow(
+        np.maximum(density.T, low),
+        origin="lower",
+        extent=(0, box_size, 0, box_size),
+        cmap="magma",
+        norm=LogNorm(low, max(high, 1.01 * low)),
+    )
+    bar = figure.colorbar(image, label="density / mean", format="%g")
+    bar.ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.6)))
+    figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")
+
+
+def plot_power(
+    path: Path, measured: PowerSpectrum, linear: np.ndarray | None, redshift: float
+) -> None:
+    """Draw P(k), against linear theory at the same k if that is known."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 4.8), layout="constrained")
+    axes = figure.add_subplot(xlabel="k [h/Mpc]", ylabel="P [(Mpc/h)³]", xscale="log", yscale="log")
+    axes.set_title(f"Power spectrum at redshift {redshift:.3g}")
+    axes.plot(measured.k, np.maximum(measured.power, 1e-30), ".-", markersize=4, label="simulation")
+    if linear is not None:
+        axes.plot(measured.k, linear, "k--", linewidth=1, label="linear theory")
+    axes.set_ylim(axes.get_ylim())
+    axes.axhline(measured.shot_noise, color="grey", linestyle=":", label="L³/N³ (not subtracted)")
+    axes.legend()
+    figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")

@@ -1,0 +1,129 @@
+"""Deposit and gather, each generated from one definition for every window.
+
+The stencil's cells along z are one SIMD vector. The `types` tell cached variants apart.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..operands import Array, Placement, Slab
+from .jit import helper, kernel, macro
+from .locate import AHEAD, Row, find_corners
+from .simd import load, prefetch, store, total, zeros_like
+
+
+def lanes_for(width: int) -> int:
+    """The width rounded up to a whole SIMD register. The spare lanes get a weight of zero."""
+    return max(1 << (width - 1).bit_length(), 4)
+
+
+@macro
+def _weights(table: Array, fraction: float, lanes: int, degree: int) -> Any:
+    """A window's weights along one axis, as a vector."""
+    result = load(table, 0, lanes)
+    for power in range(1, degree + 1):
+        result = result * fraction + load(table, power * lanes, lanes)
+    return result
+
+
+@macro
+def _weighted_sum(mesh: Array, at: int, lanes: int, outer: Any, inner: Any) -> Any:
+    """Sum vectors of the mesh over two axes, each given as (weights, count, stride)."""
+    result = zero = zeros_like(load(mesh, at, lanes))
+    for a in range(outer[1]):
+        line = zero
+        for b in range(inner[1]):
+            line = line + load(mesh, at + a * outer[2] + b * inner[2], lanes) * inner[0][b]
+        result = result + line * outer[0][a]
+    return result
+
+
+@helper
+def _prefetch_rows(mesh: Array, at: int, slab: Slab) -> None:
+    """Fetch the 2 × 2 mesh rows that end at `at`: those that the last lattice row did not use."""
+    for x in (0, slab.x_stride):
+        for y in (0, slab.y_stride):
+            prefetch(mesh, at - x - y)
+
+
+@cache
+def deposit_kernel(width: int, degree: int, *types: np.dtype) -> Any:
+    back = (width - 1) // 2
+
+    def deposit(
+        offsets: Array,
+        place: Placement,
+        rows: Array,
+        mesh: Array,
+        slab: Slab,
+        work: Row,
+        table: Array,
+        low: int,
+        high: int,
+    ) -> None:
+        """Deposit the given lattice rows, but only into the mesh's band low ≤ y < high."""
+        dx, dy = slab.x_stride, slab.y_stride
+        for row in rows:
+            for k in range(find_corners(offsets, place, row, slab, back, work)):
+                _prefetch_rows(mesh, work.corners[k + AHEAD] + (width - 1) * (dx + dy), slab)
+                corner, y = work.corners[k], work.cells[1, k] - back
+                if corner < 0 or y + width <= low or y >= high:
+                    continue
+                wx = _weights(table, work.fractions[0, k], width, degree)
+                wy = _weights(table, work.fractions[1, k], width, degree)
+                wz = _weights(table, work.fractions[2, k], width, degree)
+                for b in range(width):
+                    if low <= y + b < high:
+                        for a in range(width):
+                            at = corner + a * dx + b * dy
+                            store(mesh, at, load(mesh, at, width) + wz * wy[b] * wx[a])
+
+    return kernel(deposit, width, degree, *types)
+
+
+@cache
+def gather_kernel(width: int, degree: int, reach: int, *types: np.dtype) -> Any:
+    back, wide = (width - 1) // 2, width + 2 * reach
+    lanes, wide_lanes = lanes_for(width), lanes_for(wide)
+
+    def gather(
+        offsets: Array,
+        place: Placement,
+        rows: Array,
+        mesh: Array,
+        slab: Slab,
+        work: Row,
+        table: Array,
+        slopes: Array,
+        factor: float,
+        out: Array,
+    ) -> None:
+        dx, dy = slab.x_stride, slab.y_stride
+        far_corner = (width - 1) * (dx + dy) + reach * dx
+        for row in rows:
+            first = np.uint64(row * place.side)
+            for k in range(find_corners(offsets, place, row, slab, back, work)):
+                _prefetch_rows(mesh, work.corners[k + AHEAD] + far_corner, slab)
+                at, particle = work.corners[k], first + np.uint64(k)
+                if at < 0:
+                    continue
+                fx, fy, fz = work.fractions[0, k], work.fractions[1, k], work.fractions[2, k]
+                x = _weights(table, fx, lanes, degree), width, dx
+                y = _weights(table, fy, lanes, degree), width, dy
+                z = _weights(table, fz, lanes, degree)
+                if reach == 0:
+                    out[0][particle] += factor * total(_weighted_sum(mesh, at, lanes, x, y) * z)
+                    continue
+                slope_x = _weights(slopes, fx, wide_lanes, degree), wide, dx
+                slope_y = _weights(slopes, fy, wide_lanes, degree), wide, dy
+                slope_z = _weights(slopes, fz, wide_lanes, degree)
+                along_x = _weighted_sum(mesh, at - reach * dx, lanes, slope_x, y) * z
+                along_y = _weighted_sum(mesh, at - reach * dy, lanes, slope_y, x) * z
+                along_z = _weighted_sum(mesh, at - reach, wide_lanes, x, y) * slope_z
+                out[0][particle] += factor * total(along_x)
+                out[1][particle] += factor * total(along_y)
+                out[2][particle] += factor * total(along_z)
+
+    return kernel(gather, width, degree, reach, *types)

@@ -1,0 +1,112 @@
+"""Finds the mesh cells of one lattice row at a time, in loops that vectorise.
+
+A position is split into the whole cell of its lattice site, which is exact, and a remainder that
+holds the displacement. So single precision is as good in a large box as in a small one.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..operands import Array, Placement, Slab
+from .jit import helper, kernel, strict_helper
+
+AHEAD = 16  # how far past the end of a row `corners` may be read, for prefetching
+ALMOST_ONE = 1 - 2.0**-36  # stays below one when added to any cell number, in float64
+
+
+class Row(NamedTuple):
+    """One thread's work arrays for a row of particles."""
+
+    whole: Array  # (side,): the cells of the lattice sites in z
+    rest: Array  # (side,): their remainders
+    cells: Array  # (3, side), wrapped into the mesh
+    fractions: Array  # (3, side): the distance from the middle of the cell
+    corners: Array  # (side + AHEAD,): flat indices into the mesh, or −1 outside the slab
+
+
+def new_row(place: Placement, source: np.dtype, real: np.dtype) -> Row:
+    sites = place.origin[2] + place.spacing * np.arange(place.side)
+    whole = np.floor(sites)
+    return Row(
+        whole.astype(source),
+        (sites - whole).astype(source),
+        np.empty((3, place.side), np.int32),
+        np.empty((3, place.side), real),
+        np.zeros(place.side + AHEAD, np.int64),
+    )
+
+
+@strict_helper
+def locate(offsets: Array, place: Placement, row: int, axis: int, size: int, work: Row) -> int:
+    """Fill one axis of `cells` and `fractions`. Returns the number of particles in the row."""
+    along = offsets[axis][row * place.side : (row + 1) * place.side]
+    cells, fractions, real = work.cells[axis], work.fractions[axis], along.dtype.type
+    index = row % place.side if axis else place.first + row // place.side
+    site = place.origin[axis] + place.spacing * index
+    whole, rest = real(np.floor(site)), real(site - np.floor(site))
+    scale, period, inverse, half = real(place.scale), real(size), real(1 / size), real(0.5)
+    for k in range(len(along)):
+        moved = (work.rest[k] if axis == 2 else rest) + scale * along[k]
+        cell = (work.whole[k] if axis == 2 else whole) + np.floor(moved)
+        wrapped = np.int32(cell - period * np.floor((cell + half) * inverse))
+        cells[k] = min(max(wrapped, np.int32(0)), np.int32(size - 1))  # safe for absurd values
+        fractions[k] = moved - np.floor(moved) - half
+    return len(along)
+
+
+@helper
+def find_corners(
+    offsets: Array, place: Placement, row: int, slab: Slab, back: int, work: Row
+) -> int:
+    """Locate a row, and fill `corners` with the cell `back` before each particle's on all axes."""
+    count = locate(offsets, place, row, 0, slab.size, work)
+    locate(offsets, place, row, 1, slab.size, work)
+    locate(offsets, place, row, 2, slab.size, work)
+    x, y, z = work.cells[0], work.cells[1], work.cells[2]
+    start, stop = np.int32(slab.start), np.int32(slab.start + slab.planes)
+    dx, dy = np.uint32(slab.x_stride), np.uint32(slab.y_stride)  # 32-bit products vectorise
+    origin = slab.origin - slab.start * slab.x_stride - back * (slab.x_stride + slab.y_stride + 1)
+    for k in range(count):
+        corner = origin + np.int64(np.uint32(x[k]) * dx + np.uint32(y[k]) * dy) + z[k]
+        work.corners[k] = corner if (x[k] >= start) & (x[k] < stop) else -1
+    return count
+
+
+@cache
+def strays_kernel(*types: np.dtype) -> Any:
+    def strays(
+        offsets: Array,
+        place: Placement,
+        rows: tuple[int, int],
+        slab: Slab,
+        work: Row,
+        owners: Array,
+        cursors: Array,
+        positions: Array,
+        index: Array,
+        pack: bool,
+    ) -> None:
+        """Advance its owner's cursor for each particle outside the slab, packing it if asked."""
+        x, start, stop = work.cells[0], np.int32(slab.start), np.int32(slab.start + slab.planes)
+        for row in range(rows[0], rows[1]):
+            count, outside = locate(offsets, place, row, 0, slab.size, work), False
+            for k in range(count):
+                outside |= (x[k] < start) | (x[k] >= stop)
+            if not outside:
+                continue
+            for axis in range(1, 3 if pack else 0):
+                locate(offsets, place, row, axis, slab.size, work)
+            for k in range(count):
+                if start <= x[k] < stop:
+                    continue
+                slot = cursors[owners[x[k]]]
+                cursors[owners[x[k]]] += 1
+                if pack:
+                    index[slot] = row * place.side + k
+                    for axis in range(3):
+                        fraction = min(work.fractions[axis, k] + 0.5, ALMOST_ONE)
+                        positions[axis, slot] = work.cells[axis, k] + fraction
+
+    return kernel(strays, *types)

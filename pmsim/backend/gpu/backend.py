@@ -1,0 +1,171 @@
+"""Drives the CUDA kernels and cuFFT. All work is queued on CuPy's current stream."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..base import Backend, Link, Messages
+from ..operands import Array, Cloud, Filter, Slab, Window
+from .device import open_device
+from .kernels import Kernels, compiler_options
+from .staging import Staging
+
+FFT_ELEMENTS = 2**31 - 1  # the most that CuPy transforms in one call
+PLAN_CACHE_BYTES = 1 << 29  # CuPy's own cache of cuFFT plans and work areas has no limit
+BIN_COPIES = 128
+
+
+class GpuBackend(Backend):
+    def __init__(self, precision: str, threads: int, node_rank: int, cuda_aware_mpi: bool) -> None:
+        super().__init__(precision)
+        self.xp, self.description = open_device(node_rank)
+        self.threads = threads
+        self.block_bytes = 128 << 20
+        self.round_particles = 1 << 24
+        self._kernels = Kernels(self.xp)
+        self._staging = None if cuda_aware_mpi else Staging(self.xp)
+        self._tables: dict[tuple[Window, int], Array] = {}
+        self.xp.fft.config.get_plan_cache().set_memsize(PLAN_CACHE_BYTES)
+
+    def free_device_memory(self) -> int:
+        return self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
+
+    def _allocate(self, size: int) -> Array:
+        if size > self.block_bytes:  # else a freed mesh could be split up, and never given back
+            self.xp.get_default_memory_pool().free_all_blocks()
+        return self.xp.empty(size, np.uint8)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return array.get()
+
+    def synchronise(self) -> None:
+        self.xp.cuda.get_current_stream().synchronize()
+
+    def swap(self, link: Link, sends: Messages, receives: Messages) -> None:
+        if self._staging:
+            self._staging.swap(link, sends, receives)
+        else:
+            self.synchronise()  # MPI knows nothing of streams
+            super().swap(link, sends, receives)
+
+    def for_parts(self, work: Callable[[slice], Any], count: int) -> list[Any]:
+        return [work(slice(0, count))]
+
+    def _stream(self, name: str, count: int, *arguments: Any) -> None:
+        """Launch a kernel of fields.cu."""
+        options = compiler_options(real=self.real)
+        self._kernels.launch("fields", options, name, count, count, *arguments)
+
+    def copy(self, source: Array, target: Array) -> None:
+        real = self.real.itemsize
+        pair = source.itemsize // real
+        sides = []
+        for array in (source, target):
+            # A view of one element has the array's address, and can be seen as real.
+            start = array[:1, :1, :1].reshape(-1).view(self.real)
+            sides += [start, array.strides[0] // real, array.strides[1] // real]
+        if source.size:
+            self._stream(
+                "copy_block", source.size * pair, source.shape[1], source.shape[2] * pair, *sides
+            )
+
+    def fft(self, modes: Array, axis: int, inverse: bool = False) -> None:
+        across = 1 if axis == 0 else 0
+        for part in self._batches(modes, across):
+            lines = modes[:, part] if across else modes[part]
+            if inverse:
+                lines[...] = self.xp.fft.ifft(lines, axis=axis, norm="forward")
+            else:
+                lines[...] = self.xp.fft.fft(lines, axis=axis)
+
+    def to_modes(self, real: Array, modes: Array, axes: tuple[int, ...]) -> None:
+        for planes in self._batches(modes, 0):
+            modes[planes] = self.xp.fft.rfftn(self.xp.ascontiguousarray(real[planes]), axes=axes)
+
+    def from_modes(
+        self, modes: Array, real: Array, axes: tuple[int, ...], filter: Filter | None = None
+    ) -> None:
+        sizes = [real.shape[axis] for axis in axes]
+        for planes in self._batches(modes, 0):
+            batch = self.scratch("fft", modes[planes].shape, self.complex)
+            self.copy(modes[planes], batch)
+            if filter:
+                self.multiply(batch, filter, batch)
+            real[planes] = self.xp.fft.irfftn(batch, s=sizes, axes=axes, norm="forward")
+
+    def _batches(self, modes: Array, axis: int) -> Iterator[slice]:
+        """Slices along an axis, each small enough for cuFFT and its out-of-place result."""
+        if modes.size:
+            count = modes.shape[axis]
+            limit = min(self.block_bytes // modes.itemsize, FFT_ELEMENTS // 2)
+            step = max(limit // (modes.size // count), 1)
+            yield from (slice(start, start + step) for start in range(0, count, step))
+
+    def multiply(self, modes: Array, filter: Filter, out: Array) -> None:
+        name, squares = ("green", filter.squares) if filter.squares else ("multiply", ())
+        self._stream(name, modes.size, *modes.shape[1:], modes, out, *filter.factors, *squares)
+
+    def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:
+        broken, real = self.xp.zeros(1, np.int32), self.real.type
+        self._stream("drift", psi.size, psi, pi, real(interval), real(damping), broken)
+        return not broken.get()[0]
+
+    def bin_modes(self, first: Array, second: Array, row: int, size: int) -> np.ndarray:
+        sums = self.xp.zeros((BIN_COPIES, 3, size // 2 + 1), np.float64)
+        arguments = *first.shape[1:], first, second, row, size, BIN_COPIES, sums
+        self._stream("bin_modes", first.size, *arguments)
+        return sums.sum(axis=0).get()
+
+    def _particles(
+        self, name: str, cloud: Cloud, rows: slice, slab: Slab, variant: Sequence[int], *rest: Any
+    ) -> None:
+        """Launch a kernel of particles.cu. `variant` is the width, degree and reach."""
+        width, degree, reach = variant
+        options = compiler_options(
+            real=self.real, source=cloud.offsets[0].dtype, width=width, degree=degree, reach=reach
+        )
+        side, first, spacing, scale, origin = cloud.placement
+        begin, end = (min(row * side, cloud.count) for row in (rows.start, rows.stop))
+        place = side, first, float(spacing), float(scale), *origin
+        arguments = *cloud.offsets, begin, end, *place, *slab, *rest
+        self._kernels.launch("particles", options, name, end - begin, *arguments)
+
+    def _table(self, window: Window, reach: int) -> Array:
+        if (window, reach) not in self._tables:
+            self._tables[window, reach] = self.from_host(window.slopes(reach), self.real)
+        return self._tables[window, reach]
+
+    def deposit(self, cloud: Cloud, window: Window, mesh: Array, slab: Slab) -> None:
+        rows, variant = slice(0, cloud.rows), (window.width, window.degree, 0)
+        self._particles("deposit", cloud, rows, slab, variant, self._table(window, 0), mesh)
+
+    def gather(
+        self,
+        cloud: Cloud,
+        window: Window,
+        mesh: Array,
+        slab: Slab,
+        reach: int,
+        factor: float,
+        out: Sequence[Array],
+    ) -> None:
+        rows, variant = slice(0, cloud.rows), (window.width, window.degree, reach)
+        tables = self._table(window, 0), self._table(window, reach)
+        results = [out[axis if reach else 0] for axis in range(3)]
+        arguments = *tables, mesh, self.real.type(factor), *results
+        self._particles("gather", cloud, rows, slab, variant, *arguments)
+
+    def pack_strays(
+        self, cloud: Cloud, rows: slice, slab: Slab, owners: Array, positions: Array, index: Array
+    ) -> np.ndarray:
+        def scan(starts: np.ndarray, room: int) -> Array:
+            cursors = self.from_host(starts, np.uint64)
+            arguments = owners, cursors, room, positions, index
+            self._particles("strays", cloud, rows, slab, (1, 0, 0), *arguments)
+            return cursors
+
+        counts = scan(np.zeros(int(owners[-1]) + 1), room=0).get().astype(np.int64)
+        if counts.any():
+            scan(counts.cumsum() - counts, room=len(index))
+        return counts

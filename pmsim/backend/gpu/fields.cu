@@ -1,0 +1,78 @@
+// Kernels that stream through whole arrays: one thread for each element, the last axis fastest.
+// Variant: REAL.
+
+typedef long long Index;
+
+struct alignas(2 * sizeof(REAL)) Complex {
+    REAL re, im;
+};
+
+__device__ inline Complex operator*(Complex a, Complex b) {
+    return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+__device__ inline Index thread_index() { return (Index)blockIdx.x * blockDim.x + threadIdx.x; }
+
+// Declares this thread's element n = (i * rows + j) * depth + k, or returns if there is none.
+#define FIND_ELEMENT                   \
+    const Index n = thread_index();    \
+    if (n >= count) return;            \
+    const Index line = n / depth, k = n - line * depth, i = line / rows, j = line - i * rows
+
+extern "C" __global__ void drift(Index count, REAL* __restrict__ psi, REAL* __restrict__ pi,
+                                 REAL interval, REAL damping, int* broken) {
+    const Index n = thread_index();
+    if (n >= count) return;
+    const REAL moved = psi[n] + interval * pi[n];
+    psi[n] = moved;
+    if (damping != 1) pi[n] *= damping;
+    if (!isfinite(moved)) *broken = 1;
+}
+
+// Packs and unpacks the blocks of a transpose. Complex numbers pass as pairs of reals.
+extern "C" __global__ void copy_block(Index count, Index rows, Index depth,
+                                      const REAL* __restrict__ source, Index source_plane,
+                                      Index source_row, REAL* __restrict__ target,
+                                      Index target_plane, Index target_row) {
+    FIND_ELEMENT;
+    target[i * target_plane + j * target_row + k] = source[i * source_plane + j * source_row + k];
+}
+
+// A separable filter: the sheet's shifts, gradients and windows.
+extern "C" __global__ void multiply(Index count, Index rows, Index depth, const Complex* modes,
+                                    Complex* out, const Complex* __restrict__ x,
+                                    const Complex* __restrict__ y, const Complex* __restrict__ z) {
+    FIND_ELEMENT;
+    out[n] = modes[n] * (x[i] * y[j] * z[k]);
+}
+
+// The same, divided by k^2: Green's function.
+extern "C" __global__ void green(Index count, Index rows, Index depth, const Complex* modes,
+                                 Complex* out, const Complex* __restrict__ x,
+                                 const Complex* __restrict__ y, const Complex* __restrict__ z,
+                                 const REAL* __restrict__ x2, const REAL* __restrict__ y2,
+                                 const REAL* __restrict__ z2) {
+    FIND_ELEMENT;
+    const REAL k2 = x2[i] + y2[j] + z2[k], inverse = k2 > 0 ? 1 / k2 : 0;
+    const Complex value = modes[n] * (x[i] * y[j] * z[k]);
+    out[n] = {value.re * inverse, value.im * inverse};
+}
+
+// `sums` has the shape (copies, 3, depth). Blocks take turns with the copies, to share out atomics.
+extern "C" __global__ void bin_modes(Index count, Index rows, Index depth,
+                                     const Complex* __restrict__ first,
+                                     const Complex* __restrict__ second, Index first_row,
+                                     Index size, Index copies, double* sums) {
+    FIND_ELEMENT;
+    const Index y = first_row + j;
+    const Index nx = 2 * i < size ? i : size - i, ny = 2 * y < size ? y : size - y;
+    const double radius = sqrt((double)(nx * nx + ny * ny + k * k));
+    const Index shell = (Index)radius;
+    if (shell >= depth) return;
+    const double weight = k == 0 || 2 * k == size ? 1 : 2;
+    const Complex a = first[n], b = second[n];
+    sums += blockIdx.x % copies * 3 * depth + shell;
+    atomicAdd(sums, weight * (a.re * b.re + a.im * b.im));
+    atomicAdd(sums + depth, weight * radius);
+    atomicAdd(sums + 2 * depth, weight);
+}

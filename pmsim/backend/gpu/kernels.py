@@ -1,0 +1,43 @@
+"""Compiles and launches the CUDA kernels."""
+
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+THREADS = 256  # in a block
+C_TYPES = {np.dtype(np.float32): "float", np.dtype(np.float64): "double"}
+
+
+def source(name: str) -> str:
+    return files(__package__).joinpath(f"{name}.cu").read_text(encoding="utf-8")
+
+
+def compiler_options(**variant: Any) -> tuple[str, ...]:
+    values = {key.upper(): C_TYPES.get(value, value) for key, value in variant.items()}
+    return ("-std=c++17", *(f"-D{key}={value}" for key, value in values.items()))
+
+
+class Kernels:
+    """CuPy keeps compiled modules on disk; this keeps them loaded."""
+
+    def __init__(self, cupy: Any) -> None:
+        self._cupy = cupy
+        self._modules: dict[tuple[str, ...], Any] = {}
+
+    def launch(
+        self, file: str, options: tuple[str, ...], name: str, threads: int, *arguments: Any
+    ) -> None:
+        """Python's int is passed as int64 and its float as float64. NumPy's keep their type."""
+        if (key := (file, *options)) not in self._modules:
+            self._modules[key] = self._cupy.RawModule(code=source(file), options=options)
+        typed = tuple(
+            np.int64(value)
+            if type(value) is int
+            else np.float64(value)
+            if type(value) is float
+            else value
+            for value in arguments
+        )
+        if threads:
+            self._modules[key].get_function(name)((-(-threads // THREADS),), (THREADS,), typed)

@@ -1,0 +1,52 @@
+"""MPI messages between GPUs, through pinned host memory."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base import Link, Messages
+
+ALIGNMENT = 16
+
+
+class Staging:
+    """Each message is sent as soon as it has left the device, while the next is still copying."""
+
+    def __init__(self, cupy: Any) -> None:
+        self._cupy = cupy
+        self._pinned = np.empty(0, np.uint8)
+
+    def swap(self, link: Link, sends: Messages, receives: Messages) -> None:
+        stream = self._cupy.cuda.get_current_stream()
+        buffers = self._buffers([array for _, array in (*sends, *receives)])
+        outboxes, inboxes = buffers[: len(sends)], buffers[len(sends) :]
+        arrivals = [
+            link.receive(box, rank) for (rank, _), box in zip(receives, inboxes, strict=True)
+        ]
+
+        copied = []
+        for (_, array), box in zip(sends, outboxes, strict=True):
+            array.get(stream=stream, out=box, blocking=False)
+            copied.append(stream.record())
+        departures = []
+        for (rank, _), box, event in zip(sends, outboxes, copied, strict=True):
+            event.synchronize()
+            departures.append(link.send(box, rank))
+
+        for (_, array), box, arrival in zip(receives, inboxes, arrivals, strict=True):
+            link.wait([arrival])
+            array.set(box, stream=stream)
+        link.wait(departures)
+        stream.synchronize()  # the next swap uses the same buffers
+
+    def _buffers(self, arrays: list[Any]) -> list[np.ndarray]:
+        """A pinned twin of each array."""
+        starts = np.cumsum([0] + [-(-array.nbytes // ALIGNMENT) * ALIGNMENT for array in arrays])
+        if self._pinned.size < starts[-1]:
+            self._pinned = np.empty(0, np.uint8)  # free before allocating
+            size = int(starts[-1])
+            self._pinned = np.frombuffer(self._cupy.cuda.alloc_pinned_memory(size), np.uint8, size)
+        return [
+            self._pinned[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+            for start, array in zip(starts, arrays, strict=False)
+        ]

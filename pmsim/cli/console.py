@@ -1,0 +1,84 @@
+"""What appears on the screen: plain lines, or a progress bar on a terminal."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from ..simulation import Simulation
+
+EARLY_COST = 5  # an early step in late steps, roughly
+
+log = logging.getLogger("pmsim")
+
+
+def is_spokesman() -> bool:
+    """True in exactly one process of a job, even if MPI is not running or not working."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.COMM_WORLD.size > 1:
+        return mpi.COMM_WORLD.rank == 0
+    from ..parallel.launch import launcher_rank
+
+    return launcher_rank() == 0
+
+
+def say(text: str = "") -> None:
+    if is_spokesman():
+        click.echo(text)
+
+
+class _Lines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if not is_spokesman():
+            return
+        # print finds the streams anew, so that lines land above a progress bar.
+        if record.levelno > logging.INFO:
+            print(f"pmsim: warning: {record.getMessage()}", file=sys.stderr, flush=True)
+        else:
+            with suppress(BrokenPipeError):  # the run matters more than its audience
+                print(record.getMessage(), flush=True)
+
+
+def show_log() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    log.addHandler(_Lines())
+    log.setLevel(logging.INFO)
+
+
+@contextmanager
+def progress_bar(simulation: "Simulation") -> Iterator[None]:
+    """On a terminal, show the steps as a bar with the time left instead of as lines."""
+    if not (sys.stdout.isatty() and is_spokesman()):
+        yield
+        return
+    from rich import progress
+
+    costs = [EARLY_COST if step.stage == "early" else 1 for step in simulation.schedule]
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("left:"),
+        progress.TimeRemainingColumn(),
+        speed_estimate_period=float("inf"),
+    )
+    task = bar.add_task("starting", total=sum(costs[simulation.steps_done :]))
+    bar.advance(task, 0)  # the first sample, from which the speed is measured
+
+    def advance(record: Any) -> bool:
+        if step := getattr(record, "step", None):
+            bar.update(
+                task, description=f"step {step.number}/{len(costs)}, z = {step.redshift:.3g}"
+            )
+            bar.advance(task, costs[step.number - 1])
+        return step is None
+
+    (lines,) = (handler for handler in log.handlers if isinstance(handler, _Lines))
+    lines.addFilter(advance)
+    with bar:
+        yield

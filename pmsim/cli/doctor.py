@@ -1,0 +1,115 @@
+"""`pmsim doctor`: what pmsim finds on this machine, and whether it computes correctly there."""
+
+import platform
+import socket
+from collections import Counter
+from collections.abc import Iterator
+from importlib import metadata
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..errors import InputError, RunError
+from ..version import __version__
+from .console import say
+
+if TYPE_CHECKING:
+    from ..parallel.team import Team
+    from ..state import State
+
+SIZE = 100.0  # of the test boxes, Mpc/h
+
+
+@click.command()
+def doctor() -> None:
+    """Report MPI, threads, FFT engines and GPUs, and test the physics across the ranks."""
+    from ..parallel.team import Team
+
+    team = Team.start()
+    has_mpi, mpi = _mpi()
+    has_fftw, (has_gpu, gpu) = has_mpi and find_spec("mpi4py_fft") is not None, _gpus()
+    hosts = Counter(team.comm.allgather(socket.gethostname()))
+    fftw = f"mpi4py-fft {metadata.version('mpi4py-fft')}" if has_fftw else "no mpi4py-fft"
+    say(f"pmsim {__version__} on Python {platform.python_version()}")
+    say(f"MPI: {mpi}")
+    say(f"ranks: {team.comm.size} on {len(hosts)} node(s), {_span(hosts.values())} per node")
+    say(f"threads per rank: {_span(team.comm.allgather(team.backend.threads))}")
+    say(f"FFT engines: native (ducc0 {metadata.version('ducc0')}), {fftw}")
+    say(f"GPUs: {gpu}")
+
+    failed = False
+    for name, error, limit in _self_tests(team, has_fftw, has_gpu):
+        failed |= not error < limit
+        say(f"{name}: error {error:.1e}, limit {limit:.0e}: {'ok' if error < limit else 'FAILED'}")
+    if failed:
+        raise RunError("the self-test failed. Do not trust results from this installation.")
+
+
+def _span(values: Any) -> str:
+    low, high = min(values), max(values)
+    return f"{low}" if low == high else f"{low} to {high}"
+
+
+def _mpi() -> tuple[bool, str]:
+    from ..parallel.launch import load_mpi
+
+    try:
+        name, version = load_mpi().get_vendor()
+    except InputError:
+        return False, "none found, so only one process can run"
+    return True, f"{name} {'.'.join(map(str, version))}"
+
+
+def _gpus() -> tuple[bool, str]:
+    from ..parallel.team import Team
+
+    try:
+        team = Team.start(device="gpu")
+    except InputError as error:
+        return False, f"none ({error})"
+    devices = Counter(team.comm.allgather(team.backend.description))
+    return True, ", ".join(f"{ranks} rank(s) on {name}" for name, ranks in devices.items())
+
+
+def _self_tests(team: "Team", fftw: bool, gpu: bool) -> Iterator[tuple[str, float, float]]:
+    import numpy as np
+
+    side = max(16, team.comm.size + team.comm.size % 2)
+    yield "plane waves against Zel'dovich", _plane_wave_error(side), 1e-3
+    others = {"mpi4py-fft against native": {"fft": "mpi4py-fft"}} if fftw else {}
+    others |= {"GPU against CPU": {"device": "gpu"}} if gpu else {}
+    expected = _small_run(side, {}).local_displacements() if others else np.zeros(0)
+    for name, compute in others.items():
+        difference = _small_run(side, compute).local_displacements() - expected
+        squares = team.comm.sum([np.sum(difference**2), np.sum(expected**2)])
+        yield name, float(np.sqrt(squares[0] / squares[1])), 1e-4
+
+
+def _small_run(side: int, compute: dict[str, str]) -> "State":
+    from ..config.schema import Config
+    from ..simulation import Simulation
+
+    box, time = {"size": 8 * side, "particles": side}, {"redshifts": [18, 3, 1]}
+    return Simulation(Config(box=box, time=time, compute=compute)).run()
+
+
+def _plane_wave_error(side: int) -> float:
+    """Before shell crossing, Ψ = D·ψ₁ is exact for a wave along any one axis."""
+    import numpy as np
+
+    from ..config.schema import Config
+    from ..simulation import Simulation
+
+    config = Config(
+        box={"size": SIZE, "particles": side}, time={"steps": 2}, force={"early": {"steps": 2}}
+    )
+    phase, amplitude, errors = 2 * np.pi * np.arange(side) / side, 0.3, []
+    for axis in range(3):
+        wave = np.broadcast_to(np.moveaxis(phase[:, None, None], 0, axis), (side,) * 3)
+        line = np.moveaxis(amplitude * np.cos(phase)[:, None, None], 0, axis)
+        state = Simulation(config, density=np.broadcast_to(line, wave.shape)).run()
+        error = state.local_displacements() / (amplitude * SIZE / (2 * np.pi))
+        error[..., axis] += np.sin(wave[state.local_planes])
+        errors.append(float(state.team.comm.max(abs(error).max())))
+    return max(errors)

@@ -1,0 +1,66 @@
+"""`pmsim run`."""
+
+import signal
+import time
+from contextlib import ExitStack
+from typing import Any
+
+import click
+
+from . import options
+from .console import progress_bar
+
+STOPPED = 75
+
+
+class _Signals:
+    """Turns SIGUSR1, SIGTERM and Ctrl-C into a request to stop after this step."""
+
+    def __init__(self) -> None:
+        self._received: str | None = None
+        self._last_interrupt = float("inf")
+
+    def catch(self) -> None:
+        for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, self._note)
+
+    def request(self) -> str | None:
+        return self._received
+
+    def _note(self, number: int, _: Any) -> None:
+        if number == signal.SIGINT:
+            # One key press can arrive twice: from the terminal, and passed on by the launcher.
+            if time.monotonic() - self._last_interrupt > 0.5:
+                raise KeyboardInterrupt
+            self._last_interrupt = time.monotonic()
+        self._received = signal.Signals(number).name
+
+
+@click.command()
+@options.parameter_file
+@options.settings
+@click.option("--resume", is_flag=True, help="Begin, continue or confirm the run, as needed.")
+@click.option("--overwrite", is_flag=True, help="Replace the run in the output directory.")
+def run(params: str, changes: tuple[str, ...], resume: bool, overwrite: bool) -> int:
+    """Run a simulation, alone or under mpirun or srun.
+
+    Ctrl-C stops it with a checkpoint after the current step. A second one ends it at once.
+    """
+    started, signals = time.time(), _Signals()
+    signals.catch()
+    from ..parallel.launch import world
+
+    world()
+    signals.catch()  # again, since MPICH takes SIGUSR1 for itself when it starts
+    from ..job.job import run_job
+    from ..parallel.communicator import Communicator
+
+    config = Communicator(world()).on_root(lambda: options.load(params, changes))
+    with ExitStack() as display:
+
+        def on_start(simulation: Any) -> None:
+            signals.catch()  # mpi4py-fft starts MPI even in a lone process
+            display.enter_context(progress_bar(simulation))
+
+        finished = run_job(config, resume, overwrite, None, started, signals.request, on_start)
+    return 0 if finished else STOPPED

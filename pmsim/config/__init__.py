@@ -1,0 +1,1 @@
+"""The validated, frozen parameters of a run."""

@@ -1,0 +1,243 @@
+"""The tables of a parameter file. `template.toml` explains every key."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from ..cosmology.background import Background
+
+MAX_STEPS = 10_000
+BUILT_IN_SPECTRA = ("eisenstein-hu", "camb")
+
+
+def _plain(value: Any) -> Any:
+    """A script's NumPy numbers, arrays and paths as TOML would give them, and 256.0 as 256."""
+    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return int(value)
+    return str(value) if isinstance(value, Path) else value
+
+
+def _word(value: Any) -> Any:
+    if isinstance(value, bool):  # Python would take true for 1
+        return str(value)
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else _plain(value)
+
+
+def _list(value: Any) -> Any:
+    value = _plain(value)
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+def _even(value: int) -> int:
+    if value % 2:
+        raise ValueError(f"must be even, such as {value + 1}")
+    return value
+
+
+def _steps_or_auto(value: Any) -> int | str:
+    value = _word(value)
+    if value != "auto" and not (isinstance(value, int) and value >= 0):
+        raise ValueError('must be "auto" or a whole number from 0')
+    return value
+
+
+def _spectrum(value: str) -> str:
+    return _word(value) if _word(value) in BUILT_IN_SPECTRA else value
+
+
+Word = BeforeValidator(_word)
+Number = Annotated[float, BeforeValidator(_plain)]
+Whole = Annotated[int, BeforeValidator(_plain)]
+Flag = Annotated[bool, BeforeValidator(_plain)]
+Text = Annotated[str, Field(min_length=1, pattern="^[^\\x00]*$"), BeforeValidator(_plain)]
+Positive = Annotated[Number, Field(gt=0)]
+Count = Annotated[Whole, Field(ge=1)]
+Redshift = Annotated[Number, Field(ge=0, le=1e6)]
+Redshifts = Annotated[tuple[Redshift, ...], Field(max_length=MAX_STEPS), BeforeValidator(_list)]
+Assignment = Annotated[Literal["ngp", "cic", "tsc", "pcs"], Word]
+Interlace = Annotated[Literal[1, 2, 4, 8], Word]
+Gradient = Annotated[Literal["spectral", "fd2", "fd4"], Word]
+Precision = Annotated[Literal["single", "double"], Word]
+Resample = Annotated[Whole, Field(ge=1, le=64)]
+TableFormat = Literal["auto", "power", "log10", "camb-transfer", "class-transfer"]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Box(Table):
+    size: Annotated[Number, Field(ge=1e-3, le=1e6)]
+    particles: Annotated[Whole, Field(ge=8, le=16384), AfterValidator(_even)]
+
+
+class Cosmology(Table):
+    omega_m: Annotated[Number, Field(ge=0.01, le=5)] = 0.3
+    omega_b: Annotated[Number, Field(ge=0)] = 0.049
+    omega_k: Annotated[Number, Field(ge=-2, le=2)] = 0.0
+    h: Annotated[Number, Field(ge=0.1, le=2)] = 0.6711
+    n_s: Annotated[Number, Field(ge=-3, le=3)] = 0.9624
+    sigma8: Annotated[Positive, Field(le=100)] | None = None
+    w0: Annotated[Number, Field(ge=-5, le=5)] = -1.0
+    wa: Annotated[Number, Field(ge=-10, le=5)] = 0.0
+
+    @property
+    def background(self) -> Background:
+        return Background(self.omega_m, self.omega_k, self.w0, self.wa)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.omega_b > self.omega_m:
+            raise ValueError("omega_b exceeds omega_m, which includes it. Lower omega_b")
+        if self.w0 + self.wa >= 0:
+            raise ValueError("w0 + wa must be negative, so that matter dominates as a → 0")
+        if np.min(sum(self.background.densities(np.geomspace(1e-6, 1, 2000)))) <= 0:
+            raise ValueError("this universe has no Big Bang (H² ≤ 0). Bring omega_k nearer to 0")
+        return self
+
+
+class Initial(Table):
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
+    spectrum: Annotated[Text, AfterValidator(_spectrum)] = "eisenstein-hu"
+    spectrum_redshift: Redshift | None = None
+    spectrum_format: Annotated[TableFormat, Word] = "auto"
+    spectrum_columns: Annotated[tuple[Count, Count], BeforeValidator(_list)] | None = None
+    spectrum_units: Annotated[Literal["h/mpc", "1/mpc"], Word] | None = None
+    spectrum_header: Flag = True
+    cutoff: Annotated[Literal["cube", "sphere"], Word] = "cube"
+    fixed: Flag = False
+    inverted: Flag = False
+    noise: Text | None = None
+    density: Text | None = None
+    field_order: Annotated[Literal["c", "fortran"], Word] = "c"
+    method: Annotated[Literal["big-bang", "lpt", "snapshot"], Word] = "big-bang"
+    lpt_order: Annotated[Whole, Field(ge=1, le=32)] = 2
+    redshift: Redshift | None = None
+    snapshot: Text | None = None
+
+    @property
+    def has_table(self) -> bool:
+        return self.spectrum not in BUILT_IN_SPECTRA
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.noise and self.density:
+            raise ValueError("noise and density exclude each other. Remove one")
+        for method, key in (("lpt", "redshift"), ("snapshot", "snapshot")):
+            if self.method == method and getattr(self, key) is None:
+                raise ValueError(f'method = "{method}" needs initial.{key}')
+        if self.method == "big-bang" and (self.redshift is not None or self.snapshot):
+            raise ValueError(
+                'method = "big-bang" starts at a = 0. Remove redshift and snapshot, or set '
+                'method to "lpt" or "snapshot"'
+            )
+        return self
+
+
+class Time(Table):
+    integrator: Annotated[Literal["powerfrog", "bullfrog", "fastpm"], Word] = "powerfrog"
+    steps: Annotated[Whole, Field(ge=1, le=MAX_STEPS)] = 10
+    z_end: Redshift = 0.0
+    spacing: Annotated[Literal["growth", "a", "log-a"], Word] = "growth"
+    z_first: Redshift = 36.0
+    redshifts: Redshifts | None = None
+
+    @property
+    def last_redshift(self) -> float:
+        return self.redshifts[-1] if self.redshifts else self.z_end
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.redshifts is not None and not _descends(self.redshifts):
+            raise ValueError("redshifts must fall strictly, as in [36, 9, 3, 0]")
+        return self
+
+
+class Stage(Table):
+    """One stage of the force. The defaults are the late one's."""
+
+    method: Annotated[Literal["pm", "nufft", "treepm"], Word] = "pm"
+    mesh: Annotated[Whole, Field(ge=8, le=32768)] | None = None
+    assignment: Assignment = "cic"
+    resample: Resample = 1
+    interlace: Interlace = 1
+    deconvolve: Flag = False
+    gradient: Gradient = "fd4"
+    modes: Annotated[Whole, Field(ge=8, le=16384)] | None = None
+    tolerance: Annotated[Number, Field(ge=1e-13, le=0.1)] = 1e-5
+    split: Annotated[Number, Field(ge=0.5, le=16)] = 1.5
+    softening: Positive | None = None
+    opening_angle: Annotated[Number, Field(ge=0, le=1)] = 0.5
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tree_has_no_sheet(cls, values: Any) -> Any:
+        is_tree = isinstance(values, dict) and _word(values.get("method")) == "treepm"
+        return {"resample": 1, **values} if is_tree else values
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.method == "treepm" and self.resample > 1:
+            raise ValueError('method = "treepm" acts between real particles. Set resample = 1')
+        return self
+
+
+class EarlyStage(Stage):
+    steps: Annotated[Any, AfterValidator(_steps_or_auto)] = "auto"
+    assignment: Assignment = "pcs"
+    resample: Resample = 2
+    interlace: Interlace = 2
+    deconvolve: Flag = True
+    gradient: Gradient = "spectral"
+
+
+class Forces(Table):
+    early: EarlyStage = EarlyStage()
+    late: Stage = Stage()
+
+
+class Output(Table):
+    directory: Text = "output"
+    redshifts: Redshifts | None = None
+    snapshot: Annotated[Literal["gadget", "swift", "none"], Word] = "gadget"
+    files: Annotated[Whole, Field(ge=1, le=16384)] = 1
+    precision: Precision | None = None
+    particle_types: Annotated[Whole, Field(ge=2, le=16)] = 6
+    power: Flag = True
+    plots: Flag = True
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.snapshot == "swift" and self.files > 1:
+            raise ValueError("SWIFT reads its initial conditions from one file. Set files = 1")
+        return self
+
+
+class Checkpoint(Table):
+    every_minutes: Annotated[Number, Field(ge=0)] = 30.0
+    every_steps: Annotated[Whole, Field(ge=0)] = 0
+    keep: Count = 2
+    max_minutes: Positive | None = None
+
+
+class Compute(Table):
+    device: Annotated[Literal["cpu", "gpu"], Word] = "cpu"
+    precision: Precision = "single"
+    fft: Annotated[Literal["native", "mpi4py-fft"], Word] = "native"
+    threads: Count | None = None
+    cuda_aware_mpi: Flag = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.device == "gpu" and self.fft != "native":
+            raise ValueError('mpi4py-fft cannot run on a GPU. Set fft = "native"')
+        return self
+
+
+def _descends(values: Sequence[float]) -> bool:
+    return len(values) > 0 and all(before > after for before, after in pairwise(values))

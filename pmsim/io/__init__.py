@@ -1,0 +1,1 @@
+"""Files: tables and fields in; snapshots, spectra and checkpoints out."""

@@ -1,0 +1,97 @@
+"""HDF5 files that many ranks fill side by side, with no parallel HDF5 and no file locks.
+
+One rank lays the file out with contiguous datasets. Then anyone writes raw bytes at their offsets.
+"""
+
+import io
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+Attributes = Mapping[str, Any]
+
+
+class Dataset(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+    attributes: Attributes = MappingProxyType({})
+
+
+def lay_out(
+    path: Path, groups: Mapping[str, Attributes], datasets: Mapping[str, Dataset], **options: Any
+) -> dict[str, int]:
+    """Create the file, with room for the data. Returns the byte offset of each dataset."""
+    image, offsets = _SparseImage(), {}
+    with h5py.File(image, "w", **options) as file:
+        for name, attributes in groups.items():
+            file.require_group(name).attrs.update(attributes)
+        for name, (shape, dtype, attributes) in datasets.items():
+            early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            early.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+            dataset = file.create_dataset(name, shape, dtype, dcpl=early)
+            dataset.attrs.update(attributes)
+            offsets[name] = dataset.id.get_offset()
+    with writing(path, create=True) as descriptor:
+        os.ftruncate(descriptor, image.size)
+        for offset, data in image.pieces:
+            write_at(descriptor, offset, data)
+    return offsets
+
+
+@contextmanager
+def writing(path: Path, create: bool = False) -> Iterator[int]:
+    """A file descriptor whose writes are on disk when the block ends."""
+    descriptor = os.open(path, os.O_WRONLY | (os.O_CREAT | os.O_TRUNC) * create, 0o666)
+    try:
+        yield descriptor
+        os.fsync(descriptor)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        os.close(descriptor)
+
+
+def write_at(descriptor: int, offset: int, data: bytes | np.ndarray) -> None:
+    rest = memoryview(data if isinstance(data, bytes) else data.reshape(-1).view(np.uint8).data)
+    while rest:
+        written = os.pwrite(descriptor, rest, offset)
+        rest, offset = rest[written:], offset + written
+
+
+class _SparseImage(io.RawIOBase):
+    """Takes HDF5's own writes in memory, because that library does not survive a full disk."""
+
+    def __init__(self) -> None:
+        self.pieces: list[tuple[int, bytes]] = []
+        self.size = self._position = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self.size)[whence]
+        return self._position
+
+    def write(self, data: Any) -> int:
+        self.pieces.append((self._position, bytes(data)))
+        self._position += len(data)
+        self.size = max(self.size, self._position)
+        return len(data)
+
+    def readinto(self, buffer: Any) -> int:
+        start, stop = self._position, self._position + len(buffer)
+        result = bytearray(len(buffer))
+        for offset, data in self.pieces:
+            first, last = max(start, offset), min(stop, offset + len(data))
+            if first < last:
+                result[first - start : last - start] = data[first - offset : last - offset]
+        buffer[:] = result
+        return len(result)
+
+    def truncate(self, size: int | None = None) -> int:
+        self.size = self._position if size is None else size
+        return self.size

@@ -1,0 +1,74 @@
+"""Decides when to write a checkpoint, and when to stop."""
+
+import math
+import os
+import re
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from ..config.tables import Checkpoint
+from ..parallel.communicator import Communicator
+
+SAFETY = 1.5  # a step or a write may take this much longer than the last one
+SLOW_DISK = 1e8  # bytes a second, assumed until a write has been timed
+SLURM_MARGIN = 15.0  # seconds, for ending the job step and requeueing
+
+
+class Limits:
+    """Rank 0 keeps the time, so that all ranks decide alike. `started` is a `time.time()`."""
+
+    def __init__(
+        self,
+        settings: Checkpoint,
+        comm: Communicator,
+        stop_file: Path,
+        request: Callable[[], str | None],
+        started: float,
+        checkpoint_bytes: int,
+    ) -> None:
+        self._settings, self._comm = settings, comm
+        self._stop_file, self._request = stop_file, request
+        self._deadlines = {"max_minutes": started + 60 * (settings.max_minutes or math.inf)}
+        if comm.is_root:
+            self._deadlines["the SLURM time limit"] = time.time() + slurm_time_left() - SLURM_MARGIN
+        self._last_checkpoint = time.time()
+        self._write_seconds = checkpoint_bytes / min(SLOW_DISK * comm.size, 20 * SLOW_DISK)
+
+    def note_checkpoint(self, seconds: float) -> None:
+        self._last_checkpoint, self._write_seconds = time.time(), seconds
+
+    def decide(self, step: int, step_seconds: float, output_next: bool) -> tuple[bool, str | None]:
+        """After a step: whether to write a checkpoint, and the reason to stop if there is one."""
+        settings, now = self._settings, time.time()
+        due = bool(settings.every_steps) and step % settings.every_steps == 0
+        reason = self._request()
+        if self._comm.is_root:
+            due |= 0 < 60 * settings.every_minutes <= now - self._last_checkpoint
+            # An output costs about a step for its spectrum and a checkpoint for its snapshot.
+            ahead = SAFETY * (step_seconds + self._write_seconds) * (2 if output_next else 1)
+            ahead += self._write_seconds * due
+            near = (name for name, deadline in self._deadlines.items() if now + ahead > deadline)
+            reason = reason or ("the stop file" if self._stop_file.exists() else next(near, None))
+        votes = self._comm.allgather((due, reason))
+        reason = next((reason for _, reason in votes if reason), None)
+        return votes[0][0] or reason is not None, reason
+
+
+def slurm_time_left() -> float:
+    """Seconds until this SLURM job ends; infinite outside SLURM or without a limit."""
+    if not (job := os.environ.get("SLURM_JOB_ID")):
+        return math.inf
+    if task := os.environ.get("SLURM_ARRAY_TASK_ID"):  # one task's own ID names the whole array
+        job = f"{os.environ.get('SLURM_ARRAY_JOB_ID', job)}_{task}"
+    try:
+        command = ["squeue", "-h", "-j", job, "-o", "%L"]
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=20).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        answer = ""
+    if found := re.match(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)\s*$", answer, re.MULTILINE):
+        days, hours, minutes, seconds = (int(part or 0) for part in found.groups())
+        return ((24 * days + hours) * 60 + minutes) * 60 + seconds
+    end = os.environ.get("SLURM_JOB_END_TIME", "")  # only newer SLURMs set it
+    return int(end) - time.time() if end.isdigit() else math.inf

@@ -1,0 +1,50 @@
+"""The run's log file."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+log = logging.getLogger("pmsim")
+
+
+class Logbook(logging.Handler):
+    """Holds lines back until it is given a file: the directory is not ours before it is checked."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._lines: list[str] = []
+        self._path: Path | None = None
+
+    def write_to(self, path: Path) -> None:
+        self._path = path
+        self.flush()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        label = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        self._lines.append(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {label}{record.getMessage()}\n")
+        self.flush()
+
+    def flush(self) -> None:
+        if self._path and self._lines:
+            # A full disk is reported by the write that matters, not by the log.
+            with suppress(OSError), self._path.open("a", errors="backslashreplace") as file:
+                file.writelines(self._lines)
+            self._lines.clear()
+
+
+@contextmanager
+def logbook() -> Iterator[Logbook]:
+    book, level = Logbook(), log.level
+    # Without a handler of the caller's, Python's fallback must go on showing warnings.
+    handlers = [book] if log.hasHandlers() or not logging.lastResort else [book, logging.lastResort]
+    log.setLevel(logging.INFO)
+    for handler in handlers:
+        log.addHandler(handler)
+    try:
+        yield book
+    finally:
+        log.setLevel(level)
+        for handler in handlers:
+            log.removeHandler(handler)

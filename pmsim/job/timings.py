@@ -1,0 +1,57 @@
+"""Where the time, the bytes and the memory of a run went."""
+
+import resource
+import sys
+from typing import Any
+
+import numpy as np
+
+from ..parallel.team import Team
+from ..plan.memory import MIB
+
+TIMINGS_VERSION = 1
+SECTIONS = ("deposit", "fft", "transpose", "exchange", "gather", "sheet", "io")
+RARER_SECTIONS = ("drift", "tree", "initial", "analysis")
+
+
+def peak_memory() -> int:
+    """This process's largest resident size so far, in bytes."""
+    if sys.platform == "linux":  # getrusage would count the parent's memory before exec
+        with open("/proc/self/status") as status:  # noqa: PTH123
+            return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def collect_timings(team: Team, steps: list[dict[str, Any]], seconds: float) -> dict[str, Any]:
+    """The contents of timings.json. The imbalance is the slowest rank's time over the mean."""
+    mine = dict(team.timed.seconds), team.comm.bytes_sent, peak_memory()
+    times, sent, peaks = zip(*team.comm.allgather(mine), strict=True)
+    sections = {}
+    for name in SECTIONS + RARER_SECTIONS:
+        each = np.array([rank.get(name, 0.0) for rank in times])
+        imbalance = each.max() / each.mean() if each.any() else 1.0
+        sections[name] = {"mean": each.mean(), "max": each.max(), "imbalance": imbalance}
+    return {
+        "version": TIMINGS_VERSION,
+        "ranks": team.comm.size,
+        "threads": team.backend.threads,
+        "device": team.backend.description,
+        "seconds": seconds,
+        "sections": sections,
+        "steps": steps,
+        "bytes_sent": {"total": sum(sent), "max": max(sent)},
+        "peak_memory": {"total": sum(peaks), "max": max(peaks)},
+    }
+
+
+def summary(timings: dict[str, Any]) -> list[str]:
+    lines = [f"{'seconds in':<12}{'mean':>10}{'slowest':>10}{'imbalance':>11}"]
+    for name, section in timings["sections"].items():
+        if name in SECTIONS or section["max"]:
+            mean, slowest, imbalance = section.values()
+            lines.append(f"{name:<12}{mean:>10.2f}{slowest:>10.2f}{imbalance:>11.2f}")
+    for name in ("bytes_sent", "peak_memory"):
+        total, most = (size / MIB for size in timings[name].values())
+        label = name.replace("_", " ")
+        lines.append(f"{label}: {total:,.0f} MiB in all, at most {most:,.0f} MiB on one rank")
+    return lines

@@ -1,0 +1,128 @@
+"""Joins the checked inputs and the schedule into the plan of a run."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..config.schema import Config
+from ..cosmology.background import Background
+from ..cosmology.spectrum import Spectrum
+from ..errors import InputError
+from ..initial.linear import expected_rms
+from ..io.fields import Field
+from ..io.snapshot_reader import SnapshotFiles
+from ..parallel.communicator import Communicator
+from ..stepping.schedule import Step, plan_steps
+from .findings import Findings
+from .forces import check_force
+from .spectrum import linear_spectrum
+from .times import output_times, same_time, step_times
+
+
+@dataclass(frozen=True)
+class Plan:
+    config: Config  # completed
+    background: Background
+    spectrum: Spectrum
+    density: Field | None
+    noise: Field | None
+    snapshot: SnapshotFiles | None
+    start: float  # the first scale factor
+    steps: list[Step]
+    outputs: list[int]  # for each output, the number of steps before it
+    findings: Findings
+
+    @property
+    def stages(self) -> list[str]:
+        """The stages of the force that some step uses."""
+        return sorted({step.stage for step in self.steps})
+
+
+def make_plan(
+    config: Config,
+    comm: Communicator,
+    density: np.ndarray | None = None,
+    noise: np.ndarray | None = None,
+) -> Plan:
+    """Check all inputs. Arrays take the place of the files of the same name."""
+    config, findings = config.completed(), Findings()
+    box, initial, background = config.box, config.initial, config.cosmology.background
+    spectrum = linear_spectrum(config, background, comm, findings)
+    rms = expected_rms(spectrum, box.particles, box.size, initial.cutoff)
+    density_field = noise_field = snapshot = None
+    start = 0.0
+    if initial.method == "snapshot":
+        snapshot = _snapshot(config, comm, findings)
+        start = snapshot.a
+    elif density is not None or (initial.density and noise is None):
+        density_field, rms = _field(config, "density", density, comm, findings)
+    elif noise is not None or initial.noise:
+        noise_field, _ = _field(config, "noise", noise, comm, findings)
+    if initial.method == "lpt":
+        start = 1 / (1 + (initial.redshift or 0))
+
+    times = output_times(config, start)
+    ends = step_times(config, background, start, times)
+    early_steps = config.force.early.steps
+    steps = plan_steps(background, start, ends, config.time.integrator, early_steps, rms)
+    outputs = [sum(end <= a or same_time(end, a) for end in ends) for a in times]
+    plan = Plan(
+        config,
+        background,
+        spectrum,
+        density_field,
+        noise_field,
+        snapshot,
+        start,
+        steps,
+        outputs,
+        findings,
+    )
+    for name in plan.stages:
+        stage = getattr(config.force, name)
+        findings.warnings += check_force(name, stage, box, config.compute.precision)
+    if config.output.files > box.particles**3:
+        raise InputError("output.files exceeds the number of particles. Lower it.")
+    return plan
+
+
+def check_ranks(config: Config, ranks: int) -> None:
+    if ranks > (planes := config.box.particles):
+        raise InputError(
+            f"{ranks} ranks are more than the {planes} planes of the lattice. Use at most {planes} "
+            "ranks, with more threads each, or raise box.particles."
+        )
+
+
+def _field(
+    config: Config, kind: str, array: np.ndarray | None, comm: Communicator, findings: Findings
+) -> tuple[Field, float]:
+    initial, key = config.initial, f"initial.{kind}"
+    source = getattr(initial, kind) if array is None else np.asarray(array)
+    field = Field(key, source, config.box.particles, initial.field_order)
+    rms, findings.digests[key] = field.survey(comm)
+    findings.notes.append(f"{key}: rms = {rms:.4g}")
+    if kind == "noise" and not 0.8 < rms < 1.25:
+        findings.warnings.append(f"{key} has an rms of {rms:.3g}, where unit white noise has 1")
+    if kind == "density" and (initial.fixed or initial.inverted or initial.cutoff != "cube"):
+        findings.warnings.append(f"{key} is used as it is: fixed, inverted and cutoff do not apply")
+    return field, rms
+
+
+def _snapshot(config: Config, comm: Communicator, findings: Findings) -> SnapshotFiles:
+    box, omega_m = config.box, config.cosmology.omega_m
+    snapshot = comm.on_root(lambda: SnapshotFiles(config.initial.snapshot or ""))
+    for key, ours, theirs, tolerance in (
+        ("box.particles", box.particles, snapshot.count ** (1 / 3), 1e-14),
+        ("box.size", box.size, snapshot.box_size, 1e-6),
+        ("cosmology.omega_m", omega_m, snapshot.omega_m or omega_m, 1e-3),
+    ):
+        if not math.isclose(ours, theirs, rel_tol=tolerance):
+            raise InputError(
+                f"{key} = {ours:g}, but the snapshot {snapshot.name} has {theirs:.10g}. Make them "
+                "agree."
+            )
+    findings.digests["initial.snapshot"] = snapshot.digest(comm)
+    findings.notes.append(f"snapshot: {snapshot.name}, redshift z = {1 / snapshot.a - 1:g}")
+    return snapshot

@@ -1,0 +1,78 @@
+"""The steps and outputs that a configuration asks for."""
+
+import math
+
+from ..config.schema import Config
+from ..cosmology.background import Background
+from ..errors import InputError
+from ..stepping.schedule import step_ends
+
+
+def same_time(a: float, b: float) -> bool:
+    return math.isclose(a, b, rel_tol=1e-7)
+
+
+def output_times(config: Config, start: float) -> list[float]:
+    """The scale factors of the outputs, ascending. `start` is the run's first scale factor."""
+    end = 1 / (1 + config.time.last_redshift)
+    if end < start and not same_time(end, start):
+        key = "time.redshifts" if config.time.redshifts else "time.z_end"
+        raise InputError(
+            f"the run starts at z = {1 / start - 1:g}, which is after its end at "
+            f"z = {config.time.last_redshift:g}. Lower {key}."
+        )
+    times: list[float] = []
+    for z in config.output.redshifts or ():
+        a = next((edge for edge in (start, end) if same_time(1 / (1 + z), edge)), 1 / (1 + z))
+        if not start <= a <= max(end, start):
+            first = f"{1 / start - 1:g}" if start else "infinity"
+            raise InputError(
+                f"output.redshifts has {z:g}, outside the run, which goes from z = {first} to "
+                f"{config.time.last_redshift:g}. Remove it, or change time.z_end."
+            )
+        if not (times and same_time(a, times[-1])):
+            times.append(a)
+    return times
+
+
+def step_times(
+    config: Config, background: Background, start: float, outputs: list[float]
+) -> list[float]:
+    """The scale factor at the end of each step. Every output after the start is among them."""
+    time, end = config.time, 1 / (1 + config.time.last_redshift)
+    if same_time(start, end):
+        return []
+    outputs = [a for a in outputs if a > start]
+    if time.redshifts:
+        return _listed([1 / (1 + z) for z in time.redshifts], start, outputs)
+
+    stops, first = sorted({*outputs, end}), []
+    if len(stops) > time.steps:
+        raise InputError(
+            f"output.redshifts and time.z_end name {len(stops)} times, and each must end a step. "
+            f"Raise time.steps to at least {len(stops)}."
+        )
+    if time.spacing == "log-a" and start == 0:  # ln a has no beginning
+        start = min(1 / (1 + time.z_first), stops[0]) if time.steps > len(stops) else stops[0]
+        start = stops.pop(0) if same_time(start, stops[0]) else start
+        first = [start]
+        if not stops and time.steps > 1:
+            raise InputError('spacing = "log-a" needs time.z_first above time.z_end. Raise it.')
+    return first + (
+        stops and step_ends(background, start, stops, time.steps - len(first), time.spacing)
+    )
+
+
+def _listed(ends: list[float], start: float, outputs: list[float]) -> list[float]:
+    if ends[0] <= start or same_time(ends[0], start):
+        raise InputError(
+            f"time.redshifts are the ends of steps, so all must be below the start at "
+            f"z = {1 / start - 1:g}. Remove the first."
+        )
+    for a in outputs:
+        if not any(same_time(a, end) for end in ends):
+            raise InputError(
+                f"output.redshifts has {1 / a - 1:g}, which ends no step, and outputs are never "
+                "interpolated. Add it to time.redshifts."
+            )
+    return ends

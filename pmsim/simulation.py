@@ -1,0 +1,130 @@
+"""The main loop."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .config.schema import Config
+from .errors import InputError, RunError
+from .force.sheet import has_folded
+from .parallel.lattice import Lattice
+from .parallel.launch import Node
+from .parallel.team import Team, warn
+from .plan import make_plan
+from .plan.forces import make_force
+from .plan.memory import available_memory, predict_memory, require_memory
+from .plan.plan import check_ranks
+from .plan.start import first_state, lpt_state
+from .state import State
+from .stepping.schedule import Step
+
+
+class Simulation:
+    """A run in memory, which writes no files. Under MPI, every rank must make each call.
+
+    `comm` is an mpi4py communicator; the default is all the ranks that were launched. `density`
+    and `noise` are whole (N, N, N) arrays that take the place of the keys of the same name.
+    Attributes not named in the manual are internal.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        *,
+        comm: Any = None,
+        density: np.ndarray | None = None,
+        noise: np.ndarray | None = None,
+    ) -> None:
+        self.team = team = Team.start(comm, **config.compute.model_dump())
+        check_ranks(config, team.comm.size)
+        _check_memory(config.completed(), [], team)  # before any large input is read
+        self.plan = make_plan(config, team.comm, density, noise)
+        self.config = self.plan.config
+        _check_memory(self.config, self.plan.stages, team)
+        self.schedule: list[Step] = self.plan.steps
+        self.steps_done = 0
+        self.lattice = Lattice(team, config.box.particles, config.box.size)
+        self._state: State | None = None
+        self._has_folded = False
+        for warning in self.plan.findings.warnings:
+            warn(team.comm, warning)
+
+    @property
+    def state(self) -> State:
+        """The particles now. Each step changes this object, so `copy` it to keep it."""
+        if self._state is None:
+            with self.team.timed("initial"):
+                self._state = first_state(self.plan, self.lattice)
+        return self._state
+
+    def run(self) -> State:
+        """Take all remaining steps."""
+        for _ in self:
+            pass
+        return self.state
+
+    def __iter__(self) -> Iterator[Step]:
+        """Take the remaining steps, yielding each when it is done."""
+        state = self.state
+        while self.steps_done < len(self.schedule):
+            step, *later = self.schedule[self.steps_done : self.steps_done + 2]
+            stage = getattr(self.config.force, step.stage)
+
+            self._drift(step, damping=step.p)
+            if stage.resample > 1:
+                self._warn_if_folded(step)
+            make_force(self.lattice, stage).kick(state.psi, state.pi, (1 - step.p) / step.D_middle)
+            self._drift(step, damping=1.0)
+
+            state.a, self.steps_done = step.a, step.number
+            if not later:
+                self.team.release()
+            elif later[0].stage != step.stage:
+                self.team.backend.release("spare")
+            yield step
+
+    def restore(self, state: State, steps_done: int, schedule: list[Step]) -> None:
+        """Continue from a checkpoint (internal)."""
+        self._state, self.steps_done, self.schedule = state, steps_done, schedule
+
+    def lpt(self, order: int, redshift: float) -> State:
+        """The same linear field in Lagrangian perturbation theory of any order."""
+        if order < 1 or not 0 <= redshift < np.inf or self.plan.snapshot:
+            raise InputError("LPT needs an order from 1, a redshift from 0 and no snapshot start.")
+        return lpt_state(self.plan, self.lattice, order, 1 / (1 + redshift))
+
+    def linear_power(self, k: np.ndarray, redshift: float | None = None) -> np.ndarray:
+        """The linear P(k) in (Mpc/h)³ for k in h/Mpc, by default at the state's redshift."""
+        a = self.state.a if redshift is None else 1 / (1 + redshift)
+        return self.plan.spectrum(np.asarray(k, float)) * self.plan.background.growth(a).D ** 2
+
+    def _drift(self, step: Step, damping: float) -> None:
+        """Half a step of Ψ, after which Π is multiplied by `damping`."""
+        team, interval = self.team, (step.D_end - step.D_start) / 2
+        with team.timed("drift"):
+            finite = team.backend.drift(self.state.psi, self.state.pi, interval, damping)
+        with team.timed("exchange"):
+            if team.comm.any(not finite):
+                raise RunError(
+                    f"a particle's position became NaN or infinite in step {step.number}. Check "
+                    'the amplitude of the initial field, or set compute.precision = "double".'
+                )
+
+    def _warn_if_folded(self, step: Step) -> None:
+        if not self._has_folded and has_folded(self.lattice, self.state.psi):
+            self._has_folded = True
+            warn(
+                self.team.comm,
+                f"the sheet has folded by step {step.number}, so resampling it puts mass in wrong "
+                "places. Take shorter steps, lower force.early.steps, or set resample = 1 in "
+                f"[force.{step.stage}].",
+            )
+
+
+def _check_memory(config: Config, stages: list[str], team: Team) -> None:
+    memory = predict_memory(config, stages, team.comm.size, team.backend.threads)
+    ranks_here = Node.of(team.comm).ranks
+    with team.comm.together():
+        require_memory(memory.host * ranks_here, available_memory(), "on this node")
+        require_memory(memory.device, team.backend.free_device_memory(), "on each GPU")
