@@ -99,7 +99,7 @@ class Backend(ABC):
 
     @abstractmethod
     def to_modes(self, real: Array, modes: Array, axes: tuple[int, ...]) -> None:
-        """Transform each plane along axes (1, 2) or (2,). Plane i of both may share memory."""
+        """Transform each plane along axis (2,), or along (1, 2) and then perhaps in place."""
 
     @abstractmethod
     def from_modes(
@@ -108,8 +108,8 @@ class Backend(ABC):
         """The reverse of `to_modes`, after an optional filter that ignores the plane's index."""
 
     @abstractmethod
-    def multiply(self, modes: Array, filter: Filter, out: Array) -> None:
-        """out = modes · filter, for contiguous 3-D arrays that may be the same."""
+    def multiply(self, modes: Array, filter: Filter) -> None:
+        """Filter a contiguous 3-D array, in place."""
 
     @abstractmethod
     def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:

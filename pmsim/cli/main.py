@@ -1,5 +1,6 @@
 """The `pmsim` command and its exit statuses."""
 
+import gc
 import os
 import sys
 import time
@@ -33,6 +34,7 @@ def pmsim() -> None:
 
 def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # BLAS would start a thread for each core
+    gc.set_threshold(100_000)  # or a fifth of the start-up goes on sweeping imported modules
     show_log()
     try:
         status = pmsim.main(prog_name="pmsim", standalone_mode=False)

@@ -121,7 +121,7 @@ def _trimmed(lattice: Lattice, delta: Array, factor: float) -> Array:
     """Scale the spectrum, and zero its mean and its Nyquist planes."""
     backend = lattice.team.backend
     x, y, z = (2 * abs(n) < lattice.side for n in wave_numbers(lattice.side))
-    backend.multiply(delta, backend.filter([factor * x, y[lattice.slabs.local], z]), delta)
+    backend.multiply(delta, backend.filter([factor * x, y[lattice.slabs.local], z]))
     if lattice.slabs.start == 0:
         delta[0, 0, 0] = 0
     return delta

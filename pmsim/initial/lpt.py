@@ -65,9 +65,8 @@ def _products(gradients: list[Array]) -> list[Array]:
 
 
 def _pull(lattice: Lattice, spectrum: Array, axis: int) -> Array:
-    backend = lattice.team.backend
-    out = backend.xp.empty_like(spectrum)
-    backend.multiply(spectrum, pull_filter(lattice, axis).from_row(lattice.slabs.start), out)
+    out = spectrum.copy()
+    lattice.team.backend.multiply(out, pull_filter(lattice, axis).from_row(lattice.slabs.start))
     return out
 
 
@@ -109,7 +108,7 @@ class _FineGrid:
             for kept in self.kept:
                 block[kept] = spectrum[kept, round.local, : self.half]
             if target is slope:
-                backend.multiply(block, self.along[0], block)
+                backend.multiply(block, self.along[0])
             backend.fft(block, 0, inverse=True)
             self.transpose.distribute(block, round, target)
         return value, slope

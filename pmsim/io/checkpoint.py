@@ -67,7 +67,7 @@ class Checkpoints:
     def _finish(self, draft: Path, final: Path, manifest: dict[str, Any], keep: int) -> None:
         text = json.dumps(manifest).encode()
         attributes = {"format_version": CHECKPOINT_VERSION, "checksum": _checksum(text)}
-        datasets = {"manifest": Dataset((), f"S{len(text)}")}
+        datasets = {"manifest": Dataset((1,), f"S{len(text)}")}
         offsets = lay_out(draft / MANIFEST, {"/": attributes}, datasets, libver=_LIBVER)
         with writing(draft / MANIFEST) as descriptor:
             write_at(descriptor, offsets["manifest"], text)
@@ -80,7 +80,7 @@ class Checkpoints:
             with _reading(path / MANIFEST) as file:
                 if file.attrs["format_version"] > CHECKPOINT_VERSION:
                     raise InputError(f"{path} was written by a newer pmsim. Upgrade pmsim.")
-                text = bytes(file["manifest"][()])
+                text = bytes(file["manifest"][0])
                 if _checksum(text) != file.attrs["checksum"]:
                     raise ValueError("its checksum is wrong")
                 return json.loads(text)

@@ -65,7 +65,7 @@ class Fourier(ABC):
 
     def apply(self, filter: Filter, rows: slice, block: Array) -> None:
         """Filter the block of the given local rows, in place."""
-        self.team.backend.multiply(block, filter.from_row(self.rows.start + rows.start), block)
+        self.team.backend.multiply(block, filter.from_row(self.rows.start + rows.start))
 
     def gradient_filter(self, axis: int, box_size: float) -> Filter:
         return self.team.backend.filter(
@@ -118,7 +118,8 @@ class NativeFourier(Fourier):
             for round, block in self._transformed(mesh):
                 self.apply(filter, round.local, block)
                 slope = self._transpose.block(round, "second block")
-                self.team.backend.multiply(block, along_x, slope)
+                self.team.backend.copy(block, slope)
+                self.team.backend.multiply(slope, along_x)
                 self._send_back(block, round, mesh)
                 self._send_back(slope, round, component)
         for source, last_filter in ((component, None), (mesh, along_y), (mesh, along_z)):

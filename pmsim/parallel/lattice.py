@@ -43,10 +43,9 @@ class Lattice:
     def batches(self) -> list[slice]:
         """Local planes, a few at a time. Every rank gets as many batches."""
         backend = self.team.backend
-        plane_bytes = 3 * self.side**2 * backend.real.itemsize
-        return self.slabs.batches(
-            rows_per_round(self.slabs.thickest, plane_bytes, backend.block_bytes)
-        )
+        plane_bytes = self.side**2 * backend.real.itemsize
+        step = rows_per_round(self.slabs.thickest, plane_bytes, backend.block_bytes)
+        return self.slabs.batches(step)
 
     def sites(self, planes: slice) -> np.ndarray:
         """The positions q of some local planes in Mpc/h, on the host: (planes, side, side, 3)."""
@@ -73,7 +72,7 @@ class Lattice:
 
         def convolve(lines: Array) -> None:
             backend.fft(lines, axis)
-            backend.multiply(lines, filter, lines)
+            backend.multiply(lines, filter)
             backend.fft(lines, axis, inverse=True)
 
         for source, target in zip(field, out, strict=True):

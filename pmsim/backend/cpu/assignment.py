@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..operands import Array, Placement, Slab
-from .jit import helper, kernel, macro
+from .jit import kernel, macro
 from .locate import AHEAD, Row, find_corners
 from .simd import load, prefetch, store, total, zeros_like
 
@@ -40,12 +40,12 @@ def _weighted_sum(mesh: Array, at: int, lanes: int, outer: Any, inner: Any) -> A
     return result
 
 
-@helper
+@macro
 def _prefetch_rows(mesh: Array, at: int, slab: Slab) -> None:
     """Fetch the 2 × 2 mesh rows that end at `at`: those that the last lattice row did not use."""
-    for x in (0, slab.x_stride):
-        for y in (0, slab.y_stride):
-            prefetch(mesh, at - x - y)
+    for x in range(2):
+        for y in range(2):
+            prefetch(mesh, at - x * slab.x_stride - y * slab.y_stride)
 
 
 @cache
@@ -66,7 +66,7 @@ def deposit_kernel(width: int, degree: int, *types: np.dtype) -> Any:
         """Deposit the given lattice rows, but only into the mesh's band low ≤ y < high."""
         dx, dy = slab.x_stride, slab.y_stride
         for row in rows:
-            for k in range(find_corners(offsets, place, row, slab, back, work)):
+            for k in range(find_corners(offsets, place, row, slab, np.int64(back), work)):
                 _prefetch_rows(mesh, work.corners[k + AHEAD] + (width - 1) * (dx + dy), slab)
                 corner, y = work.corners[k], work.cells[1, k] - back
                 if corner < 0 or y + width <= low or y >= high:
@@ -104,7 +104,7 @@ def gather_kernel(width: int, degree: int, reach: int, *types: np.dtype) -> Any:
         far_corner = (width - 1) * (dx + dy) + reach * dx
         for row in rows:
             first = np.uint64(row * place.side)
-            for k in range(find_corners(offsets, place, row, slab, back, work)):
+            for k in range(find_corners(offsets, place, row, slab, np.int64(back), work)):
                 _prefetch_rows(mesh, work.corners[k + AHEAD] + far_corner, slab)
                 at, particle = work.corners[k], first + np.uint64(k)
                 if at < 0:

@@ -16,7 +16,8 @@ from .fields import bin_kernel, drift_kernel, multiply_kernel
 from .locate import Row, new_row, strays_kernel
 
 CACHE_BYTES = 1 << 20  # work on this much at a time stays in a core's cache
-TILE = 8  # neighbouring lattice rows taken together, so that their cells stay in the cache
+BLOCK_BYTES = 9 << 18  # for each thread: two rows of a 512³ mesh
+TILE = 16  # neighbouring lattice rows taken together, so that their cells stay in the cache
 
 
 class CpuBackend(Backend):
@@ -26,7 +27,7 @@ class CpuBackend(Backend):
         super().__init__(precision)
         self.threads = threads
         self.description = "CPU"
-        self.block_bytes = 4 * CACHE_BYTES * threads
+        self.block_bytes = BLOCK_BYTES * threads
         self.round_particles = 1 << 20
         self._pool = ThreadPoolExecutor(max(threads - 1, 1))
 
@@ -64,38 +65,38 @@ class CpuBackend(Backend):
 
     def to_modes(self, real: Array, modes: Array, axes: tuple[int, ...]) -> None:
         def transform(part: slice) -> None:
+            if 1 not in axes:
+                ducc0.fft.r2c(real[part], axes=(2,), out=modes[part])
+                return
             for planes, buffer in _cached_batches(modes, part):
                 ducc0.fft.r2c(real[planes], axes=(2,), out=buffer)
-                if 1 in axes:
-                    ducc0.fft.c2c(buffer, axes=(1,), out=modes[planes])
-                else:
-                    modes[planes] = buffer
+                ducc0.fft.c2c(buffer, axes=(1,), out=buffer)  # twice as fast as out of place
+                modes[planes] = buffer
 
-        self.for_parts(transform, len(real))
+        if modes.size:
+            self.for_parts(transform, len(real))
 
     def from_modes(
         self, modes: Array, real: Array, axes: tuple[int, ...], filter: Filter | None = None
     ) -> None:
         def transform(part: slice) -> None:
             for planes, buffer in _cached_batches(modes, part):
-                source = modes[planes]
-                if filter or 1 not in axes:
-                    buffer[...], source = source, buffer
+                buffer[...] = modes[planes]
                 if filter:
-                    self._multiply(buffer, filter, buffer, slice(0, len(buffer)))
+                    self._multiply(buffer, filter, slice(0, len(buffer)))
                 if 1 in axes:
-                    ducc0.fft.c2c(source, axes=(1,), forward=False, out=buffer)
+                    ducc0.fft.c2c(buffer, axes=(1,), forward=False, out=buffer)
                 size = real.shape[2]
                 ducc0.fft.c2r(buffer, axes=(2,), lastsize=size, forward=False, out=real[planes])
 
         self.for_parts(transform, len(real))
 
-    def multiply(self, modes: Array, filter: Filter, out: Array) -> None:
-        self.for_parts(lambda part: self._multiply(modes, filter, out, part), len(modes))
+    def multiply(self, modes: Array, filter: Filter) -> None:
+        self.for_parts(lambda part: self._multiply(modes, filter, part), len(modes))
 
-    def _multiply(self, modes: Array, filter: Filter, out: Array, part: slice) -> None:
+    def _multiply(self, modes: Array, filter: Filter, part: slice) -> None:
         multiply = multiply_kernel(filter.squares is not None, self.real)
-        multiply(modes, filter.factors, filter.squares, out, part.start, part.stop)
+        multiply(modes, filter.factors, filter.squares, part.start, part.stop)
 
     def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:
         drift, psi, pi = drift_kernel(self.real), psi.reshape(-1), pi.reshape(-1)

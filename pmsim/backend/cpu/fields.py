@@ -29,21 +29,20 @@ def drift_kernel(real: np.dtype) -> Any:
 def multiply_kernel(poisson: bool, real: np.dtype) -> Any:
     zero, one = real.type(0), real.type(1)
 
-    def multiply(
-        modes: Array, factors: Array, squares: Array, out: Array, begin: int, end: int
-    ) -> None:
+    def multiply(modes: Array, factors: Array, squares: Array, begin: int, end: int) -> None:
         along_z = factors[2]
         for i in range(begin, end):
             for j in range(modes.shape[1]):
-                across = factors[0][i] * factors[1][j]
-                source, target = modes[i, j], out[i, j]
-                for k in range(len(source)):
-                    value = source[k] * (across * along_z[k])
+                line, across = modes[i, j], factors[0][i] * factors[1][j]
+                if poisson:
+                    across2, along_z2 = squares[0][i] + squares[1][j], squares[2]
+                for k in range(len(line)):
+                    value = line[k] * (across * along_z[k])
                     if poisson:
-                        k2 = squares[0][i] + squares[1][j] + squares[2][k]
+                        k2 = across2 + along_z2[k]
                         inverse = one / k2 if k2 > zero else zero
                         value = complex(value.real * inverse, value.imag * inverse)
-                    target[k] = value
+                    line[k] = value
 
     return kernel(multiply, poisson, real)
 

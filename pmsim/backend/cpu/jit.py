@@ -9,18 +9,18 @@ from typing import Any
 import numba
 
 # Kernels allocate nothing, so they can do without reference counts, for which threads contend.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _FINITE_MATH = {"contract", "reassoc", "nsz", "arcp"}  # fast, but NaN and infinity still count
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function for kernels to call."""
-    return numba.njit(fastmath=_FINITE_MATH, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(fastmath=_FINITE_MATH, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def strict_helper(function: Callable[..., Any]) -> Any:
     """A helper whose arithmetic is never rearranged, so that all callers get the same bits."""
-    return numba.njit(fastmath=False, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(fastmath=False, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def macro(function: Callable[..., Any]) -> Any:

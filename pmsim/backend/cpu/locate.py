@@ -61,9 +61,8 @@ def find_corners(
     offsets: Array, place: Placement, row: int, slab: Slab, back: int, work: Row
 ) -> int:
     """Locate a row, and fill `corners` with the cell `back` before each particle's on all axes."""
-    count = locate(offsets, place, row, 0, slab.size, work)
-    locate(offsets, place, row, 1, slab.size, work)
-    locate(offsets, place, row, 2, slab.size, work)
+    for axis in range(3):
+        count = locate(offsets, place, row, axis, slab.size, work)
     x, y, z = work.cells[0], work.cells[1], work.cells[2]
     start, stop = np.int32(slab.start), np.int32(slab.start + slab.planes)
     dx, dy = np.uint32(slab.x_stride), np.uint32(slab.y_stride)  # 32-bit products vectorise
@@ -91,7 +90,7 @@ def strays_kernel(*types: np.dtype) -> Any:
         """Advance its owner's cursor for each particle outside the slab, packing it if asked."""
         x, start, stop = work.cells[0], np.int32(slab.start), np.int32(slab.start + slab.planes)
         for row in range(rows[0], rows[1]):
-            count, outside = locate(offsets, place, row, 0, slab.size, work), False
+            count, outside = locate(offsets, place, row, np.int64(0), slab.size, work), False
             for k in range(count):
                 outside |= (x[k] < start) | (x[k] >= stop)
             if not outside:

@@ -91,7 +91,7 @@ class GpuBackend(Backend):
             batch = self.scratch("fft", modes[planes].shape, self.complex)
             self.copy(modes[planes], batch)
             if filter:
-                self.multiply(batch, filter, batch)
+                self.multiply(batch, filter)
             real[planes] = self.xp.fft.irfftn(batch, s=sizes, axes=axes, norm="forward")
 
     def _batches(self, modes: Array, axis: int) -> Iterator[slice]:
@@ -102,9 +102,9 @@ class GpuBackend(Backend):
             step = max(limit // (modes.size // count), 1)
             yield from (slice(start, start + step) for start in range(0, count, step))
 
-    def multiply(self, modes: Array, filter: Filter, out: Array) -> None:
+    def multiply(self, modes: Array, filter: Filter) -> None:
         name, squares = ("green", filter.squares) if filter.squares else ("multiply", ())
-        self._stream(name, modes.size, *modes.shape[1:], modes, out, *filter.factors, *squares)
+        self._stream(name, modes.size, *modes.shape[1:], modes, *filter.factors, *squares)
 
     def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:
         broken, real = self.xp.zeros(1, np.int32), self.real.type

@@ -39,23 +39,22 @@ extern "C" __global__ void copy_block(Index count, Index rows, Index depth,
 }
 
 // A separable filter: the sheet's shifts, gradients and windows.
-extern "C" __global__ void multiply(Index count, Index rows, Index depth, const Complex* modes,
-                                    Complex* out, const Complex* __restrict__ x,
-                                    const Complex* __restrict__ y, const Complex* __restrict__ z) {
+extern "C" __global__ void multiply(Index count, Index rows, Index depth, Complex* __restrict__ modes,
+                                    const Complex* __restrict__ x, const Complex* __restrict__ y,
+                                    const Complex* __restrict__ z) {
     FIND_ELEMENT;
-    out[n] = modes[n] * (x[i] * y[j] * z[k]);
+    modes[n] = modes[n] * (x[i] * y[j] * z[k]);
 }
 
 // The same, divided by k^2: Green's function.
-extern "C" __global__ void green(Index count, Index rows, Index depth, const Complex* modes,
-                                 Complex* out, const Complex* __restrict__ x,
-                                 const Complex* __restrict__ y, const Complex* __restrict__ z,
-                                 const REAL* __restrict__ x2, const REAL* __restrict__ y2,
-                                 const REAL* __restrict__ z2) {
+extern "C" __global__ void green(Index count, Index rows, Index depth, Complex* __restrict__ modes,
+                                 const Complex* __restrict__ x, const Complex* __restrict__ y,
+                                 const Complex* __restrict__ z, const REAL* __restrict__ x2,
+                                 const REAL* __restrict__ y2, const REAL* __restrict__ z2) {
     FIND_ELEMENT;
     const REAL k2 = x2[i] + y2[j] + z2[k], inverse = k2 > 0 ? 1 / k2 : 0;
     const Complex value = modes[n] * (x[i] * y[j] * z[k]);
-    out[n] = {value.re * inverse, value.im * inverse};
+    modes[n] = {value.re * inverse, value.im * inverse};
 }
 
 // `sums` has the shape (copies, 3, depth). Blocks take turns with the copies, to share out atomics.
