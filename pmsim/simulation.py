@@ -72,7 +72,7 @@ class Simulation:
             stage = getattr(self.config.force, step.stage)
 
             self._drift(step, damping=step.p)
-            if stage.resample > 1:
+            if stage.resample > 1 and step.D_middle > self.plan.unfolded_until:
                 self._warn_if_folded(step)
             make_force(self.lattice, stage).kick(state.psi, state.pi, (1 - step.p) / step.D_middle)
             self._drift(step, damping=1.0)

@@ -169,7 +169,9 @@ def start_up(bench: Bench) -> None:
 def checkpoint(bench: Bench) -> None:
     seconds = bench.probe("checkpoint", {})
     remark = f"{seconds['checkpoint']:.2f} s against {seconds['plain']:.2f} s"
-    bench.report("checkpoint over plain write", seconds["checkpoint"] / seconds["plain"], "", remark)
+    bench.report(
+        "checkpoint over plain write", seconds["checkpoint"] / seconds["plain"], "", remark
+    )
 
 
 def engines(bench: Bench) -> None:
@@ -177,7 +179,9 @@ def engines(bench: Bench) -> None:
     for stage in ("late", "early"):
         bench.report(f"{stage} step: mpi4py-fft over native", fftw[stage] / native[stage], "")
     peak = fftw["peak_memory"]
-    bench.report("peak memory: mpi4py-fft over native", peak["max"] / native["peak_memory"]["max"], "")
+    bench.report(
+        "peak memory: mpi4py-fft over native", peak["max"] / native["peak_memory"]["max"], ""
+    )
     bench.report("  pmsim check over measured", bench.predicted_bytes() / peak["max"], "")
 
 
@@ -198,8 +202,12 @@ def thin_slabs(bench: Bench) -> None:
         idle, run = bench.idle_bytes(ranks) / ranks, bench.run(FULL_OUTPUT, ranks)
         peak, share = run["peak_memory"]["max"], bench.particles**3 / ranks
         remark = f"{(peak - idle) / 2**20:.0f} MiB above {idle / 2**20:.0f} MiB idle"
-        bench.report(f"{ranks} ranks: largest peak", (peak - idle) / share, "bytes a particle", remark)
-        bench.report(f"  check over measured, {ranks} ranks", bench.predicted_bytes(ranks) / peak, "")
+        bench.report(
+            f"{ranks} ranks: largest peak", (peak - idle) / share, "bytes a particle", remark
+        )
+        bench.report(
+            f"  check over measured, {ranks} ranks", bench.predicted_bytes(ranks) / peak, ""
+        )
         sent = run["bytes_sent"]["total"] / bench.particles**3
         bench.report(f"  sent in the whole run, {ranks} ranks", sent, "bytes a particle")
 

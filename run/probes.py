@@ -53,7 +53,9 @@ def checkpoint(simulation: pmsim.Simulation) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    probe = {"late-memory": late_memory, "start-up": start_up, "checkpoint": checkpoint}[sys.argv[1]]
+    probe = {"late-memory": late_memory, "start-up": start_up, "checkpoint": checkpoint}[
+        sys.argv[1]
+    ]
     simulation = pmsim.Simulation(pmsim.load_config(sys.argv[2]))
     result = probe(simulation)
     if simulation.state.rank == 0:

@@ -98,6 +98,13 @@ class Backend(ABC):
         """Transform a complex 3-D array along one axis, in place."""
 
     @abstractmethod
+    def convolve(self, source: Array, axis: int, results: Sequence[tuple[Filter, Array]]) -> None:
+        """Transform along axis 0 or 1; then for each result, filter further and transform back.
+
+        The arrays are complex and 3-D, and the source may be one of the results.
+        """
+
+    @abstractmethod
     def to_modes(self, real: Array, modes: Array, axes: tuple[int, ...]) -> None:
         """Transform each plane along axis (2,), or along (1, 2) and then perhaps in place."""
 

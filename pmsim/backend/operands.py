@@ -105,10 +105,10 @@ class Filter(NamedTuple):
     factors: tuple[Array, ...]
     squares: tuple[Array, ...] | None = None
 
-    def from_row(self, row: int) -> Filter:
-        """The filter for a block of modes whose second index starts at `row`."""
+    def skipping(self, count: int, axis: int = 1) -> Filter:
+        """The filter for a block of modes that starts `count` further along one axis."""
 
         def skip(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
-            return arrays[0], arrays[1][row:], arrays[2]
+            return (*arrays[:axis], arrays[axis][count:], *arrays[axis + 1 :])
 
         return Filter(skip(self.factors), skip(self.squares) if self.squares else None)

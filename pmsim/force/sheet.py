@@ -30,10 +30,10 @@ def sheet_copies(lattice: Lattice, psi: Array, resample: int) -> Iterator[Cloud]
     for x in phases:
         slab = shifted(psi, 0, x, "spare")
         for planes in lattice.batches():
-            for y in phases:
-                batch = shifted(slab[:, planes], 1, y, "spare y")
-                for z in phases:
-                    yield lattice.cloud(shifted(batch, 2, z, "spare z"), planes.start, (x, y, z))
+            for z in phases:
+                batch = shifted(slab[:, planes], 2, z, "spare z")
+                for y in phases:
+                    yield lattice.cloud(shifted(batch, 1, y, "spare y"), planes.start, (x, y, z))
 
 
 def determinants(lattice: Lattice, psi: Array) -> Iterator[tuple[slice, Array]]:

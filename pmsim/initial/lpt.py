@@ -66,7 +66,7 @@ def _products(gradients: list[Array]) -> list[Array]:
 
 def _pull(lattice: Lattice, spectrum: Array, axis: int) -> Array:
     out = spectrum.copy()
-    lattice.team.backend.multiply(out, pull_filter(lattice, axis).from_row(lattice.slabs.start))
+    lattice.team.backend.multiply(out, pull_filter(lattice, axis).skipping(lattice.slabs.start))
     return out
 
 

@@ -80,7 +80,9 @@ def _visits(mesh: Mesh, cloud: Cloud) -> Iterator[_Visit]:
     if comm.size == 1:
         return
     side, most_rows = cloud.placement.side, int(comm.max(cloud.rows))
-    step = max(round_size(most_rows * side, backend.round_particles) // side, 1)
+    # A cloud from a lattice may be only a few planes of the rank's particles.
+    particles = side**3 // comm.size if cloud.placement.spacing else most_rows * side
+    step = max(min(round_size(particles, backend.round_particles) // side, most_rows), 1)
     room = step * side
     owners = backend.from_host(mesh.slabs.owners, np.int32)
     positions = backend.scratch("strays", (3, room), np.float64)

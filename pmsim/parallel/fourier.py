@@ -13,7 +13,7 @@ import numpy as np
 from ..backend import Array, Filter
 from .mesh import Mesh
 from .team import Team
-from .transpose import Round, Transpose
+from .transpose import Transpose
 
 
 def wave_numbers(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -65,7 +65,7 @@ class Fourier(ABC):
 
     def apply(self, filter: Filter, rows: slice, block: Array) -> None:
         """Filter the block of the given local rows, in place."""
-        self.team.backend.multiply(block, filter.from_row(self.rows.start + rows.start))
+        self.team.backend.multiply(block, filter.skipping(self.rows.start + rows.start))
 
     def gradient_filter(self, axis: int, box_size: float) -> Filter:
         return self.team.backend.filter(
@@ -93,53 +93,42 @@ class NativeFourier(Fourier):
         self._transpose = Transpose(team, (size, size, size // 2 + 1))
 
     def blocks(self, mesh: Mesh) -> Iterator[tuple[slice, Array]]:
-        for round, block in self._transformed(mesh):
+        self._begin(mesh)
+        for round in self._transpose.rounds():
+            block = self._transpose.collect(mesh.modes, round)
+            with self.team.timed("fft"):
+                self.team.backend.fft(block, 0)
             yield round.local, block
 
     def synthesise(self, mesh: Mesh, fill: Callable[[slice, Array], None]) -> None:
         for round in self._transpose.rounds():
             block = self._transpose.block(round)
             fill(round.local, block)
-            self._send_back(block, round, mesh)
+            with self.team.timed("fft"):
+                self.team.backend.fft(block, 0, inverse=True)
+            self._transpose.distribute(block, round, mesh.modes)
         self._finish(mesh, mesh)
 
     def convolve(self, mesh: Mesh, filter: Filter) -> None:
+        self._begin(mesh)
         with self.team.timed("fft"):
-            for round, block in self._transformed(mesh):
-                self.apply(filter, round.local, block)
-                self._send_back(block, round, mesh)
-            self._finish(mesh, mesh)
+            self._transpose.convolve(mesh.modes, [(filter, mesh.modes)])
+        self._finish(mesh, mesh)
 
     def gradient(self, mesh: Mesh, filter: Filter, box_size: float) -> Iterator[Mesh]:
         """Factors of k_y and k_z commute with the x-transform, so those two share a transpose."""
         component = Mesh(self.team, self.size, mesh.ghosts, "spare")
         along_x, along_y, along_z = (self.gradient_filter(axis, box_size) for axis in range(3))
+        self._begin(mesh)
         with self.team.timed("fft"):
-            for round, block in self._transformed(mesh):
-                self.apply(filter, round.local, block)
-                slope = self._transpose.block(round, "second block")
-                self.team.backend.copy(block, slope)
-                self.team.backend.multiply(slope, along_x)
-                self._send_back(block, round, mesh)
-                self._send_back(slope, round, component)
+            self._transpose.convolve(mesh.modes, [(filter, mesh.modes), (along_x, component.modes)])
         for source, last_filter in ((component, None), (mesh, along_y), (mesh, along_z)):
             self._finish(source, component, last_filter)
             yield component
 
-    def _transformed(self, mesh: Mesh) -> Iterator[tuple[Round, Array]]:
-        backend, timed = self.team.backend, self.team.timed
-        with timed("fft"):
-            backend.to_modes(mesh.cells, mesh.modes, (1, 2))
-        for round in self._transpose.rounds():
-            block = self._transpose.collect(mesh.modes, round)
-            with timed("fft"):
-                backend.fft(block, 0)
-            yield round, block
-
-    def _send_back(self, block: Array, round: Round, mesh: Mesh) -> None:
+    def _begin(self, mesh: Mesh) -> None:
         with self.team.timed("fft"):
-            self.team.backend.fft(block, 0, inverse=True)
-        self._transpose.distribute(block, round, mesh.modes)
+            self.team.backend.to_modes(mesh.cells, mesh.modes, (1, 2))
 
     def _finish(self, source: Mesh, target: Mesh, filter: Filter | None = None) -> None:
         with self.team.timed("fft"):

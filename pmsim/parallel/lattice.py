@@ -70,11 +70,6 @@ class Lattice:
         factors[axis] = response(wave_numbers(side)[axis]) / side
         filter = backend.filter(factors)
 
-        def convolve(lines: Array) -> None:
-            backend.fft(lines, axis)
-            backend.multiply(lines, filter)
-            backend.fft(lines, axis, inverse=True)
-
         for source, target in zip(field, out, strict=True):
             if axis == 2:
                 shape = (len(source), side, side // 2 + 1)
@@ -83,16 +78,11 @@ class Lattice:
                 backend.from_modes(modes, target, (2,), filter)
                 continue
             # The filter is real, so neighbours in z can travel together as one complex number.
-            source, target = source.view(backend.complex), target.view(backend.complex)
+            pairs, results = source.view(backend.complex), [(filter, target.view(backend.complex))]
             if axis == 1:
-                backend.copy(source, target)
-                convolve(target)
-                continue
-            transpose = Transpose(self.team, (side, side, side // 2))
-            for round in transpose.rounds():
-                block = transpose.collect(source, round)
-                convolve(block)
-                transpose.distribute(block, round, target)
+                backend.convolve(pairs, 1, results)
+            else:
+                Transpose(self.team, (side, side, side // 2)).convolve(pairs, results)
         return out
 
     def gradients(self, field: Array, pool: str = "spare") -> Iterator[tuple[slice, list[Array]]]:

@@ -4,10 +4,10 @@ The transposed array never has to exist: a few rows at a time go to their owner,
 them along x, use them and send them back while they are still in the cache.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ..backend import Array
+from ..backend import Array, Filter
 from .slabs import clip, length
 from .team import Team
 
@@ -63,6 +63,19 @@ class Transpose:
             copy(block[self.planes.local], slab[:, round.rows])
             for rank, message in packed:
                 copy(message, slab[:, round.everyones[rank]])
+
+    def convolve(self, slab: Array, results: Sequence[tuple[Filter, Array]]) -> None:
+        """`Backend.convolve` along x, for arrays in slabs."""
+        backend = self.team.backend
+        if self.rows.ranks == 1:
+            return backend.convolve(slab, 0, results)
+        for round in self.rounds():
+            blocks = [self.block(round, f"block {n}") for n in range(1, len(results))]
+            blocks.append(self.collect(slab, round))
+            filters = [filter.skipping(round.rows.start) for filter, _ in results]
+            backend.convolve(blocks[-1], 0, list(zip(filters, blocks, strict=True)))
+            for block, (_, target) in zip(blocks, results, strict=True):
+                self.distribute(block, round, target)
 
     def _messages(self, block: Array, round: Round) -> tuple[list, list]:
         """For every other rank: a buffer for its rows of our planes, and its planes of our rows."""

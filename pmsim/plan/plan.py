@@ -19,6 +19,8 @@ from .forces import check_force
 from .spectrum import linear_spectrum
 from .times import output_times, same_time, step_times
 
+SAFE_RMS = 0.2  # a Gaussian linear field of this rms would need a 10σ peak to fold the sheet
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -32,6 +34,7 @@ class Plan:
     steps: list[Step]
     outputs: list[int]  # for each output, the number of steps before it
     findings: Findings
+    unfolded_until: float  # the growth factor up to which the sheet cannot have folded
 
     @property
     def stages(self) -> list[str]:
@@ -67,6 +70,7 @@ def make_plan(
     early_steps = config.force.early.steps
     steps = plan_steps(background, start, ends, config.time.integrator, early_steps, rms)
     outputs = [sum(end <= a or same_time(end, a) for end in ends) for a in times]
+    is_gaussian = not (snapshot or density_field or noise_field)
     plan = Plan(
         config,
         background,
@@ -78,6 +82,7 @@ def make_plan(
         steps,
         outputs,
         findings,
+        unfolded_until=SAFE_RMS / rms if is_gaussian else 0.0,
     )
     for name in plan.stages:
         stage = getattr(config.force, name)

@@ -63,6 +63,30 @@ class CpuBackend(Backend):
         if modes.size:
             self.for_parts(transform, modes.shape[1 if axis == 0 else 0])
 
+    def convolve(self, source: Array, axis: int, results: Sequence[tuple[Filter, Array]]) -> None:
+        """Each thread takes its lines through all stages, while they are in its cache."""
+        across = 1 - axis
+
+        def convolve_lines(modes: Array, lines: slice) -> None:
+            where = (slice(None),) * across + (lines,)
+            ducc0.fft.c2c(modes, axes=(axis,), out=modes)
+            for n, (filter, target) in enumerate(results, start=1):
+                self._multiply(modes, filter.skipping(lines.start, across), slice(0, len(modes)))
+                result = modes if n == len(results) else modes.copy()
+                ducc0.fft.c2c(result, axes=(axis,), forward=False, out=result)
+                target[where] = result  # NumPy skips a copy onto itself
+
+        def convolve_part(part: slice) -> None:
+            for lines, modes in _cached_batches(source, part, across):
+                modes[...] = source[:, lines] if across else source[lines]
+                convolve_lines(modes, lines)
+
+        is_spent = source is results[-1][1] and source.flags.c_contiguous
+        if source.size and is_spent and self.threads == 1 and source.nbytes <= BLOCK_BYTES:
+            convolve_lines(source, slice(0, source.shape[across]))  # it is in the cache already
+        elif source.size:
+            self.for_parts(convolve_part, source.shape[across])
+
     def to_modes(self, real: Array, modes: Array, axes: tuple[int, ...]) -> None:
         def transform(part: slice) -> None:
             if 1 not in axes:
@@ -202,13 +226,14 @@ def _source(cloud: Cloud) -> tuple[Any, ...]:
     return tuple(cloud.offsets), cloud.placement
 
 
-def _cached_batches(modes: Array, part: slice) -> Iterator[tuple[slice, Array]]:
-    """Batches of planes that fit the cache, each with a contiguous buffer of its shape."""
-    step = max(CACHE_BYTES // (modes.itemsize * modes.shape[1] * modes.shape[2]), 1)
-    buffer = np.empty((min(step, part.stop - part.start), *modes.shape[1:]), modes.dtype)
+def _cached_batches(modes: Array, part: slice, axis: int = 0) -> Iterator[tuple[slice, Array]]:
+    """Batches along axis 0 or 1 that fit the cache, each with a contiguous buffer of its shape."""
+    shape, layer = list(modes.shape), modes.shape[1 - axis] * modes.shape[2]
+    step = max(min(CACHE_BYTES // (modes.itemsize * layer), part.stop - part.start), 1)
+    buffer = np.empty(step * layer, modes.dtype)
     for start in range(part.start, part.stop, step):
-        stop = min(start + step, part.stop)
-        yield slice(start, stop), buffer[: stop - start]
+        shape[axis] = count = min(step, part.stop - start)
+        yield slice(start, start + count), buffer[: count * layer].reshape(shape)
 
 
 @lru_cache(maxsize=8)

@@ -79,6 +79,15 @@ class GpuBackend(Backend):
             else:
                 lines[...] = self.xp.fft.fft(lines, axis=axis)
 
+    def convolve(self, source: Array, axis: int, results: Sequence[tuple[Filter, Array]]) -> None:
+        across, xp = 1 - axis, self.xp
+        for lines in self._batches(source, across):
+            where = (slice(None),) * across + (lines,)
+            modes = xp.ascontiguousarray(xp.fft.fft(source[where], axis=axis))
+            for filter, target in results:
+                self.multiply(modes, filter.skipping(lines.start, across))
+                target[where] = xp.fft.ifft(modes, axis=axis, norm="forward")
+
     def to_modes(self, real: Array, modes: Array, axes: tuple[int, ...]) -> None:
         for planes in self._batches(modes, 0):
             modes[planes] = self.xp.fft.rfftn(self.xp.ascontiguousarray(real[planes]), axes=axes)
