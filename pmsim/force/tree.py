@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import Backend
-from ..backend.cpu.jit import helper, kernel
+from ..backend.cpu.jit import helper, kernel, strict_helper
 
 LEVELS = 9  # below a top cell
 LEAF = 8  # the most particles in a node that is not split
@@ -123,16 +123,17 @@ def _build(keys: np.ndarray, positions: np.ndarray, nodes: _Nodes, pending: np.n
     return count
 
 
-@helper
+@strict_helper
 def _describe(nodes: _Nodes, node: int, positions: np.ndarray, first: int, last: int) -> None:
     nodes.first[node], nodes.last[node] = first, last
     for axis in range(3):
-        low, high, moment = np.inf, -np.inf, 0.0
+        low = high = start = positions[first, axis]
+        moment = 0.0  # about the first particle, so that coincident ones exert no force
         for n in range(first, last):
             x = positions[n, axis]
-            low, high, moment = min(low, x), max(high, x), moment + x
+            low, high, moment = min(low, x), max(high, x), moment + (x - start)
         nodes.low[node, axis], nodes.high[node, axis] = low, high
-        nodes.centre[node, axis] = moment / (last - first)
+        nodes.centre[node, axis] = start + moment / (last - first)
 
 
 def _walk(

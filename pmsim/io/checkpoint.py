@@ -7,7 +7,7 @@ import json
 import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +60,7 @@ class Checkpoints:
         return final
 
     def _new_draft(self) -> Path:
-        draft = self.folder / f".partial-{uuid.uuid4().hex[:12]}"
+        draft = self.folder / f".partial-{_token()}"
         draft.mkdir(parents=True)
         return draft
 
@@ -73,7 +73,7 @@ class Checkpoints:
             write_at(descriptor, offsets["manifest"], text)
         publish(draft, final)
         for old in self.newest_first()[keep:]:
-            _remove(old.rename(self.folder / f".partial-{uuid.uuid4().hex[:12]}"))
+            _remove(old)
 
     def read_manifest(self, path: Path) -> dict[str, Any]:
         def read() -> dict[str, Any]:
@@ -107,7 +107,7 @@ class Checkpoints:
 
     def set_aside(self, path: Path) -> None:
         """Keep a damaged checkpoint for inspection, where it is neither read nor counted."""
-        path.rename(f"{path}.damaged-{uuid.uuid4().hex[:6]}")
+        path.rename(f"{path}.damaged-{_token()}")
 
     def remove_drafts(self) -> None:
         for path in self._matching(re.compile(r"\.partial-\w+")):
@@ -166,9 +166,16 @@ def _reading(path: Path) -> Iterator[h5py.File]:
         raise Damaged(f"{path.name}: {error}") from None
 
 
+def _token() -> str:
+    return uuid.uuid4().hex[:12]
+
+
 def _remove(checkpoint: Path) -> None:
-    """Delete pmsim's files, and the folder unless someone has put others there."""
-    for path in [*checkpoint.glob(MANIFEST), *checkpoint.glob("piece_[0-9]*[0-9].hdf5")]:
+    """Hide the folder, so that no half of it is ever seen, and delete pmsim's files in it."""
+    hidden = checkpoint.rename(checkpoint.with_name(f".partial-{_token()}"))
+    for path in [*hidden.glob(MANIFEST), *hidden.glob("piece_[0-9]*[0-9].hdf5")]:
         path.unlink()
-    with suppress(OSError):
-        checkpoint.rmdir()
+    try:
+        hidden.rmdir()
+    except OSError:  # someone has put other files there
+        hidden.rename(f"{checkpoint}.leftover-{_token()}")

@@ -112,7 +112,9 @@ class Gadget(Format):
             "w0": self.background.w0,
             "wa": self.background.wa,
         }
-        return {"Header": header | self._parameters(), "Parameters": self._parameters()}
+        # yt takes a Λ of exactly zero to mean that the run is not cosmological.
+        parameters = self._parameters() | {"OmegaLambda": self.background.omega_de or 1e-12}
+        return {"Header": header | parameters, "Parameters": parameters}
 
     def datasets(self, count: int) -> dict[str, Dataset]:
         names = ("a_scaling", "h_scaling", "length_scaling", "mass_scaling", "velocity_scaling")

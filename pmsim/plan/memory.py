@@ -78,7 +78,9 @@ class _Sizes:
             return 4 * self._mesh(size)
         row = size * (size + 2) * self.real
         block = row * rows_per_round(self._planes(size), row, self.block_bytes)
-        return block * (7 if self.on_gpu else 3)  # cuFFT works out of place, with a work area
+        if self.on_gpu:  # cuFFT works out of place, and each cached plan has a work area
+            return 3 * block + 12 * min(self.block_bytes, self._mesh(size))
+        return 3 * block
 
     def start(self) -> Iterator[float]:
         initial = self.config.initial

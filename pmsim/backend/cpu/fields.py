@@ -16,7 +16,7 @@ def drift_kernel(real: np.dtype) -> Any:
         for n in range(len(psi)):
             moved = psi[n] + interval * pi[n]
             psi[n] = moved
-            broken += not np.isfinite(moved)
+            broken += not abs(moved) < np.inf  # isfinite is x − x == 0, which would be folded away
         if damping != 1:
             for n in range(len(pi)):
                 pi[n] *= damping

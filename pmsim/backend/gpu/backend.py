@@ -12,7 +12,7 @@ from .kernels import Kernels, compiler_options
 from .staging import Staging
 
 FFT_ELEMENTS = 2**31 - 1  # the most that CuPy transforms in one call
-PLAN_CACHE_BYTES = 1 << 29  # CuPy's own cache of cuFFT plans and work areas has no limit
+CACHED_PLANS = 8  # each holds a work area of about one batch
 BIN_COPIES = 128
 
 
@@ -26,7 +26,7 @@ class GpuBackend(Backend):
         self._kernels = Kernels(self.xp)
         self._staging = None if cuda_aware_mpi else Staging(self.xp)
         self._tables: dict[tuple[Window, int], Array] = {}
-        self.xp.fft.config.get_plan_cache().set_memsize(PLAN_CACHE_BYTES)
+        self.xp.fft.config.get_plan_cache().set_size(CACHED_PLANS)
 
     def free_device_memory(self) -> int:
         return self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()

@@ -1,0 +1,46 @@
+# Every target first creates .venv from PyPI wheels if it is missing.
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+export MPIRUN ?= $(BIN)/mpirun
+PYTEST := $(BIN)/python -m pytest -q
+
+.PHONY: demo test test-mpi test-launch test-system lint benchmark
+
+demo: .venv/installed
+	$(MPIRUN) -n 2 $(BIN)/pmsim run run/demo.toml --overwrite
+
+test: .venv/installed-test
+	$(PYTEST)
+	$(MAKE) --no-print-directory test-mpi
+
+# Five ranks, of which the tests also use 1, 2 and 3.
+test-mpi: .venv/installed-test
+	$(MPIRUN) -n 5 $(PYTEST) --only-mpi -p no:cacheprovider
+
+# The tests of `make test` that start their own ranks, to repeat them with another $MPIRUN.
+test-launch: .venv/installed-test
+	$(PYTEST) tests/cli/test_launch.py
+
+# Faults, SLURM, wheels and every CUDA variant. .ci/run lists the system packages they need.
+test-system: .venv/installed-test
+	$(PYTEST) -m system
+
+lint: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: .venv/installed
+	$(BIN)/python run/benchmark.py
+
+.venv/installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q -e ".[mpich]"
+	$(BIN)/python -m compileall -q pmsim
+	touch $@
+
+.venv/installed-test: .venv/installed
+	$(BIN)/python -m pip install -q -e ".[test,lint]"
+	$(BIN)/python -m pip install -q -e ".[fftw]" \
+	    || echo "mpi4py-fft needs FFTW's headers and did not install: its tests will be skipped"
+	touch $@

@@ -1,0 +1,77 @@
+"""Starts at z = 36 that share one continuation, against the 3LPT start at z = 3 and 0.
+
+The paper continues with Gadget-4. Here it is pmsim's Tree-PM force, with one time step for all.
+"""
+
+import numpy as np
+from common import PLAIN, TREE, Experiment, save_table
+from matplotlib.figure import Figure
+
+import pmsim
+
+experiment = Experiment(__doc__, particles=64, steps=60)
+COARSE = {"force.early.mesh": experiment.side}
+STARTS = {
+    **{
+        f"{n}LPT": {"initial.method": "lpt", "initial.lpt_order": n, "initial.redshift": 36}
+        for n in (3, 2, 1)
+    },
+    "PowerFrog": {},
+    "PowerFrog, mesh = particles": COARSE,
+    "PowerFrog, plain": PLAIN | COARSE,
+    "FastPM": {"time.integrator": "fastpm"},
+    "NUFFT": {"force.early.method": "nufft", "force.early.modes": experiment.side * 7 // 4},
+    "Tree-PM": TREE,
+}
+
+
+def continued(start: dict) -> dict[int, pmsim.State]:
+    folder = experiment.results / "start"
+    output = {"output.directory": folder, "output.plots": False, "output.precision": "double"}
+    pmsim.run(
+        experiment.config.replace({"time.steps": 1, "time.z_end": 36} | output | start),
+        overwrite=True,
+    )
+    later = {
+        "initial.method": "snapshot",
+        "initial.snapshot": folder / "snapshot_000.hdf5",
+        "time.integrator": "fastpm",
+        "time.spacing": "log-a",
+        "time.steps": experiment.arguments.steps,
+        "output.redshifts": [3, 0],
+        "force.early.steps": 0,
+        "force.late.method": "treepm",
+        "force.late.softening": 0.25 * experiment.size / experiment.side,  # for such long steps
+    }
+    simulation = pmsim.Simulation(experiment.config.replace(later))
+    wanted = (step for step in simulation if np.isclose(step.redshift, [3, 0]).any())
+    return {round(step.redshift): simulation.state.copy() for step in wanted}
+
+
+figure, table = Figure(figsize=(13, 7), layout="constrained"), []
+grid = dict(zip((3, 0), figure.subplots(2, 3, sharex=True), strict=True))
+references = continued(STARTS.pop("3LPT"))
+expected = {z: pmsim.bispectrum(state, bins=8) for z, state in references.items()}
+for name, start in STARTS.items():
+    for z, state in continued(start).items():
+        cross = pmsim.cross_spectrum(state, references[z])
+        kept = slice(experiment.side // 2)  # up to the particles' Nyquist wave number
+        curves = {
+            "P / P_3LPT − 1": (cross.k[kept], cross.ratio[kept] - 1),
+            "1 − cross-correlation": (cross.k[kept], 1 - cross.correlation[kept]),
+            "B / B_3LPT − 1": (
+                expected[z].k,
+                pmsim.bispectrum(state, bins=8).bispectrum / expected[z].bispectrum - 1,
+            ),
+        }
+        for axes, (label, curve) in zip(grid[z], curves.items(), strict=True):
+            axes.semilogx(*curve, label=name)
+            axes.set(title=f"z = {z}", xlabel="k [h/Mpc]", ylabel=label)
+        grid[z][1].set_yscale("log")
+        table.append([str(z), name, *(abs(values).max() for _, values in curves.values())])
+figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
+
+if state.rank == 0:
+    titles = ["z", "start", *(f"largest {label}" for label in curves)]
+    save_table(experiment.results / "late_times.md", titles, sorted(table, key=lambda row: row[0]))
+    figure.savefig(experiment.results / "late_times.png", dpi=90)

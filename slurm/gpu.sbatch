@@ -1,0 +1,25 @@
+#!/bin/bash
+# Runs with one rank on each GPU until finished:  sbatch slurm/gpu.sbatch run/box-1024.toml
+#SBATCH --job-name=pmsim
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=4
+#SBATCH --gpus-per-node=4
+#SBATCH --cpus-per-task=4
+#SBATCH --time=04:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --signal=USR1@300
+
+# Load your site's MPI here, and activate the environment that has pmsim.
+# MPICH needs --mpi=pmi2 and Open MPI needs --mpi=pmix; SLURM_MPI_TYPE sets either.
+
+# --wait ends the job if one rank dies, without killing ranks that are stopping cleanly.
+srun --kill-on-bad-exit=0 --wait=60 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+    pmsim run "$@" --resume --set compute.device=gpu
+status=$?
+
+# Only a clean stop with a checkpoint (75) is requeued, so a real failure never loops.
+if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 100)); then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"

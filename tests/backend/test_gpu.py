@@ -1,0 +1,182 @@
+"""What can be proved about the GPU back end on any machine."""
+
+import inspect
+import re
+import subprocess
+import sys
+from functools import reduce
+
+import numpy as np
+import pytest
+
+import pmsim
+from pmsim.backend.gpu.kernels import Kernels, compiler_options
+from pmsim.parallel.team import Team
+
+from ..support import standin
+from ..support.helpers import ROOT, config, displacements, error, launch, refusal
+from ..support.standin import cupy as stand_in
+from ..support.standin import ledger
+
+needs_stand_in = pytest.mark.skipif(
+    standin.real_gpu_present(), reason="tests the stand-in's records"
+)
+ON_STAND_IN = ("-m", "tests.support.standin")
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize(("precision", "limit"), [("double", 1e-11), ("single", 1e-4)])
+def test_a_whole_run_matches_the_cpu(cupy, precision, limit):
+    settings = config(time__steps=4, compute__precision=precision)
+    cpu, gpu = (
+        pmsim.Simulation(settings.replace({"compute.device": d})).run() for d in ("cpu", "gpu")
+    )
+    assert isinstance(gpu.psi, cupy.ndarray)
+    assert error(displacements(gpu), displacements(cpu)) < limit
+    assert pmsim.power_spectrum(gpu).power == pytest.approx(
+        pmsim.power_spectrum(cpu).power, rel=limit
+    )
+
+
+@needs_stand_in
+@pytest.mark.any_ranks
+def test_steps_move_no_field_to_or_from_the_host(cupy, comm):
+    simulation = pmsim.Simulation(config(32, time__steps=2, compute__device="gpu"))
+    assert simulation.state.a == 0
+    ledger.downloads.clear()
+    ledger.uploads.clear()
+    sent = simulation.team.comm.bytes_sent
+    simulation.run()
+    plane = 32**2 * 8
+    assert max(size for size, pinned in ledger.downloads + ledger.uploads if not pinned) < plane / 4
+    staged = sum(size for size, pinned in ledger.downloads if pinned)
+    assert staged == simulation.team.comm.bytes_sent - sent
+    assert (staged > 0) == (comm.size > 1)
+
+
+@needs_stand_in
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("visible", ["4,6", "7"])
+def test_ranks_take_the_visible_gpus_in_turn(cupy, comm, monkeypatch, visible):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    Team.start(device="gpu")
+    assert cupy.devices_used[-1] == (visible.split(",") * comm.size)[comm.rank]
+
+
+@needs_stand_in
+def test_ffts_come_in_batches(cupy):
+    backend = Team.start(device="gpu").backend
+    backend.block_bytes = 1 << 40
+    huge = stand_in.ndarray(np.broadcast_to(np.complex64(0), (2048, 2048, 1025)))
+    sizes = [huge[planes].size for planes in backend._batches(huge, 0)]
+    assert sum(sizes) == huge.size and max(sizes) < 2**31
+
+
+def test_the_stand_in_is_strict():
+    device, host = stand_in.zeros(4, np.float32), np.zeros(4, np.float32)
+    for mixing in (
+        lambda: device + host,
+        lambda: host * device,
+        lambda: np.asarray(device),
+        lambda: device.__setitem__(..., host),
+        lambda: host.__setitem__(..., device),
+        lambda: stand_in.sqrt(host),
+    ):
+        with pytest.raises(TypeError):
+            mixing()
+
+    def drift(*arguments):
+        options, flag = compiler_options(real=host.dtype), stand_in.zeros(1, np.int32)
+        Kernels(stand_in).launch("fields", options, "drift", 4, *arguments, np.float32(1), flag)
+
+    drift(4, device, device.copy(), np.float32(1))
+    for wrong in (
+        (4, device, device, 1.0),
+        (np.int32(4), device, device, np.float32(1)),
+        (4, device, host, np.float32(1)),
+        (4, device, device.astype(float), np.float32(1)),
+    ):
+        with pytest.raises(TypeError, match="drift takes"):
+            drift(*wrong)
+
+
+def real_signature(function):
+    """Cython's functions have theirs in the docstring, with C types that must be dropped."""
+    try:
+        return inspect.signature(function)
+    except (ValueError, TypeError):
+        parameters = re.match(r"[\w.]+\((.*)\)", function.__doc__)[1].replace("\\", "")
+        untyped, scope = re.sub(r"\w+ (\w+)", r"\1", parameters), {}
+        exec(f"def f({untyped}): ...", scope)
+        return inspect.signature(scope["f"])
+
+
+@needs_stand_in
+@pytest.mark.mpi
+def test_every_call_fits_the_real_cupy(monkeypatch):
+    import cupy as real
+
+    monkeypatch.setitem(sys.modules, "cupy", stand_in)
+    settings = config(compute__device="gpu", initial__fixed=True, time__steps=2, box__size=30)
+    simulation = pmsim.Simulation(settings.replace({"force.early.steps": 2}))
+    simulation.team.backend.block_bytes = 1 << 14
+    pmsim.residual(simulation.run(), simulation.lpt(2, 0))
+    pmsim.power_spectrum(simulation.state)
+    monkeypatch.undo()
+    for name, uses in ledger.calls.items():
+        assert uses, f"the stand-in has cupy.{name}, which is never used"
+        function = reduce(getattr, name.split("."), real)
+        for positional, keywords in uses:
+            count = positional - inspect.isclass(function)
+            real_signature(function).bind(*range(count), **dict.fromkeys(keywords))
+
+
+@pytest.fixture
+def gpu_parameters(tmp_path):
+    settings = config(
+        10, 20, compute__device="gpu", time__steps=2, output__directory=tmp_path / "out"
+    )
+    (tmp_path / "p.toml").write_text(settings.replace({"force.late.mesh": 21}).to_toml())
+    return tmp_path / "p.toml"
+
+
+def test_no_gpu_is_one_clear_message(gpu_parameters):
+    result = launch("run", gpu_parameters, cwd=ROOT, ranks=2, CUDA_VISIBLE_DEVICES="")
+    assert "no usable GPU" in refusal(result) and not gpu_parameters.with_name("out").exists()
+
+
+def test_no_cupy_is_one_clear_message(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(pmsim.InputError, match="Install the `cuda12`"):
+        pmsim.Simulation(config(compute__device="gpu"))
+
+
+def test_doctor_compares_gpu_with_cpu():
+    result = launch("doctor", cwd=ROOT, ranks=2, program=ON_STAND_IN)
+    assert result.returncode == 0 and re.search(r"GPU against CPU: .* ok", result.stdout)
+
+
+OVERRUN = """
+import numpy as np
+from pmsim.backend.gpu.kernels import Kernels, compiler_options
+from tests.support.standin import cupy
+a, one = cupy.zeros(5000, np.float64), np.float64(1)
+Kernels(cupy).launch("fields", compiler_options(real=a.dtype), "drift", 5001, 5001, a, a.copy(),
+                     one, one, cupy.zeros(1, np.int32))
+"""
+
+
+@pytest.mark.system
+def test_kernels_are_clean_under_address_sanitizer(gpu_parameters):
+    libraries = (
+        subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    )
+    sanitizer = {
+        "LD_PRELOAD": " ".join(libraries),
+        "ASAN_OPTIONS": "detect_leaks=0",
+        "STANDIN_FLAGS": "-fsanitize=address -g",
+    }
+    assert "heap-buffer-overflow" in launch(cwd=ROOT, program=("-c", OVERRUN), **sanitizer).stderr
+    result = launch("run", gpu_parameters, cwd=ROOT, ranks=2, program=ON_STAND_IN, **sanitizer)
+    assert result.returncode == 0, result.stderr

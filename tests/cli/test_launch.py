@@ -1,0 +1,62 @@
+"""The command line under $MPIRUN."""
+
+import re
+
+import numpy as np
+import pytest
+
+from ..support.helpers import ROOT, config, launch, particles_in, refusal
+
+FAULTY = ("-m", "tests.support.faulty")
+
+
+@pytest.fixture
+def parameters(tmp_path):
+    settings = config(8, 40, time__steps=4, output__directory=tmp_path / "out")
+    (tmp_path / "p.toml").write_text(settings.to_toml())
+    return tmp_path / "p.toml"
+
+
+def test_bad_input_is_printed_once(parameters):
+    result = launch("run", parameters, "--set", "time.stesp=3", cwd=ROOT, ranks=3)
+    assert "Did you mean time.steps?" in refusal(result)
+    assert not parameters.with_name("out").exists()
+
+
+def test_more_ranks_than_planes(parameters):
+    assert "at most 8 ranks" in refusal(launch("run", parameters, cwd=ROOT, ranks=9))
+
+
+def test_an_exception_on_one_rank_ends_the_job(parameters):
+    result = launch("run", parameters, cwd=ROOT, ranks=3, program=FAULTY, FAULT="raise 1 step 2")
+    assert result.returncode == 1 and "injected" in result.stderr
+
+
+def test_an_exception_in_a_script_ends_the_job():
+    script = (
+        "import pmsim; s = pmsim.Simulation(pmsim.Config(box={'size': 9, 'particles': 8}));"
+        "1 / (1 - s.state.rank); s.run()"
+    )
+    result = launch(cwd=ROOT, ranks=2, program=("-c", script))
+    assert result.returncode != 0 and "ZeroDivisionError" in result.stderr
+
+
+def test_signals_stop_cleanly_and_the_run_resumes(parameters):
+    for step, (name, rank) in enumerate((("SIGUSR1", 0), ("SIGTERM", 1), ("SIGINT", 2)), start=1):
+        options = {"cwd": ROOT, "ranks": 3, "program": FAULTY, "FAULT": f"{name} {rank} step 1"}
+        result = launch("run", parameters, "--resume", **options)
+        assert result.returncode == 75 and f"stopped by {name}" in result.stdout
+        assert re.findall(r"(?m)^step (\d)/4", result.stdout) == [str(step)]
+    other = parameters.with_name("other")
+    for arguments in (["--resume"], ["--set", f"output.directory={other}"]):
+        assert launch("run", parameters, *arguments, cwd=ROOT, ranks=3).returncode == 0
+    resumed, unbroken = (
+        particles_in(other.with_name(n) / "snapshot_000.hdf5") for n in ("out", "other")
+    )
+    assert np.array_equal(resumed["Coordinates"], unbroken["Coordinates"])
+
+
+def test_doctor():
+    result = launch("doctor", cwd=ROOT, ranks=3)
+    assert result.returncode == 0 and result.stdout.count("ranks: 3 on 1 node(s), 3 per node") == 1
+    assert re.search("Zel'dovich: .* ok", result.stdout)

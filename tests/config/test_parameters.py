@@ -1,0 +1,138 @@
+import re
+import tomllib
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pmsim import Config, InputError, load_config
+from pmsim.config.load import parse_setting, template
+from pmsim.config.messages import keys_of
+from pmsim.config.schema import flatten
+
+from ..support.helpers import ROOT, config
+
+CLEAN = """[box]
+size = 500.0
+particles = 16
+[cosmology]
+omega_b = 0.05
+[initial]
+fixed = true
+[force.late]
+assignment = "pcs"
+"""
+
+
+def load(tmp_path, content):
+    (tmp_path / "p.toml").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return load_config(tmp_path / "p.toml")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        f"# Ångström\n{CLEAN}".encode("cp1252"),
+        *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", " \t\n\n")),
+        *(CLEAN.replace("500.0", size) for size in ("500", "500.", "5.0D+02", "500,0")),
+        *(CLEAN.replace("0.05", value) for value in (".05", "5d-2", "0,05 # a, b")),
+        *(CLEAN.replace('"pcs"', word) for word in ('"PCS"', "“pcs”", "' pcs '")),
+        CLEAN.replace("16", "16.0"),
+        CLEAN.replace("true", "True"),
+        CLEAN.replace(" = ", "\xa0=\xa0"),
+    ],
+)
+def test_files_as_people_save_them(tmp_path, content):
+    assert load(tmp_path, content) == load(tmp_path, CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("size", "szie"), "unknown key box.szie. Did you mean box.size?"),
+        (CLEAN.replace("omega_b", "steps"), "Did you mean time.steps?"),
+        (CLEAN.replace("cosmology", "cosmo"), "Did you mean cosmology?"),
+        (CLEAN.replace("16", '"16"'), 'box.particles = "16" must be a whole number'),
+        (CLEAN.replace("16", "17"), "must be even"),
+        (CLEAN.replace("500.0", "nan"), "box.size"),
+        (CLEAN.replace("500.0", "true"), "box.size = true must be a number"),
+        (CLEAN.replace("500.0", "1,000"), "line 2"),
+        (CLEAN.replace("0.05", "0.5"), "omega_b exceeds omega_m"),
+        (CLEAN.replace("omega_b = 0.05", "wa = 1.5"), "w0 + wa must be negative"),
+        (CLEAN.replace("omega_b = 0.05", "omega_k = -1.9"), "no Big Bang"),
+        (CLEAN.replace("pcs", "sph"), "'ngp', 'cic', 'tsc' or 'pcs'"),
+        (CLEAN + "interlace = true", "1, 2, 4 or 8"),
+        (CLEAN + '[output]\ndirectory = "C:\\new"', "with / instead"),
+        (CLEAN + "[time]\nredshifts = [0, 3]", "must fall"),
+        (CLEAN + "[time]\nredshifts = [", "not valid TOML"),
+        ("version = 2\n" + CLEAN, "newer pmsim"),
+        ("", "box is missing"),
+        ("#" * 2**21, "larger than the limit"),
+        (b"\x89HDF\r\n\x1a\n\0\0\1", "not plain text"),
+    ],
+    ids=lambda value: str(value)[-25:],
+)
+def test_bad_files_name_the_cause(tmp_path, content, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        load(tmp_path, content)
+
+
+def test_input_paths_are_relative_to_the_file(tmp_path):
+    loaded = load(tmp_path, CLEAN.replace("fixed = true", 'noise = "a/w.npy"\nspectrum = "P.txt"'))
+    assert (loaded.initial.noise, loaded.initial.spectrum) == (
+        f"{tmp_path}/a/w.npy",
+        f"{tmp_path}/P.txt",
+    )
+    assert loaded.output.directory == "output"
+
+
+def test_settings_on_the_command_line():
+    assert parse_setting("time.redshifts=[3, 0]") == ("time.redshifts", [3, 0])
+    assert parse_setting("force.late.assignment=PCS") == ("force.late.assignment", "PCS")
+    assert parse_setting("output.directory=2024") == ("output.directory", "2024")
+    with pytest.raises(InputError, match=r"table\.key=VALUE"):
+        parse_setting("steps")
+
+
+def test_scripts_may_pass_numpy_values():
+    given = config(np.int64(16), np.float32(100), time__redshifts=np.array([3.0, 0]))
+    assert given == config(time__redshifts=[3, 0])
+
+
+@given(st.text(st.characters(codec="utf-8", exclude_characters="\0"), min_size=1))
+def test_written_parameters_read_back_whatever_their_text(text):
+    original = config(output__directory=text, force__late__method="treepm")
+    assert Config(**tomllib.loads(original.to_toml())) == original.completed()
+
+
+def leaves():
+    keys = list(keys_of(Config))
+    return [key for key in keys if not any(other.startswith(f"{key}.") for other in keys)]
+
+
+def test_the_template_shows_every_key_with_its_default():
+    shown = tomllib.loads(template())
+    assert Config(**shown).model_dump() == Config(box=shown["box"]).model_dump()
+    everything = flatten(tomllib.loads(re.sub(r"(?m)^# (?=\w+ = )", "", template())))
+    assert {key.replace("late", "early") if "force" in key else key for key in leaves()} <= set(
+        everything
+    )
+
+
+def test_the_manual_lists_every_key_with_its_default():
+    defaults, found = flatten(Config(box={"size": 1, "particles": 8}).model_dump()), set()
+    page = (ROOT / "docs" / "parameters.md").read_text()
+    for heading, rows in re.findall(r"(?ms)^## (.*?)\n(.*?)(?=^## |\Z)", page):
+        tables = re.findall(r"\[([\w.]+)\]", heading) or [""]
+        for name, default in re.findall(r"(?m)^\| `(\w+)` \| (.*?) \|", rows):
+            values = re.findall(r"`(.*?)`", default)
+            for n, table in enumerate(tables):
+                key = f"{table}.{name}".lstrip(".")
+                found.add(key)
+                if defaults.get(key) is not None and table != "box":
+                    assert tomllib.loads(f"v = {values[n % len(values)]}")["v"] == defaults[key], (
+                        key
+                    )
+    assert found - {"force.late.steps"} == set(leaves())

@@ -1,0 +1,84 @@
+"""Tests run twice: alone, and under `mpirun ... pytest --only-mpi`.
+
+Those marked `mpi` run only the second time, and those marked `any_ranks` both times.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from pmsim.parallel.communicator import Communicator
+from pmsim.parallel.launch import world
+
+settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--only-mpi"):
+        for item in items:
+            if item.get_closest_marker("any_ranks"):
+                item.add_marker(pytest.mark.mpi)
+    unwanted = [
+        item
+        for item in items
+        if bool(item.get_closest_marker("mpi")) != config.getoption("--only-mpi")
+    ]
+    config.hook.pytest_deselected(items=unwanted)
+    items[:] = [item for item in items if item not in unwanted]
+
+
+def pytest_runtest_logreport(report):
+    """A failure on one rank would leave the others waiting."""
+    if report.failed and world() and world().size > 1:
+        print(f"\nFAILED {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__, flush=True)
+        world().Abort(1)
+
+
+@pytest.fixture
+def comm():
+    return Communicator(world())
+
+
+@pytest.fixture
+def folder(comm, tmp_path):
+    """A temporary directory that all ranks share."""
+    yield comm.allgather(tmp_path)[0]
+    comm.barrier()
+
+
+@pytest.fixture(scope="session")
+def discodj():
+    return dict(np.load(Path(__file__).parent / "data" / "discodj_16.npz"))
+
+
+@pytest.fixture
+def cupy(monkeypatch):
+    """The real CuPy if there is a GPU, and otherwise the strict stand-in."""
+    from .support import standin
+
+    if standin.real_gpu_present():
+        return sys.modules["cupy"]
+    from .support.standin import cupy
+
+    monkeypatch.setitem(sys.modules, "cupy", cupy)
+    return cupy
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def device(request):
+    if request.param == "gpu":
+        request.getfixturevalue("cupy")
+    return request.param
+
+
+@pytest.fixture
+def fftw():
+    """mpi4py-fft needs FFTW's headers to install, so only CI insists on it."""
+    if not os.environ.get("CI"):
+        pytest.importorskip("mpi4py_fft")

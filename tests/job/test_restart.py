@@ -1,0 +1,168 @@
+import os
+import shutil
+
+import numpy as np
+import pytest
+
+import pmsim
+from pmsim.io import directory
+from pmsim.job.limits import slurm_time_left
+from pmsim.parallel.launch import world
+
+from ..support.helpers import ROOT, config, error, flip, particles_in
+
+pytestmark = pytest.mark.any_ranks
+BASE = config(10, 50, time__steps=5, output__redshifts=[2, 0])
+HURRIED = {"checkpoint.max_minutes": 1e-9}
+
+
+def run(folder, changes=None, **options):
+    return pmsim.run(
+        BASE.replace({"output.directory": folder, **(changes or {})}), resume=True, **options
+    )
+
+
+def stop_after(steps, folder, changes=None):
+    for _ in range(steps):
+        assert not run(folder, HURRIED | (changes or {}))
+
+
+def result(folder):
+    return particles_in(folder / "snapshot_001.hdf5")["Velocities"]
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture
+def unbroken(folder):
+    assert run(folder / "unbroken")
+    return folder / "unbroken"
+
+
+def test_stopping_after_every_step_changes_no_bit(folder, unbroken):
+    stop_after(3, folder)
+    written = (folder / "snapshot_000.hdf5").stat().st_mtime_ns
+    assert sorted(p.name for p in (folder / "checkpoints").iterdir()) == [
+        "step_000002",
+        "step_000003",
+    ]
+    assert run(folder)
+    assert (folder / "snapshot_000.hdf5").stat().st_mtime_ns == written
+    for path in (*unbroken.glob("snapshot*"), *unbroken.glob("power*")):
+        assert (folder / path.name).read_bytes() == path.read_bytes()
+    before = contents(folder)
+    assert run(folder) and contents(folder) == before
+
+
+@pytest.mark.parametrize(
+    ("changes", "limit"),
+    [({"compute.device": "gpu"}, 1e-10), ({"compute.precision": "single"}, 1e-4)],
+    ids=str,
+)
+def test_checkpoints_move_between_devices_and_precisions(folder, unbroken, cupy, changes, limit):
+    stop_after(1, folder)
+    stop_after(2, folder, changes)
+    assert run(folder) and error(result(folder), result(unbroken)) < limit
+
+
+@pytest.mark.mpi
+def test_checkpoints_move_between_rank_counts_and_engines(folder, unbroken, comm, fftw):
+    for ranks, engine in ((3, "native"), (1, "native"), (2, "mpi4py-fft")):
+        few = world().Split(int(comm.rank < ranks))
+        if comm.rank < ranks:
+            assert not run(folder, HURRIED | {"compute.fft": engine}, comm=few)
+        comm.barrier()
+    assert run(folder) and error(result(folder), result(unbroken)) < 1e-10
+
+
+DAMAGE = {
+    "truncated": lambda folder: os.truncate(folder / "piece_00000.hdf5", 3000),
+    "flipped": lambda folder: flip(max(folder.glob("piece*")), -100),
+    "missing piece": lambda folder: max(folder.glob("piece*")).unlink(),
+    "missing manifest": lambda folder: (folder / "manifest.hdf5").unlink(),
+    "flipped manifest": lambda folder: flip(folder / "manifest.hdf5", -100),
+    "stale piece": lambda folder: shutil.copy(min(folder.parent.glob("*/piece*")), folder),
+}
+
+
+@pytest.mark.parametrize("name", DAMAGE)
+def test_a_damaged_checkpoint_is_named_and_the_one_before_used(folder, unbroken, comm, name):
+    stop_after(3, folder)
+    comm.on_root(lambda: DAMAGE[name](folder / "checkpoints" / "step_000003"))
+    assert run(folder, {"checkpoint.every_steps": 1})
+    assert np.array_equal(result(folder), result(unbroken))
+    assert "step_000003 is damaged" in (folder / "run.log").read_text()
+
+
+def test_with_no_usable_checkpoint_nothing_is_deleted(folder, comm):
+    stop_after(2, folder)
+    comm.on_root(lambda: [DAMAGE["flipped"](path) for path in (folder / "checkpoints").iterdir()])
+    before = contents(folder)
+    with pytest.raises(pmsim.InputError, match=r"no usable checkpoint.*step_000002.*step_000001"):
+        run(folder)
+    assert contents(folder) == before
+
+
+def test_changed_physics_is_refused_with_the_differences(folder):
+    stop_after(1, folder)
+    with pytest.raises(
+        pmsim.InputError, match=r"cosmology.h was 0.6711 and is now 0.7; initial.seed"
+    ):
+        run(folder, {"cosmology.h": 0.7, "initial.seed": 2})
+
+
+def test_an_input_file_may_move_but_not_change(folder, comm):
+    noise = np.random.default_rng(0).standard_normal((10, 10, 10))
+    comm.on_root(lambda: [np.save(folder / name, noise) for name in "ab"])
+    stop_after(1, folder, {"initial.noise": folder / "a.npy"})
+    comm.on_root(lambda: np.save(folder / "a", -noise))
+    with pytest.raises(pmsim.InputError, match=r"contents of initial.noise have changed"):
+        run(folder, {"initial.noise": folder / "a.npy"})
+    assert run(folder, {"initial.noise": folder / "b.npy"})
+
+
+def test_the_stop_file_is_obeyed_once(folder, comm):
+    comm.on_root((folder / "stop").touch)
+    assert not run(folder) and (folder / "checkpoints" / "step_000001").exists()
+    assert run(folder)
+
+
+def test_checkpoints_by_count_and_by_time(folder):
+    assert run(folder / "a", {"checkpoint.every_steps": 2, "checkpoint.keep": 1})
+    assert [path.name for path in folder.glob("a/checkpoints/*")] == ["step_000004"]
+    assert run(folder / "b", {"checkpoint.every_minutes": 1e-9, "checkpoint.keep": 9})
+    assert len(list(folder.glob("b/checkpoints/*"))) == 4
+
+
+def test_the_slurm_limit(folder, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    for answer, seconds in (("2-01:00:05", 176405), ("UNLIMITED", np.inf), ("0:10", 10)):
+        (tmp_path / "squeue").write_text(f"#!/bin/sh\necho {answer}\n")
+        (tmp_path / "squeue").chmod(0o755)
+        assert slurm_time_left() == seconds
+    assert not run(folder / "out")
+
+
+def test_two_runs_cannot_share_a_directory(folder, comm, monkeypatch):
+    monkeypatch.setattr(directory, "LOCK_PATIENCE", 0.1)
+    with (
+        directory.RunDirectory(folder, comm).locked(),
+        pytest.raises(pmsim.InputError, match="another run"),
+    ):
+        run(folder)
+    assert run(folder)
+
+
+def test_files_of_format_version_1_still_open(folder, comm):
+    stored = ROOT / "tests" / "data" / "version_1"
+    comm.on_root(lambda: shutil.copytree(stored, folder / "old"))
+    settings = pmsim.load_config(stored / "parameters.toml")
+    assert pmsim.run(settings.replace({"output.directory": folder / "old"}), resume=True)
+    assert "resuming from" in (folder / "old" / "run.log").read_text()
+    assert pmsim.run(settings.replace({"output.directory": folder / "new"}))
+    assert error(result(folder / "old"), result(folder / "new")) < 1e-10
+    power = pmsim.power_spectrum(pmsim.open_snapshot(stored / "snapshot_000.hdf5")).power
+    assert power == pytest.approx(np.loadtxt(stored / "power_000.txt")[:, 1], rel=1e-3)

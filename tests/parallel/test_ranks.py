@@ -1,0 +1,90 @@
+"""Any number of ranks gives the result of one."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import pmsim
+from pmsim.parallel import communicator
+from pmsim.parallel.launch import world
+
+from ..support.helpers import config, displacements, error
+
+pytestmark = pytest.mark.mpi
+
+CASES = {
+    "default": config(16, 50, time__steps=4),
+    "sizes that do not divide": config(14, 50, time__steps=3, force__late__mesh=23),
+    "slabs one plane thick": config(
+        8,
+        4,
+        time__steps=4,
+        force__early__mesh=8,
+        force__late__mesh=8,
+        force__late__assignment="pcs",
+        force__late__gradient="fd2",
+    ),
+    "displacements across slabs": config(10, 20, time__steps=3, cosmology__sigma8=12),
+    "lpt": config(
+        10, 50, time__steps=1, initial__method="lpt", initial__redshift=9, initial__lpt_order=3
+    ),
+    "nufft": config(8, 50, time__steps=1, time__z_end=9, force__early__method="nufft"),
+    "treepm": config(16, 20, time__steps=3, force__late__method="treepm"),
+}
+
+
+def run_on(ranks, settings, tiny_rounds=False):
+    """The displacements from the first `ranks` ranks, given to all."""
+    mpi, result = world().Split(int(world().rank < ranks)), None
+    if world().rank < ranks:
+        simulation = pmsim.Simulation(settings, comm=mpi)
+        if tiny_rounds:
+            simulation.team.backend.round_particles = simulation.team.backend.block_bytes = 7
+        result = displacements(simulation.run())
+    return communicator.Communicator(world()).allgather(result)[0]
+
+
+def rank_counts():
+    return [ranks for ranks in (2, 3, 5) if ranks <= world().size]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_ranks_agree(name):
+    expected = run_on(1, CASES[name])
+    if name == "displacements across slabs":
+        assert abs(expected[..., 0]).max() > 2 * 20 / 5
+    for ranks in rank_counts():
+        assert error(run_on(ranks, CASES[name]), expected) < 1e-10
+
+
+@pytest.mark.parametrize("name", list(CASES)[:5])
+def test_mpi4py_fft_agrees(name, fftw):
+    expected = run_on(1, CASES[name])
+    for ranks in (1, *rank_counts()):
+        settings = CASES[name].replace({"compute.fft": "mpi4py-fft"})
+        assert error(run_on(ranks, settings), expected) < 1e-10
+
+
+def test_tiny_rounds_and_messages(monkeypatch):
+    settings = CASES["displacements across slabs"]
+    expected = run_on(1, settings)
+    monkeypatch.setattr(communicator, "MESSAGE_ELEMENTS", 100)
+    for ranks in rank_counts():
+        assert error(run_on(ranks, settings, tiny_rounds=True), expected) < 1e-10
+
+
+def test_the_same_command_gives_the_same_bits():
+    run = partial(run_on, world().size, CASES["default"].replace({"compute.precision": "single"}))
+    assert np.array_equal(run(), run())
+
+
+@pytest.mark.parametrize("cuda_aware", [False, True])
+@pytest.mark.parametrize("name", ["default", "displacements across slabs", "lpt"])
+def test_gpu_ranks_agree_with_the_cpu(name, cuda_aware, cupy):
+    if cuda_aware and cupy.__name__ == "cupy":
+        pytest.skip("it cannot be known whether this MPI takes device memory")
+    settings = CASES[name].replace({"compute.device": "gpu", "compute.cuda_aware_mpi": cuda_aware})
+    expected = run_on(1, CASES[name])
+    for ranks in (1, 2, 3):
+        assert error(run_on(ranks, settings, tiny_rounds=name == "lpt"), expected) < 1e-10

@@ -1,0 +1,10 @@
+"""`python -m tests.support.standin ...` is `pmsim ...` with the stand-in for CuPy."""
+
+import sys
+
+from pmsim.cli import main
+
+from . import cupy
+
+sys.modules["cupy"] = cupy
+main()

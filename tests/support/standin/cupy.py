@@ -1,0 +1,140 @@
+"""The part of CuPy that pmsim uses, and no more."""
+
+import os
+from types import SimpleNamespace
+
+import numpy as np
+
+from .array import inside, ndarray, pinned
+from .ledger import api, queue, uploads
+from .raw import RawModule
+
+__all__ = ["RawModule", "ndarray"]
+devices_used = []
+
+
+@api("empty")
+def empty(shape, dtype):
+    values = np.empty(shape, dtype)
+    values.reshape(-1).view(np.uint8)[:] = 0xFF  # NaN, so that reading it shows
+    return ndarray(values)
+
+
+@api("zeros")
+def zeros(shape, dtype):
+    return ndarray(np.zeros(shape, dtype))
+
+
+@api("asarray")
+def asarray(a):
+    uploads.append((a.nbytes, False))
+    return ndarray(a.copy())
+
+
+def _on_device(name, function):
+    @api(name)
+    def call(first, *args, **kwargs):
+        if not isinstance(first, ndarray):
+            raise TypeError(f"cupy.{name} needs a device array")
+        if name.startswith("fft") and not 0 < first.size < 2**31:
+            raise ValueError("Invalid number of FFT data points")
+        return ndarray(function(inside(first), *inside(args), **kwargs))
+
+    return call
+
+
+def _strided(function):
+    """CuPy's 1-D transforms return their axis as the fastest one, not a C-ordered array."""
+
+    def transform(a, axis, norm=None):
+        return function(a.swapaxes(axis, -1), norm=norm).copy().swapaxes(axis, -1)
+
+    return transform
+
+
+ascontiguousarray = _on_device("ascontiguousarray", np.ascontiguousarray)
+where = _on_device("where", np.where)
+sqrt = _on_device("sqrt", np.sqrt)
+log = _on_device("log", np.log)
+maximum = _on_device("maximum", np.maximum)
+
+
+class _PlanCache:
+    @api("fft._cache.PlanCache.set_size")
+    def set_size(self, size):
+        assert size > 0
+
+
+fft = SimpleNamespace(
+    fft=_on_device("fft.fft", _strided(np.fft.fft)),
+    ifft=_on_device("fft.ifft", _strided(np.fft.ifft)),
+    rfftn=_on_device("fft.rfftn", np.fft.rfftn),
+    irfftn=_on_device("fft.irfftn", np.fft.irfftn),
+    config=SimpleNamespace(get_plan_cache=api("fft.config.get_plan_cache")(lambda: _PlanCache())),
+)
+
+
+class _MemoryPool:
+    @api("cuda.MemoryPool.free_bytes")
+    def free_bytes(self):
+        return 0
+
+    @api("cuda.MemoryPool.free_all_blocks")
+    def free_all_blocks(self):
+        """NumPy has already freed them."""
+
+
+get_default_memory_pool = api("get_default_memory_pool")(lambda: _MemoryPool())
+
+
+class _Event:
+    def __init__(self):
+        self._copies = list(queue.to_host)
+
+    @api("cuda.Event.synchronize")
+    def synchronize(self):
+        queue.finish(self._copies)
+
+
+class _Stream:
+    @api("cuda.Stream.record")
+    def record(self):
+        return _Event()
+
+    @api("cuda.Stream.synchronize")
+    def synchronize(self):
+        queue.finish()
+
+
+def _visible_devices():
+    return [name for name in os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",") if name]
+
+
+class _Device:
+    @api("cuda.Device")
+    def __init__(self, device):
+        self._name = _visible_devices()[device]
+
+    @api("cuda.Device.use")
+    def use(self):
+        devices_used.append(self._name)
+
+
+@api("cuda.alloc_pinned_memory")
+def _alloc_pinned_memory(size):
+    pinned[:] = [*pinned[-7:], np.empty(size, np.uint8)]
+    return pinned[-1].data
+
+
+cuda = SimpleNamespace(
+    Device=_Device,
+    alloc_pinned_memory=_alloc_pinned_memory,
+    get_current_stream=api("cuda.get_current_stream")(lambda: _Stream()),
+    runtime=SimpleNamespace(
+        getDeviceCount=api("cuda.runtime.getDeviceCount")(lambda: len(_visible_devices())),
+        getDeviceProperties=api("cuda.runtime.getDeviceProperties")(
+            lambda _: {"name": b"stand-in"}
+        ),
+        memGetInfo=api("cuda.runtime.memGetInfo")(lambda: (24 * 10**9, 24 * 10**9)),
+    ),
+)

@@ -1,0 +1,82 @@
+"""RawModule: the real CUDA source, compiled for the host by g++."""
+
+import ctypes
+import hashlib
+import os
+import re
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from .array import inside, ndarray
+from .ledger import api
+
+HEADER = Path(__file__).with_name("cuda_on_host.h")
+
+
+@cache
+def _compile(code, options):
+    exports = "".join(f"EXPORT({name})\n" for name in re.findall(r"__global__ void (\w+)", code))
+    text = f"{HEADER.read_text()}\n{code}\n{exports}"
+    flags = [
+        "-O1",
+        "-shared",
+        "-fPIC",
+        "-fno-gnu-unique",
+        *options,
+        *os.environ.get("STANDIN_FLAGS", "").split(),
+    ]
+    folder = Path(tempfile.gettempdir()) / f"pmsim-kernels-{os.getuid()}"
+    library = folder / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()}.so"
+    if not library.exists():
+        folder.mkdir(exist_ok=True)
+        draft = library.with_suffix(f".{os.getpid()}")
+        environment = {k: v for k, v in os.environ.items() if k != "LD_PRELOAD"}
+        command = ["g++", *flags, "-x", "c++", "-", "-o", draft]
+        subprocess.run(command, input=text, text=True, check=True, env=environment)
+        draft.replace(library)
+    return ctypes.CDLL(str(library))
+
+
+class RawModule:
+    @api("RawModule")
+    def __init__(self, code, options=()):
+        assert isinstance(options, tuple)
+        self._library = _compile(code, options)
+
+    @api("RawModule.get_function")
+    def get_function(self, name):
+        return RawKernel(self._library, name)
+
+
+class RawKernel:
+    def __init__(self, library, name):
+        self._name, self._launch = name, library[f"{name}_launch"]
+        parameters = library[f"{name}_parameters"]
+        parameters.restype = ctypes.c_char_p
+        self._parameters = parameters().decode().split()
+
+    @api("RawKernel.__call__")
+    def __call__(self, grid, block, args):
+        (blocks,), (threads,) = grid, block
+        if not (0 < blocks < 2**31 and 0 < threads <= 1024):
+            raise RuntimeError("CUDA_ERROR_INVALID_VALUE")
+        if (given := list(map(_spelling, args))) != self._parameters:
+            raise TypeError(f"{self._name} takes {self._parameters}, but was given {given}")
+        values = [
+            np.array(inside(arg).ctypes.data, np.uintp)
+            if isinstance(arg, ndarray)
+            else np.array(arg)
+            for arg in args
+        ]
+        addresses = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
+        self._launch(blocks, threads, addresses)
+
+
+def _spelling(argument):
+    if isinstance(argument, ndarray) and inside(argument).flags.c_contiguous:
+        return "*" + argument.dtype.str[1:]
+    return argument.dtype.str[1:] if isinstance(argument, np.generic) else repr(type(argument))

@@ -1,0 +1,38 @@
+"""The wheel works in a new environment, outside the checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from ..support.helpers import ROOT
+
+pytestmark = pytest.mark.system
+
+
+def test_the_wheel_without_mpi_and_then_on_two_ranks(tmp_path):
+    def shell(script, **extra):
+        environment = os.environ | {"PATH": f"{tmp_path}/venv/bin:{os.environ['PATH']}"} | extra
+        options = {"cwd": tmp_path, "env": environment, "stdout": subprocess.PIPE, "text": True}
+        return subprocess.run(["bash", "-ec", script], check=True, **options).stdout
+
+    unwanted = shutil.ignore_patterns(
+        ".*", "__pycache__", "*.egg-info", "build", "output*", "results"
+    )
+    shutil.copytree(ROOT, tmp_path / "source", ignore=unwanted)
+    subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
+    shell("pip wheel -q --no-deps ./source; rm -r source; pip install -q pmsim-*.whl")
+    (wheel,) = tmp_path.glob("pmsim-*.whl")
+    names = {name.rpartition("/")[2] for name in zipfile.ZipFile(wheel).namelist()}
+    assert {"particles.cu", "fields.cu", "template.toml", "py.typed"} <= names
+
+    hidden = {"MPI4PY_LIBMPI": "/nonexistent"}  # as on a machine with no MPI
+    printed = shell("pmsim init > p.toml && pmsim run p.toml && pmsim doctor", **hidden)
+    assert "on 1 rank(s)" in printed and "MPI: none found" in printed
+    printed = shell(
+        f"pip install -q '{wheel.name}[mpich]'; mpirun -n 2 pmsim run p.toml --overwrite"
+    )
+    assert "on 2 rank(s)" in printed and (tmp_path / "output" / "snapshot_000.hdf5").exists()

@@ -1,0 +1,96 @@
+"""The shape of the package, and the promises that it makes to scripts."""
+
+import ast
+import os
+import re
+import signal
+import subprocess
+
+import pytest
+
+import pmsim
+
+from .support.helpers import ROOT, SEARCH_PATH, config, launch
+
+LAYERS = [
+    {"errors", "version"},
+    {"backend", "text"},
+    {"parallel", "cosmology"},
+    {"force", "stepping", "config"},
+    {"initial", "state"},
+    {"io", "analysis"},
+    {"plan", "api"},
+    {"simulation"},
+    {"job"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+
+
+def test_imports_point_one_way():
+    level = {name: n for n, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "pmsim").rglob("*.py"):
+        parts = path.relative_to(ROOT / "pmsim").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                assert level[node.module.split(".")[0]] < level[parts[0]], (path, node.module)
+
+
+def test_every_public_name_exists_and_is_in_the_manual():
+    page = (ROOT / "docs" / "python.md").read_text()
+    for name in pmsim.__all__:
+        assert getattr(pmsim, name) and f"`{name}" in page
+
+
+def test_the_library_installs_no_signal_handlers(tmp_path):
+    before = list(map(signal.getsignal, signal.Signals))
+    pmsim.run(config(time__steps=1, output__directory=tmp_path))
+    assert list(map(signal.getsignal, signal.Signals)) == before
+
+
+def examples(language):
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))):
+        for n, code in enumerate(re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())):
+            yield pytest.param(code, id=f"{page.stem}-{n}")
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("code", list(examples("python")))
+def test_the_manuals_python(code, folder, monkeypatch, capsys, comm):
+    monkeypatch.chdir(folder)
+    exec(code, {})
+    assert comm.any(bool(capsys.readouterr().out))
+
+
+@pytest.mark.parametrize("code", list(examples("toml")))
+def test_the_manuals_parameters(code, tmp_path):
+    (tmp_path / "p.toml").write_text(code)
+    assert pmsim.load_config(tmp_path / "p.toml", {"box.size": 9, "box.particles": 8}).box.size == 9
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("code", list(examples("console")))
+def test_the_manuals_commands(code, tmp_path):
+    (tmp_path / "run").symlink_to(ROOT / "run")
+    script = "\n".join(line[2:] for line in code.splitlines() if line.startswith("$ "))
+    assert script
+    subprocess.run(
+        ["bash", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": SEARCH_PATH}, check=True
+    )
+
+
+@pytest.mark.system
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "run" / "paper").glob("[0-9]*.py")), ids=lambda p: p.stem
+)
+def test_the_papers_experiments(script, tmp_path):
+    result = launch("--particles", 16, cwd=tmp_path, ranks=3, program=(script,), timeout=600)
+    assert result.returncode == 0, result.stderr
+    assert list(tmp_path.glob("results/*.png")) and list(tmp_path.glob("results/*.md"))
+
+
+@pytest.mark.system
+def test_the_benchmark_runs(tmp_path):
+    arguments = "speed", "memory", "checkpoint", "--particles", 32, "--repeats", 1
+    result = launch(*arguments, cwd=tmp_path, program=(ROOT / "run" / "benchmark.py",))
+    assert result.returncode == 0 and "late step" in result.stdout, result.stderr
