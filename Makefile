@@ -10,12 +10,13 @@ demo: .venv/installed
 	$(MPIRUN) -n 2 $(BIN)/pmsim run run/demo.toml --overwrite
 
 test: .venv/installed-test
-	$(PYTEST)
+	$(PYTEST) -n 2 --dist worksteal
 	$(MAKE) --no-print-directory test-mpi
 
-# Five ranks, of which the tests also use 1, 2 and 3.
+# All on 3 ranks. Those of the parallel layer take 5, of which they also use 1, 2 and 3.
 test-mpi: .venv/installed-test
-	$(MPIRUN) -n 5 $(PYTEST) --only-mpi -p no:cacheprovider
+	$(MPIRUN) -n 3 $(PYTEST) --only-mpi -p no:cacheprovider --ignore tests/parallel
+	$(MPIRUN) -n 5 $(PYTEST) --only-mpi -p no:cacheprovider tests/parallel
 
 # The tests of `make test` that start their own ranks, to repeat them with another $MPIRUN.
 test-launch: .venv/installed-test

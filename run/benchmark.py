@@ -2,7 +2,7 @@
 
     python run/benchmark.py                    # the standard figures: 256^3 particles, 2 ranks
     python run/benchmark.py --device gpu --ranks 1 --particles 512
-    python run/benchmark.py sizes thin-slabs engines pysco --pysco-python VENV/bin/python
+    python run/benchmark.py sizes thin-slabs engines tree pysco --pysco-python VENV/bin/python
 
 The yardstick Y is one 3-D FFT of the mesh there and back, by ducc0 on all the cores in use, with
 arrays allocated beforehand. Each run is a fresh process, and Y is timed right before and after it.
@@ -24,6 +24,7 @@ from typing import Any
 import click
 import ducc0
 import numpy as np
+from cost_model import run_bytes
 
 import pmsim
 
@@ -210,6 +211,16 @@ def thin_slabs(bench: Bench) -> None:
         )
         sent = run["bytes_sent"]["total"] / bench.particles**3
         bench.report(f"  sent in the whole run, {ranks} ranks", sent, "bytes a particle")
+        model = run_bytes(bench.particles, SPACING * bench.particles, ranks) / bench.particles**3
+        bench.report(f"  cost model over measured, {ranks} ranks", model / sent, "")
+
+
+def tree(bench: Bench) -> None:
+    """Tree-PM on clustered boxes of one size, so that more particles resolve denser haloes."""
+    for side in (bench.particles // 8, bench.particles // 4, bench.particles // 2):
+        seconds = bench.probe("tree", {"box.particles": side, "box.size": 100})["seconds"]
+        cost = 1e9 * seconds / (side**3 * np.log2(side**3))
+        bench.report(f"Tree-PM at z = 0, {side}^3, over N log2 N", cost, "ns", f"{seconds:.2f} s")
 
 
 def pysco(bench: Bench) -> None:
@@ -224,7 +235,9 @@ def pysco(bench: Bench) -> None:
 
 
 STANDARD = (speed, scaling, memory, start_up, checkpoint)
-PARTS = {f.__name__.replace("_", "-"): f for f in (*STANDARD, engines, sizes, thin_slabs, pysco)}
+PARTS = {
+    f.__name__.replace("_", "-"): f for f in (*STANDARD, engines, sizes, thin_slabs, tree, pysco)
+}
 
 
 @click.command(help=__doc__)

@@ -10,6 +10,7 @@ from statistics import median
 import pmsim
 from pmsim.io.checkpoint import Checkpoints
 from pmsim.job.timings import peak_memory
+from pmsim.plan.forces import make_force
 
 
 def late_memory(simulation: pmsim.Simulation) -> dict[str, float]:
@@ -22,6 +23,16 @@ def late_memory(simulation: pmsim.Simulation) -> dict[str, float]:
 def start_up(simulation: pmsim.Simulation) -> dict[str, float]:
     assert simulation.state.a == 0
     return {"time": float(simulation.team.comm.max(time.time()))}
+
+
+def tree(simulation: pmsim.Simulation) -> dict[str, float]:
+    state, seconds = simulation.run(), []
+    stage = simulation.config.replace({"force.late.method": "treepm"}).completed().force.late
+    for _ in range(3):
+        start = time.perf_counter()
+        make_force(state.lattice, stage).kick(state.psi, state.pi, 0.0)
+        seconds.append(float(state.team.comm.max(time.perf_counter() - start)))
+    return {"seconds": median(seconds)}
 
 
 def checkpoint(simulation: pmsim.Simulation) -> dict[str, float]:
@@ -53,10 +64,8 @@ def checkpoint(simulation: pmsim.Simulation) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    probe = {"late-memory": late_memory, "start-up": start_up, "checkpoint": checkpoint}[
-        sys.argv[1]
-    ]
+    probes = {f.__name__.replace("_", "-"): f for f in (late_memory, start_up, tree, checkpoint)}
     simulation = pmsim.Simulation(pmsim.load_config(sys.argv[2]))
-    result = probe(simulation)
+    result = probes[sys.argv[1]](simulation)
     if simulation.state.rank == 0:
         print(json.dumps(result))

@@ -3,6 +3,7 @@
 Those marked `mpi` run only the second time, and those marked `any_ranks` both times.
 """
 
+import io
 import os
 import sys
 from pathlib import Path
@@ -16,6 +17,13 @@ from pmsim.parallel.launch import world
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    """One rank reports for all."""
+    if config.getoption("--only-mpi") and world() and world().rank:
+        config.pluginmanager.get_plugin("terminalreporter")._tw._file = io.StringIO()
 
 
 @pytest.hookimpl(tryfirst=True)

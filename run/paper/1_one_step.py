@@ -1,4 +1,4 @@
-"""One step from the Big Bang against 1LPT, 2LPT, ...: residuals of displacement, velocity, density."""
+"""One step from the Big Bang against LPT: residuals of displacement, velocity and density."""
 
 import numpy as np
 from common import Experiment, first_plane, peak_gib, save_slices, save_table
