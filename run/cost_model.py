@@ -10,7 +10,7 @@ import pmsim
 
 REAL = 4  # bytes
 CORE_SECONDS = 170e-9  # for each particle in a late step, as measured on one core
-BANDWIDTH = 0.4e9  # bytes a second for each rank: a 100 Gbit/s link shared by 32 ranks
+BANDWIDTH = 1.5e9  # bytes a second for each rank: 400 Gbit/s shared by 32 ranks
 LATENCY = 3e-6  # seconds for each message
 ROUND_BYTES = 2.25 * 2**20  # of a transpose, for each thread
 
@@ -69,13 +69,11 @@ def projection(side: int, ranks: int, threads: int = 4) -> str:
     work = CORE_SECONDS * side**3 / (ranks * threads)
     total = work + sent / BANDWIDTH + messages * LATENCY
     cells = (f"{side}³", ranks, 2 * side // ranks, f"{strays:.0%}", f"{sent * ranks / side**3:.0f}")
-    return f"| {' | '.join(map(str, cells))} | {total:.2g} | {work / total:.0%} |"
+    return f"| {' | '.join(map(str, cells))} | {total:.1f} | {work / total:.0%} |"
 
 
 if __name__ == "__main__":
-    print(
-        "| Particles | Ranks | Mesh planes a rank | Strays | Bytes a particle | Seconds | Computing |"
-    )
+    print("| Particles | Ranks | Mesh planes | Strays | Bytes a particle | Seconds | Computing |")
     print("|---|---|---|---|---|---|---|")
     for side in (1024, 2048, 4096):
         for ranks in (64, 256, 1024, 2048):
