@@ -47,6 +47,7 @@ class Simulation:
         self.lattice = Lattice(team, config.box.particles, config.box.size)
         self._state: State | None = None
         self._has_folded = False
+        self._begun = 0  # the number of the last step that was
         for warning in self.plan.findings.warnings:
             warn(team.comm, warning)
 
@@ -71,6 +72,7 @@ class Simulation:
             step, *later = self.schedule[self.steps_done : self.steps_done + 2]
             stage = getattr(self.config.force, step.stage)
 
+            self._begin(step)
             self._drift(step, damping=step.p)
             if stage.resample > 1 and step.D_middle > self.plan.unfolded_until:
                 self._warn_if_folded(step)
@@ -98,6 +100,11 @@ class Simulation:
         """The linear P(k) in (Mpc/h)³ for k in h/Mpc, by default at the state's redshift."""
         a = self.state.a if redshift is None else 1 / (1 + redshift)
         return self.plan.spectrum(np.asarray(k, float)) * self.plan.background.growth(a).D ** 2
+
+    def _begin(self, step: Step) -> None:
+        if self._begun == step.number:
+            raise RunError(f"step {step.number} was interrupted half-way. Start a new Simulation.")
+        self._begun = step.number
 
     def _drift(self, step: Step, damping: float) -> None:
         """Half a step of Ψ, after which Π is multiplied by `damping`."""

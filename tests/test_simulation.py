@@ -75,6 +75,8 @@ def test_a_nan_on_one_rank_stops_all(device, comm):
         simulation.state.pi[1, 0, 2, 3] = np.nan
     with pytest.raises(pmsim.RunError, match="NaN or infinite in step 2"):
         simulation.run()
+    with pytest.raises(pmsim.RunError, match="interrupted half-way"):
+        simulation.run()
 
 
 def test_the_state_is_local_and_copies_stay():

@@ -1,5 +1,6 @@
 """`pmsim run`."""
 
+import os
 import signal
 import time
 from contextlib import ExitStack
@@ -8,7 +9,7 @@ from typing import Any
 import click
 
 from . import options
-from .console import progress_bar
+from .console import is_spokesman, progress_bar
 
 STOPPED = 75
 
@@ -32,6 +33,8 @@ class _Signals:
             # One key press can arrive twice: from the terminal, and passed on by the launcher.
             if time.monotonic() - self._last_interrupt > 0.5:
                 raise KeyboardInterrupt
+            if self._received is None and is_spokesman():  # print is not safe in a handler
+                os.write(2, b"\npmsim: stopping after this step; press Ctrl-C again to abort\n")
             self._last_interrupt = time.monotonic()
         self._received = signal.Signals(number).name
 

@@ -35,7 +35,7 @@ def load_config(path: str | PathLike[str], changes: Mapping[str, Any] | None = N
     path = Path(path)
     tables = _parse(read_text(path, "the parameter file", LIMIT_MIB), path)
     for key, value in flatten(tables).items():
-        if isinstance(value, str) and (UNREADABLE in value or not value.isprintable()):
+        if isinstance(value, str) and (UNREADABLE in value or min(value, default=" ") < " "):
             raise InputError(
                 f"{key} in {path} has a character that cannot be read. Save the file as UTF-8, "
                 "and write paths with / instead of \\."

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ LIMIT_MIB = 32
 LIMIT_ROWS = 200_000
 _COMMENT = re.compile(r"#|%|!|//")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
+_SIGNS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width forms
 _NUMERIC = re.compile(r"[-+]?(?:[.,]?\d[\d.,]*(?:[eEdD]?[-+]?\d{1,3})?|nan|inf(?:inity)?)", re.I)
 _FORTRAN_EXPONENT = re.compile(r"[dD]|(?<=\d)(?=[-+])")  # 1.0D-03, and 1.0-100
 
@@ -39,22 +41,29 @@ def read_columns(path: Path, what: str) -> Columns:
         raise InputError(f"{what} {path} has more than {LIMIT_ROWS} lines. Thin it out.")
     cells = {n: _cells(_COMMENT.split(line, 1)[0]) for n, line in enumerate(lines, start=1)}
     cells = {n: row for n, row in cells.items() if row}
-    rows = [n for n, row in cells.items() if len(row) > 1 and all(map(_NUMERIC.fullmatch, row))]
+    kinds = {n: tuple(bool(_NUMERIC.fullmatch(c)) for c in row) for n, row in cells.items()}
+    # Which cells of a row are numbers. Columns of text, such as notes, are read as zeros.
+    tally = Counter(kind for kind in kinds.values() if sum(kind) > 1)
+    usual = max(tally, key=tally.__getitem__, default=())
+    rows = [n for n, kind in kinds.items() if kind == usual]
     if len(rows) < 4:
         raise InputError(f"{what} {path} must have at least 4 rows of numbers, with k and a value.")
     header = [line for line in lines[: rows[0] - 1] if line.strip(' \t,;#"')]
-    width, numeric = len(cells[rows[len(rows) // 2]]), set(rows)
+    width, numeric = len(usual), set(rows)
     for n, row in cells.items():
         # Titles and footnotes may stand around the numbers, but no broken row among them.
         is_data = rows[0] <= n <= rows[-1] or (_NUMERIC.fullmatch(row[0]) and len(row) == width)
         is_data = is_data or (n > rows[-1] and _NUMERIC.match(row[0]) and len(row) < width)
         is_title_again = n > rows[0] and lines[n - 1] in header
-        if is_data and not is_title_again and (n not in numeric or len(row) != width):
+        if is_data and not is_title_again and n not in numeric:
             raise InputError(
-                f"line {n} of {what} {path} should hold {width} numbers like the others, but is "
+                f"line {n} of {what} {path} should hold {sum(usual)} numbers like the others, but is "
                 f"{lines[n - 1].strip()[:60]!r}. Correct it, or put # in front."
             )
-    values = _numbers({n: cells[n] for n in rows}, f"{what} {path}")
+    kept = {
+        n: [c if wanted else "0" for c, wanted in zip(cells[n], usual, strict=True)] for n in rows
+    }
+    values = _numbers(kept, f"{what} {path}")
     return Columns(header, _titles(header, width), values, rows)
 
 
@@ -62,7 +71,7 @@ def _cells(line: str) -> list[str]:
     """A comma is a separator unless semicolons, tabs or spaces already do that job."""
     line, words = line.strip(), line.split()
     if ";" in line or "|" in line:
-        cells = re.split("[;|]", line)
+        cells = re.split("[;|]", re.sub(r"(?<=\d) (?=\d{3}\b)", "", line))  # 1 066,8
     elif "," not in line or (len(words) > 1 and not re.search(r'[\s"],|,[\s"]|^,|,$', line)):
         cells = words
     else:

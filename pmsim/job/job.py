@@ -42,6 +42,8 @@ def run_job(
         raise InputError("--resume and --overwrite exclude each other. Choose one.")
     with logbook() as book:
         simulation = Simulation(config, comm=comm)
+        if not simulation.team.comm.is_root:
+            log.setLevel(logging.WARNING)  # rank 0 tells the story
         directory = RunDirectory(Path(config.output.directory), simulation.team.comm)
         with directory.locked():
             if not take_over(simulation, directory, resume, overwrite):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import weakref
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Any
@@ -43,6 +44,8 @@ class Team:
         if fft == "mpi4py-fft":
             _require_fftw()
         comm = Communicator(world() if mpi is None else mpi.Dup())
+        if mpi is not None:  # MPI has only so many communicators, and scripts run many simulations
+            weakref.finalize(comm, comm.mpi.Free).atexit = False
         node = Node.of(comm)
         if comm.any((threads or 0) > node.cores):
             warn(comm, f"compute.threads = {threads} is cut to each rank's share of the cores")

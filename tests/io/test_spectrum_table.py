@@ -46,6 +46,8 @@ SAVED = {
     "titles and blank rows": "Run 12 of 2026\n\nk [h/Mpc]  P [(Mpc/h)^3]\n"
     + CLEAN.replace("\n", "\n\n")
     + "End\n",
+    "a column of notes": "k,P,note\n" + text(K, P, separator=",").replace("\n", ",fine\n"),
+    "thousands with spaces": text(K, P, separator=";", number="{:,.14f}").replace(",", " "),
     "Fortran": CLEAN.replace("e", "D"),
     "descending": text(K[::-1], P[::-1]),
     "swapped, with titles": text(P, K, header="P k\n"),

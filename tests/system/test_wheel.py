@@ -19,10 +19,9 @@ def test_the_wheel_without_mpi_and_then_on_two_ranks(tmp_path):
         options = {"cwd": tmp_path, "env": environment, "stdout": subprocess.PIPE, "text": True}
         return subprocess.run(["bash", "-ec", script], check=True, **options).stdout
 
-    unwanted = shutil.ignore_patterns(
-        ".*", "__pycache__", "*.egg-info", "build", "output*", "results"
-    )
-    shutil.copytree(ROOT, tmp_path / "source", ignore=unwanted)
+    shutil.copytree(ROOT / "pmsim", tmp_path / "source" / "pmsim")
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path / "source")
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
     shell("pip wheel -q --no-deps ./source; rm -r source; pip install -q pmsim-*.whl")
     (wheel,) = tmp_path.glob("pmsim-*.whl")
