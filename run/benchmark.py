@@ -95,8 +95,8 @@ class Bench:
 
     def idle_bytes(self, ranks: int = 0) -> float:
         """Peak memory of all ranks for a box so small that only the interpreters count."""
-        changes = {"box.particles": max(ranks + ranks % 2, 16)} | FULL_OUTPUT
-        return min(self.run(changes, ranks)["peak_memory"]["total"] for _ in range(2))
+        changes = {"box.particles": max(ranks + ranks % 2, 16), "time.steps": 2} | FULL_OUTPUT
+        return self.run(changes, ranks)["peak_memory"]["total"]
 
     def predicted_bytes(self, ranks: int = 0) -> float:
         """What `pmsim check` says of the last run, for one rank."""
@@ -120,11 +120,15 @@ def speed(bench: Bench) -> None:
     for _ in range(bench.repeats):
         runs.append(bench.run({}))
         yardsticks.append(bench.yardstick())
-    unit = median(yardsticks)
+    # A run's only early step is its first, which also pays for touching the meshes' memory.
+    _, *repeated = bench.run({"time.redshifts": [48, 36, 24], "output.power": False})["steps"]
+    unit = median([*yardsticks, bench.yardstick()])
     bench.report("Y", unit, "s", f"{min(yardsticks):.2f} to {max(yardsticks):.2f}")
     for key, name in (("late", "late step"), ("early", "early step"), ("wall", "whole process")):
         seconds = median(run[key] for run in runs)
         bench.report(name, seconds / unit, "Y", f"{seconds:.2f} s")
+    seconds = mean(step["seconds"] for step in repeated)
+    bench.report("early step, after the first", seconds / unit, "Y", f"{seconds:.2f} s")
     for name in runs[0]["sections"]:
         if seconds := median(run["sections"][name]["mean"] for run in runs):
             bench.report(f"  of the process: {name}", seconds / unit, "Y")
@@ -189,10 +193,13 @@ def engines(bench: Bench) -> None:
 def sizes(bench: Bench) -> None:
     def per_particle(side: int) -> np.ndarray:
         run = bench.run({"box.particles": side})
+        if side > bench.particles:
+            bench.report(f"peak memory, {side}^3", run["peak_memory"]["total"] / 2**30, "GiB")
         return np.array([run["late"], run["early"]]) / side**3
 
+    after = per_particle(bench.particles)
     for side in (bench.particles * 15 // 16, bench.particles * 2):
-        before, other, after = map(per_particle, (bench.particles, side, bench.particles))
+        before, other, after = after, per_particle(side), per_particle(bench.particles)
         for stage, ratio in zip(("late", "early"), 2 * other / (before + after), strict=True):
             bench.report(f"{stage} step a particle: {side}^3 over {bench.particles}^3", ratio, "")
 

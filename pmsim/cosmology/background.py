@@ -7,9 +7,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 CRITICAL_DENSITY = 27.7536627  # 1e10 Msun/h per (Mpc/h)³
 EARLIEST = 1e-12  # the scale factor before which growth is taken as Einstein-de Sitter
+HALF_SPAN = -np.log(EARLIEST) / 2  # of ln a
 
 
 class Growth(NamedTuple):
@@ -56,38 +58,59 @@ class Background:
         """Growth at a scale factor 0 ≤ a ≤ 1."""
         if a == 0:
             return Growth(0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
-        d, d_rate, e, e_rate = map(float, self._solution(np.log(a)))
-        today = float(self._solution(0.0)[0])
+        d, d_rate, e, e_rate = self._evaluate(a)
+        today = self._evaluate(1.0)[0]
         D, f = a * d / today, 1 + d_rate / d
         E, dE_dlna = (a / today) ** 2 * e, (a / today) ** 2 * (2 * e + e_rate)
         return Growth(a, D, f, E, dE_dlna / (f * D), a**2 * self.hubble(a) * f * D)
 
     def scale_factor(self, D: float) -> float:
-        """The scale factor at which the growth factor is D."""
-        from scipy.optimize import brentq
+        """The scale factor at which the growth factor is D, by Newton's method on ln D."""
+        a = D
+        for _ in range(100):
+            growth = self.growth(a)
+            change = np.clip(np.log(D / growth.D) / growth.f, -0.5, 0.5)
+            a = min(a * float(np.exp(change)), 1.0)
+            if abs(change) < 1e-12:
+                break
+        return a
 
-        return brentq(lambda a: self.growth(a).D - D, 0.0, 1.0, xtol=1e-16, rtol=1e-14)
+    def _evaluate(self, a: float) -> list[float]:
+        angle = np.arccos(np.clip(1 + np.log(a) / HALF_SPAN, -1, 1))
+        return (self._series @ np.cos(angle * np.arange(self._series.shape[1]))).tolist()
 
     @cached_property
-    def _solution(self) -> Any:
-        """d = D/a and e = E/a², which stay of order one, and their rates, as functions of ln a."""
-        from scipy.integrate import solve_ivp
+    def _series(self) -> np.ndarray:
+        """Chebyshev series in ln a of d = D/a, its rate, e = E/a² and its rate: (4, terms).
 
-        def rates(ln_a: float, state: np.ndarray) -> list[float]:
-            d, d_rate, e, e_rate = state
-            a = np.exp(ln_a)
-            matter, curvature, dark = terms = self.densities(a)
-            w = self.w0 + self.wa * (1 - a)
-            drag = 2 - (1.5 * matter + curvature + 1.5 * (1 + w) * dark) / sum(terms)
-            pull = 1.5 * matter / sum(terms)
-            return [
-                d_rate,
-                pull * d - drag * (d + d_rate) - d - 2 * d_rate,
-                e_rate,
-                pull * (e - d * d) - drag * (2 * e + e_rate) - 4 * e - 4 * e_rate,
-            ]
+        The equations are linear, so collocation solves them. SciPy's integrators would too, but
+        importing them is a fifth of pmsim's start-up.
+        """
+        for terms in (192, 512, 1536):  # a universe that almost stalls needs more
+            series = self._collocate(terms)
+            if abs(series[:, -8:]).max() < 1e-12:
+                break
+        return series
 
-        span, start = (np.log(EARLIEST), 0.0), [1.0, 0.0, -3 / 7, 0.0]
-        return solve_ivp(
-            rates, span, start, "DOP853", dense_output=True, rtol=1e-12, atol=1e-13
-        ).sol
+    def _collocate(self, terms: int) -> np.ndarray:
+        """y'' + drag·y' − pull·y = source in ln a, with source 0 for D and −pull·D² for E."""
+        nodes, identity = chebyshev.chebpts1(terms), np.eye(terms)
+        to_series = np.linalg.inv(chebyshev.chebvander(nodes, terms - 1))
+        integral = chebyshev.chebint(to_series, lbnd=-1, scl=HALF_SPAN)
+        integral = chebyshev.chebvander(nodes, terms) @ integral
+        a = np.exp(HALF_SPAN * (nodes - 1))
+        matter, curvature, dark = self.densities(a) / np.sum(self.densities(a), axis=0)
+        drag = 2 - 1.5 * matter - curvature - 1.5 * (1 + self.w0 + self.wa * (1 - a)) * dark
+        pull = 1.5 * matter
+
+        def solve(n: int, start: float, source: Any) -> tuple[np.ndarray, np.ndarray]:
+            """u and u' for y = aⁿ·u, which starts at rest. The unknown is u''."""
+            damping, stiffness = 2 * n + drag, n * n + n * drag - pull
+            matrix = (
+                identity + (damping[:, None] * identity + stiffness[:, None] * integral) @ integral
+            )
+            rate = integral @ np.linalg.solve(matrix, source - stiffness * start)
+            return start + integral @ rate, rate
+
+        d, d_rate = solve(1, 1.0, 0.0)
+        return np.array([d, d_rate, *solve(2, -3 / 7, -pull * d**2)]) @ to_series.T

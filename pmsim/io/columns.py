@@ -57,8 +57,8 @@ def read_columns(path: Path, what: str) -> Columns:
         is_title_again = n > rows[0] and lines[n - 1] in header
         if is_data and not is_title_again and n not in numeric:
             raise InputError(
-                f"line {n} of {what} {path} should hold {sum(usual)} numbers like the others, but is "
-                f"{lines[n - 1].strip()[:60]!r}. Correct it, or put # in front."
+                f"line {n} of {what} {path} should hold {sum(usual)} numbers like the others, "
+                f"but is {lines[n - 1].strip()[:60]!r}. Correct it, or put # in front."
             )
     kept = {
         n: [c if wanted else "0" for c, wanted in zip(cells[n], usual, strict=True)] for n in rows

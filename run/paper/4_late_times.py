@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import pmsim
 
-experiment = Experiment(__doc__, particles=64, steps=60)
+experiment = Experiment(__doc__, particles=48, steps=40)
 COARSE = {"force.early.mesh": experiment.side}
 STARTS = {
     **{

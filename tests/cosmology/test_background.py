@@ -15,7 +15,7 @@ def test_published_values():
     assert pytest.approx(0.03469507, abs=1e-8) == background.growth(1 / 37).D
 
 
-@pytest.mark.parametrize("omega_k", [-0.1, 0.2, 0.7])
+@pytest.mark.parametrize("omega_k", [-0.9, -0.1, 0.2, 0.7])
 def test_curved_growth_against_heaths_integral(omega_k):
     def hubble(a):
         return np.sqrt(0.3 / a**3 + omega_k / a**2 + 0.7 - omega_k)
@@ -41,6 +41,14 @@ def test_dark_energy_growth_against_the_canonical_equations():
     D, F = solve_ivp(rates, (1e-4, 1), start, t_eval=(0.5, 1), rtol=1e-10, atol=1e-16).y
     growth = Background(0.3, 0, w0, wa).growth(0.5)
     assert pytest.approx((D[0] / D[1], F[0] / D[1]), rel=1e-7) == (growth.D, growth.F)
+
+
+@pytest.mark.parametrize(
+    "background", [Background(0.01), Background(0.3, -0.9), Background(0.3, 0, -0.2)]
+)
+def test_scale_factor_inverts_growth(background):
+    for a in (1e-6, 0.1, 0.7, 0.999):
+        assert background.scale_factor(background.growth(a).D) == pytest.approx(a, rel=1e-9)
 
 
 def test_einstein_de_sitter():
