@@ -7,10 +7,12 @@ import numpy as np
 from ..backend import Array
 from ..errors import InputError
 from ..force.sheet import determinants
-from ..initial.lpt import CYCLIC
+from ..initial.fine_grid import FineGrid
+from ..initial.linear import vector_field
+from ..initial.lpt import CYCLIC, twist
 from ..parallel.fourier import fourier
 from ..parallel.mesh import Mesh
-from ..state import State
+from ..state import State, to_sites
 from .spectra import PowerSpectrum, shell_means
 
 
@@ -33,12 +35,10 @@ def residual_spectrum(
     Without a reference it is the power of the field itself. The unit is the square of the
     field's, Mpc/h or km/s, times (Mpc/h)³.
     """
-    team, side = state.team, state.lattice.side
+    team, powers = state.team, []
     values = _difference(state, reference, field) if reference else _values(state, field)
-    mesh, powers = Mesh(team, side), []
     for axis in range(3):
-        mesh.cells[...] = values(axis, slice(None)) * side**-3.0
-        modes = fourier(team, side).forward(mesh, "spare")
+        modes = _modes(state, values(axis, slice(None)))
         k, power, count = shell_means(team, state.box_size, modes, modes)
         powers.append(power)
     team.release()
@@ -57,17 +57,29 @@ def jacobian(state: State) -> np.ndarray:
 def cauchy_invariants(state: State) -> np.ndarray:
     """Cᵢ = εᵢⱼₖ ∂ⱼxₗ ∂ₖΠₗ at this rank's sites, with Π = dx/dD: (planes, N, N, 3).
 
-    They have no unit, and vanish for a flow without vorticity.
+    They have no unit, and vanish for a flow without vorticity. The product is de-aliased and cut to
+    the lattice's modes, as in LPT; otherwise aliases would hide all that the higher orders gain.
     """
-    lattice = state.lattice
-    result = np.empty((*lattice.shape[1:], 3), state.psi.dtype)
-    pairs = zip(lattice.gradients(state.psi), lattice.gradients(state.pi, "second"), strict=True)
-    for (planes, strain), (_, rate) in pairs:
-        for i, j, k in CYCLIC:
-            twist = (strain[j] * rate[k] - strain[k] * rate[j]).sum(axis=0)
-            result[planes, ..., i] = state.team.backend.to_host(rate[k][j] - rate[j][k] + twist)
-    state.team.release()
-    return result
+    lattice, team = state.lattice, state.team
+    grid = FineGrid(lattice)
+    fields = [
+        [grid.refine(_modes(state, part)) for part in field] for field in (state.psi, state.pi)
+    ]
+
+    def invariants(gradients: list[Array]) -> list[Array]:
+        strain, rate = gradients
+        return [rate[k][j] - rate[j][k] + twist(strain, rate, j, k) for _, j, k in CYCLIC]
+
+    spectra = [(grid.coarsen(field),) for field in grid.products(fields, invariants, count=3)]
+    return to_sites(team, vector_field(lattice, spectra))
+
+
+def _modes(state: State, scalar: Array) -> Array:
+    """The Fourier coefficients of a field on the lattice, valid till the next call."""
+    team, side = state.team, state.lattice.side
+    mesh = Mesh(team, side)
+    mesh.cells[...] = scalar * side**-3.0
+    return fourier(team, side).forward(mesh, "spare")
 
 
 def _values(state: State, field: str) -> Callable[[int | slice, slice], Array]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..backend import Array, Cloud
+from ..parallel.fourier import derivative
 from ..parallel.lattice import Lattice
 
 
@@ -38,7 +39,15 @@ def sheet_copies(lattice: Lattice, psi: Array, resample: int) -> Iterator[Cloud]
 
 def determinants(lattice: Lattice, psi: Array) -> Iterator[tuple[slice, Array]]:
     """det(1 + ∇Ψ), in batches of planes."""
-    for planes, gradient in lattice.gradients(psi):
+
+    def slope(n: np.ndarray) -> np.ndarray:
+        return derivative(n, lattice.side, lattice.box_size)
+
+    along_x = lattice.filtered(psi, 0, slope, "spare")
+    for planes in lattice.batches():
+        along_y = lattice.filtered(psi[:, planes], 1, slope, "spare y")
+        along_z = lattice.filtered(psi[:, planes], 2, slope, "spare z")
+        gradient = along_x[:, planes], along_y, along_z
         for axis in range(3):
             gradient[axis][axis] += 1
         yield planes, triple_product(*gradient)

@@ -1,6 +1,6 @@
 """The Lagrangian lattice, of which each rank keeps one x-slab for the whole run."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Array, Cloud
 from ..backend.operands import Placement
-from .fourier import derivative, wave_numbers
+from .fourier import wave_numbers
 from .slabs import Slabs
 from .team import Team
 from .transpose import Transpose, rows_per_round
@@ -84,15 +84,3 @@ class Lattice:
             else:
                 Transpose(self.team, (side, side, side // 2)).convolve(pairs, results)
         return out
-
-    def gradients(self, field: Array, pool: str = "spare") -> Iterator[tuple[slice, list[Array]]]:
-        """The spectral gradient, in batches of planes: G[j][i] = ∂ field[i] / ∂q[j]."""
-
-        def slope(n: np.ndarray) -> np.ndarray:
-            return derivative(n, self.side, self.box_size)
-
-        along_x = self.filtered(field, 0, slope, pool)
-        for planes in self.batches():
-            along_y = self.filtered(field[:, planes], 1, slope, f"{pool} y")
-            along_z = self.filtered(field[:, planes], 2, slope, f"{pool} z")
-            yield planes, [along_x[:, planes], along_y, along_z]

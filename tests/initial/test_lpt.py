@@ -41,7 +41,7 @@ def smooth_simulation(side):
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
 def test_cauchy_invariants_scale_with_the_order(order):
-    simulation = smooth_simulation(14)  # its fine grid is odd
+    simulation = pmsim.Simulation(config(14, cosmology__omega_m=1))  # its fine grid is odd
     states = (simulation.lpt(order, redshift) for redshift in (39, 19))
     early, late = (rms(state.gather(pmsim.cauchy_invariants(state))) for state in states)
     if order == 1:

@@ -1,0 +1,87 @@
+"""Products of gradients without aliasing, on a grid of 3N/2.
+
+That grid never exists whole: fields are kept transformed along x only, and are finished a few
+planes at a time.
+"""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+
+from ..backend import Array
+from ..parallel.fourier import derivative, wave_numbers
+from ..parallel.lattice import Lattice
+from ..parallel.slabs import length
+from ..parallel.transpose import Transpose, rows_per_round
+
+HalfWay = tuple[Array, Array]  # a scalar field and its x-derivative
+
+
+class FineGrid:
+    """Half-way fields are real in x and modes in y and z: (fine planes, side, side//2)."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        self.backend, side = lattice.team.backend, lattice.side
+        self.side, self.size, self.half = side, 3 * side // 2, side // 2
+        self.transpose = Transpose(lattice.team, (self.size, side, self.half))
+        self.shape = (self.transpose.planes.count, side, self.half)
+        # The positive and the negative wave numbers, without Nyquist, on either grid.
+        self.kept = slice(0, self.half), slice(1 - self.half, None)
+        slopes = [derivative(n, self.size, lattice.box_size) for n in wave_numbers(self.size)]
+        ones = np.ones(self.size)
+        self.along = [
+            self.backend.filter(slopes[a] if a == axis else ones for a in range(3))
+            for axis in range(3)
+        ]
+
+    def refine(self, spectrum: Array) -> HalfWay:
+        """A field and its x-derivative, half-way."""
+        backend = self.backend
+        value, slope = (backend.xp.empty(self.shape, backend.complex) for _ in range(2))
+        for round, target in product(self.transpose.rounds(), (value, slope)):
+            block = self.transpose.block(round)
+            block.fill(0)
+            for kept in self.kept:
+                block[kept] = spectrum[kept, round.local, : self.half]
+            if target is slope:
+                backend.multiply(block, self.along[0])
+            backend.fft(block, 0, inverse=True)
+            self.transpose.distribute(block, round, target)
+        return value, slope
+
+    def coarsen(self, field: Array) -> Array:
+        """The lattice's spectrum of a half-way field."""
+        backend = self.backend
+        shape = (self.side, self.transpose.rows.count, self.half + 1)
+        spectrum = backend.xp.zeros(shape, backend.complex)
+        for round in self.transpose.rounds():
+            block = self.transpose.collect(field, round)
+            backend.fft(block, 0)
+            for kept in self.kept:
+                spectrum[kept, round.local, : self.half] = block[kept] * self.size**-3.0
+        return spectrum
+
+    def products(
+        self, fields: list[list[HalfWay]], combine: Callable[[list[Array]], list[Array]], count: int
+    ) -> list[Array]:
+        """The `count` half-way fields that `combine` makes of G[a][i][j] = ∂ⱼ fields[a][i]."""
+        backend, planes = self.backend, self.transpose.planes
+        plane_bytes = 9 * len(fields) * self.size**2 * backend.real.itemsize
+        step = rows_per_round(planes.thickest, plane_bytes, backend.block_bytes)
+        results = [backend.xp.zeros(self.shape, backend.complex) for _ in range(count)]
+        for batch in filter(length, planes.batches(step)):
+            shape = (length(batch), self.size, self.size)
+            gradients = backend.scratch("gradients", (len(fields), 3, 3, *shape), backend.real)
+            modes = backend.scratch("planes", (*shape[:2], self.size // 2 + 1), backend.complex)
+            modes.fill(0)
+            for (a, term), i, j in product(enumerate(fields), range(3), range(3)):
+                value, slope = term[i]
+                for kept in self.kept:
+                    modes[:, kept, : self.half] = (value if j else slope)[batch, kept]
+                backend.from_modes(modes, gradients[a, i, j], (1, 2), self.along[j] if j else None)
+            for result, field in zip(results, combine(list(gradients)), strict=True):
+                backend.to_modes(field, modes, (1, 2))
+                for kept in self.kept:
+                    result[batch, kept] = modes[:, kept, : self.half]
+        return results
