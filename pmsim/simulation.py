@@ -47,7 +47,7 @@ class Simulation:
         self.lattice = Lattice(team, config.box.particles, config.box.size)
         self._state: State | None = None
         self._has_folded = False
-        self._begun = 0  # the number of the last step that was
+        self._begun = 0  # the latest step that was started
         for warning in self.plan.findings.warnings:
             warn(team.comm, warning)
 

@@ -68,7 +68,7 @@ def cauchy_invariants(state: State) -> np.ndarray:
 
     def invariants(gradients: list[Array]) -> list[Array]:
         strain, rate = gradients
-        return [rate[k][j] - rate[j][k] + twist(strain, rate, j, k) for _, j, k in CYCLIC]
+        return [rate[j][k] - rate[k][j] + twist(strain, rate, j, k) for _, j, k in CYCLIC]
 
     spectra = [(grid.coarsen(field),) for field in grid.products(fields, invariants, count=3)]
     return to_sites(team, vector_field(lattice, spectra))

@@ -19,7 +19,7 @@ from .forces import check_force
 from .spectrum import linear_spectrum
 from .times import output_times, same_time, step_times
 
-SAFE_RMS = 0.2  # a Gaussian linear field of this rms would need a 10σ peak to fold the sheet
+SAFE_RMS = 0.2  # below this rms, a Gaussian linear field has no peak that folds the sheet
 
 
 @dataclass(frozen=True)
