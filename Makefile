@@ -22,8 +22,9 @@ test-mpi: .venv/installed-test
 test-launch: .venv/installed-test
 	$(PYTEST) tests/cli/test_launch.py
 
-# Faults, SLURM, wheels and every CUDA variant. .ci/run lists the system packages they need.
+# Faults, SLURM, wheels, Pylians and every CUDA variant. .ci/run lists the system packages needed.
 test-system: .venv/installed-test
+	$(BIN)/python -m pip install -q -e ".[test-system]"
 	$(PYTEST) -m system
 
 lint: .venv/installed-test

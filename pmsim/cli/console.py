@@ -1,9 +1,11 @@
 """What appears on the screen: plain lines, or a progress bar on a terminal."""
 
 import logging
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,6 +14,7 @@ if TYPE_CHECKING:
     from ..simulation import Simulation
 
 EARLY_COST = 5  # an early step in late steps, roughly
+LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun")
 
 log = logging.getLogger("pmsim")
 
@@ -50,13 +53,27 @@ def show_log() -> None:
     log.setLevel(logging.INFO)
 
 
+def _reaches_a_terminal() -> bool:
+    """Wherever the output ends up, MPICH gives its ranks a pipe and Open MPI a terminal."""
+    import psutil
+
+    with suppress(psutil.Error, OSError):
+        parent = psutil.Process().parent()
+        while parent and parent.name() == "hydra_pmi_proxy":
+            parent = parent.parent()
+        if parent and parent.name().startswith(LAUNCHERS):
+            target = Path(f"/proc/{parent.pid}/fd/1").readlink()
+            return str(target).startswith(("/dev/pts/", "/dev/tty"))
+    return sys.stdout.isatty() and "OMPI_COMM_WORLD_RANK" not in os.environ
+
+
 @contextmanager
 def progress_bar(simulation: "Simulation") -> Iterator[None]:
     """On a terminal, show the steps as a bar with the time left instead of as lines."""
-    if not (sys.stdout.isatty() and is_spokesman()):
+    if not (is_spokesman() and _reaches_a_terminal()):
         yield
         return
-    from rich import progress
+    from rich import console, progress
 
     costs = [EARLY_COST if step.stage == "early" else 1 for step in simulation.schedule]
     bar = progress.Progress(
@@ -65,6 +82,7 @@ def progress_bar(simulation: "Simulation") -> Iterator[None]:
         progress.TimeElapsedColumn(),
         progress.TextColumn("left:"),
         progress.TimeRemainingColumn(),
+        console=console.Console(force_terminal=True),
         speed_estimate_period=float("inf"),
     )
     task = bar.add_task("starting", total=sum(costs[simulation.steps_done :]))
@@ -81,4 +99,5 @@ def progress_bar(simulation: "Simulation") -> Iterator[None]:
     (lines,) = (handler for handler in log.handlers if isinstance(handler, _Lines))
     lines.addFilter(advance)
     with bar:
+        bar.console.show_cursor()  # a launcher may kill this process before it could restore that
         yield

@@ -71,6 +71,7 @@ def test_bispectrum_against_a_sum_over_triangles(device):
         )
 
 
+@pytest.mark.system
 def test_power_against_pylians():
     import MAS_library
     import Pk_library

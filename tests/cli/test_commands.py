@@ -1,8 +1,3 @@
-import os
-import pty
-import subprocess
-from contextlib import suppress
-
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -10,7 +5,7 @@ from click.testing import CliRunner
 import pmsim
 from pmsim.cli.main import pmsim as group
 
-from ..support.helpers import ROOT, command, config, launch, refusal
+from ..support.helpers import ROOT, config, launch, refusal
 
 
 def invoke(*arguments):
@@ -34,22 +29,6 @@ def test_the_wrong_launcher_is_caught_before_anything_is_written(tmp_path):
 def test_the_shipped_parameter_files_are_valid(path):
     report = invoke("check", path, "--ranks", 64, "--set", "compute.device=gpu")
     assert "output 0" in report and "device memory per rank" in report and "disk: " in report
-
-
-def test_a_terminal_gets_a_progress_bar(tmp_path):
-    (tmp_path / "p.toml").write_text(config(time__steps=3).to_toml())
-    screen, terminal = pty.openpty()
-    environment = os.environ | {"TERM": "xterm", "COLUMNS": "100"}
-    process = subprocess.Popen(
-        command("run", "p.toml"), cwd=tmp_path, stdout=terminal, env=environment
-    )
-    os.close(terminal)
-    shown = b""
-    with suppress(OSError):  # which is how a terminal ends
-        while piece := os.read(screen, 1 << 16):
-            shown += piece
-    assert process.wait() == 0 and b"left:" in shown and b"late force" not in shown
-    assert (tmp_path / "output" / "run.log").read_text().count("late force") == 2
 
 
 @pytest.mark.any_ranks

@@ -1,11 +1,15 @@
 """The command line under $MPIRUN."""
 
+import os
+import pty
 import re
+import subprocess
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
-from ..support.helpers import ROOT, config, launch, particles_in, refusal
+from ..support.helpers import ROOT, command, config, launch, particles_in, refusal
 
 FAULTY = ("-m", "tests.support.faulty")
 
@@ -47,6 +51,7 @@ def test_signals_stop_cleanly_and_the_run_resumes(parameters):
         result = launch("run", parameters, "--resume", **options)
         assert result.returncode == 75 and f"stopped by {name}" in result.stdout
         assert re.findall(r"(?m)^step (\d)/4", result.stdout) == [str(step)]
+        assert "\x1b" not in result.stdout, "a log gets plain lines"
     other = parameters.with_name("other")
     for arguments in (["--resume"], ["--set", f"output.directory={other}"]):
         assert launch("run", parameters, *arguments, cwd=ROOT, ranks=3).returncode == 0
@@ -54,6 +59,20 @@ def test_signals_stop_cleanly_and_the_run_resumes(parameters):
         particles_in(other.with_name(n) / "snapshot_000.hdf5") for n in ("out", "other")
     )
     assert np.array_equal(resumed["Coordinates"], unbroken["Coordinates"])
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_terminal_gets_a_progress_bar(parameters, ranks):
+    screen, terminal = pty.openpty()
+    options = {"stdin": subprocess.DEVNULL, "env": os.environ | {"TERM": "xterm", "COLUMNS": "100"}}
+    process = subprocess.Popen(command("run", parameters, ranks=ranks), stdout=terminal, **options)
+    os.close(terminal)
+    shown = b""
+    with suppress(OSError):  # which is how a terminal ends
+        while piece := os.read(screen, 1 << 16):
+            shown += piece
+    assert process.wait() == 0 and b"left:" in shown and b"late force" not in shown
+    assert (parameters.with_name("out") / "run.log").read_text().count("late force") == 3
 
 
 def test_doctor():

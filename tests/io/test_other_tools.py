@@ -81,6 +81,7 @@ def test_pynbody(tmp_path, files):
         check(box, snapshot.properties["z"], *fields)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("files", [1, 3])
 def test_pylians(tmp_path, files):
     import readgadget
