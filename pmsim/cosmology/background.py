@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from threadpoolctl import threadpool_limits
 
 CRITICAL_DENSITY = 27.7536627  # 1e10 Msun/h per (Mpc/h)³
 EARLIEST = 1e-12  # the scale factor before which growth is taken as Einstein-de Sitter
@@ -86,10 +87,11 @@ class Background:
         The equations are linear, so collocation solves them. SciPy's integrators would too, but
         importing them is a fifth of pmsim's start-up.
         """
-        for terms in (192, 512, 1536):  # a universe that almost stalls needs more
-            series = self._collocate(terms)
-            if abs(series[:, -8:]).max() < 1e-12:
-                break
+        with threadpool_limits(1, "blas"):  # the last bits would depend on BLAS's threads
+            for terms in (192, 512, 1536):  # a universe that almost stalls needs more
+                series = self._collocate(terms)
+                if abs(series[:, -8:]).max() < 1e-12:
+                    break
         return series
 
     def _collocate(self, terms: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
+from threadpoolctl import threadpool_limits
 
 from pmsim.cosmology.background import EARLIEST, Background
 
@@ -55,3 +56,11 @@ def test_einstein_de_sitter():
     growth = Background(1.0).growth(0.25)
     assert growth[1:] == pytest.approx((0.25, 1, -3 / 7 / 16, -6 / 7 / 4, 0.125))
     assert growth.velocity_unit == pytest.approx(50)
+
+
+def test_the_bits_do_not_depend_on_the_threads_of_blas():
+    def growth(threads):
+        with threadpool_limits(threads):
+            return Background(0.3).growth(0.3)
+
+    assert growth(1) == growth(2)
