@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from pmsim.backend.cpu import CpuBackend
 from pmsim.parallel.communicator import Communicator
 from pmsim.parallel.launch import world
 
@@ -46,6 +47,19 @@ def pytest_runtest_logreport(report):
     if report.failed and world() and world().size > 1:
         print(f"\nFAILED {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__, flush=True)
         world().Abort(1)
+
+
+@pytest.fixture(autouse=True)
+def poisoned_memory(monkeypatch):
+    """New work arrays hold NaNs, so that any use of what was never written shows."""
+    allocate = CpuBackend._allocate
+
+    def poisoned(backend, size):
+        memory = allocate(backend, size)
+        memory.fill(255)
+        return memory
+
+    monkeypatch.setattr(CpuBackend, "_allocate", poisoned)
 
 
 @pytest.fixture

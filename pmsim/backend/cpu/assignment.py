@@ -15,7 +15,7 @@ from .simd import load, prefetch, store, total, zeros_like
 
 
 def lanes_for(width: int) -> int:
-    """The width rounded up to a whole SIMD register. The spare lanes get a weight of zero."""
+    """The width rounded up to a whole SIMD register. The spare lanes may load anything."""
     return max(1 << (width - 1).bit_length(), 4)
 
 
@@ -114,7 +114,8 @@ def gather_kernel(width: int, degree: int, reach: int, *types: np.dtype) -> Any:
                 y = _weights(table, fy, lanes, degree), width, dy
                 z = _weights(table, fz, lanes, degree)
                 if reach == 0:
-                    out[0][particle] += factor * total(_weighted_sum(mesh, at, lanes, x, y) * z)
+                    values = _weighted_sum(mesh, at, lanes, x, y) * z
+                    out[0][particle] += factor * total(values, width)
                     continue
                 slope_x = _weights(slopes, fx, wide_lanes, degree), wide, dx
                 slope_y = _weights(slopes, fy, wide_lanes, degree), wide, dy
@@ -122,8 +123,8 @@ def gather_kernel(width: int, degree: int, reach: int, *types: np.dtype) -> Any:
                 along_x = _weighted_sum(mesh, at - reach * dx, lanes, slope_x, y) * z
                 along_y = _weighted_sum(mesh, at - reach * dy, lanes, slope_y, x) * z
                 along_z = _weighted_sum(mesh, at - reach, wide_lanes, x, y) * slope_z
-                out[0][particle] += factor * total(along_x)
-                out[1][particle] += factor * total(along_y)
-                out[2][particle] += factor * total(along_z)
+                out[0][particle] += factor * total(along_x, width)
+                out[1][particle] += factor * total(along_y, width)
+                out[2][particle] += factor * total(along_z, wide)
 
     return kernel(gather, width, degree, reach, *types)

@@ -70,19 +70,21 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
-@intrinsic
-def total(_: Any, vector: Any) -> Any:
-    """The sum of the lanes, whose number must be a power of two."""
+@intrinsic(prefer_literal=True)
+def total(_: Any, vector: Any, count: Any) -> Any:
+    """The sum of the first `count` lanes, of a number of lanes that is a power of two."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, lanes = args[0], vector.lanes
+        lanes, zeros = vector.lanes, args[0].type(None)
+        kept = [n if n < count.literal_value else lanes for n in range(lanes)]
+        value = builder.shuffle_vector(args[0], zeros, ir.VectorType(_INT32, lanes)(kept))
         while lanes > 1:
             lanes //= 2
             halves = (ir.VectorType(_INT32, lanes)(list(range(n, n + lanes))) for n in (0, lanes))
             value = builder.fadd(*(builder.shuffle_vector(value, value, half) for half in halves))
         return builder.extract_element(value, _INT32(0))
 
-    return vector.dtype(vector), generate
+    return vector.dtype(vector, count), generate
 
 
 @intrinsic
