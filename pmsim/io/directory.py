@@ -43,6 +43,7 @@ class RunDirectory:
             if self._lock is not None:
                 os.close(self._lock)
                 self._lock = None
+        self._comm.barrier()  # no rank goes on while rank 0 is still writing
 
     def _take_lock(self) -> None:
         try:

@@ -45,7 +45,6 @@ def test_each_output_has_the_growth_and_velocities_of_its_redshift(folder):
 def test_the_directory_holds_what_the_manual_says(folder, comm):
     settings = config(time__steps=2, output__directory=folder, output__plots=True, output__files=2)
     pmsim.run(settings)
-    comm.barrier()
     assert {path.name for path in folder.glob("[!.]*")} == {
         *("snapshot_000.0.hdf5", "snapshot_000.1.hdf5", "gadget4_000.txt", "power_000.txt"),
         *(

@@ -32,7 +32,7 @@ def result(folder):
 
 
 def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    return {path: hash(path.read_bytes()) for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.fixture
