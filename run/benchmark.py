@@ -70,14 +70,13 @@ class Bench:
         path.write_text(config.replace(changes).to_toml())
         return path
 
-    def launch(self, ranks: int, *arguments: object, **environment: str) -> str:
+    def command(self, ranks: int, *arguments: object) -> list[str]:
         prefix = [*self.launcher.split(), "-n", str(ranks)] if ranks > 1 else []
-        search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-        command = [*prefix, sys.executable, *map(str, arguments)]
-        environment = {**os.environ, "PATH": search, **environment}
-        return subprocess.run(
-            command, env=environment, check=True, stdout=subprocess.PIPE, text=True
-        ).stdout
+        return [*prefix, sys.executable, *map(str, arguments)]
+
+    def launch(self, ranks: int, *arguments: object, **environment: str) -> str:
+        command = self.command(ranks, *arguments)
+        return subprocess.check_output(command, env=os.environ | environment, text=True)
 
     def run(self, changes: dict[str, Any], ranks: int = 0, **environment: str) -> dict[str, Any]:
         """One whole `pmsim run`: its timings.json, with the wall time and the mean step times."""
@@ -95,8 +94,8 @@ class Bench:
 
     def idle_bytes(self, ranks: int = 0) -> float:
         """Peak memory of all ranks for a box so small that only the interpreters count."""
-        changes = {"box.particles": max(ranks + ranks % 2, 16), "time.steps": 2} | FULL_OUTPUT
-        return self.run(changes, ranks)["peak_memory"]["total"]
+        changes = {"box.particles": max(ranks + ranks % 2, 16), "box.size": 1000, "time.steps": 2}
+        return self.run(changes | FULL_OUTPUT, ranks)["peak_memory"]["total"]
 
     def predicted_bytes(self, ranks: int = 0) -> float:
         """What `pmsim check` says of the last run, for one rank."""
@@ -157,15 +156,18 @@ def memory(bench: Bench) -> None:
 
 
 def start_up(bench: Bench) -> None:
-    def before_first_step(**environment: str) -> float:
-        path = bench.parameters({"box.particles": 32})
-        launched = time.time()
-        answer = bench.launch(bench.ranks, HERE / "probes.py", "start-up", path, **environment)
-        return json.loads(answer)["time"] - launched
+    small = {"box.particles": 32}
+
+    def before_first_step() -> float:
+        """Until `pmsim run` logs the redshift of the particles that it has just set up."""
+        arguments = "-m", "pmsim", "run", bench.parameters(small), "--overwrite"
+        command, launched = bench.command(bench.ranks, *arguments), time.perf_counter()
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as job:
+            (ready,) = (time.perf_counter() for line in job.stdout if "starting from z" in line)
+        return ready - launched
 
     warm = median(before_first_step() for _ in range(bench.repeats))
     bench.report("start-up before the first step, 32^3", warm, "s")
-    small = {"box.particles": 32}
     bench.report("whole 32^3 run", bench.run(small)["wall"], "s")
     cold = bench.run(small, NUMBA_CACHE_DIR=str(bench.scratch / "cache"))
     bench.report("whole 32^3 run, compiling every kernel", cold["wall"], "s")
@@ -235,7 +237,7 @@ def pysco(bench: Bench) -> None:
         raise click.UsageError("pysco needs --pysco-python, from a venv with pysco-nbody in it")
     arguments = map(str, (bench.particles, SPACING * bench.particles, bench.ranks, bench.scratch))
     command = [bench.pysco_python, str(HERE / "pysco_steps.py"), *arguments]
-    answer = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    answer = subprocess.check_output(command, text=True)
     theirs, ours = median(json.loads(answer.splitlines()[-1])), bench.run(LATE_ONLY)["late"]
     remark = f"{ours:.2f} s against {theirs:.2f} s"
     bench.report("late step against PySCo", theirs / ours, "times faster", remark)
@@ -257,6 +259,7 @@ PARTS = {
 @click.option("--pysco-python", help="The Python of a venv that has pysco-nbody.")
 @click.option("--json", "json_file", type=click.File("w"), help="Also save the figures here.")
 def main(parts: tuple[str, ...], json_file: Any, **options: Any) -> None:
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     with tempfile.TemporaryDirectory(dir=".", prefix="output-benchmark-") as scratch:
         bench = Bench(scratch=Path(scratch).absolute(), **options)
         print(f"{bench.particles}^3 particles, {bench.ranks} rank(s), {bench.device}, float32")

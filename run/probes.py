@@ -20,11 +20,6 @@ def late_memory(simulation: pmsim.Simulation) -> dict[str, float]:
     return {"bytes": int(simulation.team.comm.sum(peak_memory()))}
 
 
-def start_up(simulation: pmsim.Simulation) -> dict[str, float]:
-    assert simulation.state.a == 0
-    return {"time": float(simulation.team.comm.max(time.time()))}
-
-
 def tree(simulation: pmsim.Simulation) -> dict[str, float]:
     state, seconds = simulation.run(), []
     stage = simulation.config.replace({"force.late.method": "treepm"}).completed().force.late
@@ -64,7 +59,7 @@ def checkpoint(simulation: pmsim.Simulation) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    probes = {f.__name__.replace("_", "-"): f for f in (late_memory, start_up, tree, checkpoint)}
+    probes = {f.__name__.replace("_", "-"): f for f in (late_memory, tree, checkpoint)}
     simulation = pmsim.Simulation(pmsim.load_config(sys.argv[2]))
     result = probes[sys.argv[1]](simulation)
     if simulation.state.rank == 0:
