@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import weakref
 from dataclasses import dataclass, field
@@ -75,6 +76,8 @@ class Team:
         """Free all work arrays."""
         self.backend.release()
         self.plans.clear()
+        if self.engine == "mpi4py-fft":  # its arrays sit in reference cycles
+            gc.collect()
 
 
 def warn(comm: Communicator, message: str) -> None:

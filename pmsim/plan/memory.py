@@ -75,7 +75,7 @@ class _Sizes:
     def _engine(self, size: int) -> float:
         """The FFT's own arrays."""
         if self.config.compute.fft == "mpi4py-fft":
-            return 4 * self._mesh(size)
+            return 6 * self._mesh(size)  # an input and an output for each axis
         row = size * (size + 2) * self.real
         block = row * rows_per_round(self._planes(size), row, self.block_bytes)
         if self.on_gpu:  # cuFFT works out of place, and each cached plan has a work area

@@ -1,3 +1,4 @@
+import gc
 import tracemalloc
 
 import pytest
@@ -13,7 +14,7 @@ def traced_peak(settings):
     def work():
         pmsim.power_spectrum(pmsim.Simulation(settings).run())
 
-    pmsim.power_spectrum(pmsim.Simulation(settings.replace({"box.particles": 8})).run())
+    work()  # compiling kernels takes memory too
     tracemalloc.start()
     work()
     peak = tracemalloc.get_traced_memory()[1]
@@ -47,3 +48,14 @@ def test_the_papers_step_fits_a_24_gb_card():
 def test_a_box_too_large_is_refused():
     with pytest.raises(pmsim.InputError, match="GiB of memory"):
         pmsim.Simulation(config(16384))
+
+
+def test_mpi4py_ffts_arrays_are_predicted_and_freed(fftw):
+    settings = config(48, 300, time__steps=2, compute__fft="mpi4py-fft", compute__threads=1)
+    arrays = memory.predict_memory(settings.completed(), ["early", "late"], 1).host
+    gc.disable()  # it runs too seldom to be relied on
+    try:
+        peak = traced_peak(settings)
+    finally:
+        gc.enable()
+    assert arrays - memory.INTERPRETER == pytest.approx(peak, rel=0.15)
