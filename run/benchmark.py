@@ -210,13 +210,12 @@ def thin_slabs(bench: Bench) -> None:
     """With more ranks than cores the timings mean nothing, but the bytes do."""
     for ranks in (2, 8, 32):
         idle, run = bench.idle_bytes(ranks) / ranks, bench.run(FULL_OUTPUT, ranks)
-        peak, share = run["peak_memory"]["max"], bench.particles**3 / ranks
-        remark = f"{(peak - idle) / 2**20:.0f} MiB above {idle / 2**20:.0f} MiB idle"
+        average, largest = run["peak_memory"]["total"] / ranks, run["peak_memory"]["max"]
+        remark = f"above {idle / 2**20:.0f} MiB idle"
+        for name, peak in (("mean", average), ("largest", largest)):
+            bench.report(f"{ranks} ranks: {name} peak", (peak - idle) / 2**20, "MiB", remark)
         bench.report(
-            f"{ranks} ranks: largest peak", (peak - idle) / share, "bytes a particle", remark
-        )
-        bench.report(
-            f"  check over measured, {ranks} ranks", bench.predicted_bytes(ranks) / peak, ""
+            f"  check over largest, {ranks} ranks", bench.predicted_bytes(ranks) / largest, ""
         )
         sent = run["bytes_sent"]["total"] / bench.particles**3
         bench.report(f"  sent in the whole run, {ranks} ranks", sent, "bytes a particle")

@@ -9,7 +9,7 @@ from scipy.special import erf
 import pmsim
 
 REAL = 4  # bytes
-CORE_SECONDS = 170e-9  # for each particle in a late step, as measured on one core
+CORE_SECONDS = 160e-9  # for each particle in a late step, as measured on one core
 BANDWIDTH = 1.5e9  # bytes a second for each rank: 400 Gbit/s shared by 32 ranks
 LATENCY = 3e-6  # seconds for each message
 ROUND_BYTES = 2.25 * 2**20  # of a transpose, for each thread
