@@ -83,7 +83,7 @@ class Simulation:
             if not later:
                 self.team.release()
             elif later[0].stage != step.stage:
-                self.team.backend.release("spare")
+                self.team.backend.release()
             yield step
 
     def restore(self, state: State, steps_done: int, schedule: list[Step]) -> None:

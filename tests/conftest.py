@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from pmsim.backend.cpu import CpuBackend
+from pmsim.backend.cpu.memory import Recycler
 from pmsim.parallel.communicator import Communicator
 from pmsim.parallel.launch import world
 
@@ -52,14 +52,14 @@ def pytest_runtest_logreport(report):
 @pytest.fixture(autouse=True)
 def poisoned_memory(monkeypatch):
     """New work arrays hold NaNs, so that any use of what was never written shows."""
-    allocate = CpuBackend._allocate
+    borrow = Recycler.borrow
 
-    def poisoned(backend, size):
-        memory = allocate(backend, size)
+    def poisoned(recycler, size):
+        memory = borrow(recycler, size)
         memory.fill(255)
         return memory
 
-    monkeypatch.setattr(CpuBackend, "_allocate", poisoned)
+    monkeypatch.setattr(Recycler, "borrow", poisoned)
 
 
 @pytest.fixture

@@ -37,14 +37,13 @@ def mesh_size(matter: Matter, mesh: int | None) -> int:
 
 
 def density_modes(
-    matter: Matter, size: int, assignment: str, resample: int, pool: str = "spare"
+    matter: Matter, size: int, assignment: str, resample: int
 ) -> Array:
     """δ with δ(x) = Σ δ·exp(ik·x), from two interlaced grids and with the window divided out."""
     team, backend = matter.team, matter.team.backend
     mesh, fft = _counting_mesh(matter, size, assignment, resample), fourier(team, size)
     window, shifts = spline_window(assignment), INTERLACING[2]
-    pool = pool if resample == 1 else f"{pool} modes"  # the sheet has its own use for "spare"
-    modes = backend.scratch(pool, (size, fft.rows.count, size // 2 + 1), backend.complex)
+    modes = backend.borrow((size, fft.rows.count, size // 2 + 1), backend.complex)
     weight = (len(shifts) * matter.count) ** (-1 / 3) / resample
     for shift in shifts:
         count_particles(mesh, matter.clouds(resample), window, shift)

@@ -75,11 +75,11 @@ def cauchy_invariants(state: State) -> np.ndarray:
 
 
 def _modes(state: State, scalar: Array) -> Array:
-    """The Fourier coefficients of a field on the lattice, valid till the next call."""
+    """The Fourier coefficients of a field on the lattice."""
     team, side = state.team, state.lattice.side
     mesh = Mesh(team, side)
     mesh.cells[...] = scalar * side**-3.0
-    return fourier(team, side).forward(mesh, "spare")
+    return fourier(team, side).forward(mesh)
 
 
 def _values(state: State, field: str) -> Callable[[int | slice, slice], Array]:

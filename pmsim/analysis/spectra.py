@@ -57,9 +57,9 @@ def cross_spectrum(
     if not math.isclose(first.box_size, second.box_size, rel_tol=1e-6):
         raise InputError(f"the boxes differ: {first.box_size} and {second.box_size} Mpc/h.")
     size, team = mesh_size(first, mesh), first.team
-    a = density_modes(first, size, assignment, 1, "first")
+    a = density_modes(first, size, assignment, 1)
     team.release()
-    b = density_modes(second, size, assignment, 1, "second")
+    b = density_modes(second, size, assignment, 1)
     second.team.release()
     if b.dtype != a.dtype or type(second.team.backend) is not type(team.backend):
         b = team.backend.from_host(second.team.backend.to_host(b), a.dtype)

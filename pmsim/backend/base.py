@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, TypeAlias
@@ -10,7 +9,8 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .operands import Array, Cloud, Filter, Slab, Window
+from .batches import batches_for
+from .operands import Array, CellList, Cloud, Filter, PairLaw, Slab, Window
 
 Messages: TypeAlias = Sequence[tuple[int, Array]]
 """Pairs of a rank and a contiguous array. Those for one rank arrive in order."""
@@ -29,27 +29,12 @@ class Backend(ABC):
 
     xp: Any  # the array module: numpy or cupy
     description: str
-    threads: int  # host threads that this rank may use
-    block_bytes: int  # the best size for a batch of planes or of transposed rows
-    round_particles: int  # the most particles to look at in one round of an exchange
 
-    def __init__(self, precision: str) -> None:
+    def __init__(self, device: str, precision: str, threads: int) -> None:
+        self.device, self.threads = device, threads  # the host threads that this rank may use
+        self.block_bytes, self.round_particles = batches_for(device, threads)
         self.real = np.dtype({"single": np.float32, "double": np.float64}[precision])
         self.complex = np.result_type(self.real, np.complex64)
-        self._pools: dict[str, Array] = {}
-
-    def scratch(self, pool: str, shape: Sequence[int], dtype: DTypeLike) -> Array:
-        """An uninitialised work array. All arrays from one pool share their memory."""
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        if pool not in self._pools or self._pools[pool].size < size:
-            self._pools.pop(pool, None)  # free before allocating
-            self._pools[pool] = self._allocate(size)
-        return self._pools[pool][:size].view(dtype).reshape(shape)
-
-    def release(self, *pools: str) -> None:
-        """Free the named pools of work arrays, or all of them."""
-        for pool in pools or list(self._pools):
-            self._pools.pop(pool, None)
 
     def filter(
         self, factors: Iterable[ArrayLike], squares: Iterable[ArrayLike] | None = None
@@ -74,8 +59,12 @@ class Backend(ABC):
         return 0
 
     @abstractmethod
-    def _allocate(self, size: int) -> Array:
-        """At least `size` bytes, as uint8."""
+    def borrow(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
+        """An uninitialised work array, whose memory is lent again once nothing refers to it."""
+
+    @abstractmethod
+    def release(self) -> None:
+        """Free the memory that is waiting to be lent again."""
 
     @abstractmethod
     def to_host(self, array: Array) -> np.ndarray:
@@ -124,7 +113,7 @@ class Backend(ABC):
 
     @abstractmethod
     def deposit(self, cloud: Cloud, window: Window, mesh: Array, slab: Slab) -> None:
-        """Add unit mass to the flat `mesh` for each particle (in cells) that lies in the slab."""
+        """Add to the flat `mesh` the weight of each particle (in cells) that lies in the slab."""
 
     @abstractmethod
     def gather(
@@ -152,6 +141,33 @@ class Backend(ABC):
         `owners` (int32) is the rank of each mesh plane. Fills `positions` (3, room), in float64
         cells, and `index` (room,), int64. Returns the count for each rank up to the last owner.
         """
+
+    @abstractmethod
+    def fixed_point(self, cloud: Cloud, out: Array) -> None:
+        """Write the positions into `out` (3, count), as unsigned integers that span the box."""
+
+    @abstractmethod
+    def sort_by_cell(
+        self, positions: Array, slots: np.ndarray, rows: int, depth: int
+    ) -> tuple[Array, Array]:
+        """Order fixed-point positions by cell: by layer in x, then by row in y, then along z.
+
+        The box has len(slots) × rows × depth cells. `slots` gives each layer's place in the order,
+        or −1 to leave it out. Returns the particles' indices in order, and where in that each cell
+        starts, with the total last. Both are int32.
+        """
+
+    @abstractmethod
+    def take(self, values: Array, index: Array, out: Array) -> None:
+        """out = values[index], for flat arrays."""
+
+    @abstractmethod
+    def add_at(self, totals: Array, index: Array, values: Array) -> None:
+        """totals[index] += values, for flat arrays and an index without repeats."""
+
+    @abstractmethod
+    def pair_forces(self, cells: CellList, law: PairLaw, factor: float, out: Array) -> None:
+        """Set `out` (3, count) to factor·Σ (x′ − x)·strength in the own layers, and else to zero."""
 
     @abstractmethod
     def bin_modes(self, first: Array, second: Array, row: int, size: int) -> np.ndarray:

@@ -24,17 +24,18 @@ class Placement(NamedTuple):
 
 @dataclass(frozen=True)
 class Cloud:
-    """Particles of equal mass in a periodic box, whose edge is `period` in their own units."""
+    """Particles in a periodic box, whose edge is `period` in their own units."""
 
     offsets: Sequence[Array]  # x, y and z: flat and contiguous
     placement: Placement
     period: float
+    weights: Array = None  # (count,), in the back end's precision; by default each is 1
 
     @classmethod
-    def of_points(cls, positions: Sequence[Array], period: float) -> Cloud:
+    def of_points(cls, positions: Sequence[Array], period: float, weights: Array = None) -> Cloud:
         """Particles at the given float64 positions, shape (3, count), on no lattice."""
         row_length = 256  # arbitrary: it only sets the kernels' unit of work
-        return cls(positions, Placement(row_length, 0, 0.0, 1.0, (0.0, 0.0, 0.0)), period)
+        return cls(positions, Placement(row_length, 0, 0.0, 1.0, (0.0, 0.0, 0.0)), period, weights)
 
     @property
     def count(self) -> int:
@@ -94,6 +95,36 @@ class Window:
         """The table for a finite difference and then this window: `reach` cells wider each way."""
         stencil = [[1.0], [-1 / 2, 0, 1 / 2], [1 / 12, -2 / 3, 0, 2 / 3, -1 / 12]][reach]
         return np.array([np.convolve(power, stencil) for power in self.table])
+
+
+class CellList(NamedTuple):
+    """Particles sorted by cell, in some of the box's layers of cells along x.
+
+    Positions are fixed-point: unsigned integers whose whole range spans the box. So they are as
+    fine everywhere, and the wrapped difference of two is their separation to the nearest image.
+    """
+
+    positions: Array  # (3, count)
+    starts: Array  # of cell (slot·rows + y)·depth + z in `positions`, with the count last
+    slots: np.ndarray  # of each layer of the box, or −1 if it is not here
+    own: tuple[int, int]  # this rank's layers, first ≤ x < last; the others are its margin
+
+
+class PairLaw(NamedTuple):
+    """The strength of the pair force: a softened 1/r³ less the mesh's share, for r < 1.
+
+    Lengths are in units of the force's range.
+    """
+
+    reach: float  # that range, as a fraction of the box
+    softening: float  # beyond this the force is Newton's
+    long_range: tuple[float, ...]  # the mesh's share: a polynomial in r², highest power first
+
+    @property
+    def core(self) -> tuple[float, float, float]:
+        """What replaces 1/r³ within the softening, as a polynomial in r²."""
+        h = self.softening
+        return 15 / 8 / h**7, -42 / 8 / h**5, 35 / 8 / h**3
 
 
 class Filter(NamedTuple):

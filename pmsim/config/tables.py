@@ -12,6 +12,10 @@ from ..cosmology.background import Background
 
 MAX_STEPS = 10_000
 BUILT_IN_SPECTRA = ("eisenstein-hu", "camb")
+METHOD_DEFAULTS: dict[str, dict[str, Any]] = {  # of the methods with a short-range force
+    "treepm": {"resample": 1},
+    "p3m": {"resample": 1, "assignment": "tsc", "interlace": 1, "gradient": "fd4", "split": 0.8},
+}
 
 
 def _plain(value: Any) -> Any:
@@ -161,13 +165,14 @@ class Time(Table):
 class Stage(Table):
     """One stage of the force. The defaults are the late one's."""
 
-    method: Annotated[Literal["pm", "nufft", "treepm"], Word] = "pm"
+    method: Annotated[Literal["pm", "p3m", "treepm", "nufft"], Word] = "pm"
     mesh: Annotated[Whole, Field(ge=8, le=32768)] | None = None
     assignment: Assignment = "cic"
     resample: Resample = 1
     interlace: Interlace = 1
     deconvolve: Flag = False
     gradient: Gradient = "fd4"
+    sharpen: Annotated[Number, Field(ge=0, le=2)] = 0.0
     modes: Annotated[Whole, Field(ge=8, le=16384)] | None = None
     tolerance: Annotated[Number, Field(ge=1e-13, le=0.1)] = 1e-5
     split: Annotated[Number, Field(ge=0.5, le=16)] = 1.5
@@ -176,14 +181,18 @@ class Stage(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _tree_has_no_sheet(cls, values: Any) -> Any:
-        is_tree = isinstance(values, dict) and _word(values.get("method")) == "treepm"
-        return {"resample": 1, **values} if is_tree else values
+    def _defaults_of_the_method(cls, values: Any) -> Any:
+        method = _word(values.get("method")) if isinstance(values, dict) else None
+        return METHOD_DEFAULTS[method] | values if method in tuple(METHOD_DEFAULTS) else values
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.method == "treepm" and self.resample > 1:
-            raise ValueError('method = "treepm" acts between real particles. Set resample = 1')
+        if self.method in METHOD_DEFAULTS and self.resample > 1:
+            raise ValueError(
+                f'method = "{self.method}" acts between real particles. Set resample = 1'
+            )
+        if self.sharpen and self.method != "pm":
+            raise ValueError('sharpen is for method = "pm" alone. Remove it')
         return self
 
 

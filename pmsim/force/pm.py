@@ -10,6 +10,7 @@ from ..parallel.exchange import deposit, gather, ghosts_for
 from ..parallel.fourier import fourier, wave_numbers
 from ..parallel.lattice import Lattice
 from ..parallel.mesh import Mesh
+from ..parallel.sizes import Sizes
 from .sheet import sheet_copies
 from .windows import INTERLACING, transform
 
@@ -25,6 +26,14 @@ def count_particles(
     for cloud in clouds:
         deposit(mesh, cloud, window, shift)
     mesh.fold_ghosts()
+
+
+def sharpening(strength: float, mesh_size: int) -> Callable[[np.ndarray], np.ndarray]:
+    """A taper that gives back what CIC takes from the force; a strength of 2/3 does so to k².
+
+    Unlike deconvolution it does not amplify the lattice, at whose harmonic on a 2N mesh it is 1.
+    """
+    return lambda n: 1 + strength / 4 * np.sin(2 * np.pi * n / mesh_size) ** 2
 
 
 @dataclass(frozen=True)
@@ -58,6 +67,14 @@ class ParticleMesh:
                 for total, field in zip(out, fft.gradient(mesh, green, box_size), strict=True):
                     field.fill_ghosts()
                     gather(field, particles, self.window, shift, 0, factor, [total])
+                del field  # so that the next grid's sheet can have its memory
+
+    @staticmethod
+    def memory(sizes: Sizes, size: int, ghosts: int, spectral: bool, resample: int) -> float:
+        """In bytes. A second mesh, for the gradient, takes turns with a slab of the sheet."""
+        mesh = sizes.mesh(size, ghosts)
+        second = mesh * (spectral or sizes.engine == "mpi4py-fft")
+        return mesh + max(second, 3 * sizes.field * (resample > 1)) + sizes.fft(size)
 
     def _green(self) -> Filter:
         """Takes counts to −φ. The window is divided out twice: for deposit and for gather."""

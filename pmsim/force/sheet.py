@@ -10,7 +10,7 @@ from ..parallel.lattice import Lattice
 
 
 def sheet_copies(lattice: Lattice, psi: Array, resample: int) -> Iterator[Cloud]:
-    """All resample³ shifted copies of the particles, in pieces, each valid till the next.
+    """All resample³ shifted copies of the particles, in pieces.
 
     The sheet moves along one axis at a time. Only x needs a whole slab and other ranks; y and z
     take a few planes while those are in the cache. So memory does not grow with `resample`.
@@ -19,22 +19,23 @@ def sheet_copies(lattice: Lattice, psi: Array, resample: int) -> Iterator[Cloud]
         yield lattice.cloud(psi)
         return
 
-    def shifted(field: Array, axis: int, phase: float, pool: str) -> Array:
+    def shifted(field: Array, axis: int, phase: float) -> Array:
         def response(n: np.ndarray) -> np.ndarray:
             turn = np.exp(2j * np.pi * n * phase / lattice.side)
             return np.where(2 * abs(n) == lattice.side, turn.real, turn)  # Nyquist stays real
 
         with lattice.team.timed("sheet"):
-            return lattice.filtered(field, axis, response, pool) if phase else field
+            return lattice.filtered(field, axis, response) if phase else field
 
     phases = [m / resample for m in range(resample)]
     for x in phases:
-        slab = shifted(psi, 0, x, "spare")
+        slab = shifted(psi, 0, x)
         for planes in lattice.batches():
             for z in phases:
-                batch = shifted(slab[:, planes], 2, z, "spare z")
+                batch = shifted(slab[:, planes], 2, z)
                 for y in phases:
-                    yield lattice.cloud(shifted(batch, 1, y, "spare y"), planes.start, (x, y, z))
+                    yield lattice.cloud(shifted(batch, 1, y), planes.start, (x, y, z))
+        del slab, batch  # so that the next slab can have their memory
 
 
 def determinants(lattice: Lattice, psi: Array) -> Iterator[tuple[slice, Array]]:
@@ -43,10 +44,10 @@ def determinants(lattice: Lattice, psi: Array) -> Iterator[tuple[slice, Array]]:
     def slope(n: np.ndarray) -> np.ndarray:
         return derivative(n, lattice.side, lattice.box_size)
 
-    along_x = lattice.filtered(psi, 0, slope, "spare")
+    along_x = lattice.filtered(psi, 0, slope)
     for planes in lattice.batches():
-        along_y = lattice.filtered(psi[:, planes], 1, slope, "spare y")
-        along_z = lattice.filtered(psi[:, planes], 2, slope, "spare z")
+        along_y = lattice.filtered(psi[:, planes], 1, slope)
+        along_z = lattice.filtered(psi[:, planes], 2, slope)
         gradient = along_x[:, planes], along_y, along_z
         for axis in range(3):
             gradient[axis][axis] += 1

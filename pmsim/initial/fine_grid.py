@@ -72,8 +72,8 @@ class FineGrid:
         results = [backend.xp.zeros(self.shape, backend.complex) for _ in range(count)]
         for batch in filter(length, planes.batches(step)):
             shape = (length(batch), self.size, self.size)
-            gradients = backend.scratch("gradients", (len(fields), 3, 3, *shape), backend.real)
-            modes = backend.scratch("planes", (*shape[:2], self.size // 2 + 1), backend.complex)
+            gradients = backend.borrow((len(fields), 3, 3, *shape), backend.real)
+            modes = backend.borrow((*shape[:2], self.size // 2 + 1), backend.complex)
             modes.fill(0)
             for (a, term), i, j in product(enumerate(fields), range(3), range(3)):
                 value, slope = term[i]

@@ -84,6 +84,7 @@ def vector_field(lattice: Lattice, components: Sequence[tuple[Array, ...]]) -> A
     for axis, (spectrum, *filters) in enumerate(components):
         fourier(lattice.team, lattice.side).inverse(spectrum, mesh, *filters)
         lattice.team.backend.copy(mesh.cells, field[axis])
+    del mesh
     lattice.team.release()
     return field
 

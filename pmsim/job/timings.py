@@ -11,7 +11,7 @@ from ..plan.memory import MIB
 
 TIMINGS_VERSION = 1
 SECTIONS = ("deposit", "fft", "transpose", "exchange", "gather", "sheet", "io")
-RARER_SECTIONS = ("drift", "tree", "initial", "analysis")
+RARER_SECTIONS = ("drift", "sort", "pairs", "tree", "initial", "analysis")
 
 
 def peak_memory() -> int:

@@ -23,7 +23,7 @@ def ghosts_for(window: Window, reach: int = 0) -> int:
 
 
 def deposit(mesh: Mesh, cloud: Cloud, window: Window, shift: Sequence[float] = UNSHIFTED) -> None:
-    """Add unit mass for each particle, moved by `shift` cells. Fold the ghosts after the last."""
+    """Add each particle's weight, moved by `shift` cells. Fold the ghosts after the last."""
     team, cloud = mesh.team, _in_cells(mesh, cloud, window, shift)
     with team.timed("deposit"):
         team.backend.deposit(cloud, window, mesh.flat, mesh.slab)
@@ -48,11 +48,11 @@ def gather(
         backend.gather(cloud, window, mesh.flat, mesh.slab, reach, factor, out)
     with team.timed("exchange"):
         for visit in _visits(mesh, cloud):
-            replies = backend.scratch("replies", (len(out), visit.guests.count), backend.real)
+            replies = backend.borrow((len(out), visit.guests.count), backend.real)
             replies.fill(0)
             with team.timed("gather"):
                 backend.gather(visit.guests, window, mesh.flat, mesh.slab, reach, factor, replies)
-            results = backend.scratch("results", (len(out), len(visit.index)), backend.real)
+            results = backend.borrow((len(out), len(visit.index)), backend.real)
             team.swap(_messages(replies, visit.arrived), _messages(results, visit.sent))
             for total, result in zip(out, results, strict=True):
                 for _, part in visit.sent:
@@ -85,13 +85,15 @@ def _visits(mesh: Mesh, cloud: Cloud) -> Iterator[_Visit]:
     step = max(min(round_size(particles, backend.round_particles) // side, most_rows), 1)
     room = step * side
     owners = backend.from_host(mesh.slabs.owners, np.int32)
-    positions = backend.scratch("strays", (3, room), np.float64)
-    index = backend.scratch("stray index", (room,), np.int64)
+    positions = backend.borrow((3, room), np.float64)
+    index = backend.borrow((room,), np.int64)
     for start in range(0, most_rows, step):
         rows = clip(start, step, cloud.rows)
         leaving = backend.pack_strays(cloud, rows, mesh.slab, owners, positions, index)
         leaving = np.pad(leaving, (0, comm.size - len(leaving)))
         arriving = comm.alltoall(leaving)
+        strays = index[: leaving.sum()]
+        weights = [] if cloud.weights is None else [cloud.weights[strays]]
         # Many ranks may aim at one. Then each message goes in several parts.
         parts = -(-int(comm.max(arriving.sum())) // room)
         for part in range(parts):
@@ -99,9 +101,12 @@ def _visits(mesh: Mesh, cloud: Cloud) -> Iterator[_Visit]:
             sent = _spans(leaving.cumsum() - leaving + begin, end - begin)
             coming = arriving * (part + 1) // parts - arriving * part // parts
             arrived = _spans(coming.cumsum() - coming, coming)
-            guests = backend.scratch("guests", (3, int(coming.sum())), np.float64)
-            team.swap(_messages(positions, sent), _messages(guests, arrived))
-            yield _Visit(Cloud.of_points(guests, mesh.size), arrived, index[: leaving.sum()], sent)
+            guests = backend.borrow((3, int(coming.sum())), np.float64)
+            carried = [backend.borrow(guests.shape[1:], backend.real) for _ in weights]
+            team.swap(
+                _messages([*positions, *weights], sent), _messages([*guests, *carried], arrived)
+            )
+            yield _Visit(Cloud.of_points(guests, mesh.size, *carried), arrived, strays, sent)
 
 
 def _spans(starts: np.ndarray, counts: np.ndarray) -> list[tuple[int, slice]]:

@@ -42,13 +42,10 @@ class Fourier(ABC):
     def synthesise(self, mesh: Mesh, fill: Callable[[slice, Array], None]) -> None:
         """Set the mesh to the inverse transform of what `fill(local rows, block)` writes."""
 
-    def forward(self, mesh: Mesh, pool: str | None = None) -> Array:
-        """The spectrum of the mesh, which is lost: a new array, or one from a pool."""
+    def forward(self, mesh: Mesh) -> Array:
+        """The spectrum of the mesh, which is lost."""
         backend, shape = self.team.backend, (self.size, self.rows.count, self.size // 2 + 1)
-        if pool:
-            spectrum = backend.scratch(pool, shape, backend.complex)
-        else:
-            spectrum = backend.xp.empty(shape, backend.complex)
+        spectrum = backend.borrow(shape, backend.complex)
         for rows, block in self.blocks(mesh):
             backend.copy(block, spectrum[:, rows])
         return spectrum
@@ -75,11 +72,11 @@ class Fourier(ABC):
 
     def convolve(self, mesh: Mesh, filter: Filter) -> None:
         """Filter the mesh, in place."""
-        self.inverse(self.forward(mesh, "spare"), mesh, filter)
+        self.inverse(self.forward(mesh), mesh, filter)
 
     def gradient(self, mesh: Mesh, filter: Filter, box_size: float) -> Iterator[Mesh]:
         """The three components of the filtered mesh's gradient, each valid till the next."""
-        spectrum = self.forward(mesh, "spare")
+        spectrum = self.forward(mesh)
         for axis in range(3):
             self.inverse(spectrum, mesh, filter, self.gradient_filter(axis, box_size))
             yield mesh
@@ -117,7 +114,7 @@ class NativeFourier(Fourier):
 
     def gradient(self, mesh: Mesh, filter: Filter, box_size: float) -> Iterator[Mesh]:
         """Factors of k_y and k_z commute with the x-transform, so those two share a transpose."""
-        component = Mesh(self.team, self.size, mesh.ghosts, "spare")
+        component = Mesh(self.team, self.size, mesh.ghosts)
         along_x, along_y, along_z = (self.gradient_filter(axis, box_size) for axis in range(3))
         self._begin(mesh)
         with self.team.timed("fft"):

@@ -59,13 +59,13 @@ class Lattice:
         placement = Placement(self.side, self.slabs.start + first, 1.0, 1 / self.spacing, origin)
         return Cloud([component.reshape(-1) for component in psi], placement, self.side)
 
-    def filtered(self, field: Array, axis: int, response: Response, pool: str) -> Array:
-        """A vector field filtered along one axis, in a work array from `pool`.
+    def filtered(self, field: Array, axis: int, response: Response) -> Array:
+        """A vector field filtered along one axis, in a work array.
 
         Along x this is collective and takes the whole slab. Along y and z any planes will do.
         """
         backend, side = self.team.backend, self.side
-        out = backend.scratch(pool, field.shape, backend.real)
+        out = backend.borrow(field.shape, backend.real)
         factors = [np.ones(side)] * 3
         factors[axis] = response(wave_numbers(side)[axis]) / side
         filter = backend.filter(factors)
@@ -73,7 +73,7 @@ class Lattice:
         for source, target in zip(field, out, strict=True):
             if axis == 2:
                 shape = (len(source), side, side // 2 + 1)
-                modes = backend.scratch("block", shape, backend.complex)
+                modes = backend.borrow(shape, backend.complex)
                 backend.to_modes(source, modes, (2,))
                 backend.from_modes(modes, target, (2,), filter)
                 continue

@@ -20,18 +20,18 @@ def _margin(ghosts: int) -> int:
 
 
 class Mesh:
-    """This rank's slab of a size³ mesh, in one of the back end's pools of work arrays.
+    """This rank's slab of a size³ mesh, in a work array.
 
     `cells` is the real view (planes, size, size) without ghosts. `modes` is the complex view
     (planes, size, size//2 + 1) of the same memory.
     """
 
-    def __init__(self, team: Team, size: int, ghosts: int = 0, pool: str = "mesh") -> None:
+    def __init__(self, team: Team, size: int, ghosts: int = 0) -> None:
         self.team, self.size, self.ghosts = team, size, ghosts
         self.slabs = team.slabs(size)
         backend, planes, margin = team.backend, self.slabs.count, _margin(ghosts)
         shape = padded_shape(size, planes, ghosts)
-        self._padded = backend.scratch(pool, shape, backend.real)
+        self._padded = backend.borrow(shape, backend.real)
         self.flat = self._padded.reshape(-1)
 
         self._planes = self._padded[ghosts : ghosts + planes]
@@ -58,7 +58,7 @@ class Mesh:
         with team.timed("exchange"):
             for ghost, images, own in self._ghost_planes():
                 shape = (len(images), *self._padded.shape[1:])
-                arrived = backend.scratch("block", shape, backend.real)
+                arrived = backend.borrow(shape, backend.real)
                 team.swap(ghost, [(rank, arrived[n]) for n, (rank, _) in enumerate(images)])
                 for plane, image in own + [(arrived[n], to) for n, (_, to) in enumerate(images)]:
                     image += plane

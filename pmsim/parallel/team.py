@@ -73,11 +73,21 @@ class Team:
             self.backend.swap(self.comm, sends, receives)
 
     def release(self) -> None:
-        """Free all work arrays."""
-        self.backend.release()
+        """Free the FFT plans, and the memory of work arrays that are no longer in use."""
         self.plans.clear()
         if self.engine == "mpi4py-fft":  # its arrays sit in reference cycles
             gc.collect()
+        self.backend.release()
+
+    def on_host(self) -> Team:
+        """The same ranks and timers with their CPUs, for work that has no GPU kernels."""
+        if self.backend.device == "cpu":
+            return self
+        from ..backend.cpu import CpuBackend
+
+        host = Team(self.comm, CpuBackend("double", self.backend.threads))
+        host.timed = self.timed
+        return host
 
 
 def warn(comm: Communicator, message: str) -> None:

@@ -37,11 +37,11 @@ class Transpose:
                 everyones[self.rows.rank], clip(done, self.step, self.rows.count), everyones
             )
 
-    def block(self, round: Round, pool: str = "block") -> Array:
+    def block(self, round: Round) -> Array:
         """A work array for this rank's rows of one round."""
         backend = self.team.backend
         shape = (self.shape[0], length(round.rows), self.shape[2])
-        return backend.scratch(pool, shape, backend.complex)
+        return backend.borrow(shape, backend.complex)
 
     def collect(self, slab: Array, round: Round) -> Array:
         """This rank's rows of every plane, as a block (x, rows, depth)."""
@@ -70,7 +70,7 @@ class Transpose:
         if self.rows.ranks == 1:
             return backend.convolve(slab, 0, results)
         for round in self.rounds():
-            blocks = [self.block(round, f"block {n}") for n in range(1, len(results))]
+            blocks = [self.block(round) for _ in results[1:]]
             blocks.append(self.collect(slab, round))
             filters = [filter.skipping(round.rows.start) for filter, _ in results]
             backend.convolve(blocks[-1], 0, list(zip(filters, blocks, strict=True)))
@@ -81,7 +81,7 @@ class Transpose:
         """For every other rank: a buffer for its rows of our planes, and its planes of our rows."""
         backend, ranks, me = self.team.backend, self.rows.ranks, self.rows.rank
         planes, depth = self.planes.count, self.shape[2]
-        room = backend.scratch("packed", (ranks - 1, planes * self.step * depth), backend.complex)
+        room = backend.borrow((ranks - 1, planes * self.step * depth), backend.complex)
         packed, pieces = [], []
         for n in range(ranks - 1):
             rank = (me + 1 + n) % ranks  # not everyone starts with rank 0

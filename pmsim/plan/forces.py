@@ -4,9 +4,11 @@ from ..config.tables import Box, Stage
 from ..errors import InputError
 from ..force import Force
 from ..force.nufft import OVERSAMPLING, nufft_force
-from ..force.pm import REACH, ParticleMesh
+from ..force.pm import REACH, ParticleMesh, sharpening
 from ..force.windows import nufft_width, spline_window
 from ..parallel.lattice import Lattice
+
+CROWDED = 0.3  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
 
 
 def make_force(lattice: Lattice, stage: Stage) -> Force:
@@ -19,14 +21,27 @@ def make_force(lattice: Lattice, stage: Stage) -> Force:
         spline_window(stage.assignment),
         stage.resample,
         stage.interlace,
-        stage.deconvolve or stage.method == "treepm",  # the tree expects an exact Gaussian
+        stage.deconvolve,
         stage.gradient,
+        sharpening(stage.sharpen, stage.mesh),
     )
     if stage.method == "pm":
         return mesh
-    from ..force.treepm import TreePM
+    from ..force.pairs import PairForce  # these import SciPy, which is slow to load
+    from ..force.split import SplitForce, smoothed
+    from ..force.tree import TreeForce
 
-    return TreePM(mesh, stage.split, stage.softening or 0.0, stage.opening_angle)
+    assert stage.softening
+    near: Force
+    if uses_tree(stage, lattice.spacing):
+        near = TreeForce(lattice, stage.mesh, stage.split, stage.softening, stage.opening_angle)
+    else:
+        near = PairForce(lattice, stage.split * lattice.box_size / stage.mesh, stage.softening)
+    return SplitForce(smoothed(mesh, stage.split), near)
+
+
+def uses_tree(stage: Stage, spacing: float) -> bool:
+    return stage.method == "treepm" or (stage.method == "p3m" and spacing < CROWDED)
 
 
 def mesh_layout(stage: Stage) -> tuple[int, int, bool]:
@@ -42,6 +57,8 @@ def check_force(name: str, stage: Stage, box: Box, precision: str) -> list[str]:
     """Refuse a force that cannot work. Returns warnings about one that will be inaccurate."""
     assert stage.mesh, "the configuration must be completed"
     table, sources = f"[force.{name}]", stage.resample * box.particles
+    if stage.method == "p3m":
+        return []
     if stage.method == "treepm":
         _check_tree(table, stage, box.size / stage.mesh)
         return []
@@ -65,7 +82,7 @@ def check_force(name: str, stage: Stage, box: Box, precision: str) -> list[str]:
 
 
 def _check_tree(table: str, stage: Stage, cell: float) -> None:
-    from ..force.treepm import RANGE, SPLINE_PER_PLUMMER
+    from ..force.tree import RANGE, SPLINE_PER_PLUMMER
 
     assert stage.mesh and stage.softening
     if RANGE * stage.split > stage.mesh:

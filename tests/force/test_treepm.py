@@ -4,7 +4,7 @@ from scipy.integrate import quad
 
 import pmsim
 from pmsim.backend.cpu import CpuBackend
-from pmsim.force.tree import TERMS, Law, short_range
+from pmsim.backend.cpu.tree import TERMS, Law, short_range
 from pmsim.plan.forces import make_force
 
 from ..support.helpers import collect, config, displacements, make_lattice, rms, scatter, sites

@@ -1,6 +1,7 @@
 """Deposit and gather, each generated from one definition for every window.
 
-The stencil's cells along z are one SIMD vector. The `types` tell cached variants apart.
+The stencil's cells along z are one SIMD vector. `types` are those of the particles' offsets and of
+the mesh: each pair of them is compiled, and cached on disk, as a kernel of its own.
 """
 
 from functools import cache
@@ -49,7 +50,7 @@ def _prefetch_rows(mesh: Array, at: int, slab: Slab) -> None:
 
 
 @cache
-def deposit_kernel(width: int, degree: int, *types: np.dtype) -> Any:
+def deposit_kernel(width: int, degree: int, weighted: bool, *types: np.dtype) -> Any:
     back = (width - 1) // 2
 
     def deposit(
@@ -60,6 +61,7 @@ def deposit_kernel(width: int, degree: int, *types: np.dtype) -> Any:
         slab: Slab,
         work: Row,
         table: Array,
+        masses: Array,
         low: int,
         high: int,
     ) -> None:
@@ -74,13 +76,15 @@ def deposit_kernel(width: int, degree: int, *types: np.dtype) -> Any:
                 wx = _weights(table, work.fractions[0, k], width, degree)
                 wy = _weights(table, work.fractions[1, k], width, degree)
                 wz = _weights(table, work.fractions[2, k], width, degree)
+                if weighted:
+                    wz = wz * masses[row * place.side + k]
                 for b in range(width):
                     if low <= y + b < high:
                         for a in range(width):
                             at = corner + a * dx + b * dy
                             store(mesh, at, load(mesh, at, width) + wz * wy[b] * wx[a])
 
-    return kernel(deposit, width, degree, *types)
+    return kernel(deposit, width, degree, weighted, *types)
 
 
 @cache

@@ -1,5 +1,6 @@
 """Spreads the CPU kernels and transforms over one rank's threads."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
@@ -8,15 +9,17 @@ from typing import Any
 
 import ducc0
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..base import Backend
-from ..operands import Array, Cloud, Filter, Slab, Window
+from ..operands import Array, CellList, Cloud, Filter, PairLaw, Slab, Window
+from . import cells, pairs
 from .assignment import deposit_kernel, gather_kernel, lanes_for
 from .fields import bin_kernel, drift_kernel, multiply_kernel
 from .locate import Row, new_row, strays_kernel
+from .memory import Recycler
 
 CACHE_BYTES = 1 << 20  # work on this much at a time stays in a core's cache
-BLOCK_BYTES = 9 << 18  # for each thread: two rows of a 512³ mesh
 TILE = 16  # neighbouring lattice rows taken together, so that their cells stay in the cache
 
 
@@ -24,16 +27,18 @@ class CpuBackend(Backend):
     xp = np
 
     def __init__(self, precision: str, threads: int = 1) -> None:
-        super().__init__(precision)
-        self.threads = threads
+        super().__init__("cpu", precision, threads)
         self.description = "CPU"
-        self.block_bytes = BLOCK_BYTES * threads
-        self.round_particles = 1 << 20
         self._pool = ThreadPoolExecutor(max(threads - 1, 1))
+        self._memory = Recycler()
 
-    def _allocate(self, size: int) -> Array:
-        # Untouched pages cost nothing, and the slack spares a slightly larger request new ones.
-        return np.empty(size + size // 8, np.uint8)
+    def borrow(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        # Kernels may read one SIMD vector past the end.
+        return self._memory.borrow(size + pairs.VECTOR_BYTES)[:size].view(dtype).reshape(shape)
+
+    def release(self) -> None:
+        self._memory.release()
 
     def to_host(self, array: Array) -> np.ndarray:
         return array
@@ -82,7 +87,7 @@ class CpuBackend(Backend):
                 convolve_lines(modes, lines)
 
         is_spent = source is results[-1][1] and source.flags.c_contiguous
-        if source.size and is_spent and self.threads == 1 and source.nbytes <= BLOCK_BYTES:
+        if source.size and is_spent and self.threads == 1 and source.nbytes <= self.block_bytes:
             convolve_lines(source, slice(0, source.shape[across]))  # it is in the cache already
         elif source.size:
             self.for_parts(convolve_part, source.shape[across])
@@ -132,7 +137,8 @@ class CpuBackend(Backend):
 
         So threads cannot race, and each cell sums in the same order for any number of them.
         """
-        kernel = deposit_kernel(window.width, window.degree, cloud.offsets[0].dtype, self.real)
+        variant = window.width, window.degree, cloud.weights is not None
+        kernel = deposit_kernel(*variant, cloud.offsets[0].dtype, self.real)
         rows, margin = _tiled_rows(cloud.rows, cloud.placement.side), window.width
         table = self._table(window.table, window.width)
         if self.threads > 1:
@@ -145,7 +151,8 @@ class CpuBackend(Backend):
             if self.threads > 1:
                 past_band = (highest - (low - margin)) % slab.size
                 mine = rows[past_band <= (highest - lowest) + (high - low) + 2 * margin]
-            kernel(*_source(cloud), mine, mesh, slab, self._row(cloud), table, low, high)
+            source = *_source(cloud), mine, mesh, slab, self._row(cloud)
+            kernel(*source, table, cloud.weights, low, high)
 
         self.for_parts(deposit_band, slab.size)
 
@@ -212,6 +219,46 @@ class CpuBackend(Backend):
             cursors[:] = (counts.cumsum() - counts) + (cursors.cumsum(axis=0) - cursors)
             self._each(lambda thread: scan(thread, pack=True), range(len(parts)))
         return counts
+
+    def fixed_point(self, cloud: Cloud, out: Array) -> None:
+        kernel, source = cells.fixed_point_kernel(cloud.offsets[0].dtype, out.dtype), _source(cloud)
+        period, columns = float(cloud.period), tuple(out)
+        self.for_parts(lambda p: kernel(*source, period, p.start, p.stop, columns), cloud.rows)
+
+    def sort_by_cell(
+        self, positions: Array, slots: np.ndarray, rows: int, depth: int
+    ) -> tuple[Array, Array]:
+        """A counting sort. Each thread takes a range of cells, so the order is always the same."""
+        find_keys, sort = cells.keys_kernel(positions.dtype), cells.counting_sort_kernel()
+        keys, count = self.borrow(positions.shape[1:], np.int32), (slots.max() + 1) * rows * depth
+        self.for_parts(lambda p: find_keys(*positions[:, p], slots, rows, depth, keys[p]), len(keys))
+        starts = self.borrow((count + 2,), np.int32)
+        starts.fill(0)
+        self.for_parts(lambda p: sort(keys, p.start, p.stop, starts[2:], keys[:0]), count)
+        np.cumsum(starts, out=starts)  # placing the particles moves each start on to the next
+        order = self.borrow((int(starts[-1]),), np.int32)
+        self.for_parts(lambda p: sort(keys, p.start, p.stop, starts[1:], order), count)
+        return order, starts[:-1]
+
+    def take(self, values: Array, index: Array, out: Array) -> None:
+        kernel = cells.take_kernel(values.dtype)
+        self.for_parts(lambda part: kernel(values, index[part], out[part]), len(index))
+
+    def add_at(self, totals: Array, index: Array, values: Array) -> None:
+        kernel = cells.add_at_kernel(totals.dtype)
+        self.for_parts(lambda part: kernel(totals, index[part], values[part]), len(index))
+
+    def pair_forces(self, cells: CellList, law: PairLaw, factor: float, out: Array) -> None:
+        kernel, side = pairs.pairs_kernel(self.real, len(law.long_range)), len(cells.slots)
+        numbers = pairs.coefficients(law, factor, self.real)
+        columns = np.arange(cells.own[0] * side, cells.own[1] * side)
+
+        def sum_part(part: slice) -> None:
+            mine = columns[part.start :: self.threads].copy()  # dealt out, so clusters are shared
+            kernel(cells, mine, numbers, pairs.new_column(cells, self.real), out)
+
+        out[:, cells.starts[len(columns) * side] :] = 0  # the margin comes last
+        self.for_parts(sum_part, self.threads)
 
     def bin_modes(self, first: Array, second: Array, row: int, size: int) -> np.ndarray:
         def bin_part(part: slice) -> np.ndarray:

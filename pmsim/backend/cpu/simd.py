@@ -108,17 +108,60 @@ def _getitem(vector: Any, index: Any) -> Any:
     return (lambda vector, index: _lane(vector, index)) if isinstance(vector, Vector) else None
 
 
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    """The value itself if it is a vector, or else the scalar in every lane."""
+    if isinstance(kind, Vector):
+        return value
+    scalar = context.cast(builder, value, kind, vector.dtype)
+    result = context.get_value_type(vector)(None)
+    for lane in range(vector.lanes):
+        result = builder.insert_element(result, scalar, _INT32(lane))
+    return result
+
+
+@intrinsic
+def separation(_: Any, points: Any, origin: Any) -> Any:
+    """points − origin of fixed-point numbers, to the nearest image, as floats of the same width."""
+    result = Vector(types.float32 if points.dtype.bitwidth == 32 else types.float64, points.lanes)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        difference = builder.sub(args[0], _as_vector(context, builder, args[1], origin, points))
+        return builder.sitofp(difference, context.get_value_type(result))
+
+    return result(points, origin), generate
+
+
+@intrinsic
+def inverse_sqrt(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = args[0].type, f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
+        sqrt = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        root = builder.call(sqrt, args, fastmath=("fast",))
+        return builder.fdiv(kind([1.0] * vector.lanes), root, flags=("fast",))
+
+    return vector(vector), generate
+
+
+@intrinsic
+def where_below(_: Any, vector: Any, limit: Any, below: Any, otherwise: Any) -> Any:
+    """Lane by lane, `below` if vector < limit, and else `otherwise`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right, *choices = (
+            _as_vector(context, builder, value, kind, vector)
+            for value, kind in zip(args, signature.args, strict=True)
+        )
+        return builder.select(builder.fcmp_ordered("<", left, right), *choices)
+
+    return vector(vector, limit, below, otherwise), generate
+
+
 def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            first, second = args
-            if not isinstance(right, Vector):
-                scalar = context.cast(builder, second, right, left.dtype)
-                second = first
-                for lane in range(left.lanes):
-                    second = builder.insert_element(second, scalar, _INT32(lane))
-            return getattr(builder, instruction)(first, second, flags=("contract", "nsz"))
+            second = _as_vector(context, builder, args[1], right, left)
+            return getattr(builder, instruction)(args[0], second, flags=("contract", "nsz"))
 
         return left(left, right), generate
 

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..base import Backend, Link, Messages
-from ..operands import Array, Cloud, Filter, Slab, Window
+from ..operands import Array, CellList, Cloud, Filter, PairLaw, Slab, Window
 from .device import open_device
 from .kernels import Kernels, compiler_options
 from .staging import Staging
@@ -18,11 +19,8 @@ BIN_COPIES = 128
 
 class GpuBackend(Backend):
     def __init__(self, precision: str, threads: int, node_rank: int, cuda_aware_mpi: bool) -> None:
-        super().__init__(precision)
+        super().__init__("gpu", precision, threads)
         self.xp, self.description = open_device(node_rank)
-        self.threads = threads
-        self.block_bytes = 128 << 20
-        self.round_particles = 1 << 24
         self._kernels = Kernels(self.xp)
         self._staging = None if cuda_aware_mpi else Staging(self.xp)
         self._tables: dict[tuple[Window, int], Array] = {}
@@ -31,10 +29,12 @@ class GpuBackend(Backend):
     def free_device_memory(self) -> int:
         return self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
 
-    def _allocate(self, size: int) -> Array:
-        if size > self.block_bytes:  # else a freed mesh could be split up, and never given back
-            self.xp.get_default_memory_pool().free_all_blocks()
-        return self.xp.empty(size, np.uint8)
+    def borrow(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
+        """CuPy's own pool lends the memory."""
+        return self.xp.empty(tuple(shape), dtype)
+
+    def release(self) -> None:
+        self.xp.get_default_memory_pool().free_all_blocks()
 
     def to_host(self, array: Array) -> np.ndarray:
         return array.get()
@@ -97,7 +97,7 @@ class GpuBackend(Backend):
     ) -> None:
         sizes = [real.shape[axis] for axis in axes]
         for planes in self._batches(modes, 0):
-            batch = self.scratch("fft", modes[planes].shape, self.complex)
+            batch = self.borrow(modes[planes].shape, self.complex)
             self.copy(modes[planes], batch)
             if filter:
                 self.multiply(batch, filter)
@@ -147,7 +147,8 @@ class GpuBackend(Backend):
 
     def deposit(self, cloud: Cloud, window: Window, mesh: Array, slab: Slab) -> None:
         rows, variant = slice(0, cloud.rows), (window.width, window.degree, 0)
-        self._particles("deposit", cloud, rows, slab, variant, self._table(window, 0), mesh)
+        masses = (0, mesh) if cloud.weights is None else (1, cloud.weights)
+        self._particles("deposit", cloud, rows, slab, variant, self._table(window, 0), *masses, mesh)
 
     def gather(
         self,
@@ -178,3 +179,41 @@ class GpuBackend(Backend):
         if counts.any():
             scan(counts.cumsum() - counts, room=len(index))
         return counts
+
+    def _cells(
+        self, name: str, positions: Array, *arguments: Any, source: Any = None, terms: int = 1
+    ) -> None:
+        """Launch a kernel of cells.cu, for each of the fixed-point positions."""
+        fixed, count = positions.dtype, positions.shape[1]
+        types = {"fixed": fixed, "signed": np.dtype(f"i{fixed.itemsize}")}
+        options = compiler_options(real=self.real, source=source or self.real, terms=terms, **types)
+        self._kernels.launch("cells", options, name, count, count, *arguments)
+
+    def fixed_point(self, cloud: Cloud, out: Array) -> None:
+        side, first, spacing, scale, origin = cloud.in_cells(1, (0, 0, 0)).placement
+        arguments = *cloud.offsets, side, first, float(spacing), float(scale), *origin, *out
+        self._cells("fixed_point", out, *arguments, source=cloud.offsets[0].dtype)
+
+    def sort_by_cell(
+        self, positions: Array, slots: np.ndarray, rows: int, depth: int
+    ) -> tuple[Array, Array]:
+        grid = positions, self.from_host(slots, np.int32), len(slots), rows, depth
+        counts = self.xp.zeros((int(slots.max()) + 1) * rows * depth + 2, np.int32)
+        self._cells("counting_sort", positions, *grid, counts[2:], 0, counts)
+        starts = self.xp.cumsum(counts, dtype=np.int32)  # placing moves each on to the next
+        order = self.borrow((int(starts[-1]),), np.int32)
+        self._cells("counting_sort", positions, *grid, starts[1:], 1, order)
+        return order, starts[:-1]
+
+    def take(self, values: Array, index: Array, out: Array) -> None:
+        out[...] = values[index]
+
+    def add_at(self, totals: Array, index: Array, values: Array) -> None:
+        totals[index] += values
+
+    def pair_forces(self, cells: CellList, law: PairLaw, factor: float, out: Array) -> None:
+        terms = self.from_host([law.softening**2, *law.core, *law.long_range], self.real)
+        grid = cells.starts, self.from_host(cells.slots, np.int32), len(cells.slots), *cells.own
+        scales = map(self.real.type, (256.0**-self.real.itemsize / law.reach, factor))
+        arguments = *cells.positions, *grid, terms, *scales, out
+        self._cells("pairs", cells.positions, *arguments, terms=len(law.long_range))

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 THREADS = 256  # in a block
-C_TYPES = {np.dtype(np.float32): "float", np.dtype(np.float64): "double"}
+C_TYPES = {
+    np.dtype(np.float32): "float",
+    np.dtype(np.float64): "double",
+    np.dtype(np.int32): "int",
+    np.dtype(np.uint32): "unsigned",
+    np.dtype(np.int64): "Index",
+    np.dtype(np.uint64): "Bits",
+}
 
 
 def source(name: str) -> str:
@@ -24,6 +31,7 @@ class Kernels:
     def __init__(self, cupy: Any) -> None:
         self._cupy = cupy
         self._modules: dict[tuple[str, ...], Any] = {}
+        self._kernels: dict[tuple[str, ...], Any] = {}
 
     def launch(
         self, file: str, options: tuple[str, ...], name: str, threads: int, *arguments: Any
@@ -31,6 +39,8 @@ class Kernels:
         """Python's int is passed as int64 and its float as float64. NumPy's keep their type."""
         if (key := (file, *options)) not in self._modules:
             self._modules[key] = self._cupy.RawModule(code=source(file), options=options)
+        if (*key, name) not in self._kernels:
+            self._kernels[*key, name] = self._modules[key].get_function(name)
         typed = tuple(
             np.int64(value)
             if type(value) is int
@@ -40,4 +50,4 @@ class Kernels:
             for value in arguments
         )
         if threads:
-            self._modules[key].get_function(name)((-(-threads // THREADS),), (THREADS,), typed)
+            self._kernels[*key, name]((-(-threads // THREADS),), (THREADS,), typed)

@@ -48,13 +48,14 @@ __device__ inline REAL weight(const REAL* __restrict__ table, int cells, int cel
 constexpr int UNROLL = WIDTH <= 4 ? 8 : 1;
 constexpr int BACK = (WIDTH - 1) / 2;
 
-extern "C" __global__ void deposit(CLOUD, SLAB, const REAL* __restrict__ table, REAL* mesh) {
+extern "C" __global__ void deposit(CLOUD, SLAB, const REAL* __restrict__ table, Index weighted,
+                                   const REAL* __restrict__ masses, REAL* mesh) {
     LOCATE_PARTICLE;
     if (!in_slab) return;
     mesh += origin + (px.cell - start - BACK) * dx + (py.cell - BACK) * dy + pz.cell - BACK;
 #pragma unroll UNROLL
     for (int c = 0; c < WIDTH; ++c) {
-        const REAL wz = weight(table, WIDTH, c, pz);
+        const REAL wz = weight(table, WIDTH, c, pz) * (weighted ? masses[n] : 1);
 #pragma unroll UNROLL
         for (int a = 0; a < WIDTH; ++a) {
             const REAL wxz = wz * weight(table, WIDTH, a, px);

@@ -9,6 +9,8 @@
 #define __device__
 using std::isfinite;
 
+template <class T> T rsqrt(T x) { return 1 / std::sqrt(x); }
+
 struct Dim { unsigned x; };
 static thread_local Dim blockIdx, blockDim, threadIdx;
 

@@ -55,8 +55,14 @@ def _strided(function):
 ascontiguousarray = _on_device("ascontiguousarray", np.ascontiguousarray)
 where = _on_device("where", np.where)
 sqrt = _on_device("sqrt", np.sqrt)
+cumsum = _on_device("cumsum", np.cumsum)
 log = _on_device("log", np.log)
 maximum = _on_device("maximum", np.maximum)
+
+
+@api("concatenate")
+def concatenate(tup):
+    return ndarray(np.concatenate(inside(tuple(tup))))
 
 
 class _PlanCache:

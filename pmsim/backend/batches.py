@@ -1,0 +1,14 @@
+"""How much each device works on at a time. Back ends and predictions both read this."""
+
+from typing import NamedTuple
+
+
+class Batches(NamedTuple):
+    block_bytes: int  # of a batch of planes, or of transposed rows
+    round_particles: int  # the most particles to look at in one round of an exchange
+
+
+def batches_for(device: str, threads: int) -> Batches:
+    if device == "gpu":
+        return Batches(128 << 20, 1 << 24)
+    return Batches(threads * (9 << 18), 1 << 20)  # each thread has two rows of a 512³ mesh

@@ -1,0 +1,34 @@
+"""Recycles the memory of work arrays, since touching fresh pages costs as much as a deposit."""
+
+import weakref
+
+import numpy as np
+
+ROOMY = 4  # a block serves requests down to this fraction of its size
+
+
+class Recycler:
+    """Lends out blocks of bytes. A block comes back only when the last view of it is gone.
+
+    So two live arrays can never share memory, whoever asked for them.
+    """
+
+    def __init__(self) -> None:
+        self._idle: list[np.ndarray] = []
+
+    def borrow(self, size: int) -> np.ndarray:
+        """`size` uninitialised bytes."""
+        fits = [(b.size, n) for n, b in enumerate(self._idle) if size <= b.size <= ROOMY * size]
+        block = self._idle.pop(min(fits)[1]) if fits else self._new_block(size)
+        loan = np.frombuffer(block.data, np.uint8, size)  # every view keeps this array alive
+        weakref.finalize(loan, self._idle.append, block).atexit = False
+        return loan
+
+    def release(self) -> None:
+        """Give the idle blocks back to the system."""
+        self._idle.clear()
+
+    def _new_block(self, size: int) -> np.ndarray:
+        self._idle[:] = [b for b in self._idle if not size // ROOMY <= b.size < size]  # outgrown
+        # Untouched pages cost nothing, and the slack spares a slightly larger request new ones.
+        return np.empty(size + size // 8, np.uint8)

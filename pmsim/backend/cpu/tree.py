@@ -1,0 +1,245 @@
+"""The short-range force, by a Barnes-Hut walk on the CPU.
+
+The box is cut into top cells no smaller than the force's range, each with an octree of its own. A
+tree then depends on its cell's particles alone, and so is the same on any number of ranks.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base import Backend
+from .jit import helper, kernel, strict_helper
+
+LEVELS = 9  # below a top cell
+LEAF = 8  # the most particles in a node that is not split
+GROUP = 32  # the most particles that share one walk
+LIST = 1024  # interactions collected before they are evaluated
+TERMS = 10  # of the polynomial for the long-range force
+
+
+class Law(NamedTuple):
+    """The pair force and the accuracy of the walk. Lengths are in top cells."""
+
+    cutoff: float
+    softening: float  # beyond this the force is Newton's
+    long_range: tuple[float, ...]  # the mesh's share of 1/r³: a polynomial in 2r²/cutoff² − 1
+    opening_angle: float
+    largest_node: float  # the split changes across a larger one, so it is always opened
+
+
+class _Nodes(NamedTuple):
+    """Octrees, depth first: a node's children follow it, and `after` is the next that is none."""
+
+    first: np.ndarray  # its particles are first ≤ n < last
+    last: np.ndarray
+    after: np.ndarray
+    low: np.ndarray  # (nodes, 3): the tight box around them
+    high: np.ndarray
+    centre: np.ndarray  # of mass
+
+
+def short_range(
+    backend: Backend, positions: np.ndarray, wanted: np.ndarray, cells: int, law: Law
+) -> np.ndarray:
+    """Σ (x' − x)·(short-range 1/r³) over all particles x', at the `wanted` ones.
+
+    `positions` (count, 3) lie in [0, cells), periodically. `wanted` must be whole top cells.
+    """
+    keys = _keys(positions, cells)
+    order = np.argsort(keys, kind="stable")
+    keys, positions, wanted = keys[order], positions[order], wanted[order]
+    build, walk = _kernels()
+    pending = np.empty((8 * LEVELS + 1, 2), np.int64)
+    nodes = _new_nodes(build(keys, positions, _new_nodes(0), pending))
+    build(keys, positions, nodes, pending)
+
+    tops, starts = np.unique(keys >> 3 * LEVELS, return_index=True)
+    roots = np.searchsorted(nodes.first, starts)
+    targets = np.flatnonzero(wanted[starts])
+    pulls = np.zeros_like(positions)
+
+    def walk_part(part: slice) -> None:
+        mine = targets[part.start :: backend.threads].copy()  # dealt out, so clusters are shared
+        walk(positions, nodes, tops, roots, mine, cells, law, np.empty((4, LIST)), pulls)
+
+    backend.for_parts(walk_part, backend.threads)
+    in_order = np.empty_like(pulls)
+    in_order[order] = pulls
+    return in_order
+
+
+def _keys(positions: np.ndarray, cells: int) -> np.ndarray:
+    """The top cell's number, followed by the Morton code within it."""
+    values = np.arange(1 << LEVELS)
+    spread = sum(((values >> bit) & 1) << 3 * bit for bit in range(LEVELS))
+    top, morton = np.zeros((2, len(positions)), np.int64)
+    for along in positions.T:
+        fine = (along * (1 << LEVELS)).astype(np.int64)
+        top = top * cells + (fine >> LEVELS)
+        morton = morton << 1 | np.take(spread, fine & values[-1])
+    return top << 3 * LEVELS | morton
+
+
+def _new_nodes(count: int) -> _Nodes:
+    return _Nodes(*np.zeros((3, count), np.int64), *np.zeros((3, count, 3)))
+
+
+@cache
+def _kernels() -> tuple[Any, Any]:
+    return kernel(_build), kernel(_walk)
+
+
+def _build(keys: np.ndarray, positions: np.ndarray, nodes: _Nodes, pending: np.ndarray) -> int:
+    """Count the nodes, and fill them in if there is room. `pending` is a stack of key ranges."""
+    count, start, fill = 0, 0, len(nodes.first) > 0
+    while start < len(keys):
+        stop = start
+        while stop < len(keys) and keys[stop] >> 3 * LEVELS == keys[start] >> 3 * LEVELS:
+            stop += 1
+        pending[0, 0], pending[0, 1], depth = start, stop, 1
+        while depth:
+            depth -= 1
+            first, last = pending[depth, 0], pending[depth, 1]
+            if fill:
+                _describe(nodes, count, positions, first, last)
+            count += 1
+            if last - first <= LEAF or keys[first] == keys[last - 1]:
+                continue
+            shift = 0  # split at the highest level on which the keys differ
+            while keys[first] >> shift + 3 != keys[last - 1] >> shift + 3:
+                shift += 3
+            for n in range(last - 1, first - 1, -1):
+                if n == first or keys[n] >> shift != keys[n - 1] >> shift:
+                    pending[depth, 0], pending[depth, 1] = n, last
+                    depth, last = depth + 1, n
+        start = stop
+    for node in range(count - 1 if fill else -1, -1, -1):
+        after = node + 1
+        while after < count and nodes.first[after] < nodes.last[node]:
+            after = nodes.after[after]
+        nodes.after[node] = after
+    return count
+
+
+@strict_helper
+def _describe(nodes: _Nodes, node: int, positions: np.ndarray, first: int, last: int) -> None:
+    nodes.first[node], nodes.last[node] = first, last
+    for axis in range(3):
+        low = high = start = positions[first, axis]
+        moment = 0.0  # about the first particle, so that coincident ones exert no force
+        for n in range(first, last):
+            x = positions[n, axis]
+            low, high, moment = min(low, x), max(high, x), moment + (x - start)
+        nodes.low[node, axis], nodes.high[node, axis] = low, high
+        nodes.centre[node, axis] = start + moment / (last - first)
+
+
+def _walk(
+    positions: np.ndarray,
+    nodes: _Nodes,
+    tops: np.ndarray,
+    roots: np.ndarray,
+    targets: np.ndarray,
+    cells: int,
+    law: Law,
+    sources: np.ndarray,
+    pulls: np.ndarray,
+) -> None:
+    """Walk the 27 trees around each group of particles in the target top cells."""
+    for target in targets:
+        top = tops[target]
+        for neighbour in range(27):
+            x = top // cells**2 + neighbour // 9 - 1
+            y = top // cells % cells + neighbour // 3 % 3 - 1
+            z = top % cells + neighbour % 3 - 1
+            number = (x % cells * cells + y % cells) * cells + z % cells
+            found = min(np.searchsorted(tops, number), len(tops) - 1)
+            if tops[found] != number:
+                continue
+            image = float(x - x % cells), float(y - y % cells), float(z - z % cells)
+            group = roots[target]
+            while group < nodes.after[roots[target]]:
+                is_leaf = nodes.after[group] == group + 1
+                if is_leaf or nodes.last[group] - nodes.first[group] <= GROUP:
+                    _walk_tree(positions, nodes, group, roots[found], image, law, sources, pulls)
+                    group = nodes.after[group]
+                else:
+                    group += 1
+
+
+@helper
+def _walk_tree(
+    positions: np.ndarray,
+    nodes: _Nodes,
+    group: int,
+    root: int,
+    image: tuple[float, float, float],
+    law: Law,
+    sources: np.ndarray,
+    pulls: np.ndarray,
+) -> None:
+    node, listed = root, 0
+    while node < nodes.after[root]:
+        size, gap2 = 0.0, 0.0
+        for axis in range(3):
+            low, high = nodes.low[node, axis] + image[axis], nodes.high[node, axis] + image[axis]
+            size = max(size, high - low)
+            gap2 += max(low - nodes.high[group, axis], nodes.low[group, axis] - high, 0.0) ** 2
+        first, last = nodes.first[node], nodes.last[node]
+        is_far = size <= law.largest_node and size**2 <= law.opening_angle**2 * gap2
+        if gap2 < law.cutoff**2 and not is_far and nodes.after[node] > node + 1:
+            node += 1
+            continue
+        if gap2 < law.cutoff**2:
+            for n in range(first, first + 1 if is_far else last):
+                for axis in range(3):
+                    at = nodes.centre[node, axis] if is_far else positions[n, axis]
+                    sources[axis, listed] = at + image[axis]
+                sources[3, listed] = last - first if is_far else 1
+                listed += 1
+                if listed == LIST:
+                    _attract(positions, nodes, group, sources, listed, law, pulls)
+                    listed = 0
+        node = nodes.after[node]
+    _attract(positions, nodes, group, sources, listed, law, pulls)
+
+
+@helper
+def _attract(
+    positions: np.ndarray,
+    nodes: _Nodes,
+    group: int,
+    sources: np.ndarray,
+    listed: int,
+    law: Law,
+    pulls: np.ndarray,
+) -> None:
+    """Add the listed sources' pull on the group. The inner loop has no branch, and vectorises."""
+    xs, ys, zs, masses = sources[0], sources[1], sources[2], sources[3]
+    per_softening, per_cutoff2 = 1 / law.softening, 1 / law.cutoff**2
+    for n in range(nodes.first[group], nodes.last[group] if listed else 0):
+        x, y, z = positions[n, 0], positions[n, 1], positions[n, 2]
+        pull_x = pull_y = pull_z = 0.0
+        for m in range(listed):
+            dx, dy, dz = xs[m] - x, ys[m] - y, zs[m] - z
+            r2 = dx * dx + dy * dy + dz * dz
+            u = np.sqrt(r2) * per_softening
+            # The cubic-spline kernel of Monaghan & Lattanzio (1985), as in Gadget.
+            point = 1 / max(u * u * u, 0.125)
+            inner = 32 / 3 + u * u * (32 * u - 38.4)
+            outer = 64 / 3 + u * (u * (38.4 - 32 / 3 * u) - 48) - point / 15
+            softened = (inner if u < 0.5 else outer if u < 1 else point) * per_softening**3
+            mesh, variable = 0.0, 2 * r2 * per_cutoff2 - 1
+            for term in range(TERMS):
+                mesh = mesh * variable + law.long_range[term]
+            strength = masses[m] * (softened - mesh) if variable < 1 else 0.0
+            pull_x, pull_y, pull_z = (
+                pull_x + strength * dx,
+                pull_y + strength * dy,
+                pull_z + strength * dz,
+            )
+        pulls[n, 0] += pull_x
+        pulls[n, 1] += pull_y
+        pulls[n, 2] += pull_z

@@ -1,0 +1,32 @@
+"""A force in two parts: the mesh carries exp(−k²s²/2) of it, and neighbours add the rest."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import gammainc
+
+from ..backend import Array
+from . import Force
+from .pm import ParticleMesh
+
+
+@dataclass(frozen=True)
+class SplitForce:
+    long_range: Force
+    short_range: Force
+
+    def kick(self, psi: Array, pi: Array, factor: float) -> None:
+        """Π += factor·A(Ψ)."""
+        self.long_range.kick(psi, pi, factor)
+        self.short_range.kick(psi, pi, factor)
+
+
+def smoothed(mesh: ParticleMesh, split: float) -> ParticleMesh:
+    """The long-range part, for a scale s of `split` cells."""
+    width = split / mesh.mesh_size
+    return replace(mesh, deconvolve=True, taper=lambda n: np.exp(-2 * (np.pi * n * width) ** 2))
+
+
+def mesh_share(r2: np.ndarray, scale: float) -> np.ndarray:
+    """The mesh's part of 1/r³ is that of a Gaussian cloud: the mass within r, over r³."""
+    return gammainc(1.5, r2 / (2 * scale**2)) / r2**1.5

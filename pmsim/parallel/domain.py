@@ -1,0 +1,173 @@
+"""Brings particles to the rank that owns their place in the box, with a margin of neighbours.
+
+The pair forces and the halo finder need that. The box is cut along x into layers of cells. Each
+rank owns consecutive layers with about an even share of the particles, perhaps none, and also gets
+copies of the `margin` layers on either side.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..backend import Array, CellList, Cloud
+from ..errors import RunError
+from .exchange import round_size
+from .sizes import Sizes
+from .slabs import clip, length
+from .team import Team
+
+MOST_ITEMS = 2**31 - 3  # particles or cells on one rank, which are counted in 32 bits
+
+
+def fixed_point(team: Team, cloud: Cloud, itemsize: int) -> Array:
+    """The positions (3, count) as unsigned integers of `itemsize` bytes that span the box."""
+    positions = team.backend.borrow((3, cloud.count), f"u{itemsize}")
+    team.backend.fixed_point(cloud, positions)
+    return positions
+
+
+class Domain:
+    """This rank's part of a box of `shape` cells, from every rank's fixed-point `positions`.
+
+    `cells` lists the particles here: first those of the own layers, then those of the margin.
+    """
+
+    def __init__(
+        self, team: Team, positions: Array, shape: tuple[int, int, int], margin: int = 1
+    ) -> None:
+        self.team, self._count, self._margin = team, positions.shape[1], margin
+        self._layers, backend = shape[0], team.backend
+        with team.timed("exchange"):
+            self._plan_messages(positions)
+            everything = self._with_guests(positions)
+        window = self.window(team.comm.rank)
+        if team.comm.any(max(everything.shape[1], len(window) * shape[1] * shape[2]) > MOST_ITEMS):
+            raise RunError("a rank would hold more than 2³¹ particles or cells. Use more ranks.")
+        slots = _slots(window, self._layers)
+        with team.timed("sort"):
+            self.order, starts = backend.sort_by_cell(everything, slots, *shape[1:])
+            first, last = self._edges[team.comm.rank : team.comm.rank + 2].tolist()
+            self.cells = CellList(self._sorted(everything), starts, slots, (first, last))
+
+    @staticmethod
+    def population(sizes: Sizes, layers: int, margin: int = 1) -> tuple[float, float]:
+        """How many particles a rank should expect in its list, and how many of those are guests."""
+        if sizes.ranks == 1:
+            return sizes.particles, 0
+        listed = min(sizes.particles + (2 * margin + 1) * sizes.side**3 / layers, sizes.side**3)
+        return listed, listed - (1 - sizes.strays) * sizes.particles
+
+    def owner(self, layer: int) -> int:
+        return int(np.searchsorted(self._edges, layer % self._layers, side="right")) - 1
+
+    def window(self, rank: int) -> np.ndarray:
+        """A rank's layers in the order of its list: its own, the margin above, and that below."""
+        first, last = self._edges[rank : rank + 2]
+        margin = self._margin * (last > first)
+        layers = np.r_[first : last + margin, first - margin : first] % self._layers
+        return layers[np.sort(np.unique(layers, return_index=True)[1])]
+
+    def bring(self, values: Array) -> Array:
+        """Values (columns, count) of the particles that this rank gave, for those in `cells`."""
+        with self.team.timed("exchange"):
+            everything = self._with_guests(values)
+        with self.team.timed("sort"):
+            return self._sorted(everything)
+
+    def add_back(self, results: Array, totals: Sequence[Array]) -> None:
+        """The reverse of `bring`: add to each given particle's totals the results of its copies."""
+        backend, guests = self.team.backend, sum(length(span) for _, span in self._arriving)
+        for result, total in zip(results, totals, strict=True):
+            with self.team.timed("sort"):
+                if self.team.comm.size == 1:
+                    backend.add_at(total, self.order, result)
+                    continue
+                everything = backend.borrow((self._count + guests,), result.dtype)
+                everything.fill(0)
+                backend.add_at(everything, self.order, result)
+                total += everything[: self._count]
+            with self.team.timed("exchange"):
+                for leaving, arriving in self._rounds():
+                    replies = [(r, backend.borrow(i.shape, result.dtype)) for r, i in leaving]
+                    self.team.swap([(rank, everything[span]) for rank, span in arriving], replies)
+                    for (_, index), (_, reply) in zip(leaving, replies, strict=True):
+                        backend.add_at(total, index, reply)
+
+    def _plan_messages(self, positions: Array) -> None:
+        """Share out the layers, and find which of our particles each other rank needs."""
+        comm, backend = self.team.comm, self.team.backend
+        self._edges = np.array([0, self._layers])
+        self._leaving: list[tuple[int, Array]] = []
+        self._arriving: list[tuple[int, slice]] = []
+        self._round_count = 0
+        if comm.size == 1:
+            return
+        order, starts = backend.sort_by_cell(positions, _slots(np.arange(self._layers)), 1, 1)
+        starts = backend.to_host(starts).astype(np.int64)
+        before = comm.sum(starts)
+        owners = (before[:-1] + before[1:]) * comm.size // (2 * before[-1] + 1)
+        self._edges = np.searchsorted(owners, np.arange(comm.size + 1))
+
+        leaving = np.zeros(comm.size, np.int64)
+        for rank in self._reached_from(owners, np.flatnonzero(np.diff(starts))):
+            layers = np.sort(self.window(rank))
+            runs = np.split(layers, np.flatnonzero(np.diff(layers) > 1) + 1)
+            pieces = [order[int(starts[run[0]]) : int(starts[run[-1] + 1])] for run in runs]
+            self._leaving.append((rank, backend.xp.concatenate(pieces)))
+            leaving[rank] = sum(map(len, pieces))
+        arriving = comm.alltoall(leaving)
+        ends = self._count + arriving.cumsum()
+        self._arriving = [
+            (rank, slice(int(ends[rank] - arriving[rank]), int(ends[rank])))
+            for rank in np.flatnonzero(arriving).tolist()
+        ]
+        room = round_size(int(before[-1]) // comm.size, backend.round_particles)
+        self._round_count = -(-int(comm.max(leaving.sum())) // room)
+
+    def _reached_from(self, owners: np.ndarray, layers: np.ndarray) -> list[int]:
+        """The other ranks whose windows hold any of these layers."""
+        near = (layers[:, None] + np.arange(-self._margin, self._margin + 1)) % self._layers
+        return [rank for rank in np.unique(owners[near]).tolist() if rank != self.team.comm.rank]
+
+    def _rounds(self) -> Iterator[tuple[list[tuple[int, Array]], list[tuple[int, slice]]]]:
+        """Each message in even parts, so that the buffers stay small."""
+
+        def part(start: int, count: int, n: int) -> slice:
+            step = -(-count // self._round_count)
+            return clip(start + n * step, step, start + count)
+
+        for n in range(self._round_count):
+            yield (
+                [(rank, index[part(0, len(index), n)]) for rank, index in self._leaving],
+                [(rank, part(span.start, length(span), n)) for rank, span in self._arriving],
+            )
+
+    def _with_guests(self, values: Array) -> Array:
+        """Our particles' values, followed by those that other ranks send."""
+        if self.team.comm.size == 1:
+            return values
+        backend, guests = self.team.backend, sum(length(span) for _, span in self._arriving)
+        everything = backend.borrow((len(values), self._count + guests), values.dtype)
+        everything[:, : self._count] = values
+        for leaving, arriving in self._rounds():
+            self.team.swap(
+                [(rank, column) for rank, i in leaving for column in self._taken(values, i)],
+                [(rank, column[span]) for rank, span in arriving for column in everything],
+            )
+        return everything
+
+    def _sorted(self, everything: Array) -> Array:
+        return self._taken(everything, self.order)
+
+    def _taken(self, values: Array, index: Array) -> Array:
+        taken = self.team.backend.borrow((len(values), len(index)), values.dtype)
+        for column, out in zip(values, taken, strict=True):
+            self.team.backend.take(column, index, out)
+        return taken
+
+
+def _slots(layers: np.ndarray, count: int | None = None) -> np.ndarray:
+    """For each of `count` layers, its place among the given ones, or −1."""
+    slots = np.full(count or len(layers), -1, np.int32)
+    slots[layers] = np.arange(len(layers))
+    return slots

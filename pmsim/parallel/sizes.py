@@ -1,0 +1,70 @@
+"""The sizes of one rank's arrays, from which each force and product states its need for memory."""
+
+import math
+from dataclasses import dataclass
+
+from ..backend.batches import Batches, batches_for
+from .exchange import round_size
+from .mesh import padded_shape
+from .transpose import rows_per_round
+
+STRAY_BYTES = 80  # for each particle of a round: positions both ways, its index and the replies
+TYPICAL_DISPLACEMENT = 6.0  # along one axis at z = 0, in Mpc/h
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """In bytes, on the rank with the thickest slab of side³ particles in `box_size` Mpc/h."""
+
+    side: int
+    box_size: float
+    ranks: int
+    threads: int = 1
+    device: str = "cpu"
+    real: int = 4
+    engine: str = "native"
+
+    @property
+    def batches(self) -> Batches:
+        return batches_for(self.device, self.threads)
+
+    @property
+    def particles(self) -> int:
+        """Their number."""
+        return self._planes(self.side) * self.side**2
+
+    @property
+    def strays(self) -> float:
+        """Roughly the share of them that has left its slab by today."""
+        return min(TYPICAL_DISPLACEMENT * self.ranks / self.box_size, 1.0) * (self.ranks > 1)
+
+    @property
+    def field(self) -> int:
+        """One scalar on the lattice."""
+        return self.particles * self.real
+
+    @property
+    def state(self) -> int:
+        return 6 * self.field
+
+    def mesh(self, size: int, ghosts: int = 0) -> int:
+        return math.prod(padded_shape(size, self._planes(size), ghosts)) * self.real
+
+    def fft(self, size: int) -> int:
+        """The FFT engine's own arrays."""
+        if self.engine == "mpi4py-fft":
+            return 6 * self.mesh(size)  # an input and an output for each axis
+        row, limit = size * (size + 2) * self.real, self.batches.block_bytes
+        block = row * rows_per_round(self._planes(size), row, limit)
+        if self.device == "gpu":  # each of cuFFT's cached plans has a work area
+            return 5 * block + 10 * min(limit, self.mesh(size))
+        return 5 * block
+
+    @property
+    def buffers(self) -> int:
+        """For the particle exchange, and for a few planes of the sheet."""
+        strays = round_size(self.particles, self.batches.round_particles) * (self.ranks > 1)
+        return STRAY_BYTES * strays + 4 * min(self.batches.block_bytes, 3 * self.field // 16)
+
+    def _planes(self, size: int) -> int:
+        return -(-size // self.ranks)
