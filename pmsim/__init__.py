@@ -7,51 +7,52 @@ starts quickly and importing pmsim never starts MPI.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError, RunError
-from .version import __version__
-
-if TYPE_CHECKING:
-    from .analysis.density import density_slice
-    from .analysis.lagrangian import cauchy_invariants, jacobian, residual, residual_spectrum
-    from .analysis.spectra import bispectrum, cross_spectrum, power_spectrum
-    from .api import open_snapshot
-    from .config.load import load_config
-    from .config.schema import Config
-    from .job.job import run
-    from .simulation import Simulation
-    from .state import State
-
-__all__ = [
-    "Config",
-    "InputError",
-    "RunError",
-    "Simulation",
-    "State",
-    "__version__",
-    "bispectrum",
-    "cauchy_invariants",
-    "cross_spectrum",
-    "density_slice",
-    "jacobian",
-    "load_config",
-    "open_snapshot",
-    "power_spectrum",
-    "residual",
-    "residual_spectrum",
-    "run",
-]
+from .errors import InputError as InputError
+from .errors import RunError as RunError
+from .version import __version__ as __version__
 
 _HOMES = {
-    "analysis.density": ["density_slice"],
+    "analysis.density": ["density_slice", "grid"],
     "analysis.lagrangian": ["cauchy_invariants", "jacobian", "residual", "residual_spectrum"],
-    "analysis.spectra": ["bispectrum", "cross_spectrum", "power_spectrum"],
-    "api": ["open_snapshot"],
+    "analysis.spectra": ["bias", "bispectrum", "cross_spectrum", "multipoles", "power_spectrum"],
+    "catalogue": ["Catalogue"],
     "config.load": ["load_config"],
     "config.schema": ["Config"],
+    "halos.abundance": ["mass_function"],
+    "halos.catalogue": ["open_halos"],
+    "halos.finder": ["find_halos"],
+    "io.snapshot": ["open_snapshot"],
+    "io.state_file": ["load_state"],
     "job.job": ["run"],
     "simulation": ["Simulation"],
     "state": ["State"],
 }
+__all__ = ["InputError", "RunError", "__version__"]
+__all__ += [name for names in _HOMES.values() for name in names]
+
+if TYPE_CHECKING:
+    from .analysis.density import density_slice as density_slice
+    from .analysis.density import grid as grid
+    from .analysis.lagrangian import cauchy_invariants as cauchy_invariants
+    from .analysis.lagrangian import jacobian as jacobian
+    from .analysis.lagrangian import residual as residual
+    from .analysis.lagrangian import residual_spectrum as residual_spectrum
+    from .analysis.spectra import bias as bias
+    from .analysis.spectra import bispectrum as bispectrum
+    from .analysis.spectra import cross_spectrum as cross_spectrum
+    from .analysis.spectra import multipoles as multipoles
+    from .analysis.spectra import power_spectrum as power_spectrum
+    from .catalogue import Catalogue as Catalogue
+    from .config.load import load_config as load_config
+    from .config.schema import Config as Config
+    from .halos.abundance import mass_function as mass_function
+    from .halos.catalogue import open_halos as open_halos
+    from .halos.finder import find_halos as find_halos
+    from .io.snapshot import open_snapshot as open_snapshot
+    from .io.state_file import load_state as load_state
+    from .job.job import run as run
+    from .simulation import Simulation as Simulation
+    from .state import State as State
 
 
 def __getattr__(name: str) -> Any:

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .config.schema import Config
+from .arguments import number, real_array, whole
+from .config.schema import Config, require_config
 from .errors import InputError, RunError
+from .force import Force
 from .force.sheet import has_folded
 from .parallel.lattice import Lattice
-from .parallel.launch import Node
 from .parallel.team import Team, warn
 from .plan import make_plan
-from .plan.forces import make_force
-from .plan.memory import available_memory, predict_memory, require_memory
+from .plan.forces import forces_of_a_step
+from .plan.memory import check_memory, predict_memory
 from .plan.plan import check_ranks
 from .plan.start import first_state, lpt_state
 from .state import State
@@ -36,6 +37,7 @@ class Simulation:
         density: np.ndarray | None = None,
         noise: np.ndarray | None = None,
     ) -> None:
+        require_config(config)
         self.team = team = Team.start(comm, **config.compute.model_dump())
         check_ranks(config, team.comm.size)
         _check_memory(config.completed(), [], team)  # before any large input is read
@@ -50,6 +52,10 @@ class Simulation:
         self._begun = 0  # the latest step that was started
         for warning in self.plan.findings.warnings:
             warn(team.comm, warning)
+
+    def __repr__(self) -> str:
+        box, steps = self.config.box, f"{self.steps_done} of {len(self.schedule)} steps done"
+        return f"<Simulation of {box.particles}³ particles in {box.size:g} Mpc/h, {steps}>"
 
     @property
     def state(self) -> State:
@@ -71,13 +77,14 @@ class Simulation:
         while self.steps_done < len(self.schedule):
             step, *later = self.schedule[self.steps_done : self.steps_done + 2]
             stage = getattr(self.config.force, step.stage)
+            force, short_range = forces_of_a_step(self.lattice, stage)
 
             self._begin(step)
-            self._drift(step, damping=step.p)
+            self._drift_half(step, short_range, damping=step.p)
             if stage.resample > 1 and step.D_middle > self.plan.unfolded_until:
                 self._warn_if_folded(step)
-            make_force(self.lattice, stage).kick(state.psi, state.pi, (1 - step.p) / step.D_middle)
-            self._drift(step, damping=1.0)
+            force.kick(state.psi, state.pi, step.kick)
+            self._drift_half(step, short_range)
 
             state.a, self.steps_done = step.a, step.number
             if not later:
@@ -92,23 +99,36 @@ class Simulation:
 
     def lpt(self, order: int, redshift: float) -> State:
         """The same linear field in Lagrangian perturbation theory of any order."""
-        if order < 1 or not 0 <= redshift < np.inf or self.plan.snapshot:
-            raise InputError("LPT needs an order from 1, a redshift from 0 and no snapshot start.")
+        order, redshift = whole("order", order, 1), number("redshift", redshift, 0)
+        if self.plan.snapshot:
+            raise InputError("a run that starts from a snapshot has no linear field for LPT.")
         return lpt_state(self.plan, self.lattice, order, 1 / (1 + redshift))
 
     def linear_power(self, k: np.ndarray, redshift: float | None = None) -> np.ndarray:
         """The linear P(k) in (Mpc/h)³ for k in h/Mpc, by default at the state's redshift."""
-        a = self.state.a if redshift is None else 1 / (1 + redshift)
-        return self.plan.spectrum(np.asarray(k, float)) * self.plan.background.growth(a).D ** 2
+        a = self.state.a if redshift is None else 1 / (1 + number("redshift", redshift, 0))
+        k = real_array("k", k).astype(float)
+        return self.plan.spectrum(k) * self.plan.background.growth(a).D ** 2
 
     def _begin(self, step: Step) -> None:
         if self._begun == step.number:
             raise RunError(f"step {step.number} was interrupted half-way. Start a new Simulation.")
         self._begun = step.number
 
-    def _drift(self, step: Step, damping: float) -> None:
-        """Half a step of Ψ, after which Π is multiplied by `damping`."""
-        team, interval = self.team, (step.D_end - step.D_start) / 2
+    def _drift_half(self, step: Step, short_range: list[Force], damping: float = 1.0) -> None:
+        """Half a step of Ψ, with a substep of drift, kick and drift for each short-range force.
+
+        Those before the damping keep p of their kick, so all together give as much as one kick.
+        """
+        interval = step.half / max(2 * len(short_range), 1)
+        for n, force in enumerate(short_range):
+            self._drift(step, 2 * interval if n else interval)
+            force.kick(self.state.psi, self.state.pi, step.kick / (1 + step.p) / len(short_range))
+        self._drift(step, interval, damping)
+
+    def _drift(self, step: Step, interval: float, damping: float = 1.0) -> None:
+        """Ψ += interval·Π, after which Π is multiplied by `damping`."""
+        team = self.team
         with team.timed("drift"):
             finite = team.backend.drift(self.state.psi, self.state.pi, interval, damping)
         with team.timed("exchange"):
@@ -130,8 +150,4 @@ class Simulation:
 
 
 def _check_memory(config: Config, stages: list[str], team: Team) -> None:
-    memory = predict_memory(config, stages, team.comm.size, team.backend.threads)
-    ranks_here = Node.of(team.comm).ranks
-    with team.comm.together():
-        require_memory(memory.host * ranks_here, available_memory(), "on this node")
-        require_memory(memory.device, team.backend.free_device_memory(), "on each GPU")
+    check_memory(team, predict_memory(config, stages, team.comm.size, team.backend.threads))

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from importlib import import_module
+from os import PathLike
 
 import numpy as np
 
+from .arguments import instance, real_array
 from .backend import Array, Cloud
+from .config.tables import Cosmology
 from .cosmology.background import Background, Growth
 from .errors import InputError
 from .force.sheet import sheet_copies
+from .matter import Matter, wrap
 from .parallel.lattice import Lattice
 from .parallel.team import Team
 
 GATHER_LIMIT = 1 << 30  # bytes
 
 
-@dataclass(eq=False)
-class State:
+@dataclass(eq=False, repr=False)
+class State(Matter):
     """All particles at one time, spread over the ranks.
 
     Each `local_...` method gives a new NumPy array of this rank's particles only, indexed
@@ -27,7 +32,7 @@ class State:
     """
 
     lattice: Lattice
-    background: Background
+    universe: Cosmology
     a: float
     psi: Array  # x − q in Mpc/h, never wrapped
     pi: Array  # dΨ/dD
@@ -35,6 +40,14 @@ class State:
     @property
     def team(self) -> Team:
         return self.lattice.team
+
+    @property
+    def cosmology(self) -> Cosmology:
+        return self.universe
+
+    @property
+    def background(self) -> Background:
+        return self.universe.background
 
     @property
     def growth(self) -> Growth:
@@ -70,25 +83,27 @@ class State:
 
     def local_displacements(self, planes: slice = slice(None)) -> np.ndarray:
         """Ψ = x − q in Mpc/h, not wrapped: (planes, N, N, 3)."""
-        return to_sites(self.team, self.psi[:, planes])
+        return to_sites(self.team, self.psi[:, _checked(planes)])
 
     def local_positions(self, planes: slice = slice(None)) -> np.ndarray:
         """Comoving positions in [0, box_size) Mpc/h, as float64: (planes, N, N, 3)."""
-        return wrap(self.lattice.sites(planes) + self.local_displacements(planes), self.box_size)
+        return wrap(self.local_displacements(planes) + self.lattice.sites(planes), self.box_size)
 
     def local_velocities(self, planes: slice = slice(None)) -> np.ndarray:
         """Peculiar velocities in km/s: (planes, N, N, 3)."""
-        return to_sites(self.team, self.pi[:, planes]) * self.growth.velocity_unit
+        return to_sites(self.team, self.pi[:, _checked(planes)]) * self.growth.velocity_unit
 
     def local_ids(self, planes: slice = slice(None)) -> np.ndarray:
         """1 + (i·N + j)·N + k, as uint64: (planes, N, N)."""
         side = self.lattice.side
-        x = np.arange(side, dtype=np.uint64)[self.local_planes][planes, None, None]
+        x = np.arange(side, dtype=np.uint64)[self.local_planes][_checked(planes), None, None]
         return x * side**2 + np.arange(1, side**2 + 1, dtype=np.uint64).reshape(side, side)
 
     def gather(self, local: np.ndarray) -> np.ndarray:
         """Join every rank's array along the first axis. All ranks must call, and all get it."""
         comm = self.team.comm
+        if not np.ndim(local := np.asarray(local)):
+            raise InputError("gather takes an array with at least one axis.")
         if comm.size > 1 and comm.sum(local.nbytes) > GATHER_LIMIT:
             raise InputError("gather is for arrays of up to 1 GiB. Select a part on each rank.")
         return np.concatenate(comm.allgather(local))
@@ -97,33 +112,65 @@ class State:
         self, displacements: np.ndarray | None = None, velocities: np.ndarray | None = None
     ) -> State:
         """A copy that later steps leave alone, with other local arrays if any are given."""
-        psi = self.psi.copy() if displacements is None else self._field(displacements)
+        psi = (
+            self.psi.copy()
+            if displacements is None
+            else self._field("displacements", displacements)
+        )
         if velocities is None:
             return replace(self, psi=psi, pi=self.pi.copy())
         if self.a == 0:
             raise InputError("velocities vanish at a = 0, so they cannot be set there.")
-        return replace(self, psi=psi, pi=self._field(velocities / self.growth.velocity_unit))
+        unit = self.growth.velocity_unit
+        return replace(self, psi=psi, pi=self._field("velocities", velocities, unit))
 
-    def clouds(self, resample: int = 1) -> Iterator[Cloud]:
-        return sheet_copies(self.lattice, self.psi, resample)
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one HDF5 file, which `pmsim.load_state` reads on any number of ranks."""
+        import_module("pmsim.io.state_file").save_state(self, path)  # that layer lies above this
 
-    def _field(self, vectors: np.ndarray) -> Array:
-        shape = (*self.lattice.shape[1:], 3)
-        if np.shape(vectors) != shape:
-            raise InputError(
-                f"expected this rank's array of shape {shape}: got {np.shape(vectors)}."
-            )
-        backend = self.team.backend
-        return backend.from_host(np.moveaxis(vectors, -1, 0).copy(), backend.real)
+    def __copy__(self) -> State:
+        return self.copy()
+
+    def chunks(self, *fields: str) -> Iterator[list[np.ndarray]]:
+        readers: dict[str, Callable[[slice], np.ndarray]] = {
+            "positions": lambda planes: self.local_positions(planes).reshape(-1, 3),
+            "velocities": lambda planes: self.local_velocities(planes).reshape(-1, 3),
+            "ids": lambda planes: self.local_ids(planes).reshape(-1).view(np.int64),
+            "weights": lambda planes: np.ones(self.psi[0, planes].size),
+        }
+        for planes in self.lattice.batches():
+            yield [readers[name](planes) for name in fields]
+
+    def clouds(
+        self, resample: int = 1, line_of_sight: int | None = None, momentum: int | None = None
+    ) -> Iterator[Cloud]:
+        """The particles stay on their device."""
+        if (line_of_sight, momentum) == (None, None):
+            yield from sheet_copies(self.lattice, self.psi, resample)
+            return
+        growth = self.growth
+        for planes in self.lattice.batches():
+            psi, pi = list(self.psi[:, planes]), self.pi[:, planes]
+            if line_of_sight is not None:  # v/(aH) = f·D·Π
+                psi[line_of_sight] = psi[line_of_sight] + growth.f * growth.D * pi[line_of_sight]
+            weights = None if momentum is None else pi[momentum].reshape(-1) * growth.velocity_unit
+            yield replace(self.lattice.cloud(psi, planes.start), weights=weights)
+
+    def _field(self, name: str, vectors: np.ndarray, unit: float = 1.0) -> Array:
+        vectors = real_array(f"this rank's {name}", vectors, (*self.lattice.shape[1:], 3))
+        return from_sites(self.team, vectors / unit)
+
+
+def _checked(planes: slice) -> slice:
+    instance("planes", planes, slice, "a slice")
+    return planes
+
+
+def from_sites(team: Team, vectors: np.ndarray) -> Array:
+    """A host array (..., 3) as a new vector field (3, ...) of the back end."""
+    return team.backend.from_host(np.moveaxis(vectors, -1, 0).copy(), team.backend.real)
 
 
 def to_sites(team: Team, field: Array) -> np.ndarray:
     """A vector field (3, ...) of the back end as a new host array (..., 3)."""
     return np.stack(list(team.backend.to_host(field)), axis=-1)
-
-
-def wrap(positions: np.ndarray, period: float) -> np.ndarray:
-    """Bring positions into [0, period), in place. Rounding must not leave one on the far edge."""
-    positions -= period * np.floor(positions / period)
-    positions[(positions >= period) | (positions < 0)] = 0
-    return positions

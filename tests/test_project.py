@@ -14,12 +14,15 @@ from .support.helpers import ROOT, SEARCH_PATH, config, launch
 
 LAYERS = [
     {"errors", "version"},
-    {"backend", "text"},
+    {"backend", "files", "arguments"},
     {"parallel", "cosmology"},
     {"force", "stepping", "config"},
-    {"initial", "state"},
+    {"matter"},
+    {"initial", "state", "catalogue"},
     {"io", "analysis"},
-    {"plan", "api"},
+    {"halos"},
+    {"products"},
+    {"plan"},
     {"simulation"},
     {"job"},
     {"cli"},

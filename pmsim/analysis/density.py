@@ -1,52 +1,52 @@
-"""The density field of a state or a snapshot."""
+"""The density and the velocity of matter on a mesh."""
 
-from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Cloud
-from ..errors import InputError
+from ..arguments import axis_number, number, one_of, whole
+from ..backend import Array, Window
 from ..force.pm import count_particles
 from ..force.windows import INTERLACING, ORDERS, spline_window, transform
+from ..matter import Matter, require_matter
 from ..parallel.exchange import UNSHIFTED, ghosts_for
 from ..parallel.fourier import fourier, wave_numbers
 from ..parallel.mesh import Mesh
-from ..parallel.team import Team
+from ..parallel.resources import require_room
+
+LARGEST_MESH = 32768
 
 
-class Matter(Protocol):
-    """Particles of equal mass, spread over the ranks."""
+class Grid(NamedTuple):
+    """Cell [i, j, k] is centred on (i, j, k)·box_size/size."""
 
-    @property
-    def team(self) -> Team: ...
-    @property
-    def box_size(self) -> float: ...
-    @property
-    def count(self) -> int: ...
-    @property
-    def redshift(self) -> float: ...
-    def clouds(self, resample: int = 1) -> Iterator[Cloud]: ...
+    density: np.ndarray  # 1 + δ: (size, size, size)
+    velocity: np.ndarray | None  # mass-weighted, km/s, and 0 in empty cells: (size, size, size, 3)
 
 
-def mesh_size(matter: Matter, mesh: int | None) -> int:
-    """By default, two cells for each mean spacing of the particles."""
-    if mesh is not None and mesh < 8:
-        raise InputError(f"a mesh needs at least 8 cells per side, not {mesh}.")
-    return mesh or max(2 * round(matter.count ** (1 / 3)), 8)
+def mesh_size(matter: Matter, mesh: Any, copies: float = 2) -> int:
+    """By default, two cells for each mean spacing. Refuses one if so many copies would not fit."""
+    require_matter("matter", matter)
+    default = max(2 * round(matter.count ** (1 / 3)), 8)
+    size = default if mesh is None else whole("mesh", mesh, 8, LARGEST_MESH)
+    require_room(matter.team, copies * size**3 * matter.team.backend.real.itemsize)
+    return size
+
+
+def window_for(assignment: Any) -> Window:
+    return spline_window(one_of("assignment", assignment, ORDERS))
 
 
 def density_modes(
-    matter: Matter, size: int, assignment: str, resample: int
+    matter: Matter, size: int, window: Window, resample: int = 1, line_of_sight: int | None = None
 ) -> Array:
     """δ with δ(x) = Σ δ·exp(ik·x), from two interlaced grids and with the window divided out."""
-    team, backend = matter.team, matter.team.backend
-    mesh, fft = _counting_mesh(matter, size, assignment, resample), fourier(team, size)
-    window, shifts = spline_window(assignment), INTERLACING[2]
+    team, backend, shifts = matter.team, matter.team.backend, INTERLACING[2]
+    mesh, fft = Mesh(team, size, ghosts_for(window)), fourier(team, size)
     modes = backend.borrow((size, fft.rows.count, size // 2 + 1), backend.complex)
-    weight = (len(shifts) * matter.count) ** (-1 / 3) / resample
+    weight = (len(shifts) * matter.total_weight) ** (-1 / 3) / resample
     for shift in shifts:
-        count_particles(mesh, matter.clouds(resample), window, shift)
+        count_particles(mesh, matter.clouds(resample, line_of_sight), window, shift)
         undo = backend.filter(
             weight * np.exp(2j * np.pi * move * n / size) / transform(window, n / size)
             for move, n in zip(shift, wave_numbers(size), strict=True)
@@ -57,6 +57,41 @@ def density_modes(
                 block += modes[:, rows]
             backend.copy(block, modes[:, rows])
     return modes
+
+
+def grid(
+    matter: Matter, size: int, *, assignment: str = "cic", axis: int | str | None = None
+) -> Grid:
+    """The density and the velocity on size³ cells, whole on every rank.
+
+    With an `axis`, both are in redshift space along it. The window is not divided out.
+    """
+    require_matter("matter", matter)
+    team, window = matter.team, window_for(assignment)
+    size = whole("size", size, max(window.width, 2), LARGEST_MESH)
+    require_room(team.on_host(), 8 * team.comm.size * size**3 * team.backend.real.itemsize)
+    density, velocity = local_grid(
+        matter, size, window, None if axis is None else axis_number(axis)
+    )
+    join = team.comm.concatenate
+    return Grid(join(density), None if velocity is None else join(velocity))
+
+
+def local_grid(matter: Matter, size: int, window: Window, line_of_sight: int | None = None) -> Grid:
+    """This rank's planes of the grids, on the host."""
+    team, backend = matter.team, matter.team.backend
+    mesh, velocity = Mesh(team, size, ghosts_for(window)), None
+    count_particles(mesh, matter.clouds(1, line_of_sight), window, UNSHIFTED)
+    density = np.array(backend.to_host(mesh.cells))
+    if matter.has_velocities:
+        velocity = np.zeros((*density.shape, 3), density.dtype)
+        for axis in range(3):
+            count_particles(mesh, matter.clouds(1, line_of_sight, axis), window, UNSHIFTED)
+            np.divide(backend.to_host(mesh.cells), density, velocity[..., axis], where=density != 0)
+    density *= size**3 / matter.total_weight
+    del mesh
+    team.release()
+    return Grid(density, velocity)
 
 
 def density_slice(
@@ -73,19 +108,16 @@ def density_slice(
     It is averaged over `thickness` Mpc/h (at least one cell) from x = `position`. With `resample`
     above 1, the mass is that of resample³ interpolated copies of the sheet.
     """
-    team, size = matter.team, mesh_size(matter, mesh)
-    counts = _counting_mesh(matter, size, assignment, resample)
-    count_particles(counts, matter.clouds(resample), spline_window(assignment), UNSHIFTED)
+    size, window = mesh_size(matter, mesh, copies=1), window_for(assignment)
+    position, thickness = number("position", position), number("thickness", thickness, 0)
+    team, resample = matter.team, whole("resample", resample, 1, 64)
+    counts = Mesh(team, size, ghosts_for(window))
+    count_particles(counts, matter.clouds(resample), window, UNSHIFTED)
     first, depth = (round(length / matter.box_size * size) for length in (position, thickness))
     planes = (first + np.arange(min(max(depth, 1), size))) % size
     image = np.zeros((size, size))
     for plane in planes[counts.slabs.owners[planes] == team.comm.rank]:
         image += team.backend.to_host(counts.cells[int(plane) - counts.slabs.start])
+    del counts
     team.release()
-    return team.comm.sum(image) * size**3 / (len(planes) * matter.count * resample**3)
-
-
-def _counting_mesh(matter: Matter, size: int, assignment: str, resample: int) -> Mesh:
-    if assignment not in ORDERS or resample < 1:
-        raise InputError(f"assignment must be one of {', '.join(ORDERS)}, and resample from 1.")
-    return Mesh(matter.team, size, ghosts_for(spline_window(assignment)))
+    return team.comm.sum(image) * size**3 / (len(planes) * matter.total_weight * resample**3)

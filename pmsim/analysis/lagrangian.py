@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..arguments import instance, one_of
 from ..backend import Array
 from ..errors import InputError
 from ..force.sheet import determinants
@@ -35,11 +36,11 @@ def residual_spectrum(
     Without a reference it is the power of the field itself. The unit is the square of the
     field's, Mpc/h or km/s, times (Mpc/h)³.
     """
+    values = _values(state, field) if reference is None else _difference(state, reference, field)
     team, powers = state.team, []
-    values = _difference(state, reference, field) if reference else _values(state, field)
     for axis in range(3):
         modes = _modes(state, values(axis, slice(None)))
-        k, power, count = shell_means(team, state.box_size, modes, modes)
+        k, (power,), count = shell_means(team, state.box_size, modes, modes)
         powers.append(power)
     team.release()
     return PowerSpectrum(k, np.sum(powers, axis=0), count, 0.0)
@@ -47,6 +48,7 @@ def residual_spectrum(
 
 def jacobian(state: State) -> np.ndarray:
     """det(∂x/∂q) at this rank's sites: (planes, N, N). It is ≤ 0 where the sheet has folded."""
+    _require_state(state)
     result = np.empty(state.lattice.shape[1:], state.psi.dtype)
     for planes, volume in determinants(state.lattice, state.psi):
         result[planes] = state.team.backend.to_host(volume)
@@ -60,6 +62,7 @@ def cauchy_invariants(state: State) -> np.ndarray:
     They have no unit, and vanish for a flow without vorticity. The product is de-aliased and cut to
     the lattice's modes, as in LPT; otherwise aliases would hide all that the higher orders gain.
     """
+    _require_state(state)
     lattice, team = state.lattice, state.team
     grid = FineGrid(lattice)
     fields = [
@@ -74,6 +77,10 @@ def cauchy_invariants(state: State) -> np.ndarray:
     return to_sites(team, vector_field(lattice, spectra))
 
 
+def _require_state(state: State) -> None:
+    instance("state", state, State, "a State, such as simulation.state")
+
+
 def _modes(state: State, scalar: Array) -> Array:
     """The Fourier coefficients of a field on the lattice."""
     team, side = state.team, state.lattice.side
@@ -84,8 +91,8 @@ def _modes(state: State, scalar: Array) -> Array:
 
 def _values(state: State, field: str) -> Callable[[int | slice, slice], Array]:
     """Gives some components of a field on some planes."""
-    if field not in ("displacement", "velocity"):
-        raise InputError(f'field must be "displacement" or "velocity", not {field!r}.')
+    _require_state(state)
+    field = one_of("field", field, ("displacement", "velocity"))
     array, unit = (state.pi, state.growth.velocity_unit) if field == "velocity" else (state.psi, 1)
     return lambda axes, planes: array[axes, planes] * unit
 
@@ -93,8 +100,8 @@ def _values(state: State, field: str) -> Callable[[int | slice, slice], Array]:
 def _difference(
     state: State, reference: State, field: str
 ) -> Callable[[int | slice, slice], Array]:
+    first, second = _values(state, field), _values(reference, field)
     same_kind = type(state.psi) is type(reference.psi) and state.psi.shape == reference.psi.shape
     if not same_kind or state.box_size != reference.box_size:
         raise InputError("two states must share their box, lattice and device to be compared.")
-    first, second = _values(state, field), _values(reference, field)
     return lambda axes, planes: first(axes, planes) - second(axes, planes)

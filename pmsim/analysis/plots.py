@@ -49,3 +49,19 @@ def plot_power(
     axes.axhline(measured.shot_noise, color="grey", linestyle=":", label="L³/N³ (not subtracted)")
     axes.legend()
     figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")
+
+
+def plot_mass_function(
+    path: Path, mass: np.ndarray, density: np.ndarray, counts: np.ndarray, redshift: float
+) -> None:
+    """Draw dn/dlnM, with Poisson errors."""
+    from matplotlib.figure import Figure
+
+    figure, seen = Figure(figsize=(6.4, 4.8), layout="constrained"), counts > 0
+    axes = figure.add_subplot(xlabel="M [Msun/h]", ylabel="dn/dlnM [(h/Mpc)³]")
+    axes.set(title=f"{counts.sum()} halos at redshift {redshift:.3g}", xscale="log", yscale="log")
+    if seen.any():
+        axes.errorbar(mass[seen], density[seen], density[seen] / np.sqrt(counts[seen]), fmt="o-")
+    else:
+        axes.set(xlim=(1e11, 1e15), ylim=(1e-7, 1e-2))
+    figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")

@@ -1,4 +1,4 @@
-"""Power spectra, cross-spectra and the bispectrum. Every rank gets the whole result."""
+"""Power spectra, multipoles, bias and the bispectrum. Every rank gets the whole result."""
 
 import math
 from functools import partial
@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arguments import axis_number, number, whole
 from ..backend import Array
 from ..errors import InputError
+from ..matter import Matter, require_matter
 from ..parallel.fourier import fourier, wave_numbers
 from ..parallel.mesh import Mesh
 from ..parallel.team import Team
-from .density import Matter, density_modes, mesh_size
+from .density import density_modes, mesh_size, window_for
 
 
 class PowerSpectrum(NamedTuple):
@@ -22,6 +24,24 @@ class PowerSpectrum(NamedTuple):
     power: np.ndarray  # (Mpc/h)³
     modes: np.ndarray  # wave vectors in each shell, counting both k and −k
     shot_noise: float  # L³/N³, which is not subtracted: particles from a lattice start with none
+
+
+class Multipoles(NamedTuple):
+    """Of the power in redshift space, in the shells of `PowerSpectrum` and in (Mpc/h)³."""
+
+    k: np.ndarray
+    P0: np.ndarray
+    P2: np.ndarray
+    P4: np.ndarray
+    modes: np.ndarray
+    shot_noise: float  # not subtracted from P0
+
+
+class Bias(NamedTuple):
+    k: np.ndarray
+    bias: np.ndarray  # the cross power with the matter over the matter's power
+    modes: np.ndarray
+    large_scale: float  # its mean over the modes up to `k_max`
 
 
 class CrossSpectrum(NamedTuple):
@@ -44,26 +64,61 @@ def power_spectrum(
     matter: Matter, *, mesh: int | None = None, assignment: str = "pcs", resample: int = 1
 ) -> PowerSpectrum:
     """The matter power spectrum, interlaced and deconvolved. `mesh` defaults to 2N per side."""
-    modes = density_modes(matter, mesh_size(matter, mesh), assignment, resample)
-    k, power, count = shell_means(matter.team, matter.box_size, modes, modes)
+    size, resample = mesh_size(matter, mesh), whole("resample", resample, 1, 64)
+    k, powers, count = _own_power(matter, size, assignment, resample, None)
+    return PowerSpectrum(k, powers[0], count, matter.shot_noise)
+
+
+def multipoles(
+    matter: Matter, *, axis: int | str = "z", mesh: int | None = None, assignment: str = "pcs"
+) -> Multipoles:
+    """P₀, P₂ and P₄ in redshift space, seen from far away along an axis."""
+    size = mesh_size(matter, mesh)
+    k, (p0, p2, p4), count = _own_power(matter, size, assignment, 1, axis_number(axis))
+    return Multipoles(k, p0, p2, p4, count, matter.shot_noise)
+
+
+def _own_power(
+    matter: Matter, size: int, assignment: str, resample: int, line_of_sight: int | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    modes = density_modes(matter, size, window_for(assignment), resample, line_of_sight)
+    means = shell_means(matter.team, matter.box_size, modes, modes, line_of_sight)
+    del modes
     matter.team.release()
-    return PowerSpectrum(k, power, count, matter.box_size**3 / matter.count)
+    return means
+
+
+def bias(tracers: Matter, matter: Matter, *, k_max: float = 0.1, mesh: int | None = None) -> Bias:
+    """The bias of halos or galaxies, from their cross-spectrum, which has no shot noise.
+
+    `mesh` defaults to the matter's N per side. The first shell counts however low `k_max` is.
+    """
+    require_matter("tracers", tracers)
+    k_max, size = number("k_max", k_max, 0), mesh_size(matter, mesh, copies=0)
+    cross = cross_spectrum(matter, tracers, mesh=size if mesh else max(size // 2, 8))
+    ratio = cross.correlation / np.sqrt(cross.ratio)
+    large = cross.k <= max(k_max, cross.k[0])
+    return Bias(cross.k, ratio, cross.modes, float(np.average(ratio, weights=cross.modes * large)))
 
 
 def cross_spectrum(
     first: Matter, second: Matter, *, mesh: int | None = None, assignment: str = "pcs"
 ) -> CrossSpectrum:
     """The cross-spectrum of two sets of particles in the same box."""
+    require_matter("first", first)
+    require_matter("second", second)
+    if first.team.comm.size != second.team.comm.size:
+        raise InputError("the two are spread over different ranks. Give both the same comm.")
     if not math.isclose(first.box_size, second.box_size, rel_tol=1e-6):
         raise InputError(f"the boxes differ: {first.box_size} and {second.box_size} Mpc/h.")
-    size, team = mesh_size(first, mesh), first.team
-    a = density_modes(first, size, assignment, 1)
+    size, team, window = mesh_size(first, mesh, copies=3), first.team, window_for(assignment)
+    a = density_modes(first, size, window)
     team.release()
-    b = density_modes(second, size, assignment, 1)
+    b = density_modes(second, size, window)
     second.team.release()
     if b.dtype != a.dtype or type(second.team.backend) is not type(team.backend):
         b = team.backend.from_host(second.team.backend.to_host(b), a.dtype)
-    (k, cross, count), (_, own, _), (_, other, _) = (
+    (k, (cross,), count), (_, (own,), _), (_, (other,), _) = (
         shell_means(team, first.box_size, *pair) for pair in ((a, b), (a, a), (b, b))
     )
     return CrossSpectrum(k, cross, count, cross / np.sqrt(own * other), own / other)
@@ -76,11 +131,10 @@ def bispectrum(
 
     With the default mesh of 2N, that is the particles' Nyquist wave number.
     """
-    if bins < 1:
-        raise InputError(f"the bispectrum needs at least one bin, not {bins}.")
-    team, size = matter.team, mesh_size(matter, mesh)
+    size, bins = mesh_size(matter, mesh), whole("bins", bins, 1, 10_000)
+    team = matter.team
     backend, fft = team.backend, fourier(team, size)
-    modes, field = density_modes(matter, size, assignment, 1), Mesh(team, size)
+    modes, field = density_modes(matter, size, window_for(assignment)), Mesh(team, size)
     nx, ny, nz = (backend.from_host(n**2, np.int64) for n in wave_numbers(size))
     ny = ny[fft.rows.local]
 
@@ -105,11 +159,15 @@ def bispectrum(
 
 
 def shell_means(
-    team: Team, box_size: float, first: Array, second: Array
+    team: Team, box_size: float, first: Array, second: Array, axis: int | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """k, L³·⟨first·second*⟩ and the number of modes, for each shell of two spectra."""
+    """k, L³·⟨first·second*⟩ and the number of modes, for each shell of two spectra.
+
+    The power has one row, or with an `axis` one for each of the multipoles 0, 2 and 4 about it.
+    """
     size = len(first)
-    sums = team.backend.bin_modes(first, second, team.slabs(size).start, size)
-    product, radius, count = team.comm.sum(sums)[:, 1:]
-    k = 2 * np.pi / box_size * radius / count
-    return k, box_size**3 * product / count, count.round().astype(np.int64)
+    sums = team.backend.bin_modes(first, second, team.slabs(size).start, size, axis or 0)
+    count, radius, power, by_mu2, by_mu4 = team.comm.sum(sums)[:, 1:]
+    poles = [power, 5 * (3 * by_mu2 - power) / 2, 9 * (35 * by_mu4 - 30 * by_mu2 + 3 * power) / 8]
+    powers = box_size**3 * np.array(poles[: 1 if axis is None else 3]) / count
+    return 2 * np.pi / box_size * radius / count, powers, count.round().astype(np.int64)

@@ -36,6 +36,11 @@ class Backend(ABC):
         self.real = np.dtype({"single": np.float32, "double": np.float64}[precision])
         self.complex = np.result_type(self.real, np.complex64)
 
+    @property
+    @abstractmethod
+    def fft_library(self) -> str:
+        """Its name, for the log."""
+
     def filter(
         self, factors: Iterable[ArrayLike], squares: Iterable[ArrayLike] | None = None
     ) -> Filter:
@@ -167,12 +172,12 @@ class Backend(ABC):
 
     @abstractmethod
     def pair_forces(self, cells: CellList, law: PairLaw, factor: float, out: Array) -> None:
-        """Set `out` (3, count) to factor·Σ (x′ − x)·strength in the own layers, and else to zero."""
+        """Set `out` (3, count) to factor·Σ (x′ − x)·strength, and to zero in the margin."""
 
     @abstractmethod
-    def bin_modes(self, first: Array, second: Array, row: int, size: int) -> np.ndarray:
+    def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:
         """Sum a block (size, rows, size//2 + 1) of modes, from `row` on, in shells b ≤ |n| < b + 1.
 
-        Returns (3, size//2 + 1): the sums of Re(first·second*), of |n| and of 1. A mode whose
-        conjugate is not stored counts twice.
+        Returns (5, size//2 + 1): the sums of 1, of |n|, and of Re(first·second*) times 1, μ² and
+        μ⁴, with μ the cosine to the axis. A mode whose conjugate is not stored counts twice.
         """

@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+LONG_ROUND = {"cpu": 8, "gpu": 1}  # blocks in a round of a transpose, where memory allows
+PINNED_BYTES = 256 << 20  # for messages between GPUs; CuPy rounds to a power of two
+
 
 class Batches(NamedTuple):
     block_bytes: int  # of a batch of planes, or of transposed rows

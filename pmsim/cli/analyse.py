@@ -1,4 +1,4 @@
-"""`pmsim power`, `bispectrum` and `plot`, on snapshots."""
+"""The commands that measure a snapshot or a file of halos."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -10,61 +10,146 @@ from ..errors import InputError
 from .console import say
 
 if TYPE_CHECKING:
-    from ..io.snapshot_reader import Snapshot
+    from ..matter import Matter
+
+PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
-def _snapshot_command(function: Callable[..., None]) -> click.Command:
-    """A command on a snapshot, with the options that all of them have."""
+def _command(function: Callable[..., None]) -> click.Command:
+    """A command on a file, with the options that all of them have."""
     for decorate in (
-        click.option("--device", type=click.Choice(["cpu", "gpu"]), default="cpu"),
-        click.option("--precision", type=click.Choice(["single", "double"]), default="single"),
-        click.option("--mesh", type=click.IntRange(8, 32768), help="Cells per side [default: 2N]."),
+        _choice("--device", ["cpu", "gpu"], "Where to compute."),
+        _choice("--precision", ["single", "double"], "Of the mesh."),
+        click.option("--omega-m", type=float, help="For a snapshot that does not state it."),
+        click.option("--h", type=float, help="For a SWIFT file that does not state it."),
         click.argument("path", metavar="SNAPSHOT"),
     ):
         function = decorate(function)
     return click.command()(function)
 
 
+def _choice(name: str, choices: list[str], help: str) -> Callable[..., Any]:
+    kind = click.Choice(choices, case_sensitive=False)
+    return click.option(name, type=kind, default=choices[0], show_default=True, help=help)
+
+
+def _output(default: str, help: str) -> Callable[..., Any]:
+    return click.option("-o", "--output", default=default, show_default=True, help=help)
+
+
+_mesh = click.option(
+    "--mesh", type=click.IntRange(8, 32768), help="Cells per side [default: 2 to a mean spacing]."
+)
 _table_file = click.option("-o", "--output", help="Write the table here instead of printing it.")
+_min_mass = click.option(
+    "--min-mass", type=float, help="Of a halo file, take those from this Msun/h."
+)
 
 
-@_snapshot_command
+@_command
+@_mesh
+@_min_mass
 @_table_file
 @click.option("--cross", metavar="SNAPSHOT", help="Measure the cross-spectrum with this one.")
 def power(
-    path: str, mesh: int | None, output: str | None, cross: str | None, **compute: str
+    path: str, mesh: int | None, output: str | None, cross: str | None, **source: Any
 ) -> None:
-    """Measure the power spectrum of a snapshot, or its cross-spectrum with another."""
+    """Measure the power spectrum of a snapshot or a halo file, or the cross-spectrum of two."""
     from ..analysis.spectra import cross_spectrum, power_spectrum
     from ..io.spectrum_text import format_power, format_table
 
-    snapshot = _open(path, mesh, 3 if cross else 2, output, compute)
     if cross:
-        result = cross_spectrum(snapshot, _open(cross, mesh, 0, output, compute), mesh=mesh)
+        first, second = _open([path, cross], output, **source)
+        result = cross_spectrum(first, second, mesh=mesh)
         titles = ("k [h/Mpc]", "P12 [(Mpc/h)^3]", "modes", "P12/sqrt(P1*P2)", "P1/P2")
         text = format_table("Cross-spectrum", [], dict(zip(titles, result, strict=True)))
     else:
-        text = format_power(*power_spectrum(snapshot, mesh=mesh), snapshot.redshift)
-    _deliver(snapshot, text, output)
+        (first,) = _open([path], output, **source)
+        text = format_power(*power_spectrum(first, mesh=mesh), first.redshift, _kind(first))
+    _deliver(first, text, output)
 
 
-@_snapshot_command
+@_command
+@_mesh
+@_min_mass
 @_table_file
-@click.option("--bins", type=click.IntRange(1), default=12, show_default=True)
-def bispectrum(path: str, mesh: int | None, output: str | None, bins: int, **compute: str) -> None:
-    """Measure the equilateral bispectrum of a snapshot."""
+@_choice("--axis", ["z", "x", "y"], "The line of sight.")
+def multipoles(path: str, mesh: int | None, output: str | None, axis: str, **source: Any) -> None:
+    """Measure P0, P2 and P4 in redshift space, of a snapshot or a halo file."""
+    from ..analysis import spectra
+    from ..io.spectrum_text import format_multipoles
+
+    (matter,) = _open([path], output, **source)
+    poles = spectra.multipoles(matter, axis=axis, mesh=mesh)
+    _deliver(matter, format_multipoles(_kind(matter), poles, axis, matter.redshift), output)
+
+
+@_command
+@_mesh
+@_min_mass
+@_table_file
+@click.option("--bins", type=click.IntRange(1), default=12, show_default=True, help="Shells in k.")
+def bispectrum(path: str, mesh: int | None, output: str | None, bins: int, **source: Any) -> None:
+    """Measure the equilateral bispectrum of a snapshot or a halo file."""
     from ..analysis import spectra
     from ..io.spectrum_text import format_table
 
-    snapshot = _open(path, mesh, 2, output, compute)
-    result = spectra.bispectrum(snapshot, mesh=mesh, bins=bins)
+    (matter,) = _open([path], output, **source)
+    result = spectra.bispectrum(matter, mesh=mesh, bins=bins)
     columns = dict(zip(("k [h/Mpc]", "B [(Mpc/h)^6]", "triangles"), result, strict=True))
-    title = f"Equilateral bispectrum at redshift z={snapshot.redshift:.9g}"
-    _deliver(snapshot, format_table(title, ["Shot noise is not subtracted."], columns), output)
+    title = f"Equilateral bispectrum at redshift z={matter.redshift:.9g}"
+    _deliver(matter, format_table(title, ["Shot noise is not subtracted."], columns), output)
 
 
-@_snapshot_command
-@click.option("-o", "--output", default="density.png", show_default=True)
+@_command
+@_output("halos.hdf5", "The halo file to write.")
+@click.option("--linking-length", default=0.2, show_default=True, help="In mean spacings.")
+@click.option("--min-members", default=20, show_default=True, help="Of the smallest halo kept.")
+@click.option("--member-ids", is_flag=True, help="Also store the IDs of each halo's particles.")
+@click.option("--plot", metavar="PICTURE", help="Also draw the mass function here.")
+def halos(path: str, output: str, plot: str | None, **options: Any) -> None:
+    """Find the friends-of-friends halos of a snapshot."""
+    from ..analysis.plots import plot_mass_function
+    from ..config.schema import table_from
+    from ..config.tables import HaloFinder
+    from ..halos.abundance import mass_function
+    from ..halos.finder import share_of_halos
+
+    settings = table_from(HaloFinder, {key: options.pop(key) for key in HaloFinder.model_fields})
+    (matter,) = _open([path], output, makes="halos", **options)
+    if plot:
+        matter.team.comm.on_root(lambda: _check_output(plot, "picture"))
+    found = share_of_halos(matter, settings)
+    found.save(output)
+    say(f"wrote {found.count} halos to {output}")
+    if plot:
+        table = mass_function(found)
+        _save(matter, plot, lambda to: plot_mass_function(to, *table[:3], matter.redshift))
+
+
+@_command
+@_min_mass
+@_output("grid.hdf5", "The grid file to write.")
+@click.option("--size", type=click.IntRange(2, 32768), required=True, help="Cells per side.")
+def grid(path: str, output: str, size: int, **source: Any) -> None:
+    """Put the density and the velocity of a snapshot or a halo file on a grid."""
+    from ..files.paths import expanded
+    from ..io.arrays import save_whole
+    from ..matter import require_matter
+    from ..parallel.resources import require_room
+    from ..products.grid import write_grid
+
+    (matter,) = _open([path], output, makes="grid", **source)
+    require_matter(path, matter)
+    require_room(matter.team, 5.25 * size**3 * matter.team.backend.real.itemsize)
+    target = expanded(output, "--output")
+    save_whole(matter.team.comm, target, lambda draft: write_grid(matter, size, draft))
+    say(f"wrote {output}")
+
+
+@_command
+@_mesh
+@_output("density.png", "The picture: .png, .pdf, .svg or .jpg.")
 @click.option("--position", type=click.FloatRange(-1e9, 1e9), default=0.0, help="Its x, in Mpc/h.")
 @click.option("--thickness", type=click.FloatRange(0, 1e9), help="Mpc/h [default: 2% of the box].")
 @click.option("--resample", type=click.IntRange(1, 64), default=1, help="Sheet copies per side.")
@@ -75,60 +160,87 @@ def plot(
     position: float,
     thickness: float | None,
     resample: int,
-    **compute: str,
+    **source: Any,
 ) -> None:
     """Draw a slice through the density of a snapshot."""
     from ..analysis.density import density_slice
     from ..analysis.plots import SLICE_THICKNESS, plot_slice
 
-    if Path(output).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
-        raise InputError(f"cannot draw {output}. End its name with .png, .pdf, .svg or .jpg.")
-    snapshot = _open(path, mesh, 1, output, compute)
-    thickness = SLICE_THICKNESS * snapshot.box_size if thickness is None else thickness
+    (matter,) = _open([path], output, makes="picture", **source)
+    thickness = SLICE_THICKNESS * matter.box_size if thickness is None else thickness
     image = density_slice(
-        snapshot, mesh=mesh, position=position, thickness=thickness, resample=resample
+        matter, mesh=mesh, position=position, thickness=thickness, resample=resample
     )
-    _save(snapshot, output, lambda to: plot_slice(to, image, snapshot.box_size, snapshot.redshift))
+    _save(matter, output, lambda to: plot_slice(to, image, matter.box_size, matter.redshift))
 
 
 def _open(
-    path: str, mesh: int | None, meshes: int, output: str | None, compute: dict[str, Any]
-) -> "Snapshot":
-    """Open the snapshot, and refuse work that would not fit or could not be saved."""
-    from ..analysis.density import mesh_size
-    from ..api import open_snapshot
-    from ..parallel.launch import Node
-    from ..plan.memory import available_memory, require_memory
+    paths: list[str],
+    output: str | None,
+    device: str,
+    precision: str,
+    makes: str = "table",
+    min_mass: float | None = None,
+    **cosmology: float | None,
+) -> list["Matter"]:
+    """Open snapshots or halo files, and refuse work that could not be saved."""
+    from ..files.paths import expanded
+    from ..halos.catalogue import open_halos
+    from ..io.arrays import kind_of
+    from ..io.snapshot import open_snapshot
+    from ..parallel.team import Team
 
-    snapshot = open_snapshot(path, **compute)
-    comm, backend = snapshot.team.comm, snapshot.team.backend
-    share = meshes * mesh_size(snapshot, mesh) ** 3 * backend.real.itemsize / comm.size
-    ranks_here = Node.of(comm).ranks
-    with comm.together():
-        if compute["device"] == "gpu":
-            require_memory(share, backend.free_device_memory(), "on each GPU")
-        else:
-            require_memory(share * ranks_here, available_memory(), "on this node")
-        if output and (not Path(output).parent.is_dir() or Path(output).is_dir()):
-            raise InputError(f"cannot write {output}. Name a file in a directory that exists.")
-        if output and Path(output).suffix in (".hdf5", ".h5"):
-            raise InputError(f"{output} looks like a snapshot's name. Choose another --output.")
-    return snapshot
-
-
-def _deliver(snapshot: "Snapshot", text: str, output: str | None) -> None:
+    team = Team.for_analysis(None, device, precision)
+    given = {key: value for key, value in cosmology.items() if value is not None}
+    kinds = team.comm.on_root(lambda: [kind_of(expanded(path, "the file")) for path in paths])
+    if min_mass is not None and "halos" not in kinds:
+        raise InputError("--min-mass is for a halo file, such as `pmsim halos` writes.")
     if output:
-        _save(snapshot, output, lambda to: to.write_text(text))
+        team.comm.on_root(lambda: _check_output(output, makes))
+    return [
+        open_halos(path, comm=team).above(min_mass or 0)
+        if kind == "halos"
+        else open_snapshot(path, comm=team, cosmology=given)
+        for path, kind in zip(paths, kinds, strict=True)
+    ]
+
+
+def _check_output(output: str, makes: str) -> None:
+    from ..files.paths import expanded
+    from ..io.arrays import kind_of
+
+    path = expanded(output, "--output")
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"cannot write {output}. Name a file in a directory that exists.")
+    if makes == "picture" and path.suffix.lower() not in PICTURES:
+        raise InputError(f"cannot draw {output}. End its name with {', '.join(PICTURES)}.")
+    if makes == "table" and path.suffix in (".hdf5", ".h5"):
+        raise InputError(f"{output} looks like a snapshot's name. Choose another --output.")
+    if makes in ("halos", "grid") and path.exists() and kind_of(path) != makes:
+        raise InputError(f"{output} exists and is no {makes} file. Choose another --output.")
+
+
+def _kind(matter: "Matter") -> str:
+    from ..halos.catalogue import Halos
+
+    return "Halo" if isinstance(matter, Halos) else "Matter"
+
+
+def _deliver(matter: "Matter", text: str, output: str | None) -> None:
+    if output:
+        _save(matter, output, lambda to: to.write_text(text))
     else:
         say(text.rstrip())
 
 
-def _save(snapshot: "Snapshot", output: str, write: Callable[[Path], object]) -> None:
+def _save(matter: "Matter", output: str, write: Callable[[Path], object]) -> None:
+    from ..files.paths import expanded
+
     def save() -> None:
         try:
-            write(Path(output))
+            write(expanded(output, "--output"))
         except OSError as error:
             raise InputError(f"cannot write {output}: {error.strerror}. Try elsewhere.") from None
 
-    snapshot.team.comm.on_root(save)
+    matter.team.comm.on_root(save)
     say(f"wrote {output}")

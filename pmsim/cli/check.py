@@ -36,7 +36,14 @@ def check(params: str, changes: tuple[str, ...], ranks: int) -> None:
     for warning in plan.findings.warnings:
         log.warning(warning)
     say(f"{config.box.particles}^3 particles in {config.box.size:g} Mpc/h, on {ranks} rank(s)")
-    for line in (*plan.findings.notes, "", *_schedule(plan), "", *_sizes(plan, ranks)):
+    for line in (
+        *plan.findings.notes,
+        "",
+        *_schedule(plan),
+        "",
+        *_sizes(plan, ranks),
+        *_disk(plan),
+    ):
         say(line)
 
 
@@ -52,27 +59,34 @@ def _schedule(plan: "Plan") -> list[str]:
 
 
 def _sizes(plan: "Plan", ranks: int) -> list[str]:
-    from ..plan.memory import available_memory, predict_memory
+    from ..parallel.resources import address_space_left, available_memory
+    from ..plan.memory import predict_memory
 
-    config, output = plan.config, plan.config.output
-    memory, count = predict_memory(config, plan.stages, ranks), config.box.particles**3
+    memory = predict_memory(plan.config, plan.stages, ranks)
     lines = [f"memory per rank: {_size(memory.host)} ({_size(memory.host * ranks)} in all)"]
     if memory.device:
         lines.append(f"device memory per rank: {_size(memory.device)}")
     if memory.host * ranks > (here := available_memory()):
         lines.append(f"that is more than the {_size(here)} available on this machine alone")
-
-    real = {"single": 4, "double": 8}
-    numbers = {"gadget": 6, "swift": 7, "none": 0}[output.snapshot]
-    ids = (4 if count < 2**32 else 8) * bool(numbers)
-    snapshot = count * (numbers * real[output.precision or config.compute.precision] + ids)
-    checkpoint, kept = count * 6 * real[config.compute.precision], config.checkpoint.keep + 1
-    lines.append(
-        f"disk: {len(plan.outputs)} snapshot(s) of {_size(snapshot)}, and up to {kept} checkpoints "
-        f"of {_size(checkpoint)}: {_size(len(plan.outputs) * snapshot + kept * checkpoint)} in all"
-    )
+    if memory.host > (left := address_space_left()):
+        lines.append(f"that is more than the {_size(left)} that ulimit -v leaves to a process")
     return lines
 
 
-def _size(size: int) -> str:
+def _disk(plan: "Plan") -> list[str]:
+    from ..products import products_of
+
+    config, outputs = plan.config, len(plan.outputs)
+    real = 8 if config.compute.precision == "double" else 4
+    items = [(p.names(0)[0], outputs, p.disk()) for p in products_of(config) if outputs]
+    items.append(("checkpoints", config.checkpoint.keep + 1, 6 * real * config.box.particles**3))
+    total = sum(count * size for _, count, size in items)
+    return [f"disk: {_size(total)} in all"] + [
+        f"  {name:<26}{count:>4} x {_size(size)}" for name, count, size in items
+    ]
+
+
+def _size(size: float) -> str:
+    if size < 2**20:
+        return f"{size / 2**10:.0f} KiB"
     return f"{size / 2**30:,.2f} GiB" if size >= 2**30 else f"{size / 2**20:.0f} MiB"

@@ -41,6 +41,8 @@ class _Lines(logging.Handler):
         # print finds the streams anew, so that lines land above a progress bar.
         if record.levelno > logging.INFO:
             print(f"pmsim: warning: {record.getMessage()}", file=sys.stderr, flush=True)
+        elif hasattr(record, "aside"):  # it must not get into a table that is being printed
+            print(f"pmsim: {record.getMessage()}", file=sys.stderr, flush=True)
         else:
             with suppress(BrokenPipeError):  # the run matters more than its audience
                 print(record.getMessage(), flush=True)

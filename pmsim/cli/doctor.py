@@ -35,7 +35,7 @@ def doctor() -> None:
     say(f"MPI: {mpi}")
     say(f"ranks: {team.comm.size} on {len(hosts)} node(s), {_span(hosts.values())} per node")
     say(f"threads per rank: {_span(team.comm.allgather(team.backend.threads))}")
-    say(f"FFT engines: native (ducc0 {metadata.version('ducc0')}), {fftw}")
+    say(f"FFT engines: native ({team.backend.fft_library}), {fftw}")
     say(f"GPUs: {gpu}")
 
     failed = False

@@ -11,7 +11,7 @@ import click
 
 from ..errors import InputError, RunError
 from ..version import __version__
-from .analyse import bispectrum, plot, power
+from .analyse import bispectrum, grid, halos, multipoles, plot, power
 from .check import check, init
 from .console import is_spokesman, show_log
 from .doctor import doctor
@@ -21,7 +21,7 @@ FAILED, BAD_INPUT = 1, 2
 
 
 @click.group(
-    commands=[run, init, check, doctor, power, bispectrum, plot],
+    commands=[run, init, check, doctor, power, multipoles, bispectrum, halos, grid, plot],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="pmsim")

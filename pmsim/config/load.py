@@ -1,20 +1,24 @@
 """Reads parameter files."""
 
+import logging
 import re
 import tomllib
 from collections.abc import Mapping
 from importlib.resources import files
 from os import PathLike
-from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
+from ..arguments import instance
 from ..errors import InputError
-from ..text import UNREADABLE, read_text
-from .schema import INPUT_FILES, Config, assign, flatten
+from ..files.paths import expanded, literal
+from ..files.text import UNREADABLE, read_text
+from .schema import DEFAULT_MARK, INPUT_FILES, Config, assign, flatten
 
 LIMIT_MIB = 1
 _TEXT_KEYS = {"output.directory", *(f"initial.{key}" for key in INPUT_FILES)}
+_LIST_KEYS = ("redshifts", "spectrum_columns", "observer")
+_UNTOUCHED_DEFAULT = re.compile(rf"(?m)^\w+ = (.+){DEFAULT_MARK}\1 *$")
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\xa0\u202f\u3000", '"""\'\'--   ', "\u200b")
 _UNQUOTED = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*'|#.*)""")
 _SPELLINGS = (
@@ -26,30 +30,53 @@ _SPELLINGS = (
     (r"(?i)\bfalse\b", "false"),
 )
 
+log = logging.getLogger("pmsim")
+
 
 def load_config(path: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> Config:
     """Read a parameter file, with optional changes by dotted key, such as {"time.steps": 20}.
 
     Paths of input files are taken relative to the parameter file.
     """
-    path = Path(path)
-    tables = _parse(read_text(path, "the parameter file", LIMIT_MIB), path)
-    for key, value in flatten(tables).items():
+    changes = {} if changes is None else changes
+    instance("changes", changes, Mapping, 'a dict, such as {"time.steps": 20}')
+    path = expanded(path, "the parameter file")
+    text, defaults = _UNTOUCHED_DEFAULT.subn("", read_text(path, "the parameter file", LIMIT_MIB))
+    tables = _parse(text, path)
+    stored = flatten(tables)
+    for key, value in stored.items():
         if isinstance(value, str) and (UNREADABLE in value or min(value, default=" ") < " "):
             raise InputError(
                 f"{key} in {path} has a character that cannot be read. Save the file as UTF-8, "
                 "and write paths with / instead of \\."
             )
-    for key, value in (changes or {}).items():
+    for key, value in changes.items():
         assign(tables, key, value)
-    config = Config(**tables)
-    inputs = {key: getattr(config.initial, key) for key in INPUT_FILES}
+    config = _with_inputs_beside(path, Config(**tables))
+    _warn_of_old_meshes(config, stored, flatten(changes))
+    return config.completed() if defaults else config
+
+
+def _with_inputs_beside(path: Path, config: Config) -> Config:
+    inputs = {f"initial.{key}": getattr(config.initial, key) for key in INPUT_FILES}
     if not config.initial.has_table:
-        del inputs["spectrum"]
+        del inputs["initial.spectrum"]
     folder = path.absolute().parent
-    # os.path's expanduser leaves an unknown ~name alone, where pathlib's raises.
-    found = {f"initial.{key}": folder / expanduser(name) for key, name in inputs.items() if name}  # noqa: PTH111
-    return config.replace(found)
+    return config.replace(
+        {key: literal(folder / expanded(name, key)) for key, name in inputs.items() if name}
+    )
+
+
+def _warn_of_old_meshes(config: Config, stored: dict[str, Any], changes: dict[str, Any]) -> None:
+    """The first release wrote its default meshes into parameters.toml without a mark."""
+    before, now = stored.get("box.particles"), config.box.particles
+    for name, stage in config.force:
+        key = f"force.{name}.mesh"
+        if stage.mesh and before != now and stage.mesh / 2 == before and key not in changes:
+            log.warning(
+                f"{key} stays at {stage.mesh} although box.particles is now {now}. Remove that key "
+                "to let it follow."
+            )
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
@@ -58,7 +85,7 @@ def parse_setting(setting: str) -> tuple[str, Any]:
     if not equals or not key:
         raise InputError(f"--set {setting}: expected table.key=VALUE, such as time.steps=20.")
     try:
-        value = tomllib.loads(f"value = {_respelt(text)}")["value"]
+        value = tomllib.loads(f"value = {_respelt(key, text)}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError):
         return key, text
     return key, text if key in _TEXT_KEYS and not isinstance(value, str) else value
@@ -75,7 +102,9 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError:
             lines = (line.partition("=") for line in text.translate(_TYPOGRAPHY).split("\n"))
-            return tomllib.loads("\n".join(a + b + _respelt(c) for a, b, c in lines))
+            return tomllib.loads("\n".join(a + b + _respelt(a, c) for a, b, c in lines))
+    except InputError:
+        raise
     except (ValueError, RecursionError) as error:
         place = re.search(r"line (\d+)", str(error))
         line = f": {text.splitlines()[int(place[1]) - 1].strip()[:80]!r}" if place else ""
@@ -85,9 +114,18 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _respelt(value: str) -> str:
+def _respelt(key: str, value: str) -> str:
     """Numbers and truth values as TOML spells them. Quoted text and comments stay as they are."""
-    parts = _UNQUOTED.split(value)
+    parts, key = _UNQUOTED.split(value), key.strip()
+    # In a list, 1,0 could be two numbers or one.
+    if key.strip("\"'").endswith(_LIST_KEYS) and re.match(
+        r"\s*[-+.\d][^\[]*?[,;\s]\s*[-+.\d]", parts[0]
+    ):
+        items = ", ".join(re.split(r"[,;\s]+", parts[0].strip())[:10])
+        raise InputError(
+            f"{key} = {parts[0].strip()[:60]} needs brackets, and points for decimals: write "
+            f"[{items}] for a list."
+        )
     for pattern, replacement in _SPELLINGS:
         parts[::2] = [re.sub(pattern, replacement, part) for part in parts[::2]]
     return "".join(parts)

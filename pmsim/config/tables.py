@@ -1,6 +1,7 @@
 """The tables of a parameter file. `template.toml` explains every key."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -12,10 +13,7 @@ from ..cosmology.background import Background
 
 MAX_STEPS = 10_000
 BUILT_IN_SPECTRA = ("eisenstein-hu", "camb")
-METHOD_DEFAULTS: dict[str, dict[str, Any]] = {  # of the methods with a short-range force
-    "treepm": {"resample": 1},
-    "p3m": {"resample": 1, "assignment": "tsc", "interlace": 1, "gradient": "fd4", "split": 0.8},
-}
+SHORT_RANGE_METHODS = ("p3m", "treepm")
 
 
 def _plain(value: Any) -> Any:
@@ -54,6 +52,8 @@ def _spectrum(value: str) -> str:
     return _word(value) if _word(value) in BUILT_IN_SPECTRA else value
 
 
+_background = lru_cache(maxsize=64)(Background)  # each solves for its growth only once
+
 Word = BeforeValidator(_word)
 Number = Annotated[float, BeforeValidator(_plain)]
 Whole = Annotated[int, BeforeValidator(_plain)]
@@ -79,6 +79,11 @@ class Box(Table):
     size: Annotated[Number, Field(ge=1e-3, le=1e6)]
     particles: Annotated[Whole, Field(ge=8, le=16384), AfterValidator(_even)]
 
+    @property
+    def spacing(self) -> float:
+        """Between particles, in Mpc/h."""
+        return self.size / self.particles
+
 
 class Cosmology(Table):
     omega_m: Annotated[Number, Field(ge=0.01, le=5)] = 0.3
@@ -92,7 +97,7 @@ class Cosmology(Table):
 
     @property
     def background(self) -> Background:
-        return Background(self.omega_m, self.omega_k, self.w0, self.wa)
+        return _background(self.omega_m, self.omega_k, self.w0, self.wa)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -177,20 +182,23 @@ class Stage(Table):
     tolerance: Annotated[Number, Field(ge=1e-13, le=0.1)] = 1e-5
     split: Annotated[Number, Field(ge=0.5, le=16)] = 1.5
     softening: Positive | None = None
+    substeps: Annotated[Whole, Field(ge=1, le=64)] = 1
     opening_angle: Annotated[Number, Field(ge=0, le=1)] = 0.5
 
     @model_validator(mode="before")
     @classmethod
-    def _defaults_of_the_method(cls, values: Any) -> Any:
-        method = _word(values.get("method")) if isinstance(values, dict) else None
-        return METHOD_DEFAULTS[method] | values if method in tuple(METHOD_DEFAULTS) else values
+    def _pairs_have_no_sheet(cls, values: Any) -> Any:
+        has_pairs = isinstance(values, dict) and _word(values.get("method")) in SHORT_RANGE_METHODS
+        return {"resample": 1, **values} if has_pairs else values
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.method in METHOD_DEFAULTS and self.resample > 1:
+        if self.method in SHORT_RANGE_METHODS and self.resample > 1:
             raise ValueError(
                 f'method = "{self.method}" acts between real particles. Set resample = 1'
             )
+        if self.substeps > 1 and (self.substeps % 2 or self.method not in SHORT_RANGE_METHODS):
+            raise ValueError('substeps must be 1, or an even number with method "p3m" or "treepm"')
         if self.sharpen and self.method != "pm":
             raise ValueError('sharpen is for method = "pm" alone. Remove it')
         return self
@@ -219,12 +227,21 @@ class Output(Table):
     particle_types: Annotated[Whole, Field(ge=2, le=16)] = 6
     power: Flag = True
     plots: Flag = True
+    halos: Flag = False
+    multipoles: Flag = False
+    grid: Annotated[Whole, Field(ge=2, le=32768)] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.snapshot == "swift" and self.files > 1:
             raise ValueError("SWIFT reads its initial conditions from one file. Set files = 1")
         return self
+
+
+class HaloFinder(Table):
+    linking_length: Annotated[Number, Field(ge=1e-3, le=100)] = 0.2
+    min_members: Count = 20
+    member_ids: Flag = False
 
 
 class Checkpoint(Table):
@@ -238,6 +255,7 @@ class Compute(Table):
     device: Annotated[Literal["cpu", "gpu"], Word] = "cpu"
     precision: Precision = "single"
     fft: Annotated[Literal["native", "mpi4py-fft"], Word] = "native"
+    fft_library: Annotated[Literal["auto", "ducc0", "mkl"], Word] = "auto"
     threads: Count | None = None
     cuda_aware_mpi: Flag = False
 

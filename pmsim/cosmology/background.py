@@ -43,6 +43,11 @@ class Background:
     wa: float = 0.0
 
     @property
+    def omega_cb(self) -> float:
+        """The matter that clusters."""
+        return self.omega_m
+
+    @property
     def omega_de(self) -> float:
         return 1 - self.omega_m - self.omega_k
 

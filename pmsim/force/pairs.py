@@ -6,14 +6,14 @@ from functools import cache
 import numpy as np
 
 from ..backend import Array, PairLaw
-from ..parallel.domain import Domain, fixed_point
+from ..parallel.domain import Domain
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Sizes
 from .split import mesh_share
 
-RANGE = 4.0  # in split scales; the short-range force has fallen to 1e-3 of Newton's there
+RANGE = 3.5  # in split scales; the short-range force has fallen to 0.7% of Newton's there
 CORE_PER_PLUMMER = 35 / 16  # the softened core's radius, for the same potential at its centre
-TERMS = 7  # of the polynomial for the mesh's share
+TERMS = 6  # of the polynomial for the mesh's share
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class PairForce:
         core = CORE_PER_PLUMMER * self.softening / reach
         law = PairLaw(reach / lattice.box_size, core, _mesh_polynomial())
         with team.timed("pairs"):
-            shape = (int(1 / law.reach),) * 3
-            domain = Domain(team, fixed_point(team, lattice.cloud(psi), psi.itemsize), shape)
+            shape = (max(int(1 / law.reach), 3),) * 3
+            domain = Domain(team, [lattice.cloud(psi)], psi.itemsize, shape)
             pulls = backend.borrow(domain.cells.positions.shape, backend.real)
             strength = lattice.spacing**3 / (4 * np.pi * reach**2)
             backend.pair_forces(domain.cells, law, factor * strength, pulls)
@@ -38,12 +38,11 @@ class PairForce:
 
     @staticmethod
     def memory(sizes: Sizes, scale: float) -> float:
-        """In bytes: positions as given, with the guests and sorted; keys, order and cells."""
-        layers = int(sizes.box_size / (RANGE * scale))
-        listed, guests = Domain.population(sizes, layers)
-        with_guests = (sizes.particles + guests) * (sizes.ranks > 1)
-        positions = 3 * sizes.real * (sizes.particles + with_guests + listed)
-        return positions + 4 * (sizes.particles + 2 * guests + listed * (1 + layers**3 / sizes.side**3))
+        """In bytes: positions before and after sorting, keys, order, cells and sums."""
+        layers = max(int(sizes.box_size / (RANGE * scale)), 1)
+        listed, handled = Domain.population(sizes, layers)
+        cells = listed * layers**3 / sizes.side**3
+        return (3 * sizes.real + 4) * (listed + handled) + 4 * (cells + handled)
 
 
 @cache

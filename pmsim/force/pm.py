@@ -74,7 +74,7 @@ class ParticleMesh:
         """In bytes. A second mesh, for the gradient, takes turns with a slab of the sheet."""
         mesh = sizes.mesh(size, ghosts)
         second = mesh * (spectral or sizes.engine == "mpi4py-fft")
-        return mesh + max(second, 3 * sizes.field * (resample > 1)) + sizes.fft(size)
+        return mesh + max(second, 3 * sizes.field * (resample > 1)) + sizes.fft(size, not spectral)
 
     def _green(self) -> Filter:
         """Takes counts to −φ. The window is divided out twice: for deposit and for gather."""

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import gammainc
 
 from ..backend import Array
 from . import Force
@@ -29,4 +28,6 @@ def smoothed(mesh: ParticleMesh, split: float) -> ParticleMesh:
 
 def mesh_share(r2: np.ndarray, scale: float) -> np.ndarray:
     """The mesh's part of 1/r³ is that of a Gaussian cloud: the mass within r, over r³."""
+    from scipy.special import gammainc  # it is slow to load, and most runs do without
+
     return gammainc(1.5, r2 / (2 * scale**2)) / r2**1.5

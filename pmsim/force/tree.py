@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ..backend import Array
-from ..parallel.domain import Domain, fixed_point
+from ..parallel.domain import Domain
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Sizes
 from .split import mesh_share
@@ -26,20 +26,23 @@ class TreeForce:
 
     def kick(self, psi: Array, pi: Array, factor: float) -> None:
         """Π += factor·A(Ψ)."""
-        lattice, backend, host = self.lattice, self.lattice.team.backend, self.lattice.team.on_host()
+        lattice, backend, host = (
+            self.lattice,
+            self.lattice.team.backend,
+            self.lattice.team.on_host(),
+        )
         cells = int(self.mesh_size / (RANGE * self.split))
         with host.timed("tree"):
-            positions = fixed_point(host, lattice.cloud(backend.to_host(psi)), 8)
-            domain, pulls = Domain(host, positions, (cells, 1, 1)), np.zeros(positions.shape)
-            del positions
+            domain = Domain(host, [lattice.cloud(backend.to_host(psi))], 8, (cells, 1, 1))
+            pulls = np.zeros((3, psi.size // 3))
             domain.add_back(self._pulls(domain, cells), pulls)
             pulls *= factor * lattice.spacing**3 / (4 * np.pi * (lattice.box_size / cells) ** 2)
             pi += backend.from_host(pulls.reshape(lattice.shape), backend.real)
 
     @staticmethod
-    def memory(sizes: Sizes, layers: int) -> float:
+    def memory(sizes: Sizes, mesh_size: int, split: float) -> float:
         """In bytes of the host."""
-        return PARTICLE_BYTES * Domain.population(sizes, layers)[0]
+        return PARTICLE_BYTES * Domain.population(sizes, max(int(mesh_size / RANGE / split), 1))[0]
 
     def _pulls(self, domain: Domain, cells: int) -> np.ndarray:
         """On the particles of the domain's own layers, (3, count), with lengths in top cells."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..text import read_text
+from ..files.text import read_text
 
 LIMIT_MIB = 32
 LIMIT_ROWS = 200_000

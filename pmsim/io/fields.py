@@ -12,6 +12,7 @@ import xxhash
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.slabs import Slabs
+from .hdf5 import require_filters
 
 READ_BYTES = 1 << 24
 
@@ -19,6 +20,13 @@ READ_BYTES = 1 << 24
 class Survey(NamedTuple):
     rms: float  # about the mean
     digest: str  # of the values, whatever their file's layout
+
+
+def split_path(source: str) -> tuple[Path, str]:
+    """The file of path:dataset, and the dataset's name if there is one."""
+    path, _, dataset = source.rpartition(":")
+    is_pair = not Path(source).exists() and Path(path).is_file()
+    return (Path(path), dataset) if is_pair else (Path(source), "")
 
 
 class Field:
@@ -65,9 +73,7 @@ class Field:
         if not isinstance(self._source, str):
             yield self._source
             return
-        path, dataset = self._source, ""
-        if not Path(path).exists() and Path(path.rpartition(":")[0]).is_file():
-            path, _, dataset = path.rpartition(":")
+        path, dataset = split_path(self._source)
         try:
             if h5py.is_hdf5(path):
                 with h5py.File(path, "r", locking=False) as file:
@@ -87,6 +93,7 @@ class Field:
         file.visit(names.append)
         cubes = [name for name in names if getattr(file[name], "ndim", 0) == 3]
         if wanted.strip("/") in cubes or (not wanted and len(cubes) == 1):
+            require_filters(file[wanted or cubes[0]])
             return file[wanted or cubes[0]]
         raise InputError(
             f'{self._name} must name one 3-D dataset, as in "file.hdf5:name". '

@@ -6,13 +6,15 @@ One rank lays the file out with contiguous datasets. Then anyone writes raw byte
 import io
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
+
+from ..errors import InputError
 
 Attributes = Mapping[str, Any]
 
@@ -95,3 +97,18 @@ class _SparseImage(io.RawIOBase):
     def truncate(self, size: int | None = None) -> int:
         self.size = self._position if size is None else size
         return self.size
+
+
+def require_filters(dataset: h5py.Dataset) -> None:
+    """Load the compression filters that a dataset needs, or name them."""
+    properties = dataset.id.get_create_plist()
+    for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            with suppress(ImportError):
+                import hdf5plugin  # noqa: F401 (importing it registers its filters)
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"{dataset.file.filename} is compressed with the HDF5 filter {code} "
+                f"({name.decode(errors='replace')[:40]}). Install hdf5plugin, or set "
+                "HDF5_PLUGIN_PATH."
+            )

@@ -1,195 +1,190 @@
-"""Reads the dark matter of Gadget and SWIFT HDF5 snapshots, each rank a share of the particles."""
+"""Reads the particles of Gadget and SWIFT HDF5 snapshots, each rank a share of them."""
 
-import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 import xxhash
 
-from ..backend import Cloud
-from ..cosmology.background import CRITICAL_DENSITY, Background
 from ..errors import InputError
 from ..parallel.communicator import Communicator
-from ..parallel.lattice import Lattice
-from ..parallel.route import Route
 from ..parallel.slabs import Slabs
-from ..parallel.team import Team
-from ..state import State, wrap
-from .formats import KM_IN_CM, MPC_IN_CM, SNAPSHOT_VERSION
+from .hdf5 import require_filters
+from .snapshot_header import Statements, judge
 
 CHUNK = 1 << 18  # particles read at a time
-NEEDED = ("Coordinates", "Velocities", "ParticleIDs")
+DATASETS = {
+    "positions": ("Coordinates",),
+    "velocities": ("Velocities",),
+    "ids": ("ParticleIDs",),
+    "weights": ("Masses", "DynamicalMasses", "Mass"),
+}
+
+
+class _Block(NamedTuple):
+    """The particles of one type in one file."""
+
+    path: Path
+    type: int
+    size: int
+    masses: tuple[float, float, float]  # the least, the mean and the most; 0 if unknown
+    has_velocities: bool
 
 
 class SnapshotFiles:
-    """`path` is the snapshot's only file, any one of its files, or their base name."""
+    """`path` is the snapshot's only file, any one of its files, or their base name.
 
-    def __init__(self, path: str | Path) -> None:
+    `assumed` has keys of [cosmology], which count only where the files are silent.
+    """
+
+    def __init__(self, path: Path, assumed: Mapping[str, float]) -> None:
         self.name = str(path)
         base = re.sub(r"(\.\d+)?\.(hdf5|h5)$", "", self.name)
         suffix = ".h5" if self.name.endswith(".h5") else ".hdf5"
         candidates = (Path(name) for name in (path, base + suffix, f"{base}.0{suffix}"))
-        first = next((name for name in candidates if name.is_file()), Path(path))
-        with self._open(first) as file:
-            files = self._read_header(file)
-        self.paths = [first] if files == 1 else [Path(f"{base}.{n}{suffix}") for n in range(files)]
-        self._ends = np.cumsum([self._count_in(name) for name in self.paths])
-        if self._ends[-1] != self.count or not self.count:
-            raise InputError(
-                f"the snapshot {self.name} holds {self._ends[-1]} dark-matter particles where its "
-                f"header promises {self.count}. Restore the missing ones."
+        first = next((name for name in candidates if name.is_file()), path)
+        with _opened(first) as file:
+            says = Statements(file)
+            files, self.counts = (
+                max(int(says.get("NumFilesPerSnapshot", default=1)), 1),
+                says.counts,
             )
+        names = (Path(f"{base}.{n}{suffix}") for n in range(files)) if files > 1 else [first]
+        self._blocks = [block for name in names for block in _blocks_in(name, says)]
+        self._blocks.sort(key=lambda block: block.type)
+        self.paths = sorted({block.path for block in self._blocks})
+        self.count = sum(self.counts.values())
+        self._check_counts()
+        self._check_masses()
+        mass = sum(block.size * block.masses[1] for block in self._blocks)
+        with _opened(first):  # which names the file if its header is broken
+            self.header = judge(says, self.name, mass, assumed)
+        self.has_velocities = all(block.has_velocities for block in self._blocks)
+        self.a, self.box_size = self.header.a, self.header.box_size
+        self.mean_mass = mass / self.count * self.header.msun  # Msun/h, or 0 if unknown
 
-    def _read_header(self, file: h5py.File) -> int:
-        groups = [name for name in ("Header", "Parameters", "Cosmology", "Units") if name in file]
-        found = {key: np.ravel(v) for name in groups for key, v in file[name].attrs.items()}
+    def __str__(self) -> str:
+        types = ", ".join(f"{count} of PartType{n}" for n, count in self.counts.items())
+        return (
+            f"snapshot: {self.name}, redshift z = {1 / self.a - 1:g}, {self.box_size:g} Mpc/h "
+            f"(a unit of {self.header.mpc:g} Mpc/h, from {self.header.reason}), {types}"
+            + ", weighted by mass"
+            * self.is_weighted
+        )
 
-        def number(key: str, default: float | None = None) -> float:
-            return float(found[key][0]) if key in found or default is None else default
+    def _check_counts(self) -> None:
+        for kind in {1, *self.counts, *(block.type for block in self._blocks)}:
+            found = sum(block.size for block in self._blocks if block.type == kind)
+            if found != self.counts.get(kind, 0) or not self.count:
+                raise InputError(
+                    f"the snapshot {self.name} holds {found} particles of PartType{kind} where its "
+                    f"header promises {self.counts.get(kind, 0)}. Restore the missing ones."
+                )
 
-        if number("pmsim_snapshot_version", 0) > SNAPSHOT_VERSION:
-            raise InputError(f"{self.name} was written by a newer pmsim. Upgrade pmsim.")
-        high = found.get("NumPart_Total_HighWord", (0, 0))
-        self.count = int(found["NumPart_Total"][1]) | int(high[1]) << 32
-        self.a = 1 / (1 + max(number("Redshift"), 0))
-        if "Unit length in cgs (U_L)" in found:  # SWIFT
-            unit = number("Unit length in cgs (U_L)")
-            self._mpc = unit / MPC_IN_CM * number("h")
-            self._km_s = unit / number("Unit time in cgs (U_t)") / KM_IN_CM
-            self.omega_m = number("Omega_cdm") + number("Omega_b")
-        else:
-            self.omega_m = number("Omega0", 0.0)
-            self._km_s = math.sqrt(self.a) * number("UnitVelocity_in_cm_per_s", KM_IN_CM) / KM_IN_CM
-            self._mpc = _power_of_ten(number("UnitLength_in_cm", 0.0) / MPC_IN_CM)
-            if not self._mpc:  # the mean density tells kpc/h from Mpc/h; else Gadget's default
-                mass = self.count * found.get("MassTable", (0, 0))[1]
-                volume = mass / (CRITICAL_DENSITY * (self.omega_m or 0.3))
-                self._mpc = 1.0 if volume > (0.1 * number("BoxSize")) ** 3 else 1e-3
-        self.box_size = number("BoxSize") * self._mpc
-        if not (0 < self.box_size < math.inf and self.a > 0):
-            raise ValueError("its BoxSize or Redshift is impossible")
-        return max(int(number("NumFilesPerSnapshot", 1)), 1)
+    def _check_masses(self) -> None:
+        least, most = (f(b.masses[n] for b in self._blocks) for f, n in ((min, 0), (max, 2)))
+        self.is_weighted = most > least * (1 + 1e-6)
+        for block in self._blocks if self.is_weighted or len(self.counts) > 1 else ():
+            if not block.masses[2]:
+                raise InputError(
+                    f"the snapshot {self.name} has several kinds of particles, but no masses for "
+                    f"PartType{block.type}. Add them to its MassTable."
+                )
 
-    def _count_in(self, path: Path) -> int:
-        with self._open(path) as file:
-            return len(file["PartType1/Coordinates"]) if "PartType1" in file else 0
-
-    @contextmanager
-    def _open(self, path: Path) -> Iterator[h5py.File]:
-        if not path.is_file():
-            raise InputError(f"the snapshot file {path} does not exist. Check the path.")
-        try:
-            with h5py.File(path, "r", locking=False) as file:
-                yield file
-        except InputError:
-            raise
-        except (OSError, KeyError, ValueError, IndexError, RuntimeError) as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-            raise InputError(
-                f"cannot read the snapshot {path}: {cause}. It must be a whole Gadget or SWIFT "
-                "HDF5 file."
-            ) from None
-
-    def chunks(self, comm: Communicator, *names: str) -> Iterator[list[np.ndarray]]:
-        """This rank's share of some datasets, in Mpc/h and km/s. All ranks get as many chunks."""
+    def chunks(self, comm: Communicator, *fields: str) -> Iterator[list[np.ndarray]]:
+        """This rank's share, as `Matter.chunks` gives it but for the wrapping of positions."""
         share = Slabs(self.count, comm.size, comm.rank)
         for batch in share.batches(CHUNK):
             with comm.together():
                 span = share.start + batch.start, share.start + batch.stop
-                chunk = [self._read(name, *span) for name in names]
+                chunk = [self._read(name, *span) for name in fields]
             yield chunk
 
-    def _read(self, name: str, begin: int, end: int) -> np.ndarray:
-        is_id = name == "ParticleIDs"
-        rows = np.empty((end - begin,) if is_id else (end - begin, 3), np.int64 if is_id else float)
-        for path, start, stop in zip(self.paths, [0, *self._ends], self._ends, strict=False):
-            first, last = max(begin, start), min(end, stop)
-            if first < last:
-                with self._open(path) as file:
-                    values = file["PartType1"][name][first - start : last - start]
-                    rows[first - begin : last - begin] = values
+    def _read(self, field: str, begin: int, end: int) -> np.ndarray:
+        if field == "weights" and not self.is_weighted:
+            return np.ones(end - begin)
+        shape = (end - begin, 3) if field in ("positions", "velocities") else (end - begin,)
+        rows, start = np.empty(shape, np.int64 if field == "ids" else float), 0
+        for block in self._blocks:
+            first, last = max(begin, start), min(end, start + block.size)
+            if first < last and field == "weights" and block.masses[0] == block.masses[2]:
+                rows[first - begin : last - begin] = block.masses[0]
+            elif first < last:
+                with _opened(block.path) as file:
+                    # HDF5 converts the numbers, also those that NumPy has no type for.
+                    _dataset(file[f"PartType{block.type}"], field).read_direct(
+                        rows,
+                        np.s_[first - start : last - start],
+                        np.s_[first - begin : last - begin],
+                    )
+            start += block.size
         if not np.isfinite(rows).all():
-            raise InputError(f"the snapshot {self.name} has {name} that are not finite.")
-        return rows if is_id else rows * (self._mpc if name == "Coordinates" else self._km_s)
+            raise InputError(f"the snapshot {self.name} has {field} that are not finite.")
+        if field == "weights":
+            return rows * (self.header.msun / self.mean_mass)
+        units = {"positions": self.header.mpc, "velocities": self.header.km_s, "ids": 1}
+        return rows * units[field]
 
     def digest(self, comm: Communicator) -> str:
         """Of all the particles' values, and the same on any number of ranks."""
         total = 0
         with comm.together():
             for begin in range(comm.rank * CHUNK, self.count, comm.size * CHUNK):
-                for name in NEEDED:
-                    rows = self._read(name, begin, min(begin + CHUNK, self.count))
+                for field in ("positions", "velocities", "ids"):
+                    rows = self._read(field, begin, min(begin + CHUNK, self.count))
                     total += xxhash.xxh3_64_intdigest(rows.data, seed=begin)
         return f"{sum(comm.allgather(total)) % 2**64:016x}"
 
-    def to_state(self, lattice: Lattice, background: Background) -> State:
-        """Send each particle to the lattice site that its ID names. IDs may count from 0 or 1."""
-        comm, backend, plane = lattice.team.comm, lattice.team.backend, lattice.side**2
-        lowest = min(ids.min(initial=1) for (ids,) in self.chunks(comm, "ParticleIDs"))
-        first_id = int(-comm.max(-lowest))
-        fields = np.zeros((2, 3, lattice.slabs.count * plane), backend.real)
-        filled, squares = np.zeros(fields.shape[2], bool), np.zeros(3)
-        unit = background.growth(self.a).velocity_unit
-        for positions, velocities, ids in self.chunks(comm, *NEEDED):
-            sites = ids - first_id
-            self._require_lattice(comm, first_id >= 0 and (sites < self.count).all())
-            psi = (
-                positions
-                - np.stack(np.unravel_index(sites, (lattice.side,) * 3), 1) * lattice.spacing
-            )
-            psi -= lattice.box_size * np.round(psi / lattice.box_size)
-            squares += (psi**2).sum(axis=0)
-            route = Route(comm, lattice.slabs.owners[sites // plane])
-            here = route.send(sites) - lattice.slabs.start * plane
-            fields[0][:, here], fields[1][:, here] = (
-                route.send(psi).T,
-                route.send(velocities).T / unit,
-            )
-            filled[here] = True
-        # IDs in some other order give random displacements, whose rms is 0.29 of the box.
-        rms = np.sqrt(comm.sum(squares).max() / self.count)
-        self._require_lattice(comm, filled.all() and rms < 0.26 * lattice.box_size)
-        psi, pi = (backend.from_host(f.reshape(lattice.shape), backend.real) for f in fields)
-        return State(lattice, background, self.a, psi, pi)
 
-    def _require_lattice(self, comm: Communicator, holds: Any) -> None:
-        if comm.any(not holds):
-            raise InputError(
-                f"the ParticleIDs of {self.name} do not give the lattice sites. Each of "
-                "1 + (i·N + j)·N + k must occur once, with i along x and k along z."
-            )
+def _blocks_in(path: Path, says: Statements) -> list[_Block]:
+    blocks, table = [], says.by_type("MassTable")
+    with _opened(path) as file:
+        for name, group in file.items():
+            if (found := re.fullmatch(r"PartType(\d+)", name)) and len(group):
+                kind, count = int(found[1]), len(_dataset(group, "positions"))
+                if count:
+                    masses = _masses(group, count, table.get(kind, 0))
+                    blocks.append(_Block(path, kind, count, masses, "Velocities" in group))
+    return blocks
 
 
-class Snapshot:
-    """A snapshot on disk, for the analysis functions. Its particles need no lattice."""
-
-    def __init__(self, files: SnapshotFiles, team: Team) -> None:
-        self._files, self.team = files, team
-        self.box_size, self.count, self.redshift = files.box_size, files.count, 1 / files.a - 1
-
-    def clouds(self, resample: int = 1) -> Iterator[Cloud]:
-        if resample > 1:
-            side = round(self.count ** (1 / 3))
-            if side**3 != self.count or side % 2 or side < self.team.comm.size:
-                raise InputError(
-                    "resampling needs N³ particles, with N even and no less than the number of "
-                    f"ranks, but {self._files.name} has {self.count}. Leave resampling out."
-                )
-            lattice = Lattice(self.team, side, self.box_size)
-            any_background = Background(1.0)  # it only scales the velocities, which go unused
-            yield from self._files.to_state(lattice, any_background).clouds(resample)
-            return
-        for (positions,) in self._files.chunks(self.team.comm, "Coordinates"):
-            columns = self.team.backend.from_host(wrap(positions, self.box_size).T, np.float64)
-            yield Cloud.of_points(columns, self.box_size)
+def _masses(group: h5py.Group, count: int, listed: float) -> tuple[float, float, float]:
+    """A mass in the header's table overrules a dataset, as in Gadget."""
+    if listed or not any(name in group for name in DATASETS["weights"]):
+        return listed, listed, listed
+    dataset, least, total, most = _dataset(group, "weights"), np.inf, 0.0, 0.0
+    for start in range(0, count, 16 * CHUNK):
+        masses = dataset[start : start + 16 * CHUNK].astype(float)
+        least, total, most = min(least, masses.min()), total + masses.sum(), max(most, masses.max())
+    if len(dataset) != count or not (least >= 0 and np.isfinite(total)):
+        raise ValueError(f"the masses of {group.name[1:]} are negative, not finite or incomplete")
+    return float(least), float(total / count), float(most)
 
 
-def _power_of_ten(unit: float) -> float:
-    """Codes differ in the last digits of a parsec."""
-    nearest = 10.0 ** round(math.log10(unit)) if unit > 0 else 0.0
-    return nearest if math.isclose(unit, nearest, rel_tol=1e-3) else unit
+def _dataset(group: h5py.Group, field: str) -> h5py.Dataset:
+    name = next((name for name in DATASETS[field] if name in group), None)
+    if name is None:
+        raise KeyError(f"{group.name[1:]}/{DATASETS[field][0]}")
+    require_filters(group[name])
+    return group[name]
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    if not path.is_file():
+        raise InputError(f"the snapshot file {path} does not exist. Check the path.")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, IndexError, RuntimeError, TypeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(
+            f"cannot read the snapshot {path}: {cause}. It must be a whole Gadget or SWIFT "
+            "HDF5 file."
+        ) from None

@@ -1,6 +1,7 @@
 """Measured spectra as text tables that `numpy.loadtxt` reads."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +19,25 @@ def format_table(title: str, notes: Sequence[str], columns: dict[str, np.ndarray
 
 
 def format_power(
-    k: np.ndarray, power: np.ndarray, modes: np.ndarray, shot_noise: float, redshift: float
+    k: np.ndarray,
+    power: np.ndarray,
+    modes: np.ndarray,
+    shot_noise: float,
+    redshift: float,
+    what: str = "Matter",
 ) -> str:
     return format_table(
-        f"Matter power spectrum at redshift z={redshift:.9g}",
+        f"{what} power spectrum at redshift z={redshift:.9g}",
         [f"Interlaced and deconvolved. Shot noise, not subtracted: {shot_noise:.9g} (Mpc/h)^3"],
         {"k [h/Mpc]": k, "P [(Mpc/h)^3]": power, "modes": modes},
+    )
+
+
+def format_multipoles(what: str, poles: Sequence[Any], axis: str, redshift: float) -> str:
+    """`poles` are k, P0, P2, P4, modes and the shot noise."""
+    titles = "k [h/Mpc]", *(f"P{n} [(Mpc/h)^3]" for n in (0, 2, 4)), "modes"
+    return format_table(
+        f"{what} multipoles at redshift z={redshift:.9g}",
+        [f"In redshift space along {axis}. Shot noise, not subtracted: {poles[5]:.9g} (Mpc/h)^3"],
+        dict(zip(titles, poles[:5], strict=True)),
     )

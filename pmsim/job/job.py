@@ -101,7 +101,7 @@ class _Job:
         log.info(
             f"pmsim {__version__}: {box.particles}^3 particles in {box.size:g} Mpc/h, on "
             f"{self.team.comm.size} rank(s) x {backend.threads} thread(s), {backend.description}, "
-            f"{backend.real.name}"
+            f"{backend.real.name}, FFTs by {self.team.fft_name}"
         )
         for note in self.simulation.plan.findings.notes:
             log.info(note)

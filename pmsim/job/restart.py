@@ -13,7 +13,7 @@ from ..simulation import Simulation
 from ..state import State
 from ..stepping.schedule import Step
 from ..version import __version__
-from .outputs import file_names
+from .outputs import output_files
 
 PARAMETERS, LOG, TIMINGS = "parameters.toml", "run.log", "timings.json"
 MAY_CHANGE = ("compute.", "checkpoint.", "output.directory")
@@ -96,8 +96,8 @@ def write_record(simulation: Simulation, directory: RunDirectory, finished: bool
 
 
 def _planned_files(simulation: Simulation) -> list[str]:
-    outputs = (file_names(simulation.config.output, n) for n in range(len(simulation.plan.outputs)))
-    products = [name for output in outputs for names in output.values() for name in names]
+    outputs = range(len(simulation.plan.outputs))
+    products = [name for number in outputs for name in output_files(simulation, number)]
     return [PARAMETERS, LOG, TIMINGS, *products]
 
 
@@ -142,6 +142,6 @@ def _restore(simulation: Simulation, directory: RunDirectory, newest_first: list
             store.set_aside(broken)
 
     simulation.team.comm.on_root(set_aside)
-    state = State(lattice, simulation.plan.background, manifest["a"], psi, pi)
+    state = State(lattice, simulation.config.cosmology, manifest["a"], psi, pi)
     simulation.restore(state, manifest["step"], [Step(**step) for step in manifest["schedule"]])
     log.info(f"resuming from {path}, at z = {state.redshift:.6g}")

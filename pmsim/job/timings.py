@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..parallel.resources import MIB
 from ..parallel.team import Team
-from ..plan.memory import MIB
 
 TIMINGS_VERSION = 1
 SECTIONS = ("deposit", "fft", "transpose", "exchange", "gather", "sheet", "io")
-RARER_SECTIONS = ("drift", "sort", "pairs", "tree", "initial", "analysis")
+RARER_SECTIONS = ("drift", "sort", "pairs", "tree", "initial", "analysis", "halos")
 
 
 def peak_memory() -> int:

@@ -82,6 +82,17 @@ class Communicator:
         self.wait([[self.mpi.Iallgatherv(mine, [everything, sizes])]])
         return [pickle.loads(part.data) for part in np.split(everything, sizes.cumsum()[:-1])]
 
+    def concatenate(self, rows: np.ndarray) -> np.ndarray:
+        """Every rank's rows in rank order, however many."""
+        ends = np.cumsum(self.allgather(len(rows)))
+        whole = np.empty((ends[-1], *rows.shape[1:]), rows.dtype)
+        parts = np.split(whole, ends[:-1])
+        parts[self.rank][...] = rows
+        others = [rank for rank in range(self.size) if rank != self.rank]
+        requests = [self.receive(parts[rank], rank) for rank in others]
+        self.wait(requests + [self.send(parts[self.rank], rank) for rank in others])
+        return whole
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """If the block meets bad input or a file error on any rank, raise that on every rank.

@@ -5,7 +5,7 @@ rank owns consecutive layers with about an even share of the particles, perhaps 
 copies of the `margin` layers on either side.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -19,27 +19,28 @@ from .team import Team
 MOST_ITEMS = 2**31 - 3  # particles or cells on one rank, which are counted in 32 bits
 
 
-def fixed_point(team: Team, cloud: Cloud, itemsize: int) -> Array:
-    """The positions (3, count) as unsigned integers of `itemsize` bytes that span the box."""
-    positions = team.backend.borrow((3, cloud.count), f"u{itemsize}")
-    team.backend.fixed_point(cloud, positions)
-    return positions
-
-
 class Domain:
-    """This rank's part of a box of `shape` cells, from every rank's fixed-point `positions`.
+    """This rank's part of a box of `shape` cells, from the clouds of all ranks.
 
     `cells` lists the particles here: first those of the own layers, then those of the margin.
+    Their fixed-point positions have `itemsize` bytes on each axis.
     """
 
     def __init__(
-        self, team: Team, positions: Array, shape: tuple[int, int, int], margin: int = 1
+        self,
+        team: Team,
+        clouds: Iterable[Cloud],
+        itemsize: int,
+        shape: tuple[int, int, int],
+        margin: int = 1,
     ) -> None:
-        self.team, self._count, self._margin = team, positions.shape[1], margin
-        self._layers, backend = shape[0], team.backend
+        self.team, self._layers, self._margin, backend = team, shape[0], margin, team.backend
+        with team.timed("sort"):
+            everything = _fixed_point(team, clouds, itemsize)
+        self._count = everything.shape[1]
         with team.timed("exchange"):
-            self._plan_messages(positions)
-            everything = self._with_guests(positions)
+            self._plan_messages(everything)
+            everything = self._with_guests(everything)
         window = self.window(team.comm.rank)
         if team.comm.any(max(everything.shape[1], len(window) * shape[1] * shape[2]) > MOST_ITEMS):
             raise RunError("a rank would hold more than 2³¹ particles or cells. Use more ranks.")
@@ -51,11 +52,11 @@ class Domain:
 
     @staticmethod
     def population(sizes: Sizes, layers: int, margin: int = 1) -> tuple[float, float]:
-        """How many particles a rank should expect in its list, and how many of those are guests."""
+        """How many particles a rank should expect in its list, and there or among its own."""
         if sizes.ranks == 1:
-            return sizes.particles, 0
+            return sizes.particles, sizes.particles
         listed = min(sizes.particles + (2 * margin + 1) * sizes.side**3 / layers, sizes.side**3)
-        return listed, listed - (1 - sizes.strays) * sizes.particles
+        return listed, listed + sizes.strays * sizes.particles
 
     def owner(self, layer: int) -> int:
         return int(np.searchsorted(self._edges, layer % self._layers, side="right")) - 1
@@ -74,7 +75,12 @@ class Domain:
         with self.team.timed("sort"):
             return self._sorted(everything)
 
-    def add_back(self, results: Array, totals: Sequence[Array]) -> None:
+    def given_index(self) -> Array:
+        """Where each particle in `cells` stands among all that were given, rank after rank."""
+        first = sum(self.team.comm.allgather(self._count)[: self.team.comm.rank])
+        return self.bring(self.team.backend.xp.arange(first, first + self._count)[None])[0]
+
+    def add_back(self, results: Array, totals: Iterable[Array]) -> None:
         """The reverse of `bring`: add to each given particle's totals the results of its copies."""
         backend, guests = self.team.backend, sum(length(span) for _, span in self._arriving)
         for result, total in zip(results, totals, strict=True):
@@ -164,6 +170,14 @@ class Domain:
         for column, out in zip(values, taken, strict=True):
             self.team.backend.take(column, index, out)
         return taken
+
+
+def _fixed_point(team: Team, clouds: Iterable[Cloud], itemsize: int) -> Array:
+    pieces = []
+    for cloud in clouds:
+        pieces.append(team.backend.borrow((3, cloud.count), f"u{itemsize}"))
+        team.backend.fixed_point(cloud, pieces[-1])
+    return pieces[0] if len(pieces) == 1 else team.backend.xp.concatenate(pieces, axis=1)
 
 
 def _slots(layers: np.ndarray, count: int | None = None) -> np.ndarray:

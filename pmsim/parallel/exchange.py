@@ -93,6 +93,7 @@ def _visits(mesh: Mesh, cloud: Cloud) -> Iterator[_Visit]:
         leaving = np.pad(leaving, (0, comm.size - len(leaving)))
         arriving = comm.alltoall(leaving)
         strays = index[: leaving.sum()]
+        packed = _packed(positions[:, : len(strays)], mesh.size, backend.real)
         weights = [] if cloud.weights is None else [cloud.weights[strays]]
         # Many ranks may aim at one. Then each message goes in several parts.
         parts = -(-int(comm.max(arriving.sum())) // room)
@@ -101,12 +102,27 @@ def _visits(mesh: Mesh, cloud: Cloud) -> Iterator[_Visit]:
             sent = _spans(leaving.cumsum() - leaving + begin, end - begin)
             coming = arriving * (part + 1) // parts - arriving * part // parts
             arrived = _spans(coming.cumsum() - coming, coming)
-            guests = backend.borrow((3, int(coming.sum())), np.float64)
+            guests = backend.borrow((3, int(coming.sum())), packed.dtype)
             carried = [backend.borrow(guests.shape[1:], backend.real) for _ in weights]
             team.swap(
-                _messages([*positions, *weights], sent), _messages([*guests, *carried], arrived)
+                _messages([*packed, *weights], sent), _messages([*guests, *carried], arrived)
             )
+            guests = _unpacked(guests, mesh.size)
             yield _Visit(Cloud.of_points(guests, mesh.size, *carried), arrived, strays, sent)
+
+
+def _packed(positions: Array, size: int, real: np.dtype) -> Array:
+    """In single precision a stray travels as 32-bit fixed-point numbers, which keep its cell."""
+    return positions if real.itemsize == 8 else (positions * _ticks(size)).astype(np.uint32)
+
+
+def _unpacked(packed: Array, size: int) -> Array:
+    return packed if packed.itemsize == 8 else (packed + 0.5) * (1 / _ticks(size))
+
+
+def _ticks(size: int) -> float:
+    """For each cell."""
+    return 2.0 ** (32 - (size - 1).bit_length())
 
 
 def _spans(starts: np.ndarray, counts: np.ndarray) -> list[tuple[int, slice]]:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..backend import Array, Filter
+from ..backend.batches import LONG_ROUND
 from .mesh import Mesh
 from .team import Team
 from .transpose import Transpose
@@ -88,6 +89,8 @@ class NativeFourier(Fourier):
     def __init__(self, team: Team, size: int) -> None:
         super().__init__(team, size)
         self._transpose = Transpose(team, (size, size, size // 2 + 1))
+        # With no second mesh there is room for longer rounds, and so for fewer waits.
+        self._roomy = Transpose(team, self._transpose.shape, LONG_ROUND[team.backend.device])
 
     def blocks(self, mesh: Mesh) -> Iterator[tuple[slice, Array]]:
         self._begin(mesh)
@@ -109,7 +112,7 @@ class NativeFourier(Fourier):
     def convolve(self, mesh: Mesh, filter: Filter) -> None:
         self._begin(mesh)
         with self.team.timed("fft"):
-            self._transpose.convolve(mesh.modes, [(filter, mesh.modes)])
+            self._roomy.convolve(mesh.modes, [(filter, mesh.modes)])
         self._finish(mesh, mesh)
 
     def gradient(self, mesh: Mesh, filter: Filter, box_size: float) -> Iterator[Mesh]:

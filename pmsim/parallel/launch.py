@@ -19,6 +19,7 @@ from .communicator import Communicator
 # SLURM_NTASKS is left out, because the batch shell has it too.
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
+CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def _first_number(names: Sequence[str]) -> int | None:
@@ -108,18 +109,24 @@ def _usable_cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
-def cgroup_settings(name: str) -> list[list[str]]:
-    """The words of a cgroup v2 file, for this process's group and each one above it."""
-    settings, root = [], Path("/sys/fs/cgroup")
-    with suppress(OSError):
-        group = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::")[2])
-        for level in (group, *group.parents):
-            with suppress(OSError, ValueError):
-                settings.append((root / level.relative_to("/") / name).read_text().split())
+def cgroup_settings(name: str, controller: str = "") -> list[list[str]]:
+    """The words of a cgroup file, for this process's group and each one above it.
+
+    Version 1 of cgroups has a tree for each `controller`, and version 2 has one without a name.
+    """
+    settings, root, group = [], CGROUPS / controller, Path("/")
+    with suppress(OSError, ValueError):
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            group = Path(path) if controller in controllers.split(",") else group
+    for level in (group, *group.parents):
+        with suppress(OSError, ValueError):
+            settings.append((root / level.relative_to("/") / name).read_text().split())
     return settings
 
 
 def _quota() -> float:
     """A container's allowance, in cores."""
-    limits = (int(time) / int(per) for time, per in cgroup_settings("cpu.max") if time != "max")
-    return min(limits, default=math.inf)
+    old = (cgroup_settings(f"cpu.cfs_{name}_us", "cpu") for name in ("quota", "period"))
+    shares = cgroup_settings("cpu.max") + [time + per for time, per in zip(*old, strict=False)]
+    return min((int(time) / int(per) for time, per in shares if time.isdigit()), default=math.inf)

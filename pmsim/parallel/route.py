@@ -35,3 +35,45 @@ class Route:
         requests = [comm.receive(inbox, rank) for rank, inbox in inboxes]
         comm.wait(requests + [comm.send(outbox, rank) for rank, outbox in outboxes])
         return received
+
+
+class Tally:
+    """Combines the rows that have the same label on any rank, at one rank: the label's home."""
+
+    def __init__(self, comm: Communicator, labels: np.ndarray) -> None:
+        self._route = Route(comm, labels % comm.size)
+        self.labels, self._where = np.unique(self._route.send(labels), return_inverse=True)
+
+    def combine(self, rows: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
+        """One row for each of this rank's home `labels`."""
+        order = np.argsort(self._where, kind="stable")
+        starts = np.searchsorted(self._where[order], np.arange(len(self.labels)))
+        return operation.reduceat(self._route.send(rows)[order], starts)
+
+    def tell(self, rows: np.ndarray) -> np.ndarray:
+        """From one row for each home label, one for each label that this rank gave."""
+        return self._route.answer(rows[self._where])
+
+
+def sort_across(comm: Communicator, keys: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+    """Sort all ranks' rows by their `keys` (n, columns), into about even shares in rank order.
+
+    Returns this rank's share of the keys and of each array.
+    """
+    everything = [keys, *arrays]
+    if comm.size > 1:
+        stride = int(comm.sum(len(keys))) // (32 * comm.size) + 1
+        samples = np.concatenate(comm.allgather(keys[_order(keys)[::stride]]))
+        even = np.arange(1, comm.size * bool(len(samples))) * len(samples) // comm.size
+        borders = samples[_order(samples)[even]]
+        merged = _order(np.concatenate([keys, borders]))
+        ranks = np.empty(len(merged), np.int64)
+        ranks[merged] = np.cumsum(merged >= len(keys))
+        route = Route(comm, ranks[: len(keys)])
+        everything = [route.send(array) for array in everything]
+    order = _order(everything[0])
+    return [array[order] for array in everything]
+
+
+def _order(keys: np.ndarray) -> np.ndarray:
+    return np.lexsort(keys.T[::-1])

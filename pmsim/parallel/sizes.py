@@ -3,13 +3,28 @@
 import math
 from dataclasses import dataclass
 
-from ..backend.batches import Batches, batches_for
+from ..backend.batches import LONG_ROUND, PINNED_BYTES, Batches, batches_for
 from .exchange import round_size
 from .mesh import padded_shape
 from .transpose import rows_per_round
 
 STRAY_BYTES = 80  # for each particle of a round: positions both ways, its index and the replies
 TYPICAL_DISPLACEMENT = 6.0  # along one axis at z = 0, in Mpc/h
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Bytes on one rank."""
+
+    host: float = 0
+    device: float = 0
+
+    def __add__(self, other: "Memory") -> "Memory":
+        return Memory(self.host + other.host, self.device + other.device)
+
+    def __or__(self, other: "Memory") -> "Memory":
+        """Enough for either, one after the other."""
+        return Memory(max(self.host, other.host), max(self.device, other.device))
 
 
 @dataclass(frozen=True)
@@ -47,24 +62,34 @@ class Sizes:
     def state(self) -> int:
         return 6 * self.field
 
+    def on_device(self, size: float) -> Memory:
+        """For arrays of the back end."""
+        return Memory(device=size) if self.device == "gpu" else Memory(host=size)
+
     def mesh(self, size: int, ghosts: int = 0) -> int:
         return math.prod(padded_shape(size, self._planes(size), ghosts)) * self.real
 
-    def fft(self, size: int) -> int:
+    def fft(self, size: int, long_rounds: bool = False) -> int:
         """The FFT engine's own arrays."""
         if self.engine == "mpi4py-fft":
             return 6 * self.mesh(size)  # an input and an output for each axis
         row, limit = size * (size + 2) * self.real, self.batches.block_bytes
-        block = row * rows_per_round(self._planes(size), row, limit)
+        blocks = LONG_ROUND[self.device] if long_rounds and self.ranks > 1 else 1
+        block = row * rows_per_round(self._planes(size), row, blocks * limit)
         if self.device == "gpu":  # each of cuFFT's cached plans has a work area
             return 5 * block + 10 * min(limit, self.mesh(size))
-        return 5 * block
+        return 3 * block
 
     @property
     def buffers(self) -> int:
         """For the particle exchange, and for a few planes of the sheet."""
         strays = round_size(self.particles, self.batches.round_particles) * (self.ranks > 1)
         return STRAY_BYTES * strays + 4 * min(self.batches.block_bytes, 3 * self.field // 16)
+
+    @property
+    def pinned(self) -> int:
+        """The host's buffers for messages between GPUs."""
+        return PINNED_BYTES * (self.ranks > 1)
 
     def _planes(self, size: int) -> int:
         return -(-size // self.ranks)

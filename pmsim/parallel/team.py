@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Any
 
+from ..arguments import one_of
 from ..backend import Backend
 from ..backend.base import Messages
 from ..errors import InputError
@@ -25,6 +26,7 @@ class Team:
     comm: Communicator
     backend: Backend
     engine: str = "native"  # of the distributed FFT
+    node_ranks: int = 1  # how many share this rank's machine
     plans: dict[int, Any] = field(default_factory=dict)  # the engine's, by mesh size
 
     def __post_init__(self) -> None:
@@ -38,12 +40,15 @@ class Team:
         device: str = "cpu",
         precision: str = "single",
         fft: str = "native",
+        fft_library: str = "auto",
         threads: int | None = None,
         cuda_aware_mpi: bool = False,
     ) -> Team:
         """Join the ranks of an mpi4py communicator, or by default all that the launcher started."""
         if fft == "mpi4py-fft":
             _require_fftw()
+        if mpi is not None and not hasattr(mpi, "Dup"):
+            raise InputError(f"comm must be an mpi4py communicator, not a {type(mpi).__name__}.")
         comm = Communicator(world() if mpi is None else mpi.Dup())
         if mpi is not None:  # MPI has only so many communicators, and scripts run many simulations
             weakref.finalize(comm, comm.mpi.Free).atexit = False
@@ -51,17 +56,35 @@ class Team:
         if comm.any((threads or 0) > node.cores):
             warn(comm, f"compute.threads = {threads} is cut to each rank's share of the cores")
         threads = min(threads or node.cores, node.cores)
-        backend: Backend
         with comm.together():
-            if device == "gpu":
-                from ..backend.gpu import GpuBackend
+            backend = _backend(device, precision, threads, fft_library, node.rank, cuda_aware_mpi)
+        return cls(comm, backend, fft, node.ranks)
 
-                backend = GpuBackend(precision, threads, node.rank, cuda_aware_mpi)
-            else:
-                from ..backend.cpu import CpuBackend
+    @classmethod
+    def for_analysis(cls, comm: Any, device: Any, precision: Any) -> Team:
+        """From a user's arguments. Within pmsim, `comm` may be a team that is already at work."""
+        if isinstance(comm, Team):
+            return comm
+        device = one_of("device", device, ("cpu", "gpu"))
+        return cls.start(
+            comm, device=device, precision=one_of("precision", precision, ("single", "double"))
+        )
 
-                backend = CpuBackend(precision, threads)
-        return cls(comm, backend, fft)
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What is pickled on one rank wakes up alone, whatever world it is unpickled in."""
+        if self.comm.size > 1:
+            raise InputError(
+                "this is spread over several ranks, so it cannot be pickled. Use its save method."
+            )
+        return _alone, (self.backend.device, self.backend.real.itemsize, self.backend.threads)
+
+    def __deepcopy__(self, memo: Any) -> Team:
+        """Copies of a state stay with its ranks."""
+        return self
+
+    @property
+    def fft_name(self) -> str:
+        return self.backend.fft_library if self.engine == "native" else self.engine
 
     def slabs(self, size: int) -> Slabs:
         return Slabs(size, self.comm.size, self.comm.rank)
@@ -83,11 +106,26 @@ class Team:
         """The same ranks and timers with their CPUs, for work that has no GPU kernels."""
         if self.backend.device == "cpu":
             return self
-        from ..backend.cpu import CpuBackend
-
-        host = Team(self.comm, CpuBackend("double", self.backend.threads))
+        host = Team(self.comm, _backend("cpu", "double", self.backend.threads))
+        host.node_ranks = self.node_ranks
         host.timed = self.timed
         return host
+
+
+def _backend(
+    device: str, precision: str, threads: int, fft_library: str = "auto", node_rank: int = 0, cuda_aware_mpi: bool = False
+) -> Backend:
+    if device == "gpu":
+        from ..backend.gpu import GpuBackend
+
+        return GpuBackend(precision, threads, node_rank, cuda_aware_mpi)
+    from ..backend.cpu import CpuBackend
+
+    return CpuBackend(precision, threads, fft_library)
+
+
+def _alone(device: str, itemsize: int, threads: int) -> Team:
+    return Team(Communicator(), _backend(device, "single" if itemsize == 4 else "double", threads))
 
 
 def warn(comm: Communicator, message: str) -> None:

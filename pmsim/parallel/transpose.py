@@ -21,13 +21,16 @@ class Round(NamedTuple):
 
 
 class Transpose:
-    """For a complex array of `shape` (x, rows, depth), of which each rank holds an x-slab."""
+    """For a complex array of `shape` (x, rows, depth), of which each rank holds an x-slab.
 
-    def __init__(self, team: Team, shape: tuple[int, int, int]) -> None:
+    A round moves up to `blocks` of the back end's block size.
+    """
+
+    def __init__(self, team: Team, shape: tuple[int, int, int], blocks: int = 1) -> None:
         self.team, self.shape = team, shape
         self.planes, self.rows = team.slabs(shape[0]), team.slabs(shape[1])
         row_bytes = shape[0] * shape[2] * team.backend.complex.itemsize
-        self.step = rows_per_round(self.rows.thickest, row_bytes, team.backend.block_bytes)
+        self.step = rows_per_round(self.rows.thickest, row_bytes, blocks * team.backend.block_bytes)
 
     def rounds(self) -> Iterator[Round]:
         slabs = [self.rows.of(rank) for rank in range(self.rows.ranks)]

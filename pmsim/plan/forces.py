@@ -1,13 +1,19 @@
 """The forces that a configuration asks for."""
 
-from ..config.tables import Box, Stage
+from ..config.tables import SHORT_RANGE_METHODS, Box, Stage
 from ..errors import InputError
-from ..force import Force
+from ..force import Force, pairs, tree
 from ..force.nufft import OVERSAMPLING, nufft_force
+from ..force.pairs import PairForce
 from ..force.pm import REACH, ParticleMesh, sharpening
+from ..force.split import SplitForce, smoothed
+from ..force.tree import TreeForce
 from ..force.windows import nufft_width, spline_window
+from ..parallel.exchange import ghosts_for
 from ..parallel.lattice import Lattice
+from ..parallel.sizes import Memory, Sizes
 
+CORE_PER_ROOT_STEP = 2.5  # Mpc/h
 CROWDED = 0.3  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
 
 
@@ -27,10 +33,6 @@ def make_force(lattice: Lattice, stage: Stage) -> Force:
     )
     if stage.method == "pm":
         return mesh
-    from ..force.pairs import PairForce  # these import SciPy, which is slow to load
-    from ..force.split import SplitForce, smoothed
-    from ..force.tree import TreeForce
-
     assert stage.softening
     near: Force
     if uses_tree(stage, lattice.spacing):
@@ -40,29 +42,78 @@ def make_force(lattice: Lattice, stage: Stage) -> Force:
     return SplitForce(smoothed(mesh, stage.split), near)
 
 
+def forces_of_a_step(lattice: Lattice, stage: Stage) -> tuple[Force, list[Force]]:
+    """The force that kicks half-way through a step, and those that kick during each half."""
+    force = make_force(lattice, stage)
+    if isinstance(force, SplitForce) and stage.substeps > 1:
+        return force.long_range, [force.short_range] * (stage.substeps // 2)
+    return force, []
+
+
 def uses_tree(stage: Stage, spacing: float) -> bool:
     return stage.method == "treepm" or (stage.method == "p3m" and spacing < CROWDED)
 
 
-def mesh_layout(stage: Stage) -> tuple[int, int, bool]:
-    """The size of the stage's mesh, its ghost cells, and whether its gradient is spectral."""
+def force_memory(stage: Stage, sizes: Sizes) -> Memory:
     assert stage.mesh, "the configuration must be completed"
+    size, spectral = stage.mesh, stage.gradient == "spectral"
+    ghosts = ghosts_for(spline_window(stage.assignment), REACH[stage.gradient])
     if stage.method == "nufft":
-        return OVERSAMPLING * (stage.modes or stage.mesh), nufft_width(stage.tolerance) // 2, True
-    ghosts = spline_window(stage.assignment).width // 2 + REACH[stage.gradient]
-    return stage.mesh, ghosts, stage.gradient == "spectral"
+        size, spectral = OVERSAMPLING * (stage.modes or size), True
+        ghosts = nufft_width(stage.tolerance) // 2
+    need = sizes.on_device(ParticleMesh.memory(sizes, size, ghosts, spectral, stage.resample))
+    if uses_tree(stage, sizes.box_size / sizes.side):
+        return need + Memory(TreeForce.memory(sizes, size, stage.split))
+    if stage.method == "p3m":
+        return need + sizes.on_device(PairForce.memory(sizes, stage.split * sizes.box_size / size))
+    return need
+
+
+def describe_force(name: str, stage: Stage, box: Box) -> str:
+    """One line, for `pmsim check` and the log."""
+    if stage.method == "nufft":
+        return f"{name} force: nufft, {stage.modes}^3 modes, resample {stage.resample}"
+    words = [
+        f"{name} force: {stage.method}",
+        f"mesh {stage.mesh}^3",
+        stage.assignment,
+        stage.gradient,
+    ]
+    words += [f"{key} {n}" for key in ("resample", "interlace") if (n := getattr(stage, key)) > 1]
+    words += [f"sharpen {stage.sharpen:.3g}"] * bool(stage.sharpen)
+    if stage.method in SHORT_RANGE_METHODS:
+        words += [f"{stage.substeps} substeps"] * (stage.substeps > 1)
+        words.append(f"softening {stage.softening:.3g} Mpc/h")
+        tree = "by a tree on the CPU" + f", as particles are under {CROWDED} Mpc/h apart" * (
+            stage.method == "p3m"
+        )
+        words.append(f"pairs summed {tree if uses_tree(stage, box.spacing) else 'directly'}")
+    return ", ".join(words)
+
+
+def softening_for(stage: Stage, box: Box, longest: float) -> float:
+    """P³M's default, Plummer-equivalent in Mpc/h, for steps that span at most `longest` in a.
+
+    A force sharper than the steps can follow throws particles out of the largest halos.
+    """
+    assert stage.mesh
+    core = min(CORE_PER_ROOT_STEP * (longest / stage.substeps) ** 0.5, 0.7 * stage.split * pairs.RANGE * box.size / stage.mesh)
+    return float(f"{core / pairs.CORE_PER_PLUMMER:.3g}")
 
 
 def check_force(name: str, stage: Stage, box: Box, precision: str) -> list[str]:
     """Refuse a force that cannot work. Returns warnings about one that will be inaccurate."""
     assert stage.mesh, "the configuration must be completed"
     table, sources = f"[force.{name}]", stage.resample * box.particles
-    if stage.method == "p3m":
-        return []
-    if stage.method == "treepm":
-        _check_tree(table, stage, box.size / stage.mesh)
-        return []
     is_nufft, warnings = stage.method == "nufft", []
+    if stage.mesh < box.particles and not (is_nufft and stage.modes != stage.mesh):
+        warnings.append(
+            f"{table} has mesh = {stage.mesh}, which is coarser than the {box.particles} particles "
+            "per side. Remove that key to get the default, of twice as many cells as particles."
+        )
+    if stage.method in SHORT_RANGE_METHODS:
+        _check_short_range(table, stage, box)
+        return warnings
     size = (stage.modes or stage.mesh) if is_nufft else stage.mesh
     if (is_nufft or stage.deconvolve or stage.gradient == "spectral") and sources < size:
         remedy = "modes" if is_nufft else 'mesh, or use deconvolve = false and gradient = "fd4"'
@@ -81,15 +132,18 @@ def check_force(name: str, stage: Stage, box: Box, precision: str) -> list[str]:
     return warnings
 
 
-def _check_tree(table: str, stage: Stage, cell: float) -> None:
-    from ..force.tree import RANGE, SPLINE_PER_PLUMMER
-
+def _check_short_range(table: str, stage: Stage, box: Box) -> None:
     assert stage.mesh and stage.softening
-    if RANGE * stage.split > stage.mesh:
+    if uses_tree(stage, box.spacing):
+        reach, per_plummer, cells = tree.RANGE * stage.split, tree.SPLINE_PER_PLUMMER, 1
+    else:
+        reach, per_plummer, cells = pairs.RANGE * stage.split, pairs.CORE_PER_PLUMMER, 3
+    if cells * reach > stage.mesh:
         raise InputError(
-            f"{table}: the tree would reach across the box. Lower split or raise mesh."
+            f"{table}: the short-range force would reach across the box. Lower split or raise mesh."
         )
-    if stage.softening > (largest := RANGE * stage.split * cell / SPLINE_PER_PLUMMER):
+    if stage.softening > (largest := reach * box.size / stage.mesh / per_plummer):
         raise InputError(
-            f"{table}: softening exceeds the tree's range. Keep it below {largest:.3g}."
+            f"{table}: softening exceeds the short-range force's range. Keep it below "
+            f"{largest:.3g}, or raise split."
         )

@@ -9,16 +9,20 @@ from ..config.schema import Config
 from ..cosmology.background import Background
 from ..cosmology.spectrum import Spectrum
 from ..errors import InputError
+from ..files.paths import expanded
 from ..initial.linear import expected_rms
-from ..io.fields import Field
+from ..io.fields import Field, split_path
+from ..io.shared import require_same_files
+from ..io.snapshot import require_one_species
 from ..io.snapshot_reader import SnapshotFiles
 from ..parallel.communicator import Communicator
 from ..stepping.schedule import Step, plan_steps
 from .findings import Findings
-from .forces import check_force
+from .forces import check_force, describe_force, softening_for
 from .spectrum import linear_spectrum
 from .times import output_times, same_time, step_times
 
+SHAPING_GROWTH = ("omega_k", "w0", "wa")  # beside omega_m
 SAFE_RMS = 0.2  # below this rms, a Gaussian linear field has no peak that folds the sheet
 
 
@@ -70,6 +74,7 @@ def make_plan(
     early_steps = config.force.early.steps
     steps = plan_steps(background, start, ends, config.time.integrator, early_steps, rms)
     outputs = [sum(end <= a or same_time(end, a) for end in ends) for a in times]
+    config = _with_softenings(config, start, steps)
     is_gaussian = not (snapshot or density_field or noise_field)
     plan = Plan(
         config,
@@ -84,8 +89,12 @@ def make_plan(
         findings,
         unfolded_until=SAFE_RMS / rms if is_gaussian else 0.0,
     )
+    time, preset = config.time, f'preset "{config.preset}": ' if config.preset else "time: "
+    spacing = "as listed" if time.redshifts else f"even in {time.spacing}"
+    findings.notes.append(f"{preset}{len(steps)} {time.integrator} steps, {spacing}")
     for name in plan.stages:
         stage = getattr(config.force, name)
+        findings.notes.append(describe_force(name, stage, box))
         findings.warnings += check_force(name, stage, box, config.compute.precision)
     if config.output.files > box.particles**3:
         raise InputError("output.files exceeds the number of particles. Lower it.")
@@ -100,12 +109,23 @@ def check_ranks(config: Config, ranks: int) -> None:
         )
 
 
+def _with_softenings(config: Config, start: float, steps: list[Step]) -> Config:
+    spans, values = np.diff([start, *(step.a for step in steps)]), {}
+    for name, stage in config.force:
+        mine = [span for span, step in zip(spans, steps, strict=True) if step.stage == name]
+        if mine and stage.method == "p3m" and stage.softening is None:
+            values[f"force.{name}.softening"] = softening_for(stage, config.box, max(mine))
+    return config.deriving(values)
+
+
 def _field(
     config: Config, kind: str, array: np.ndarray | None, comm: Communicator, findings: Findings
 ) -> tuple[Field, float]:
     initial, key = config.initial, f"initial.{kind}"
-    source = getattr(initial, kind) if array is None else np.asarray(array)
+    source = str(expanded(getattr(initial, kind), key)) if array is None else np.asarray(array)
     field = Field(key, source, config.box.particles, initial.field_order)
+    if isinstance(source, str):
+        require_same_files(comm, [comm.on_root(lambda: split_path(source)[0])])
     rms, findings.digests[key] = field.survey(comm)
     findings.notes.append(f"{key}: rms = {rms:.4g}")
     if kind == "noise" and not 0.8 < rms < 1.25:
@@ -116,18 +136,29 @@ def _field(
 
 
 def _snapshot(config: Config, comm: Communicator, findings: Findings) -> SnapshotFiles:
-    box, omega_m = config.box, config.cosmology.omega_m
-    snapshot = comm.on_root(lambda: SnapshotFiles(config.initial.snapshot or ""))
+    box, cosmology = config.box, config.cosmology
+    path = expanded(config.initial.snapshot, "initial.snapshot")
+    snapshot = comm.on_root(lambda: SnapshotFiles(path, cosmology.model_dump(exclude_none=True)))
+    require_same_files(comm, snapshot.paths)
+    require_one_species(snapshot)
+    stated = snapshot.header.cosmology
     for key, ours, theirs, tolerance in (
-        ("box.particles", box.particles, snapshot.count ** (1 / 3), 1e-14),
-        ("box.size", box.size, snapshot.box_size, 1e-6),
-        ("cosmology.omega_m", omega_m, snapshot.omega_m or omega_m, 1e-3),
+        ("box.particles", box.particles, snapshot.count ** (1 / 3), 1e-14 * box.particles),
+        ("box.size", box.size, snapshot.box_size, 1e-6 * box.size),
+        ("cosmology.omega_m", cosmology.omega_m, stated["omega_m"], 1e-3 * cosmology.omega_m),
+        *((f"cosmology.{k}", getattr(cosmology, k), stated[k], 2e-3) for k in SHAPING_GROWTH),
     ):
-        if not math.isclose(ours, theirs, rel_tol=tolerance):
+        if abs(ours - theirs) > tolerance:
             raise InputError(
                 f"{key} = {ours:g}, but the snapshot {snapshot.name} has {theirs:.10g}. Make them "
                 "agree."
             )
+    if not math.isclose(cosmology.h, stated["h"], rel_tol=1e-3):
+        findings.warnings.append(
+            f"cosmology.h = {cosmology.h:g} goes into the outputs, but the snapshot has "
+            f"{stated['h']:g}. Make them agree."
+        )
     findings.digests["initial.snapshot"] = snapshot.digest(comm)
-    findings.notes.append(f"snapshot: {snapshot.name}, redshift z = {1 / snapshot.a - 1:g}")
+    findings.notes.append(str(snapshot))
+    findings.warnings += snapshot.header.warnings
     return snapshot

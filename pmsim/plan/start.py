@@ -3,6 +3,7 @@
 from ..backend import Array
 from ..initial.linear import gaussian_density, given_density, zeldovich
 from ..initial.lpt import lpt_terms
+from ..io.snapshot import to_state
 from ..parallel.lattice import Lattice
 from ..state import State
 from .plan import Plan
@@ -10,11 +11,11 @@ from .plan import Plan
 
 def first_state(plan: Plan, lattice: Lattice) -> State:
     if plan.snapshot:
-        return plan.snapshot.to_state(lattice, plan.background)
+        return to_state(plan.snapshot, lattice, plan.config.cosmology)
     if plan.config.initial.method == "lpt":
         return lpt_state(plan, lattice, plan.config.initial.lpt_order, plan.start)
     pi = zeldovich(lattice, linear_density(plan, lattice))
-    return State(lattice, plan.background, 0.0, lattice.zeros(), pi)
+    return State(lattice, plan.config.cosmology, 0.0, lattice.zeros(), pi)
 
 
 def linear_density(plan: Plan, lattice: Lattice) -> Array:
@@ -38,4 +39,4 @@ def lpt_state(plan: Plan, lattice: Lattice, order: int, a: float) -> State:
         term *= growth / n
         psi += term
         del term  # before the next one takes its memory
-    return State(lattice, plan.background, a, psi, pi)
+    return State(lattice, plan.config.cosmology, a, psi, pi)

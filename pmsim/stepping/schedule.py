@@ -32,6 +32,16 @@ class Step(NamedTuple):
     def D_middle(self) -> float:
         return (self.D_start + self.D_end) / 2
 
+    @property
+    def half(self) -> float:
+        """ΔD/2."""
+        return (self.D_end - self.D_start) / 2
+
+    @property
+    def kick(self) -> float:
+        """The factor of the acceleration in Π = p·Π + kick·A."""
+        return (1 - self.p) / self.D_middle
+
 
 def step_ends(
     background: Background, start: float, stops: Sequence[float], steps: int, spacing: str

@@ -1,5 +1,6 @@
 import gc
 import tracemalloc
+from dataclasses import astuple
 
 import pytest
 
@@ -33,7 +34,7 @@ def test_the_prediction_covers_the_arrays(device):
     if device == "gpu" and standin.real_gpu_present():
         pytest.skip("tracemalloc cannot see a real device")
     settings = config(48, 300, time__steps=2, compute__device=device, compute__threads=1)
-    host, on_device = memory.predict_memory(settings.completed(), ["early", "late"], 1)
+    host, on_device = astuple(memory.predict_memory(settings.completed(), ["early", "late"], 1))
     arrays = on_device - memory.CUDA_CONTEXT if device == "gpu" else host - memory.INTERPRETER
     untouched = 9 / 8 if device == "cpu" else 1  # the slack of the work arrays
     assert arrays > 0.85 * traced_peak(settings) / untouched

@@ -1,4 +1,4 @@
-"""The CPU back end: Numba kernels and ducc0's FFTs, on a pool of threads."""
+"""The CPU back end: Numba kernels and ducc0's or MKL's FFTs, on a pool of threads."""
 
 from .backend import CpuBackend
 

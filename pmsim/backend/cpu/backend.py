@@ -7,7 +7,6 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
-import ducc0
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -17,7 +16,8 @@ from . import cells, pairs
 from .assignment import deposit_kernel, gather_kernel, lanes_for
 from .fields import bin_kernel, drift_kernel, multiply_kernel
 from .locate import Row, new_row, strays_kernel
-from .memory import Recycler
+from .memory import Recycler, aligned
+from .transforms import describe, transforms_from
 
 CACHE_BYTES = 1 << 20  # work on this much at a time stays in a core's cache
 TILE = 16  # neighbouring lattice rows taken together, so that their cells stay in the cache
@@ -26,11 +26,15 @@ TILE = 16  # neighbouring lattice rows taken together, so that their cells stay 
 class CpuBackend(Backend):
     xp = np
 
-    def __init__(self, precision: str, threads: int = 1) -> None:
+    def __init__(self, precision: str, threads: int = 1, fft_library: str = "ducc0") -> None:
         super().__init__("cpu", precision, threads)
-        self.description = "CPU"
+        self.description, self._transforms = "CPU", transforms_from(fft_library)
         self._pool = ThreadPoolExecutor(max(threads - 1, 1))
         self._memory = Recycler()
+
+    @property
+    def fft_library(self) -> str:
+        return describe(self._transforms)
 
     def borrow(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
         size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -62,45 +66,37 @@ class CpuBackend(Backend):
 
     def fft(self, modes: Array, axis: int, inverse: bool = False) -> None:
         def transform(part: slice) -> None:
-            lines = modes[:, part] if axis == 0 else modes[part]
-            ducc0.fft.c2c(lines, axes=(axis,), forward=not inverse, out=lines)
+            self._transforms.along(modes[:, part] if axis == 0 else modes[part], axis, inverse)
 
         if modes.size:
             self.for_parts(transform, modes.shape[1 if axis == 0 else 0])
 
     def convolve(self, source: Array, axis: int, results: Sequence[tuple[Filter, Array]]) -> None:
         """Each thread takes its lines through all stages, while they are in its cache."""
-        across = 1 - axis
-
-        def convolve_lines(modes: Array, lines: slice) -> None:
-            where = (slice(None),) * across + (lines,)
-            ducc0.fft.c2c(modes, axes=(axis,), out=modes)
-            for n, (filter, target) in enumerate(results, start=1):
-                self._multiply(modes, filter.skipping(lines.start, across), slice(0, len(modes)))
-                result = modes if n == len(results) else modes.copy()
-                ducc0.fft.c2c(result, axes=(axis,), forward=False, out=result)
-                target[where] = result  # NumPy skips a copy onto itself
+        across, along = 1 - axis, self._transforms.along
+        # A block from a transpose is in the cache already, and needs no buffer.
+        in_place = source is results[-1][1] and source.flags.c_contiguous
 
         def convolve_part(part: slice) -> None:
-            for lines, modes in _cached_batches(source, part, across):
-                modes[...] = source[:, lines] if across else source[lines]
-                convolve_lines(modes, lines)
+            for lines, buffer in _cached_batches(source, part, across):
+                where = (slice(None),) * across + (lines,)
+                whole, span = (source, where) if in_place else (buffer, ())
+                if not in_place:
+                    buffer[...] = source[where]
+                along(modes := whole[span], axis, False)
+                for n, (filter, target) in enumerate(results, start=1):
+                    self._multiply(whole, filter.skipping(lines.start * (not in_place), across), *span)
+                    result = modes if n == len(results) else _copied(modes)
+                    along(result, axis, True)
+                    target[where] = result  # NumPy skips a copy onto itself
 
-        is_spent = source is results[-1][1] and source.flags.c_contiguous
-        if source.size and is_spent and self.threads == 1 and source.nbytes <= self.block_bytes:
-            convolve_lines(source, slice(0, source.shape[across]))  # it is in the cache already
-        elif source.size:
+        if source.size:
             self.for_parts(convolve_part, source.shape[across])
 
     def to_modes(self, real: Array, modes: Array, axes: tuple[int, ...]) -> None:
         def transform(part: slice) -> None:
-            if 1 not in axes:
-                ducc0.fft.r2c(real[part], axes=(2,), out=modes[part])
-                return
-            for planes, buffer in _cached_batches(modes, part):
-                ducc0.fft.r2c(real[planes], axes=(2,), out=buffer)
-                ducc0.fft.c2c(buffer, axes=(1,), out=buffer)  # twice as fast as out of place
-                modes[planes] = buffer
+            for planes, _ in _cached_batches(modes, part):
+                self._transforms.to_modes(real[planes], modes[planes], axes)
 
         if modes.size:
             self.for_parts(transform, len(real))
@@ -108,24 +104,26 @@ class CpuBackend(Backend):
     def from_modes(
         self, modes: Array, real: Array, axes: tuple[int, ...], filter: Filter | None = None
     ) -> None:
+        in_place = filter is None and np.may_share_memory(modes, real)
+
         def transform(part: slice) -> None:
             for planes, buffer in _cached_batches(modes, part):
-                buffer[...] = modes[planes]
+                if not in_place:
+                    buffer[...] = modes[planes]
                 if filter:
-                    self._multiply(buffer, filter, slice(0, len(buffer)))
-                if 1 in axes:
-                    ducc0.fft.c2c(buffer, axes=(1,), forward=False, out=buffer)
-                size = real.shape[2]
-                ducc0.fft.c2r(buffer, axes=(2,), lastsize=size, forward=False, out=real[planes])
+                    self._multiply(buffer, filter)
+                self._transforms.from_modes(modes[planes] if in_place else buffer, real[planes], axes)
 
         self.for_parts(transform, len(real))
 
     def multiply(self, modes: Array, filter: Filter) -> None:
         self.for_parts(lambda part: self._multiply(modes, filter, part), len(modes))
 
-    def _multiply(self, modes: Array, filter: Filter, part: slice) -> None:
-        multiply = multiply_kernel(filter.squares is not None, self.real)
-        multiply(modes, filter.factors, filter.squares, part.start, part.stop)
+    def _multiply(
+        self, modes: Array, filter: Filter, planes: slice = slice(None), rows: slice = slice(None)
+    ) -> None:
+        spans = planes.indices(len(modes))[:2], rows.indices(modes.shape[1])[:2]
+        multiply_kernel(filter.squares is not None, self.real)(modes, *filter, *spans)
 
     def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:
         drift, psi, pi = drift_kernel(self.real), psi.reshape(-1), pi.reshape(-1)
@@ -231,7 +229,9 @@ class CpuBackend(Backend):
         """A counting sort. Each thread takes a range of cells, so the order is always the same."""
         find_keys, sort = cells.keys_kernel(positions.dtype), cells.counting_sort_kernel()
         keys, count = self.borrow(positions.shape[1:], np.int32), (slots.max() + 1) * rows * depth
-        self.for_parts(lambda p: find_keys(*positions[:, p], slots, rows, depth, keys[p]), len(keys))
+        self.for_parts(
+            lambda p: find_keys(*positions[:, p], slots, rows, depth, keys[p]), len(keys)
+        )
         starts = self.borrow((count + 2,), np.int32)
         starts.fill(0)
         self.for_parts(lambda p: sort(keys, p.start, p.stop, starts[2:], keys[:0]), count)
@@ -260,10 +260,10 @@ class CpuBackend(Backend):
         out[:, cells.starts[len(columns) * side] :] = 0  # the margin comes last
         self.for_parts(sum_part, self.threads)
 
-    def bin_modes(self, first: Array, second: Array, row: int, size: int) -> np.ndarray:
+    def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:
         def bin_part(part: slice) -> np.ndarray:
-            sums = np.zeros((3, size // 2 + 1))
-            bin_kernel(self.real)(first, second, row, size, part.start, part.stop, sums)
+            sums = np.zeros((5, size // 2 + 1))
+            bin_kernel(self.real)(first, second, row, size, axis, part.start, part.stop, sums)
             return sums
 
         return np.sum(self.for_parts(bin_part, size), axis=0)
@@ -273,11 +273,17 @@ def _source(cloud: Cloud) -> tuple[Any, ...]:
     return tuple(cloud.offsets), cloud.placement
 
 
+def _copied(array: Array) -> Array:
+    copy = aligned(array.nbytes).view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
 def _cached_batches(modes: Array, part: slice, axis: int = 0) -> Iterator[tuple[slice, Array]]:
     """Batches along axis 0 or 1 that fit the cache, each with a contiguous buffer of its shape."""
     shape, layer = list(modes.shape), modes.shape[1 - axis] * modes.shape[2]
     step = max(min(CACHE_BYTES // (modes.itemsize * layer), part.stop - part.start), 1)
-    buffer = np.empty(step * layer, modes.dtype)
+    buffer = aligned(step * layer * modes.itemsize).view(modes.dtype)
     for start in range(part.start, part.stop, step):
         shape[axis] = count = min(step, part.stop - start)
         yield slice(start, start + count), buffer[: count * layer].reshape(shape)

@@ -29,10 +29,10 @@ def drift_kernel(real: np.dtype) -> Any:
 def multiply_kernel(poisson: bool, real: np.dtype) -> Any:
     zero, one = real.type(0), real.type(1)
 
-    def multiply(modes: Array, factors: Array, squares: Array, begin: int, end: int) -> None:
+    def multiply(modes: Array, factors: Array, squares: Array, planes: Any, rows: Any) -> None:
         along_z = factors[2]
-        for i in range(begin, end):
-            for j in range(modes.shape[1]):
+        for i in range(planes[0], planes[1]):
+            for j in range(rows[0], rows[1]):
                 line, across = modes[i, j], factors[0][i] * factors[1][j]
                 if poisson:
                     across2, along_z2 = squares[0][i] + squares[1][j], squares[2]
@@ -50,20 +50,32 @@ def multiply_kernel(poisson: bool, real: np.dtype) -> Any:
 @cache
 def bin_kernel(real: np.dtype) -> Any:
     def bin_modes(
-        first: Array, second: Array, row: int, size: int, begin: int, end: int, sums: Array
+        first: Array,
+        second: Array,
+        row: int,
+        size: int,
+        axis: int,
+        low: int,
+        high: int,
+        sums: Array,
     ) -> None:
-        for i in range(begin, end):
+        for i in range(low, high):
             for j in range(first.shape[1]):
-                across = min(i, size - i) ** 2 + min(row + j, size - row - j) ** 2
+                x2, y2 = min(i, size - i) ** 2, min(row + j, size - row - j) ** 2
                 for k in range(first.shape[2]):
-                    radius = np.sqrt(across + k * k)
+                    n2 = x2 + y2 + k * k
+                    radius = np.sqrt(n2)
                     shell = int(radius)
                     if shell > size // 2:
                         break
                     count = 1.0 if k == 0 or 2 * k == size else 2.0
                     a, b = first[i, j, k], second[i, j, k]
-                    sums[0, shell] += count * (a.real * b.real + a.imag * b.imag)
+                    power = count * (a.real * b.real + a.imag * b.imag)
+                    mu2 = (x2 if axis == 0 else y2 if axis == 1 else k * k) / max(n2, 1)
+                    sums[0, shell] += count
                     sums[1, shell] += count * radius
-                    sums[2, shell] += count
+                    sums[2, shell] += power
+                    sums[3, shell] += power * mu2
+                    sums[4, shell] += power * mu2 * mu2
 
     return kernel(bin_modes, real)

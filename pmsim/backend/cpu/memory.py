@@ -4,6 +4,7 @@ import weakref
 
 import numpy as np
 
+LINE = 64  # bytes
 ROOMY = 4  # a block serves requests down to this fraction of its size
 
 
@@ -31,4 +32,11 @@ class Recycler:
     def _new_block(self, size: int) -> np.ndarray:
         self._idle[:] = [b for b in self._idle if not size // ROOMY <= b.size < size]  # outgrown
         # Untouched pages cost nothing, and the slack spares a slightly larger request new ones.
-        return np.empty(size + size // 8, np.uint8)
+        return aligned(size + size // 8)
+
+
+def aligned(size: int) -> np.ndarray:
+    """New bytes that begin on a cache line. MKL's last bits may depend on that."""
+    block = np.empty(size + LINE, np.uint8)
+    start = -block.ctypes.data % LINE
+    return block[start : start + size]

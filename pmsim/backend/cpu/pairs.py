@@ -90,7 +90,10 @@ def pairs_kernel(real: np.dtype, terms: int) -> Any:
         cells: CellList, columns: Array, law: Coefficients, column: Column, out: Array
     ) -> None:
         """`columns` are x·side + y. The positions must be readable for a vector past their end."""
-        side, (xs, ys, zs) = len(cells.slots), (column.points[0], column.points[1], column.points[2])
+        side, (xs, ys, zs) = (
+            len(cells.slots),
+            (column.points[0], column.points[1], column.points[2]),
+        )
         zero = zeros_like(load(column.limits, 0, lanes))
         for number in columns:
             _merge(cells, number // side, number % side, column, lanes)

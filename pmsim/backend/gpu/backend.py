@@ -26,6 +26,10 @@ class GpuBackend(Backend):
         self._tables: dict[tuple[Window, int], Array] = {}
         self.xp.fft.config.get_plan_cache().set_size(CACHED_PLANS)
 
+    @property
+    def fft_library(self) -> str:
+        return "cuFFT"
+
     def free_device_memory(self) -> int:
         return self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
 
@@ -120,9 +124,9 @@ class GpuBackend(Backend):
         self._stream("drift", psi.size, psi, pi, real(interval), real(damping), broken)
         return not broken.get()[0]
 
-    def bin_modes(self, first: Array, second: Array, row: int, size: int) -> np.ndarray:
-        sums = self.xp.zeros((BIN_COPIES, 3, size // 2 + 1), np.float64)
-        arguments = *first.shape[1:], first, second, row, size, BIN_COPIES, sums
+    def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:
+        sums = self.xp.zeros((BIN_COPIES, 5, size // 2 + 1), np.float64)
+        arguments = *first.shape[1:], first, second, row, size, axis, BIN_COPIES, sums
         self._stream("bin_modes", first.size, *arguments)
         return sums.sum(axis=0).get()
 
@@ -148,7 +152,9 @@ class GpuBackend(Backend):
     def deposit(self, cloud: Cloud, window: Window, mesh: Array, slab: Slab) -> None:
         rows, variant = slice(0, cloud.rows), (window.width, window.degree, 0)
         masses = (0, mesh) if cloud.weights is None else (1, cloud.weights)
-        self._particles("deposit", cloud, rows, slab, variant, self._table(window, 0), *masses, mesh)
+        self._particles(
+            "deposit", cloud, rows, slab, variant, self._table(window, 0), *masses, mesh
+        )
 
     def gather(
         self,

@@ -57,11 +57,11 @@ extern "C" __global__ void green(Index count, Index rows, Index depth, Complex* 
     modes[n] = {value.re * inverse, value.im * inverse};
 }
 
-// `sums` has the shape (copies, 3, depth). Blocks take turns with the copies, to share out atomics.
+// `sums` has the shape (copies, 5, depth). Blocks take turns with the copies, to share out atomics.
 extern "C" __global__ void bin_modes(Index count, Index rows, Index depth,
                                      const Complex* __restrict__ first,
                                      const Complex* __restrict__ second, Index first_row,
-                                     Index size, Index copies, double* sums) {
+                                     Index size, Index axis, Index copies, double* sums) {
     FIND_ELEMENT;
     const Index y = first_row + j;
     const Index nx = 2 * i < size ? i : size - i, ny = 2 * y < size ? y : size - y;
@@ -70,8 +70,12 @@ extern "C" __global__ void bin_modes(Index count, Index rows, Index depth,
     if (shell >= depth) return;
     const double weight = k == 0 || 2 * k == size ? 1 : 2;
     const Complex a = first[n], b = second[n];
-    sums += blockIdx.x % copies * 3 * depth + shell;
-    atomicAdd(sums, weight * (a.re * b.re + a.im * b.im));
+    const double power = weight * (a.re * b.re + a.im * b.im);
+    const double mu = (axis == 0 ? nx : axis == 1 ? ny : k) / fmax(radius, 1.0), mu2 = mu * mu;
+    sums += blockIdx.x % copies * 5 * depth + shell;
+    atomicAdd(sums, weight);
     atomicAdd(sums + depth, weight * radius);
-    atomicAdd(sums + 2 * depth, weight);
+    atomicAdd(sums + 2 * depth, power);
+    atomicAdd(sums + 3 * depth, power * mu2);
+    atomicAdd(sums + 4 * depth, power * mu2 * mu2);
 }

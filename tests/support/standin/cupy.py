@@ -61,8 +61,8 @@ maximum = _on_device("maximum", np.maximum)
 
 
 @api("concatenate")
-def concatenate(tup):
-    return ndarray(np.concatenate(inside(tuple(tup))))
+def concatenate(tup, axis=0):
+    return ndarray(np.concatenate(inside(tuple(tup)), axis))
 
 
 class _PlanCache:

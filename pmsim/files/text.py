@@ -1,9 +1,11 @@
 """Reads text files however an editor or a spreadsheet saved them."""
 
 import codecs
+import gzip
+import zlib
 from pathlib import Path
 
-from .errors import InputError
+from ..errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark begins the same
@@ -15,10 +17,13 @@ UNREADABLE = "\ufffd"  # stands for each byte of a legacy code page, which canno
 
 
 def read_text(path: Path, what: str, limit_mib: int) -> str:
-    """The file's text, with Unix line ends. `what` names the file in messages."""
+    """The file's text, unpacked and with Unix line ends. `what` names the file in messages."""
     try:
         with path.open("rb") as file:
-            raw = file.read((limit_mib << 20) + 1)
+            source = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            raw = source.read((limit_mib << 20) + 1)
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError(f"{what} {path} is a damaged gzip file. Get a whole copy.") from None
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
         raise InputError(f"cannot read {what} {path}: {cause}. Check the path.") from None

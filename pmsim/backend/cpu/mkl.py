@@ -1,0 +1,99 @@
+"""Intel MKL's transforms, through its DFTI interface and the library in the `mkl` wheel."""
+
+import ctypes
+import os
+import sys
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+
+# The names and values of mkl_dfti.h.
+TRANSFORMS, CONJUGATE_EVEN_STORAGE, PLACEMENT, THREAD_LIMIT = 7, 10, 11, 27
+INPUT_STRIDES, OUTPUT_STRIDES, INPUT_DISTANCE, OUTPUT_DISTANCE = 12, 13, 14, 15
+COMPLEX, REAL, COMPLEX_COMPLEX, IN_PLACE, NOT_IN_PLACE = 32, 33, 39, 43, 44
+MEMORY_ERROR = 1
+
+
+@cache
+def library_path() -> Path | None:
+    """Only the wheel's library is taken: another MKL on the system might be any version."""
+    try:
+        files = metadata.files("mkl") or []
+    except metadata.PackageNotFoundError:
+        return None
+    paths = [Path(str(file.locate())) for file in files if file.name.startswith("libmkl_rt.so")]
+    return next((path for path in paths if path.is_file() and sys.platform == "linux"), None)
+
+
+@cache
+def _library() -> Any:
+    os.environ.setdefault("MKL_THREADING_LAYER", "SEQUENTIAL")  # the threads are pmsim's
+    try:
+        library = ctypes.CDLL(str(library_path()))
+    except OSError as error:
+        raise InputError(
+            f'MKL cannot be loaded ({error}). Install the `mkl` extra, or set compute.fft_library '
+            '= "ducc0".'
+        ) from None
+    library.DftiErrorMessage.restype = ctypes.c_char_p
+    return library
+
+
+class Plan:
+    """Transforms over the axes of `lengths`, in a batch. Strides count elements, the batch's first.
+
+    MKL allows any number of threads to use one committed descriptor at once.
+    """
+
+    def __init__(
+        self,
+        itemsize: int,
+        domain: int,
+        lengths: tuple[int, ...],
+        batch: int,
+        source: tuple[int, ...],
+        target: tuple[int, ...],
+        in_place: bool,
+        threads: int = 1,
+    ) -> None:
+        self._mkl, self._handle, long = _library(), ctypes.c_void_p(), ctypes.c_long
+        create = f"DftiCreateDescriptor_{'s' if itemsize == 4 else 'd'}_md"
+        self._call(create, ctypes.byref(self._handle), domain, long(len(lengths)), _longs(lengths))
+        settings: dict[int, Any] = {
+            PLACEMENT: IN_PLACE if in_place else NOT_IN_PLACE,
+            THREAD_LIMIT: long(threads),
+            TRANSFORMS: long(batch),
+            INPUT_DISTANCE: long(source[0]),
+            OUTPUT_DISTANCE: long(target[0]),
+            INPUT_STRIDES: _longs((0, *source[1:])),
+            OUTPUT_STRIDES: _longs((0, *target[1:])),
+        } | ({CONJUGATE_EVEN_STORAGE: COMPLEX_COMPLEX} if domain == REAL else {})
+        for name, value in settings.items():
+            self._call("DftiSetValue", self._handle, name, value)
+        self._call("DftiCommitDescriptor", self._handle)
+
+    def run(self, sources: np.ndarray, targets: np.ndarray, inverse: bool) -> None:
+        """On each of the arrays along the first axis."""
+        name = "DftiComputeBackward" if inverse else "DftiComputeForward"
+        source, target = sources.ctypes.data, targets.ctypes.data
+        for n in range(len(sources)):
+            addresses = source + n * sources.strides[0], target + n * targets.strides[0]
+            self._call(name, self._handle, *map(ctypes.c_void_p, addresses))
+
+    def __del__(self) -> None:
+        if getattr(self, "_handle", None):
+            self._mkl.DftiFreeDescriptor(ctypes.byref(self._handle))
+
+    def _call(self, name: str, *arguments: Any) -> None:
+        if status := getattr(self._mkl, name)(*arguments):
+            message = self._mkl.DftiErrorMessage(ctypes.c_long(status)).decode()
+            raise (MemoryError if status == MEMORY_ERROR else RuntimeError)(message)
+
+
+def _longs(values: tuple[int, ...]) -> Any:
+    return (ctypes.c_long * len(values))(*values)

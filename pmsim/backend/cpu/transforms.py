@@ -1,0 +1,110 @@
+"""The CPU's FFTs on one thread, from either of two libraries. None is normalised."""
+
+import platform
+from contextlib import suppress
+from functools import lru_cache
+from importlib import metadata
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from ...errors import InputError
+from . import mkl
+
+
+class Transforms(Protocol):
+    """Arrays are 3-D, with a contiguous last axis. `axes` are (2,) or (1, 2)."""
+
+    name: str
+
+    def along(self, modes: np.ndarray, axis: int, inverse: bool) -> None:
+        """Transform a complex array along axis 0 or 1, in place."""
+
+    def to_modes(self, real: np.ndarray, modes: np.ndarray, axes: tuple[int, ...]) -> None:
+        """Along (1, 2), the two may be views of the same memory."""
+
+    def from_modes(self, modes: np.ndarray, real: np.ndarray, axes: tuple[int, ...]) -> None:
+        """The reverse, which may overwrite `modes`."""
+
+
+class Ducc:
+    name = "ducc0"
+
+    def __init__(self) -> None:
+        from ducc0 import fft
+
+        self._fft = fft
+
+    def along(self, modes: np.ndarray, axis: int, inverse: bool) -> None:
+        self._fft.c2c(modes, axes=(axis,), forward=not inverse, out=modes)
+
+    def to_modes(self, real: np.ndarray, modes: np.ndarray, axes: tuple[int, ...]) -> None:
+        if 1 not in axes:
+            self._fft.r2c(real, axes=(2,), out=modes)
+            return
+        buffer = self._fft.r2c(real, axes=(2,))
+        self.along(buffer, 1, inverse=False)  # twice as fast as out of place
+        modes[...] = buffer
+
+    def from_modes(self, modes: np.ndarray, real: np.ndarray, axes: tuple[int, ...]) -> None:
+        modes = modes.copy() if np.may_share_memory(modes, real) else modes
+        if 1 in axes:
+            self.along(modes, 1, inverse=True)
+        self._fft.c2r(modes, axes=(2,), lastsize=real.shape[2], forward=False, out=real)
+
+
+class Mkl:
+    """One plane at a time, so that the bits do not depend on how planes are shared out."""
+
+    name = "mkl"
+
+    def along(self, modes: np.ndarray, axis: int, inverse: bool) -> None:
+        layers = modes if axis else modes.swapaxes(0, 1)
+        (_, length, lines), strides = layers.shape, _strides(layers)[::-1]
+        plan = _plan(modes.itemsize // 2, mkl.COMPLEX, (length,), lines, strides, strides, True)
+        plan.run(layers, layers, inverse)
+
+    def to_modes(self, real: np.ndarray, modes: np.ndarray, axes: tuple[int, ...]) -> None:
+        self._real(real, real, modes, axes)
+
+    def from_modes(self, modes: np.ndarray, real: np.ndarray, axes: tuple[int, ...]) -> None:
+        self._real(real, modes, real, axes)
+
+    def _real(
+        self, real: np.ndarray, source: np.ndarray, target: np.ndarray, axes: tuple[int, ...]
+    ) -> None:
+        lengths, batch = (real.shape[1:], 1) if 1 in axes else (real.shape[2:], real.shape[1])
+        strides = ((0,) * (1 in axes) + _strides(array) for array in (source, target))
+        in_place = source.ctypes.data == target.ctypes.data
+        plan = _plan(real.itemsize, mkl.REAL, lengths, batch, *strides, in_place)
+        plan.run(source, target, inverse=target is real)
+
+
+_plan = lru_cache(maxsize=128)(mkl.Plan)
+
+
+def _strides(array: np.ndarray) -> tuple[int, ...]:
+    """Of one plane, in elements."""
+    return array.strides[1] // array.itemsize, 1
+
+
+def transforms_from(library: str) -> Transforms:
+    """By a fixed rule, so that runs repeat: "auto" is MKL on an Intel CPU, if it is installed."""
+    if library == "mkl" and not mkl.library_path():
+        raise InputError(
+            'compute.fft_library = "mkl" needs the `mkl` extra, which is for Linux on x86. Install '
+            'it, or use "auto".'
+        )
+    wanted = library == "mkl" or (library == "auto" and _is_intel() and mkl.library_path())
+    return Mkl() if wanted else Ducc()
+
+
+def describe(transforms: Transforms) -> str:
+    return f"{transforms.name} {metadata.version(transforms.name)}"
+
+
+def _is_intel() -> bool:
+    with suppress(OSError), Path("/proc/cpuinfo").open() as file:
+        return "GenuineIntel" in file.read(4096)
+    return "Intel" in platform.processor()

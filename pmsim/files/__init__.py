@@ -1,0 +1,1 @@
+"""Paths and text as users write them."""

@@ -1,0 +1,1 @@
+"""Friends-of-friends halos, found across the ranks."""

@@ -1,0 +1,55 @@
+"""How much memory a run may use, and its refusal if that is too little."""
+
+import resource
+import socket
+
+import psutil
+
+from ..errors import InputError
+from .launch import cgroup_settings
+from .team import Team
+
+MIB, GIB = 1 << 20, 1 << 30
+
+
+def available_memory() -> int:
+    """What this node can give, within any limit set by SLURM or a container."""
+    settings = cgroup_settings("memory.max") + cgroup_settings("memory.limit_in_bytes", "memory")
+    limits = [int(words[0]) for words in settings if words and words[0].isdigit()]
+    return min([psutil.virtual_memory().available, *limits])
+
+
+def address_space_left() -> float:
+    """What this process can still map, under `ulimit -v` and `ulimit -d`."""
+    used, left = psutil.Process().memory_info(), float("inf")
+    for kind, taken in (
+        (resource.RLIMIT_AS, used.vms),
+        (resource.RLIMIT_DATA, getattr(used, "data", 0)),
+    ):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            left = min(left, max(limit - taken, 0))
+    return left
+
+
+def require_memory(needed: float, available: float, where: str) -> None:
+    if needed > available:
+        raise InputError(
+            f"this needs about {needed / GIB:,.2f} GiB of memory {where}, but "
+            f"{available / GIB:,.2f} GiB are available. Use more nodes, or lower box.particles or "
+            "the mesh; `pmsim check --ranks P` shows the memory of each rank."
+        )
+
+
+def require_on_each_rank(team: Team, host: float, device: float, loaded: float = 0) -> None:
+    """Refuse these bytes if they do not fit. `loaded` of the host's are mapped already."""
+    with team.comm.together():
+        require_memory(host * team.node_ranks, available_memory(), f"on {socket.gethostname()}")
+        require_memory(host - loaded, address_space_left(), "more in each process (see ulimit -v)")
+        require_memory(device, team.backend.free_device_memory(), "on each GPU")
+
+
+def require_room(team: Team, total: float) -> None:
+    """Refuse arrays of the back end that come to `total` bytes on all ranks, if they do not fit."""
+    share, on_gpu = total / team.comm.size, team.backend.device == "gpu"
+    team.release()
+    require_on_each_rank(team, share * (not on_gpu), share * on_gpu)

@@ -1,0 +1,42 @@
+"""Pictures of the matter."""
+
+from pathlib import Path
+
+from ..analysis.density import density_slice
+from ..analysis.plots import LARGEST_PICTURE, SLICE_THICKNESS, plot_power, plot_slice
+from ..parallel.sizes import Memory, Sizes
+from .product import Moment, Product, spectrum_memory
+
+
+class PowerPlot(Product):
+    name = "power_{}.png"
+
+    def is_wanted(self) -> bool:
+        return self.output.plots
+
+    def memory(self, sizes: Sizes) -> Memory:
+        return spectrum_memory(sizes, self.mesh)
+
+    def write(self, moment: Moment, paths: list[Path]) -> None:
+        measured = moment.spectrum
+        linear = moment.linear_power(measured.k) if moment.linear_power else None
+        moment.on_root(lambda: plot_power(paths[0], measured, linear, moment.state.redshift))
+
+
+class SlicePlot(Product):
+    name = "density_{}.png"
+
+    def is_wanted(self) -> bool:
+        return self.output.plots
+
+    def memory(self, sizes: Sizes) -> Memory:
+        return sizes.on_device(sizes.mesh(min(self.mesh, LARGEST_PICTURE), 1))
+
+    def write(self, moment: Moment, paths: list[Path]) -> None:
+        state = moment.state
+        # While the lattice still shows, a finer mesh would picture that instead of the density.
+        is_early = state.growth_factor < 0.5
+        size = min(state.lattice.side if is_early else self.mesh, self.mesh, LARGEST_PICTURE)
+        with state.team.timed("analysis"):
+            image = density_slice(state, mesh=size, thickness=SLICE_THICKNESS * state.box_size)
+        moment.on_root(lambda: plot_slice(paths[0], image, state.box_size, state.redshift))
