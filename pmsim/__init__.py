@@ -12,12 +12,14 @@ from .errors import RunError as RunError
 from .version import __version__ as __version__
 
 _HOMES = {
-    "analysis.density": ["density_slice", "grid"],
+    "analysis.density": ["density_slice"],
+    "analysis.grids": ["grid", "grid_vjp"],
     "analysis.lagrangian": ["cauchy_invariants", "jacobian", "residual", "residual_spectrum"],
     "analysis.spectra": ["bias", "bispectrum", "cross_spectrum", "multipoles", "power_spectrum"],
     "catalogue": ["Catalogue"],
     "config.load": ["load_config"],
     "config.schema": ["Config"],
+    "gradient": ["vjp"],
     "halos.abundance": ["mass_function"],
     "halos.catalogue": ["open_halos"],
     "halos.finder": ["find_halos"],
@@ -32,7 +34,8 @@ __all__ += [name for names in _HOMES.values() for name in names]
 
 if TYPE_CHECKING:
     from .analysis.density import density_slice as density_slice
-    from .analysis.density import grid as grid
+    from .analysis.grids import grid as grid
+    from .analysis.grids import grid_vjp as grid_vjp
     from .analysis.lagrangian import cauchy_invariants as cauchy_invariants
     from .analysis.lagrangian import jacobian as jacobian
     from .analysis.lagrangian import residual as residual
@@ -45,6 +48,7 @@ if TYPE_CHECKING:
     from .catalogue import Catalogue as Catalogue
     from .config.load import load_config as load_config
     from .config.schema import Config as Config
+    from .gradient import vjp as vjp
     from .halos.abundance import mass_function as mass_function
     from .halos.catalogue import open_halos as open_halos
     from .halos.finder import find_halos as find_halos

@@ -1,4 +1,4 @@
-"""The two kinds of failure that get a plain message instead of a traceback."""
+"""The kinds of failure that get a plain message instead of a traceback."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run that cannot go on, such as one with a full disk or a NaN. Raised on every rank."""
+
+
+class Stalled(RunError):
+    """Other ranks have stopped answering. Raised only on those that wait for them."""

@@ -10,6 +10,7 @@ from .config.schema import Config, require_config
 from .errors import InputError, RunError
 from .force import Force
 from .force.sheet import has_folded
+from .io.shared import require_same_parameters
 from .parallel.lattice import Lattice
 from .parallel.team import Team, warn
 from .plan import make_plan
@@ -26,6 +27,7 @@ class Simulation:
 
     `comm` is an mpi4py communicator; the default is all the ranks that were launched. `density`
     and `noise` are whole (N, N, N) arrays that take the place of the keys of the same name.
+    `spectrum` takes the place of a table: (k, P), a frame, or a function P(k).
     Attributes not named in the manual are internal.
     """
 
@@ -36,15 +38,15 @@ class Simulation:
         comm: Any = None,
         density: np.ndarray | None = None,
         noise: np.ndarray | None = None,
+        spectrum: Any = None,
     ) -> None:
         require_config(config)
         self.team = team = Team.start(comm, **config.compute.model_dump())
+        require_same_parameters(team.comm, config)
         check_ranks(config, team.comm.size)
         _check_memory(config.completed(), [], team)  # before any large input is read
-        self.plan = make_plan(config, team.comm, density, noise)
-        self.config = self.plan.config
+        self.plan = make_plan(config, team.comm, density, noise, spectrum)
         _check_memory(self.config, self.plan.stages, team)
-        self.schedule: list[Step] = self.plan.steps
         self.steps_done = 0
         self.lattice = Lattice(team, config.box.particles, config.box.size)
         self._state: State | None = None
@@ -56,6 +58,15 @@ class Simulation:
     def __repr__(self) -> str:
         box, steps = self.config.box, f"{self.steps_done} of {len(self.schedule)} steps done"
         return f"<Simulation of {box.particles}³ particles in {box.size:g} Mpc/h, {steps}>"
+
+    @property
+    def config(self) -> Config:
+        """The completed parameters."""
+        return self.plan.config
+
+    @property
+    def schedule(self) -> list[Step]:
+        return self.plan.steps
 
     @property
     def state(self) -> State:
@@ -93,9 +104,9 @@ class Simulation:
                 self.team.backend.release()
             yield step
 
-    def restore(self, state: State, steps_done: int, schedule: list[Step]) -> None:
-        """Continue from a checkpoint (internal)."""
-        self._state, self.steps_done, self.schedule = state, steps_done, schedule
+    def restore(self, state: State | None, steps_done: int) -> None:
+        """Go on from another state, or with None from the start (internal)."""
+        self._state, self.steps_done, self._begun = state, steps_done, 0
 
     def lpt(self, order: int, redshift: float) -> State:
         """The same linear field in Lagrangian perturbation theory of any order."""
@@ -108,7 +119,7 @@ class Simulation:
         """The linear P(k) in (Mpc/h)³ for k in h/Mpc, by default at the state's redshift."""
         a = self.state.a if redshift is None else 1 / (1 + number("redshift", redshift, 0))
         k = real_array("k", k).astype(float)
-        return self.plan.spectrum(k) * self.plan.background.growth(a).D ** 2
+        return self.plan.linear.spectrum(k) * self.plan.background.growth(a).D ** 2
 
     def _begin(self, step: Step) -> None:
         if self._begun == step.number:

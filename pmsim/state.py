@@ -115,14 +115,14 @@ class State(Matter):
         psi = (
             self.psi.copy()
             if displacements is None
-            else self._field("displacements", displacements)
+            else self.field_from("displacements", displacements)
         )
         if velocities is None:
             return replace(self, psi=psi, pi=self.pi.copy())
         if self.a == 0:
             raise InputError("velocities vanish at a = 0, so they cannot be set there.")
         unit = self.growth.velocity_unit
-        return replace(self, psi=psi, pi=self._field("velocities", velocities, unit))
+        return replace(self, psi=psi, pi=self.field_from("velocities", velocities, unit))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one HDF5 file, which `pmsim.load_state` reads on any number of ranks."""
@@ -156,7 +156,10 @@ class State(Matter):
             weights = None if momentum is None else pi[momentum].reshape(-1) * growth.velocity_unit
             yield replace(self.lattice.cloud(psi, planes.start), weights=weights)
 
-    def _field(self, name: str, vectors: np.ndarray, unit: float = 1.0) -> Array:
+    def field_from(self, name: str, vectors: np.ndarray | None, unit: float = 1.0) -> Array:
+        """A user's array for this rank's sites, in the given unit; zeros for None (internal)."""
+        if vectors is None:
+            return self.lattice.zeros()
         vectors = real_array(f"this rank's {name}", vectors, (*self.lattice.shape[1:], 3))
         return from_sites(self.team, vectors / unit)
 

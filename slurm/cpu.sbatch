@@ -12,12 +12,19 @@
 # Load your site's MPI here, and activate the environment that has pmsim.
 # MPICH needs --mpi=pmi2 and Open MPI needs --mpi=pmix; SLURM_MPI_TYPE sets either.
 
+# pmsim leaves this file if it gives up waiting for a lost host.
+export PMSIM_STALLED="$PWD/.pmsim-stalled-$SLURM_JOB_ID"
+
 # --wait ends the job if one rank dies, without killing ranks that are stopping cleanly.
 srun --kill-on-bad-exit=0 --wait=60 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
     pmsim run "$@" --resume
 status=$?
+if [[ -e $PMSIM_STALLED ]]; then
+    rm -f "$PMSIM_STALLED"
+    status=75
+fi
 
-# Only a clean stop with a checkpoint (75) is requeued, so a real failure never loops.
+# Only a clean stop or a stall (75) is requeued, so a real failure never loops.
 if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 100)); then
     scontrol requeue "$SLURM_JOB_ID"
 fi

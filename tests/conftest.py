@@ -5,6 +5,7 @@ Those marked `mpi` run only the second time, and those marked `any_ranks` both t
 
 import io
 import os
+import platform
 import sys
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from pmsim.backend.cpu import mkl
 from pmsim.backend.cpu.memory import Recycler
 from pmsim.parallel.communicator import Communicator
 from pmsim.parallel.launch import world
@@ -86,10 +88,9 @@ def cupy(monkeypatch):
 
     if standin.real_gpu_present():
         return sys.modules["cupy"]
-    from .support.standin import cupy
-
-    monkeypatch.setitem(sys.modules, "cupy", cupy)
-    return cupy
+    for name, module in standin.modules().items():
+        monkeypatch.setitem(sys.modules, name, module)
+    return sys.modules["cupy"]
 
 
 @pytest.fixture(params=["cpu", "gpu"])
@@ -97,6 +98,18 @@ def device(request):
     if request.param == "gpu":
         request.getfixturevalue("cupy")
     return request.param
+
+
+@pytest.fixture(params=["ducc0", "mkl", "gpu"])
+def transforms(request):
+    """Keys of [compute] for each library of FFTs."""
+    if request.param == "gpu":
+        request.getfixturevalue("cupy")
+        return {"device": "gpu"}
+    if request.param == "mkl" and not mkl.library_path():
+        assert platform.machine() != "x86_64" or not os.environ.get("CI")
+        pytest.skip("MKL is not installed")
+    return {"fft_library": request.param}
 
 
 @pytest.fixture

@@ -20,11 +20,11 @@ LAYERS = [
     {"matter"},
     {"initial", "state", "catalogue"},
     {"io", "analysis"},
-    {"halos"},
+    {"halos", "lightcone"},
     {"products"},
     {"plan"},
     {"simulation"},
-    {"job"},
+    {"job", "gradient"},
     {"cli"},
     {"__init__", "__main__"},
 ]

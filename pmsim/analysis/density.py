@@ -1,10 +1,10 @@
-"""The density and the velocity of matter on a mesh."""
+"""The density of matter on a mesh: its modes, and slices through it."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..arguments import axis_number, number, one_of, whole
+from ..arguments import number, one_of, whole
 from ..backend import Array, Window
 from ..force.pm import count_particles
 from ..force.windows import INTERLACING, ORDERS, spline_window, transform
@@ -15,13 +15,6 @@ from ..parallel.mesh import Mesh
 from ..parallel.resources import require_room
 
 LARGEST_MESH = 32768
-
-
-class Grid(NamedTuple):
-    """Cell [i, j, k] is centred on (i, j, k)·box_size/size."""
-
-    density: np.ndarray  # 1 + δ: (size, size, size)
-    velocity: np.ndarray | None  # mass-weighted, km/s, and 0 in empty cells: (size, size, size, 3)
 
 
 def mesh_size(matter: Matter, mesh: Any, copies: float = 2) -> int:
@@ -41,9 +34,8 @@ def density_modes(
     matter: Matter, size: int, window: Window, resample: int = 1, line_of_sight: int | None = None
 ) -> Array:
     """δ with δ(x) = Σ δ·exp(ik·x), from two interlaced grids and with the window divided out."""
-    team, backend, shifts = matter.team, matter.team.backend, INTERLACING[2]
+    team, backend, shifts, modes = matter.team, matter.team.backend, INTERLACING[2], None
     mesh, fft = Mesh(team, size, ghosts_for(window)), fourier(team, size)
-    modes = backend.borrow((size, fft.rows.count, size // 2 + 1), backend.complex)
     weight = (len(shifts) * matter.total_weight) ** (-1 / 3) / resample
     for shift in shifts:
         count_particles(mesh, matter.clouds(resample, line_of_sight), window, shift)
@@ -51,47 +43,8 @@ def density_modes(
             weight * np.exp(2j * np.pi * move * n / size) / transform(window, n / size)
             for move, n in zip(shift, wave_numbers(size), strict=True)
         )
-        for rows, block in fft.blocks(mesh):
-            fft.apply(undo, rows, block)
-            if shift != shifts[0]:
-                block += modes[:, rows]
-            backend.copy(block, modes[:, rows])
+        modes = fft.add_up(mesh, undo, modes)
     return modes
-
-
-def grid(
-    matter: Matter, size: int, *, assignment: str = "cic", axis: int | str | None = None
-) -> Grid:
-    """The density and the velocity on size³ cells, whole on every rank.
-
-    With an `axis`, both are in redshift space along it. The window is not divided out.
-    """
-    require_matter("matter", matter)
-    team, window = matter.team, window_for(assignment)
-    size = whole("size", size, max(window.width, 2), LARGEST_MESH)
-    require_room(team.on_host(), 8 * team.comm.size * size**3 * team.backend.real.itemsize)
-    density, velocity = local_grid(
-        matter, size, window, None if axis is None else axis_number(axis)
-    )
-    join = team.comm.concatenate
-    return Grid(join(density), None if velocity is None else join(velocity))
-
-
-def local_grid(matter: Matter, size: int, window: Window, line_of_sight: int | None = None) -> Grid:
-    """This rank's planes of the grids, on the host."""
-    team, backend = matter.team, matter.team.backend
-    mesh, velocity = Mesh(team, size, ghosts_for(window)), None
-    count_particles(mesh, matter.clouds(1, line_of_sight), window, UNSHIFTED)
-    density = np.array(backend.to_host(mesh.cells))
-    if matter.has_velocities:
-        velocity = np.zeros((*density.shape, 3), density.dtype)
-        for axis in range(3):
-            count_particles(mesh, matter.clouds(1, line_of_sight, axis), window, UNSHIFTED)
-            np.divide(backend.to_host(mesh.cells), density, velocity[..., axis], where=density != 0)
-    density *= size**3 / matter.total_weight
-    del mesh
-    team.release()
-    return Grid(density, velocity)
 
 
 def density_slice(

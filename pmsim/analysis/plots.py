@@ -65,3 +65,21 @@ def plot_mass_function(
     else:
         axes.set(xlim=(1e11, 1e15), ylim=(1e-7, 1e-2))
     figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")
+
+
+def plot_sky(path: Path, kappa: np.ndarray, redshift: float) -> None:
+    """Draw a RING map of the convergence, in Mollweide's projection."""
+    from ducc0.healpix import Healpix_Base
+    from matplotlib.figure import Figure
+
+    latitude, longitude = np.linspace(-1, 1, 501) * np.pi / 2, np.linspace(-1, 1, 1001) * np.pi
+    middles = [(edges[1:] + edges[:-1]) / 2 for edges in (np.pi / 2 - latitude, longitude)]
+    angles = np.stack(np.meshgrid(middles[0], middles[1] % (2 * np.pi), indexing="ij"), axis=-1)
+    image = kappa[Healpix_Base(round((len(kappa) / 12) ** 0.5), "RING").ang2pix(angles)]
+    figure = Figure(figsize=(9, 5.4), layout="constrained")
+    axes = figure.add_subplot(projection="mollweide", xticks=[], yticks=[])
+    axes.set_title(f"Convergence for sources at redshift {redshift:.3g}")
+    low, high = np.quantile(image, [0.002, 0.995])
+    picture = axes.pcolormesh(longitude, latitude, image, cmap="magma", vmin=low, vmax=high)
+    figure.colorbar(picture, label="κ", orientation="horizontal", shrink=0.5)
+    figure.savefig(path, dpi=130, format="png")

@@ -29,6 +29,7 @@ class Backend(ABC):
 
     xp: Any  # the array module: numpy or cupy
     description: str
+    wraps_indices: bool  # whether kernels do so in y and z, so that planes need no ghost cells
 
     def __init__(self, device: str, precision: str, threads: int) -> None:
         self.device, self.threads = device, threads  # the host threads that this rank may use
@@ -106,7 +107,10 @@ class Backend(ABC):
     def from_modes(
         self, modes: Array, real: Array, axes: tuple[int, ...], filter: Filter | None = None
     ) -> None:
-        """The reverse of `to_modes`, after an optional filter that ignores the plane's index."""
+        """The reverse of `to_modes`, after an optional filter that ignores the plane's index.
+
+        The modes are kept, unless the result takes their place.
+        """
 
     @abstractmethod
     def multiply(self, modes: Array, filter: Filter) -> None:
@@ -115,6 +119,10 @@ class Backend(ABC):
     @abstractmethod
     def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:
         """Ψ += interval·Π, then Π *= damping. Returns whether Ψ is still finite."""
+
+    @abstractmethod
+    def dot(self, first: Array, second: Array) -> float:
+        """The sum of the products of two contiguous real arrays, added up in double precision."""
 
     @abstractmethod
     def deposit(self, cloud: Cloud, window: Window, mesh: Array, slab: Slab) -> None:
@@ -135,6 +143,21 @@ class Backend(ABC):
 
         With a `reach` of 1 or 2 cells, add instead the three components of the mesh's
         second- or fourth-order finite-difference gradient, per cell, to out[0..2].
+        """
+
+    @abstractmethod
+    def gather_gradient(
+        self,
+        cloud: Cloud,
+        window: Window,
+        mesh: Array,
+        slab: Slab,
+        factor: float,
+        out: Sequence[Array],
+    ) -> None:
+        """For each particle in the slab, add factor·weight·∇(the mesh at its position) to out[0..2].
+
+        This is the exact derivative of a gather with this window, per cell.
         """
 
     @abstractmethod

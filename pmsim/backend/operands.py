@@ -56,7 +56,9 @@ class Cloud:
 
 
 class Slab(NamedTuple):
-    """Where one rank's planes of a size³ mesh lie in a flat array that has ghost cells all round.
+    """Where one rank's planes of a size³ mesh lie in a flat array, between ghost planes.
+
+    On the CPU the planes have ghost cells too, and on a GPU the kernels wrap y and z.
 
     Cell (x, y, z) is element origin + (x − start)·x_stride + y·y_stride + z.
     """
@@ -78,6 +80,7 @@ class Window:
     """
 
     table: np.ndarray  # (degree + 1, width), highest power first
+    reaches: tuple[int, int, int] = (0, 0, 0)  # of a finite difference along each axis, in cells
 
     @property
     def width(self) -> int:
@@ -95,6 +98,22 @@ class Window:
         """The table for a finite difference and then this window: `reach` cells wider each way."""
         stencil = [[1.0], [-1 / 2, 0, 1 / 2], [1 / 12, -2 / 3, 0, 2 / 3, -1 / 12]][reach]
         return np.array([np.convolve(power, stencil) for power in self.table])
+
+    def differenced(self, axis: int, reach: int) -> Window:
+        """This window after a finite difference along one axis."""
+        x, y, z = (reach * (n == axis) for n in range(3))
+        return replace(self, reaches=(x, y, z))
+
+    @property
+    def tables(self) -> list[np.ndarray]:
+        """One for each axis."""
+        return [self.slopes(reach) for reach in self.reaches]
+
+    @property
+    def derivatives(self) -> list[np.ndarray]:
+        """Of `tables` with respect to the particle's position, per cell."""
+        powers = np.arange(self.degree, -1, -1)[:, None]
+        return [np.roll(powers * table, 1, axis=0) for table in self.tables]
 
 
 class CellList(NamedTuple):

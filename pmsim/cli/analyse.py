@@ -56,7 +56,7 @@ def power(
 ) -> None:
     """Measure the power spectrum of a snapshot or a halo file, or the cross-spectrum of two."""
     from ..analysis.spectra import cross_spectrum, power_spectrum
-    from ..io.spectrum_text import format_power, format_table
+    from ..io.results import format_power, format_table
 
     if cross:
         first, second = _open([path, cross], output, **source)
@@ -77,7 +77,7 @@ def power(
 def multipoles(path: str, mesh: int | None, output: str | None, axis: str, **source: Any) -> None:
     """Measure P0, P2 and P4 in redshift space, of a snapshot or a halo file."""
     from ..analysis import spectra
-    from ..io.spectrum_text import format_multipoles
+    from ..io.results import format_multipoles
 
     (matter,) = _open([path], output, **source)
     poles = spectra.multipoles(matter, axis=axis, mesh=mesh)
@@ -92,7 +92,7 @@ def multipoles(path: str, mesh: int | None, output: str | None, axis: str, **sou
 def bispectrum(path: str, mesh: int | None, output: str | None, bins: int, **source: Any) -> None:
     """Measure the equilateral bispectrum of a snapshot or a halo file."""
     from ..analysis import spectra
-    from ..io.spectrum_text import format_table
+    from ..io.results import format_table
 
     (matter,) = _open([path], output, **source)
     result = spectra.bispectrum(matter, mesh=mesh, bins=bins)

@@ -27,11 +27,13 @@ def init() -> None:
 )
 def check(params: str, changes: tuple[str, ...], ranks: int) -> None:
     """Validate the parameters and input files, and show the schedule, memory and disk space."""
+    from ..files.paths import expanded
     from ..parallel.communicator import Communicator
     from ..plan.plan import check_ranks, make_plan
 
     config = options.load(params, changes)
     check_ranks(config, ranks)
+    expanded(config.output.directory, "output.directory")
     plan = make_plan(config, Communicator())
     for warning in plan.findings.warnings:
         log.warning(warning)
@@ -74,11 +76,13 @@ def _sizes(plan: "Plan", ranks: int) -> list[str]:
 
 
 def _disk(plan: "Plan") -> list[str]:
+    from ..lightcone import sky
     from ..products import products_of
 
     config, outputs = plan.config, len(plan.outputs)
     real = 8 if config.compute.precision == "double" else 4
     items = [(p.names(0)[0], outputs, p.disk()) for p in products_of(config) if outputs]
+    items += [(sky.SHELLS, 1, sky.disk(config))] if config.lightcone.z_max else []
     items.append(("checkpoints", config.checkpoint.keep + 1, 6 * real * config.box.particles**3))
     total = sum(count * size for _, count, size in items)
     return [f"disk: {_size(total)} in all"] + [

@@ -21,11 +21,10 @@ log = logging.getLogger("pmsim")
 
 def is_spokesman() -> bool:
     """True in exactly one process of a job, even if MPI is not running or not working."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi and mpi.COMM_WORLD.size > 1:
-        return mpi.COMM_WORLD.rank == 0
-    from ..parallel.launch import launcher_rank
+    from ..parallel.launch import launcher_rank, running_mpi
 
+    if mpi := running_mpi():
+        return mpi.COMM_WORLD.rank == 0
     return launcher_rank() == 0
 
 
@@ -36,7 +35,7 @@ def say(text: str = "") -> None:
 
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if not is_spokesman():
+        if not (is_spokesman() or hasattr(record, "any_rank")):
             return
         # print finds the streams anew, so that lines land above a progress bar.
         if record.levelno > logging.INFO:

@@ -4,19 +4,22 @@ import platform
 import socket
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from importlib import metadata
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import click
 
+import pmsim
+
 from ..errors import InputError, RunError
 from ..version import __version__
 from .console import say
 
 if TYPE_CHECKING:
+    from ..config.schema import Config
     from ..parallel.team import Team
-    from ..state import State
 
 SIZE = 100.0  # of the test boxes, Mpc/h
 
@@ -73,42 +76,77 @@ def _gpus() -> tuple[bool, str]:
 
 
 def _self_tests(team: "Team", fftw: bool, gpu: bool) -> Iterator[tuple[str, float, float]]:
-    import numpy as np
 
     side = max(16, team.comm.size + team.comm.size % 2)
     yield "plane waves against Zel'dovich", _plane_wave_error(side), 1e-3
     others = {"mpi4py-fft against native": {"fft": "mpi4py-fft"}} if fftw else {}
-    others |= {"GPU against CPU": {"device": "gpu"}} if gpu else {}
-    expected = _small_run(side, {}).local_displacements() if others else np.zeros(0)
+    if team.backend.fft_library.startswith("mkl"):
+        others["ducc0 against MKL"] = {"fft_library": "ducc0"}
     for name, compute in others.items():
-        difference = _small_run(side, compute).local_displacements() - expected
-        squares = team.comm.sum([np.sum(difference**2), np.sum(expected**2)])
-        yield name, float(np.sqrt(squares[0] / squares[1])), 1e-4
+        yield name, _difference(team, _mesh_force(side, compute), _mesh_force(side, {})), 1e-4
+    for name, result in GPU_CHECKS.items() if gpu else ():
+        on_gpu, on_cpu = (result(side, {"device": device}) for device in ("gpu", "cpu"))
+        yield f"{name}, GPU against CPU", _difference(team, on_gpu, on_cpu), 1e-4
 
 
-def _small_run(side: int, compute: dict[str, str]) -> "State":
+def _difference(team: "Team", found: Any, expected: Any) -> float:
+    squares = team.comm.sum([float(((found - expected) ** 2).sum()), float((expected**2).sum())])
+    return float(squares[0] / squares[1]) ** 0.5
+
+
+def _small_run(side: int, compute: dict[str, str], **late: str) -> "Config":
     from ..config.schema import Config
-    from ..simulation import Simulation
 
     box, time = {"size": 8 * side, "particles": side}, {"redshifts": [18, 3, 1]}
-    return Simulation(Config(box=box, time=time, compute=compute)).run()
+    return Config(box=box, time=time, compute=compute, force={"late": late})
+
+
+def _mesh_force(side: int, compute: dict[str, str], **late: str) -> Any:
+    return pmsim.Simulation(_small_run(side, compute, **late)).run().local_displacements()
+
+
+def _statistics(side: int, compute: dict[str, str]) -> Any:
+    """Weighted deposits, sums over modes, and fixed-point positions for halos."""
+    import numpy as np
+
+    state = pmsim.Simulation(_small_run(side, compute)).run()
+    halos = pmsim.find_halos(state, linking_length=1e-3, min_members=1)
+    parts: list[Any] = [
+        *pmsim.multipoles(state)[1:4],
+        pmsim.grid(state, 8).velocity,
+        halos.position,
+    ]
+    return np.concatenate([np.ravel(part) / np.linalg.norm(np.ravel(part)) for part in parts])
+
+
+def _gradient(side: int, compute: dict[str, str]) -> Any:
+    import numpy as np
+
+    state, pullback = pmsim.vjp(_small_run(side, compute, assignment="pcs"))
+    found = pullback(displacements=state.local_displacements())
+    return np.append(found.local, found.cosmology["omega_m"] / side**3)
+
+
+GPU_CHECKS: dict[str, Any] = {  # together they use every kernel
+    "mesh force": _mesh_force,
+    "pair force": partial(_mesh_force, method="p3m"),
+    "statistics": _statistics,
+    "gradient": _gradient,
+}
 
 
 def _plane_wave_error(side: int) -> float:
     """Before shell crossing, Ψ = D·ψ₁ is exact for a wave along any one axis."""
     import numpy as np
 
-    from ..config.schema import Config
-    from ..simulation import Simulation
-
-    config = Config(
+    config = pmsim.Config(
         box={"size": SIZE, "particles": side}, time={"steps": 2}, force={"early": {"steps": 2}}
     )
     phase, amplitude, errors = 2 * np.pi * np.arange(side) / side, 0.3, []
     for axis in range(3):
         wave = np.broadcast_to(np.moveaxis(phase[:, None, None], 0, axis), (side,) * 3)
         line = np.moveaxis(amplitude * np.cos(phase)[:, None, None], 0, axis)
-        state = Simulation(config, density=np.broadcast_to(line, wave.shape)).run()
+        state = pmsim.Simulation(config, density=np.broadcast_to(line, wave.shape)).run()
         error = state.local_displacements() / (amplitude * SIZE / (2 * np.pi))
         error[..., axis] += np.sin(wave[state.local_planes])
         errors.append(float(state.team.comm.max(abs(error).max())))

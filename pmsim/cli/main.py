@@ -2,22 +2,26 @@
 
 import gc
 import os
+import resource
 import sys
+import threading
 import time
 import traceback
-from typing import NoReturn
+from pathlib import Path
+from typing import Any, NoReturn
 
 import click
 
-from ..errors import InputError, RunError
+from ..errors import InputError, RunError, Stalled
 from ..version import __version__
 from .analyse import bispectrum, grid, halos, multipoles, plot, power
 from .check import check, init
 from .console import is_spokesman, show_log
 from .doctor import doctor
-from .run import run
+from .run import STOPPED, run
 
 FAILED, BAD_INPUT = 1, 2
+LEAST_ADDRESS_SPACE = 800 << 20
 
 
 @click.group(
@@ -28,7 +32,7 @@ FAILED, BAD_INPUT = 1, 2
 def pmsim() -> None:
     """Cosmological particle-mesh simulations that start at the Big Bang.
 
-    Exit status: 0 finished, 2 bad input, 75 stopped with a checkpoint, 1 anything else.
+    Exit status: 0 finished, 2 bad input, 75 stopped and ready for --resume, 1 anything else.
     """
 
 
@@ -37,11 +41,14 @@ def main() -> NoReturn:
     gc.set_threshold(100_000)  # or a fifth of the start-up goes on sweeping imported modules
     show_log()
     try:
+        _require_address_space()
         status = pmsim.main(prog_name="pmsim", standalone_mode=False)
     except click.ClickException as error:
         status = _refuse(error.format_message(), BAD_INPUT, usage=error)
     except InputError as error:
         status = _refuse(str(error), BAD_INPUT)
+    except Stalled as error:
+        _leave(error)
     except RunError as error:
         status = _refuse(str(error), FAILED)
     except click.Abort:
@@ -53,13 +60,43 @@ def main() -> NoReturn:
     sys.exit(status or 0)
 
 
+def _require_address_space() -> None:
+    """With too little of it, libraries crash or hang as they load."""
+    if 0 <= (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) < LEAST_ADDRESS_SPACE:
+        raise InputError(
+            f"ulimit -v allows {limit >> 20} MiB of memory, but pmsim's libraries alone map "
+            f"{LEAST_ADDRESS_SPACE >> 20} MiB. Raise that limit."
+        )
+
+
+def _running_mpi() -> Any:
+    from ..parallel.launch import running_mpi
+
+    return running_mpi()
+
+
+def _leave(stall: Stalled) -> NoReturn:
+    """Without a word to MPI, whose abort would itself wait for a lost host.
+
+    The launcher kills the ranks that do not answer, and may report their status instead of ours. So
+    the SLURM templates name a file in PMSIM_STALLED, which tells them to requeue.
+    """
+    click.echo(f"pmsim: error: {stall}", err=True)
+    if marker := os.environ.get("PMSIM_STALLED"):
+        touch = threading.Thread(target=Path(marker).touch, daemon=True)  # the disk may hang too
+        touch.start()
+        touch.join(10)
+    time.sleep(2)  # for the other ranks to speak, and the launcher to pass it on
+    os._exit(STOPPED)
+
+
 def _refuse(message: str, status: int, usage: click.ClickException | None = None) -> int:
     """Every rank gets here with the same message, and one of them prints it."""
     if is_spokesman() and usage:
         usage.show()
     elif is_spokesman():
         click.echo(f"pmsim: error: {message}", err=True)
-    elif "mpi4py.MPI" not in sys.modules or sys.modules["mpi4py.MPI"].COMM_WORLD.size == 1:
+    elif not _running_mpi():
         time.sleep(3)  # nothing else keeps the launcher from killing rank 0 before it has spoken
     return status
 
@@ -67,8 +104,7 @@ def _refuse(message: str, status: int, usage: click.ClickException | None = None
 def _abort(message: str) -> NoReturn:
     """This rank alone has failed, and the others would wait for it for ever."""
     click.echo(message, err=True)
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi and mpi.COMM_WORLD.size > 1:
+    if mpi := _running_mpi():
         time.sleep(0.2)  # for the launcher to pass the message on
         mpi.COMM_WORLD.Abort(FAILED)
     sys.exit(FAILED)

@@ -13,7 +13,7 @@ settings = click.option(
     "changes",
     multiple=True,
     metavar="TABLE.KEY=VALUE",
-    help="Change one parameter. May be repeated.",
+    help="Change one parameter, as in time.steps=20. May be repeated.",
 )
 
 

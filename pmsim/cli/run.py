@@ -1,6 +1,7 @@
 """`pmsim run`."""
 
 import os
+import shlex
 import signal
 import time
 from contextlib import ExitStack
@@ -9,7 +10,7 @@ from typing import Any
 import click
 
 from . import options
-from .console import is_spokesman, progress_bar
+from .console import is_spokesman, log, progress_bar
 
 STOPPED = 75
 
@@ -39,6 +40,20 @@ class _Signals:
         self._received = signal.Signals(number).name
 
 
+def _warn_if_in_another_run(params: str, directory: str) -> None:
+    from ..files.paths import expanded
+    from ..io.directory import RECORD
+
+    home = expanded(params, "the parameter file").parent
+    if (home / RECORD).exists() and home.resolve() != expanded(
+        directory, "output.directory"
+    ).resolve():
+        log.warning(
+            f"{params} lies in the run {home}, but its output.directory is {directory}. To continue "
+            f"the run there, add --set output.directory={shlex.quote(str(home))}"
+        )
+
+
 @click.command()
 @options.parameter_file
 @options.settings
@@ -59,6 +74,7 @@ def run(params: str, changes: tuple[str, ...], resume: bool, overwrite: bool) ->
     from ..parallel.communicator import Communicator
 
     config = Communicator(world()).on_root(lambda: options.load(params, changes))
+    Communicator(world()).on_root(lambda: _warn_if_in_another_run(params, config.output.directory))
     with ExitStack() as display:
 
         def on_start(simulation: Any) -> None:

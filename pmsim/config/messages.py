@@ -44,7 +44,7 @@ def keys_of(schema: type[BaseModel], prefix: str = "") -> Iterator[str]:
 
 def _suggestion(key: str, known: list[str]) -> str:
     table, _, name = key.lower().rpartition(".")
-    everywhere = {other.rpartition(".")[2]: other for other in reversed(known)}
+    everywhere = {other.rpartition(".")[2].lower(): other for other in reversed(known)}
     here = {o.rpartition(".")[2]: o for o in known if o.rpartition(".")[0] == table}
     for candidates, likeness in ((here, 0.75), (everywhere, 0.85), (here, 0.5)):
         for match in get_close_matches(name, candidates, n=1, cutoff=likeness):

@@ -1,15 +1,26 @@
 """What each preset puts into [time] and [force]. docs/validation.md shows what they achieve."""
 
 import math
+from itertools import pairwise
 from typing import Any, NamedTuple
+
+from .tables import MAX_STEPS
+
+USUAL_SPACING = 2.0  # Mpc/h
 
 
 class Preset(NamedTuple):
     method: str  # of the late force
-    steps: float  # from a = 0 to 1, for particles 2 Mpc/h apart
+    steps: int  # from a = 0 to 1, at the usual spacing
+    substeps: int  # of the pair force
+    early: tuple[str, str]  # assignment and gradient
 
 
-PRESETS = {"fast": Preset("pm", 12), "balanced": Preset("p3m", 36), "precise": Preset("p3m", 110)}
+PRESETS = {
+    "fast": Preset("pm", 11, 1, ("tsc", "fd4")),
+    "balanced": Preset("p3m", 32, 2, ("pcs", "spectral")),
+    "precise": Preset("p3m", 40, 4, ("pcs", "spectral")),
+}
 
 
 def preset_values(
@@ -21,12 +32,35 @@ def preset_values(
     """
     preset = PRESETS[name]
     method = method or preset.method
-    return {
+    values = {
         "time.integrator": "bullfrog",
         "time.spacing": "a",
-        "time.steps": math.ceil(preset.steps * max(stops)) + len(stops) - 1,
-        "force.early.assignment": "tsc",
+        "time.steps": _steps(preset, spacing, stops),
+        "force.early.assignment": preset.early[0],
+        "force.early.gradient": preset.early[1],
         "force.early.interlace": 1,
-        "force.early.gradient": "fd4",
         "force.late.method": method,
-    } | ({"force.late.sharpen": 1.0} if method == "pm" else {})
+    }
+    if method == "pm":
+        values["force.late.sharpen"] = _sharpening(spacing)
+    elif method != "nufft":
+        values["force.late.substeps"] = preset.substeps
+    return values
+
+
+def _steps(preset: Preset, spacing: float, stops: list[float]) -> int:
+    """A finer lattice resolves denser regions, which need shorter steps.
+
+    A run that ends early needs fewer, though not in proportion: its halos are as dense beside the
+    mean as today's. An output that crowds another gets a step of its own.
+    """
+    fineness = min(max(USUAL_SPACING / spacing, 1), 16)
+    even = math.ceil(preset.steps * (fineness * stops[-1]) ** 0.5 - 1e-9)
+    gaps = (after - before for before, after in pairwise([0, *stops]))
+    crowded = sum(gap * even < 0.5 * stops[-1] for gap in gaps)
+    return min(max(even + crowded, len(stops)), MAX_STEPS)
+
+
+def _sharpening(spacing: float) -> float:
+    """It undoes CIC and makes up for the long steps, but overshoots on a coarse lattice."""
+    return round(max(1.25 * min(USUAL_SPACING / spacing, 1) ** 1.7, 0.2), 3)

@@ -20,6 +20,7 @@ from .tables import (
     Forces,
     HaloFinder,
     Initial,
+    Lightcone,
     Output,
     Table,
     Time,
@@ -56,6 +57,7 @@ class Config(Table):
     force: Forces = Forces()
     output: Output = Output()
     halos: HaloFinder = HaloFinder()
+    lightcone: Lightcone = Lightcone()
     checkpoint: Checkpoint = Checkpoint()
     compute: Compute = Compute()
 
@@ -110,6 +112,8 @@ class Config(Table):
     def to_toml(self) -> str:
         """Every parameter, as a valid parameter file that marks the defaults that may move."""
         source, tables = self._source or self, self.completed().model_dump(exclude_none=True)
+        if not self.lightcone.z_max:
+            del tables["lightcone"]
         given, plain = flatten(source._given()), flatten(source.model_dump())
         lines, table = (
             ["# A value marked as a default follows the other keys until you edit it."],
@@ -124,6 +128,10 @@ class Config(Table):
             is_default = moves and given.get(key) is None
             lines.append(f"{name} = {text}" + (DEFAULT_MARK + text) * is_default)
         return "\n".join(lines) + "\n"
+
+    def is_given(self, key: str) -> bool:
+        """Whether the user gave this dotted key a value."""
+        return flatten((self._source or self)._given()).get(key) is not None
 
     def _given(self) -> dict[str, Any]:
         return self.model_dump(exclude_unset=True)
@@ -154,7 +162,7 @@ class Config(Table):
             "time.steps": len(time.redshifts) if time.redshifts else time.steps,
             "time.z_end": time.last_redshift,
         }
-        if not self.initial.has_table:
+        if not (self.initial.has_table or self.cosmology.A_s):
             values["cosmology.sigma8"] = self.cosmology.sigma8 or DEFAULT_SIGMA8
         for name, stage in self.force:
             mesh = values[f"force.{name}.mesh"] = stage.mesh or 2 * box.particles

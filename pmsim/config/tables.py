@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from ..cosmology.background import Background
+from ..cosmology.background import NEUTRINO_EV, Background
 
 MAX_STEPS = 10_000
 BUILT_IN_SPECTRA = ("eisenstein-hu", "camb")
@@ -94,15 +94,25 @@ class Cosmology(Table):
     sigma8: Annotated[Positive, Field(le=100)] | None = None
     w0: Annotated[Number, Field(ge=-5, le=5)] = -1.0
     wa: Annotated[Number, Field(ge=-10, le=5)] = 0.0
+    A_s: Annotated[Number, Field(ge=1e-20, le=1e-4)] | None = None
+    m_nu: Annotated[Number, Field(ge=0, le=5)] = 0.0
+    f_nl: Annotated[Number, Field(ge=-1e5, le=1e5)] = 0.0
 
     @property
     def background(self) -> Background:
-        return _background(self.omega_m, self.omega_k, self.w0, self.wa)
+        omega_nu = self.m_nu / (NEUTRINO_EV * self.h**2)
+        return _background(self.omega_m, self.omega_k, self.w0, self.wa, omega_nu)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.omega_b > self.omega_m:
             raise ValueError("omega_b exceeds omega_m, which includes it. Lower omega_b")
+        if self.m_nu and self.omega_b >= self.background.omega_cb:
+            raise ValueError(
+                "baryons and neutrinos exceed omega_m, which includes them. Lower m_nu"
+            )
+        if self.A_s and self.sigma8:
+            raise ValueError("A_s and sigma8 both set the amplitude. Remove one")
         if self.w0 + self.wa >= 0:
             raise ValueError("w0 + wa must be negative, so that matter dominates as a → 0")
         if np.min(sum(self.background.densities(np.geomspace(1e-6, 1, 2000)))) <= 0:
@@ -112,6 +122,7 @@ class Cosmology(Table):
 
 class Initial(Table):
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
+    generator: Annotated[Literal["pmsim", "ngenic"], Word] = "pmsim"
     spectrum: Annotated[Text, AfterValidator(_spectrum)] = "eisenstein-hu"
     spectrum_redshift: Redshift | None = None
     spectrum_format: Annotated[TableFormat, Word] = "auto"
@@ -135,6 +146,8 @@ class Initial(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.generator == "ngenic" and self.seed >= 2**31:
+            raise ValueError("N-GenIC's seeds have 31 bits. Keep seed below 2147483648")
         if self.noise and self.density:
             raise ValueError("noise and density exclude each other. Remove one")
         for method, key in (("lpt", "redshift"), ("snapshot", "snapshot")):
@@ -197,10 +210,8 @@ class Stage(Table):
             raise ValueError(
                 f'method = "{self.method}" acts between real particles. Set resample = 1'
             )
-        if self.substeps > 1 and (self.substeps % 2 or self.method not in SHORT_RANGE_METHODS):
-            raise ValueError('substeps must be 1, or an even number with method "p3m" or "treepm"')
-        if self.sharpen and self.method != "pm":
-            raise ValueError('sharpen is for method = "pm" alone. Remove it')
+        if self.substeps > 1 and self.substeps % 2:
+            raise ValueError("substeps must be 1, or an even number")
         return self
 
 
@@ -244,11 +255,27 @@ class HaloFinder(Table):
     member_ids: Flag = False
 
 
+class Lightcone(Table):
+    z_max: Annotated[Number, Field(ge=1e-6, le=1100)] | None = None
+    nside: Annotated[Whole, Field(ge=1, le=8192)] = 256
+    shells: Annotated[Whole, Field(ge=1, le=1000)] = 20
+    observer: Annotated[
+        tuple[Number, ...], Field(min_length=3, max_length=3), BeforeValidator(_list)
+    ] = (0.0, 0.0, 0.0)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.model_fields_set and "z_max" not in self.model_fields_set:
+            raise ValueError("a lightcone needs its z_max. Add that")
+        return self
+
+
 class Checkpoint(Table):
     every_minutes: Annotated[Number, Field(ge=0)] = 30.0
     every_steps: Annotated[Whole, Field(ge=0)] = 0
     keep: Count = 2
     max_minutes: Positive | None = None
+    stall_minutes: Positive | None = None
 
 
 class Compute(Table):

@@ -1,4 +1,7 @@
-"""Expansion and growth, with matter, curvature and w0-wa dark energy but no radiation."""
+"""Expansion and growth, with matter, curvature and w0-wa dark energy but no radiation.
+
+Massive neutrinos are matter that does not cluster.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +10,15 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, legendre
 from threadpoolctl import threadpool_limits
 
 CRITICAL_DENSITY = 27.7536627  # 1e10 Msun/h per (Mpc/h)³
+HUBBLE_DISTANCE = 2997.92458  # c/H0 in Mpc/h
+NEUTRINO_EV = 93.14  # the summed mass for which omega_nu·h² = 1
 EARLIEST = 1e-12  # the scale factor before which growth is taken as Einstein-de Sitter
 HALF_SPAN = -np.log(EARLIEST) / 2  # of ln a
+_NODES, _WEIGHTS = legendre.leggauss(48)
 
 
 class Growth(NamedTuple):
@@ -21,7 +27,7 @@ class Growth(NamedTuple):
     a: float
     D: float
     f: float  # dlnD/dlna
-    E: float  # second order, −(3/7)D² early on
+    E: float  # second order
     dE_dD: float
     F: float  # a³·(H/H0)·dD/da, the canonical momentum for Π = 1
 
@@ -41,11 +47,22 @@ class Background:
     omega_k: float = 0.0
     w0: float = -1.0
     wa: float = 0.0
+    omega_nu: float = 0.0  # part of omega_m
 
     @property
     def omega_cb(self) -> float:
         """The matter that clusters."""
-        return self.omega_m
+        return self.omega_m - self.omega_nu
+
+    @property
+    def early_power(self) -> float:
+        """s in D ∝ aˢ as a → 0, which is 1 without neutrinos."""
+        return ((25 - 24 * self.omega_nu / self.omega_m) ** 0.5 - 1) / 4
+
+    @property
+    def early_drag(self) -> float:
+        """γ in dΠ/dD = γ·(A/D − Π)/D as a → 0, which is 3/2 without neutrinos."""
+        return 1 + 0.5 / self.early_power
 
     @property
     def omega_de(self) -> float:
@@ -62,13 +79,35 @@ class Background:
 
     def growth(self, a: float) -> Growth:
         """Growth at a scale factor 0 ≤ a ≤ 1."""
+        s = self.early_power
         if a == 0:
-            return Growth(0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
+            return Growth(0.0, 0.0, s, 0.0, 0.0, 0.0)
         d, d_rate, e, e_rate = self._evaluate(a)
         today = self._evaluate(1.0)[0]
-        D, f = a * d / today, 1 + d_rate / d
-        E, dE_dlna = (a / today) ** 2 * e, (a / today) ** 2 * (2 * e + e_rate)
+        D, f = a**s * d / today, s + d_rate / d
+        E, dE_dlna = (a**s / today) ** 2 * e, (a**s / today) ** 2 * (2 * s * e + e_rate)
         return Growth(a, D, f, E, dE_dlna / (f * D), a**2 * self.hubble(a) * f * D)
+
+    @property
+    def growth_today(self) -> float:
+        """Of a mode that was aˢ early on."""
+        return self._evaluate(1.0)[0]
+
+    def distance(self, a: float) -> float:
+        """The comoving distance that light has come since a, in Mpc/h."""
+        return HUBBLE_DISTANCE * self._integral(a, 1.0, power=-2)
+
+    def age(self, a: float) -> float:
+        """In units of 1/H0."""
+        return self._integral(0.0, a, power=-1)
+
+    def _integral(self, start: float, end: float, power: int) -> float:
+        """∫ a^power da/(H/H0), which is smooth in √a."""
+        half = (end**0.5 - start**0.5) / 2
+        root = start**0.5 + half * (1 + _NODES)
+        return float(
+            half * _WEIGHTS @ (2 * root ** (2 * power + 1) / sum(self.densities(root**2)) ** 0.5)
+        )
 
     def scale_factor(self, D: float) -> float:
         """The scale factor at which the growth factor is D, by Newton's method on ln D."""
@@ -87,7 +126,7 @@ class Background:
 
     @cached_property
     def _series(self) -> np.ndarray:
-        """Chebyshev series in ln a of d = D/a, its rate, e = E/a² and its rate: (4, terms).
+        """Chebyshev series in ln a of d = D/aˢ, its rate, e = E/a²ˢ and its rate: (4, terms).
 
         The equations are linear, so collocation solves them. SciPy's integrators would too, but
         importing them is a fifth of pmsim's start-up.
@@ -108,9 +147,9 @@ class Background:
         a = np.exp(HALF_SPAN * (nodes - 1))
         matter, curvature, dark = self.densities(a) / np.sum(self.densities(a), axis=0)
         drag = 2 - 1.5 * matter - curvature - 1.5 * (1 + self.w0 + self.wa * (1 - a)) * dark
-        pull = 1.5 * matter
+        pull = 1.5 * matter * self.omega_cb / self.omega_m
 
-        def solve(n: int, start: float, source: Any) -> tuple[np.ndarray, np.ndarray]:
+        def solve(n: float, start: float, source: Any) -> tuple[np.ndarray, np.ndarray]:
             """u and u' for y = aⁿ·u, which starts at rest. The unknown is u''."""
             damping, stiffness = 2 * n + drag, n * n + n * drag - pull
             matrix = (
@@ -119,5 +158,6 @@ class Background:
             rate = integral @ np.linalg.solve(matrix, source - stiffness * start)
             return start + integral @ rate, rate
 
-        d, d_rate = solve(1, 1.0, 0.0)
-        return np.array([d, d_rate, *solve(2, -3 / 7, -pull * d**2)]) @ to_series.T
+        s, start = self.early_power, -self.early_drag / (2 + self.early_drag)
+        d, d_rate = solve(s, 1.0, 0.0)
+        return np.array([d, d_rate, *solve(2 * s, start, -pull * d**2)]) @ to_series.T

@@ -6,10 +6,11 @@ from typing import TypeAlias
 import numpy as np
 
 from ..errors import InputError
-from .background import Background
+from .background import HUBBLE_DISTANCE, NEUTRINO_EV, Background
 
 Spectrum: TypeAlias = Callable[[np.ndarray], np.ndarray]
 CMB_TEMPERATURE = 2.7255  # K
+PIVOT = 0.05  # of A_s, in 1/Mpc
 
 
 def sigma8(spectrum: Spectrum) -> float:
@@ -28,6 +29,21 @@ def normalised(spectrum: Spectrum, target_sigma8: float) -> Spectrum:
     return scaled(spectrum, (target_sigma8 / sigma8(spectrum)) ** 2)
 
 
+def primordial(A_s: float, n_s: float, h: float) -> Spectrum:
+    """The power of the curvature perturbation."""
+    return lambda k: 2 * np.pi**2 * A_s / k**3 * (k * h / PIVOT) ** (n_s - 1)
+
+
+def per_unit_A_s(n_s: float, h: float) -> float:
+    """Takes k^n_s·T² to P/A_s, where T = δ/k² for a curvature of 1."""
+    return 2 * np.pi**2 * (h / PIVOT) ** (n_s - 1)
+
+
+def large_scale_transfer(background: Background) -> float:
+    """That T today as k → 0, in (Mpc/h)²."""
+    return 0.4 * HUBBLE_DISTANCE**2 * background.growth_today / background.omega_m
+
+
 def interpolated(k: np.ndarray, power: np.ndarray) -> Spectrum:
     """A cubic through ln P against ln k, continued as a power law. The k must ascend."""
     from scipy.interpolate import Akima1DInterpolator
@@ -35,6 +51,7 @@ def interpolated(k: np.ndarray, power: np.ndarray) -> Spectrum:
     x, y = np.log(k), np.log(power)
     curve = Akima1DInterpolator(x, y)
     low, high = (y[1] - y[0]) / (x[1] - x[0]), (y[-1] - y[-2]) / (x[-1] - x[-2])
+    low, high = low if -3 < low < 6 else 1.0, high if high < 1.5 else -3.0  # else an end is faulty
 
     def spectrum(wanted: np.ndarray) -> np.ndarray:
         at = np.log(wanted)
@@ -92,8 +109,8 @@ def eisenstein_hu(omega_m: float, omega_b: float, h: float, n_s: float) -> Spect
 
 def camb_table(
     background: Background, omega_b: float, h: float, n_s: float, k_max: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """k and the total matter spectrum from CAMB, with massless neutrinos and its default A_s."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """k, and P/A_s from CAMB without and with the neutrinos, whose three masses are equal."""
     try:
         import camb
     except ImportError:
@@ -105,9 +122,10 @@ def camb_table(
         parameters = camb.set_params(
             H0=100 * h,
             ombh2=omega_b * h**2,
-            omch2=(background.omega_m - omega_b) * h**2,
+            omch2=(background.omega_cb - omega_b) * h**2,
             omk=background.omega_k,
-            mnu=0.0,
+            mnu=background.omega_nu * NEUTRINO_EV * h**2,
+            num_massive_neutrinos=3 if background.omega_nu else 1,
             ns=n_s,
             w=background.w0,
             wa=background.wa,
@@ -115,7 +133,13 @@ def camb_table(
             WantCls=False,
         )
         parameters.set_matter_power(redshifts=[0.0], kmax=k_max * h)
-        k, _, power = camb.get_results(parameters).get_matter_power_spectrum(1e-4, k_max, 2000)
+        spectrum = camb.get_results(parameters).get_matter_power_spectrum
+        k, _, total = spectrum(1e-4, k_max, 2000)
+        cold = (
+            spectrum(1e-4, k_max, 2000, "delta_nonu", "delta_nonu")[2]
+            if background.omega_nu
+            else total
+        )
     except (camb.CAMBError, ValueError) as error:
         raise InputError(f"CAMB refuses [cosmology]: {error}") from None
-    return k, power[0]
+    return k, cold[0] / parameters.InitPower.As, total[0] / parameters.InitPower.As

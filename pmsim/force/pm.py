@@ -1,17 +1,17 @@
 """The particle-mesh force."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..backend import Array, Cloud, Filter, Window
-from ..parallel.exchange import deposit, gather, ghosts_for
+from ..parallel.exchange import deposit, gather, gather_gradient, ghosts_for
 from ..parallel.fourier import fourier, wave_numbers
 from ..parallel.lattice import Lattice
 from ..parallel.mesh import Mesh
 from ..parallel.sizes import Sizes
-from .sheet import sheet_copies
+from .sheet import pull_back_copies, sheet_copies
 from .windows import INTERLACING, transform
 
 REACH = {"spectral": 0, "fd2": 1, "fd4": 2}  # of each gradient's stencil, in cells
@@ -52,7 +52,7 @@ class ParticleMesh:
         team, box_size, reach = self.lattice.team, self.lattice.box_size, REACH[self.gradient]
         mesh = Mesh(team, self.mesh_size, ghosts_for(self.window, reach))
         fft, green = fourier(team, self.mesh_size), self._green()
-        particles, out = self.lattice.cloud(psi), [component.reshape(-1) for component in pi]
+        particles, out = self.lattice.cloud(psi), _flat(pi)
         factor /= self.interlace
 
         for shift in INTERLACING[self.interlace]:
@@ -68,6 +68,55 @@ class ParticleMesh:
                     field.fill_ghosts()
                     gather(field, particles, self.window, shift, 0, factor, [total])
                 del field  # so that the next grid's sheet can have its memory
+
+    def pull_back(self, psi: Array, weights: Array, factor: float, out: Array) -> None:
+        """The adjoint of `kick`: out += factor·∂(weights·A)/∂Ψ.
+
+        Each particle feels A change as it moves through the field, and changes the field by moving.
+        """
+        lattice, team, reach = self.lattice, self.lattice.team, REACH[self.gradient]
+        mesh = Mesh(team, self.mesh_size, ghosts_for(self.window, reach))
+        fft, green, per_length = (
+            fourier(team, self.mesh_size),
+            self._green(),
+            mesh.size / lattice.box_size,
+        )
+        probes = [replace(lattice.cloud(psi), weights=along.reshape(-1)) for along in weights]
+        windows = [self.window.differenced(axis, reach) for axis in range(3)]
+        factor *= per_length / self.interlace * (per_length if reach else 1)
+
+        def through_the_field(shift: Sequence[float]) -> None:
+            count_particles(mesh, sheet_copies(lattice, psi, self.resample), self.window, shift)
+            if reach:
+                fft.convolve(mesh, green)
+            fields = [mesh] * 3 if reach else fft.gradient(mesh, green, lattice.box_size)
+            for axis, field in enumerate(fields):
+                if not (reach and axis):
+                    field.fill_ghosts()
+                gather_gradient(field, probes[axis], windows[axis], shift, factor, _flat(out))
+
+        def through_the_sources(shift: Sequence[float]) -> None:
+            def deposit_weights(*axes: int) -> None:
+                mesh.clear()
+                for axis in axes:
+                    deposit(mesh, probes[axis], windows[axis], shift)
+                mesh.fold_ghosts()
+
+            def add_slope(cloud: Cloud, field: Array) -> None:
+                signed = factor if reach else -factor
+                gather_gradient(mesh, cloud, self.window, shift, signed, _flat(field))
+
+            if reach:
+                deposit_weights(0, 1, 2)
+                fft.convolve(mesh, green)
+            else:
+                fft.divergence(mesh, deposit_weights, green, lattice.box_size)
+            mesh.fill_ghosts()
+            pull_back_copies(lattice, psi, self.resample, add_slope, out)
+
+        for shift in INTERLACING[self.interlace]:
+            through_the_field(shift)
+            through_the_sources(shift)
 
     @staticmethod
     def memory(sizes: Sizes, size: int, ghosts: int, spectral: bool, resample: int) -> float:
@@ -87,3 +136,7 @@ class ParticleMesh:
             factors.append(factor)
             squares.append((2 * np.pi / self.lattice.box_size * n) ** 2)
         return self.lattice.team.backend.filter(factors, squares)
+
+
+def _flat(field: Array) -> list[Array]:
+    return [component.reshape(-1) for component in field]

@@ -1,6 +1,6 @@
 """The dark-matter sheet: Ψ between the lattice sites, by Fourier interpolation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -19,23 +19,57 @@ def sheet_copies(lattice: Lattice, psi: Array, resample: int) -> Iterator[Cloud]
         yield lattice.cloud(psi)
         return
 
-    def shifted(field: Array, axis: int, phase: float) -> Array:
-        def response(n: np.ndarray) -> np.ndarray:
-            turn = np.exp(2j * np.pi * n * phase / lattice.side)
-            return np.where(2 * abs(n) == lattice.side, turn.real, turn)  # Nyquist stays real
-
-        with lattice.team.timed("sheet"):
-            return lattice.filtered(field, axis, response) if phase else field
-
     phases = [m / resample for m in range(resample)]
     for x in phases:
-        slab = shifted(psi, 0, x)
+        slab = shifted(lattice, psi, 0, x)
         for planes in lattice.batches():
             for z in phases:
-                batch = shifted(slab[:, planes], 2, z)
+                batch = shifted(lattice, slab[:, planes], 2, z)
                 for y in phases:
-                    yield lattice.cloud(shifted(batch, 1, y), planes.start, (x, y, z))
+                    yield lattice.cloud(shifted(lattice, batch, 1, y), planes.start, (x, y, z))
         del slab, batch  # so that the next slab can have their memory
+
+
+def pull_back_copies(
+    lattice: Lattice,
+    psi: Array,
+    resample: int,
+    add_slope: Callable[[Cloud, Array], None],
+    out: Array,
+) -> None:
+    """The adjoint of `sheet_copies`. The transpose of a shift is the shift back.
+
+    `add_slope(cloud, field)` adds ∂L/∂(each copy's position) to a field, and `out` gains ∂L/∂Ψ.
+    """
+    if resample == 1:
+        return add_slope(lattice.cloud(psi), out)
+    phases, zeros = [m / resample for m in range(resample)], lattice.team.backend.xp.zeros
+    for x in phases:
+        slab, of_slab = shifted(lattice, psi, 0, x), lattice.zeros() if x else out
+        for planes in lattice.batches():
+            for z in phases:
+                batch = shifted(lattice, slab[:, planes], 2, z)
+                of_batch = zeros(batch.shape, batch.dtype)
+                for y in phases:
+                    cloud = lattice.cloud(shifted(lattice, batch, 1, y), planes.start, (x, y, z))
+                    add_slope(cloud, of_copy := zeros(batch.shape, batch.dtype) if y else of_batch)
+                    if y:
+                        of_batch += shifted(lattice, of_copy, 1, -y)
+                of_slab[:, planes] += shifted(lattice, of_batch, 2, -z)
+        del slab, batch
+        if x:
+            out += shifted(lattice, of_slab, 0, -x)
+
+
+def shifted(lattice: Lattice, field: Array, axis: int, phase: float) -> Array:
+    """A vector field at `phase` spacings further along one axis."""
+
+    def response(n: np.ndarray) -> np.ndarray:
+        turn = np.exp(2j * np.pi * n * phase / lattice.side)
+        return np.where(2 * abs(n) == lattice.side, turn.real, turn)  # Nyquist stays real
+
+    with lattice.team.timed("sheet"):
+        return lattice.filtered(field, axis, response) if phase else field
 
 
 def determinants(lattice: Lattice, psi: Array) -> Iterator[tuple[slice, Array]]:

@@ -5,14 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backend import Array
+from ..parallel.lattice import Lattice
 from . import Force
 from .pm import ParticleMesh
 
 
 @dataclass(frozen=True)
 class SplitForce:
-    long_range: Force
+    long_range: ParticleMesh
     short_range: Force
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.long_range.lattice
 
     def kick(self, psi: Array, pi: Array, factor: float) -> None:
         """Π += factor·A(Ψ)."""

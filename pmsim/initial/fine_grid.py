@@ -4,7 +4,8 @@ That grid never exists whole: fields are kept transformed along x only, and are 
 planes at a time.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from itertools import product
 
 import numpy as np
@@ -62,26 +63,49 @@ class FineGrid:
                 spectrum[kept, round.local, : self.half] = block[kept] * self.size**-3.0
         return spectrum
 
+    def square(self, spectrum: Array) -> Array:
+        """The lattice's spectrum of a field's square."""
+        backend, (field, _) = self.backend, self.refine(spectrum)
+        for batch, real, modes in self._batches(()):
+            self._spread(field[batch], modes)
+            backend.from_modes(modes, real, (1, 2))
+            real *= real
+            backend.to_modes(real, modes, (1, 2))
+            self._keep(modes, field[batch])
+        return self.coarsen(field)
+
     def products(
         self, fields: list[list[HalfWay]], combine: Callable[[list[Array]], list[Array]], count: int
     ) -> list[Array]:
         """The `count` half-way fields that `combine` makes of G[a][i][j] = ∂ⱼ fields[a][i]."""
-        backend, planes = self.backend, self.transpose.planes
-        plane_bytes = 9 * len(fields) * self.size**2 * backend.real.itemsize
-        step = rows_per_round(planes.thickest, plane_bytes, backend.block_bytes)
+        backend = self.backend
         results = [backend.xp.zeros(self.shape, backend.complex) for _ in range(count)]
-        for batch in filter(length, planes.batches(step)):
-            shape = (length(batch), self.size, self.size)
-            gradients = backend.borrow((len(fields), 3, 3, *shape), backend.real)
-            modes = backend.borrow((*shape[:2], self.size // 2 + 1), backend.complex)
-            modes.fill(0)
+        for batch, gradients, modes in self._batches((len(fields), 3, 3)):
             for (a, term), i, j in product(enumerate(fields), range(3), range(3)):
                 value, slope = term[i]
-                for kept in self.kept:
-                    modes[:, kept, : self.half] = (value if j else slope)[batch, kept]
+                self._spread((value if j else slope)[batch], modes)
                 backend.from_modes(modes, gradients[a, i, j], (1, 2), self.along[j] if j else None)
             for result, field in zip(results, combine(list(gradients)), strict=True):
                 backend.to_modes(field, modes, (1, 2))
-                for kept in self.kept:
-                    result[batch, kept] = modes[:, kept, : self.half]
+                self._keep(modes, result[batch])
         return results
+
+    def _batches(self, fields: tuple[int, ...]) -> Iterator[tuple[slice, Array, Array]]:
+        """A few fine planes at a time, with room for some real fields there, and for zeroed modes."""
+        backend, planes = self.backend, self.transpose.planes
+        plane_bytes = math.prod(fields) * self.size**2 * backend.real.itemsize
+        step = rows_per_round(planes.thickest, plane_bytes, backend.block_bytes)
+        real = backend.borrow((math.prod(fields) * step * self.size**2,), backend.real)
+        for batch in filter(length, planes.batches(step)):
+            shape = (*fields, length(batch), self.size, self.size)
+            modes = backend.borrow((length(batch), self.size, self.size // 2 + 1), backend.complex)
+            modes.fill(0)
+            yield batch, real[: math.prod(shape)].reshape(shape), modes
+
+    def _spread(self, coarse: Array, fine: Array) -> None:
+        for kept in self.kept:
+            fine[:, kept, : self.half] = coarse[:, kept]
+
+    def _keep(self, fine: Array, coarse: Array) -> None:
+        for kept in self.kept:
+            coarse[:, kept] = fine[:, kept, : self.half]

@@ -13,52 +13,83 @@ from ..parallel.fourier import derivative, fourier, wave_numbers
 from ..parallel.lattice import Lattice
 from ..parallel.mesh import Mesh
 from ..parallel.slabs import clip
-from .noise import WhiteNoise
 
 PlaneReader = Callable[[slice], np.ndarray]
 """Gives some x-planes of a field of shape (side, side, side)."""
 
 
-def gaussian_density(
-    lattice: Lattice,
-    spectrum: Spectrum,
-    noise: int | PlaneReader,
-    cutoff: str = "cube",
-    fixed: bool = False,
-    inverted: bool = False,
-) -> Array:
-    """A realisation of the spectrum, from a seed or from unit white noise in real space."""
+Noise = Callable[[Array, Array, Array], Array]
+"""Gives unit complex Gaussians for wave numbers of the shapes (x, 1, 1), (y, 1) and (z,)."""
+
+
+def drawn_modes(lattice: Lattice, noise: Noise) -> Array:
+    """The spectrum of white noise, with ⟨|w|²⟩ = 1."""
     backend, side = lattice.team.backend, lattice.side
-    amplitudes = _amplitudes(spectrum, side, lattice.box_size, cutoff) * (-1 if inverted else 1)
-    amplitudes = backend.from_host(amplitudes, np.float64)
-    nx, ny, nz = (backend.from_host(n, np.int64) for n in wave_numbers(side))
+    white = backend.borrow((side, lattice.slabs.count, side // 2 + 1), backend.complex)
+
+    def draw(planes: slice, *numbers: Array) -> None:
+        white[planes] = noise(*numbers)
+
+    for_modes(lattice, draw)
+    return white
+
+
+def given_modes(lattice: Lattice, noise: PlaneReader) -> Array:
+    """The same from unit white noise in real space."""
+    return trimmed(lattice, _transformed(lattice, noise), lattice.side**-1.5)
+
+
+def fix_amplitudes(lattice: Lattice, white: Array) -> None:
+    def fix(planes: slice, *_: Array) -> None:
+        white[planes] = white[planes] / lattice.team.backend.xp.maximum(abs(white[planes]), 1e-30)
+
+    for_modes(lattice, fix)
+
+
+def pull_back_fixed(lattice: Lattice, white: Array, slope: Array) -> None:
+    """The adjoint of `fix_amplitudes`, in place: only a change of phase gets through."""
+
+    def project(planes: slice, *_: Array) -> None:
+        size = lattice.team.backend.xp.maximum(abs(white[planes]), 1e-30)
+        unit = white[planes] / size
+        slope[planes] = (slope[planes] - unit * (unit.conj() * slope[planes]).real) / size
+
+    for_modes(lattice, project)
+
+
+def scale_radially(lattice: Lattice, modes: Array, table: np.ndarray) -> Array:
+    """Multiply each mode by table[|n|²], and zero the mean and the Nyquist planes. In place."""
+    factors = lattice.team.backend.from_host(table, lattice.team.backend.real)
+
+    def scale(planes: slice, nx: Array, ny: Array, nz: Array) -> None:
+        modes[planes] *= factors[nx**2 + ny**2 + nz**2]
+
+    for_modes(lattice, scale)
+    return trimmed(lattice, modes, 1.0)
+
+
+def for_modes(lattice: Lattice, work: Callable[[slice, Array, Array, Array], None]) -> None:
+    """Call `work` with a few x-planes of this rank's spectrum at a time, and their wave numbers."""
+    backend = lattice.team.backend
+    nx, ny, nz = (backend.from_host(n, np.int64) for n in wave_numbers(lattice.side))
     nx, ny = nx[:, None, None], ny[lattice.slabs.local, None]
-    if callable(noise):
-        delta, draw = _transformed(lattice, noise), None
-    else:
-        delta = backend.xp.empty((side, len(ny), len(nz)), backend.complex)
-        draw = WhiteNoise(backend, noise)
     step = max(backend.block_bytes // (64 * len(ny) * len(nz) * backend.threads), 1)
 
-    def colour(part: slice) -> None:
+    def work_on(part: slice) -> None:
         for start in range(part.start, part.stop, step):
             planes = clip(start, step, part.stop)
-            white = draw(nx[planes], ny, nz) if draw else delta[planes] * side**-1.5
-            if fixed:
-                white = white / backend.xp.maximum(abs(white), 1e-30)
-            delta[planes] = white * amplitudes[nx[planes] ** 2 + ny**2 + nz**2]
+            work(planes, nx[planes], ny, nz)
 
-    backend.for_parts(colour, side)
-    return _trimmed(lattice, delta, 1.0)
+    backend.for_parts(work_on, lattice.side)
 
 
 def given_density(lattice: Lattice, density: PlaneReader) -> Array:
     """The spectrum of a linear density in real space."""
-    return _trimmed(lattice, _transformed(lattice, density), lattice.side**-3.0)
+    return trimmed(lattice, _transformed(lattice, density), lattice.side**-3.0)
 
 
 def expected_rms(spectrum: Spectrum, side: int, box_size: float, cutoff: str) -> float:
-    """The rms of `gaussian_density`, averaged over realisations."""
+    """The rms of the linear density, averaged over realisations."""
     half, samples = side // 2, 48
     if half <= samples:
         n = np.arange(half, dtype=float)
@@ -76,6 +107,15 @@ def expected_rms(spectrum: Spectrum, side: int, box_size: float, cutoff: str) ->
 def zeldovich(lattice: Lattice, delta: Array) -> Array:
     """ψ₁ = ikδ/k² on the lattice, in Mpc/h."""
     return vector_field(lattice, [(delta, pull_filter(lattice, axis)) for axis in range(3)])
+
+
+def pull_back_zeldovich(lattice: Lattice, slope: Array) -> Array:
+    """The adjoint of `zeldovich`: the spectrum G with dL = Re Σ G*·dδ, from ∂L/∂ψ₁."""
+    mesh, total = Mesh(lattice.team, lattice.side), None
+    for axis in range(3):
+        lattice.team.backend.copy(slope[axis], mesh.cells)
+        total = fourier(lattice.team, lattice.side).add_up(mesh, pull_filter(lattice, axis), total)
+    return trimmed(lattice, total, -1.0)
 
 
 def vector_field(lattice: Lattice, components: Sequence[tuple[Array, ...]]) -> Array:
@@ -97,7 +137,7 @@ def pull_filter(lattice: Lattice, axis: int) -> Filter:
     return lattice.team.backend.filter(factors, [(2 * np.pi / box_size * n) ** 2 for n in numbers])
 
 
-def _amplitudes(spectrum: Spectrum, side: int, box_size: float, cutoff: str) -> np.ndarray:
+def amplitudes(spectrum: Spectrum, side: int, box_size: float, cutoff: str) -> np.ndarray:
     """√(P/L³) for each whole number |n|²."""
     table = np.zeros(3 * (side // 2) ** 2 + 1)
     stop = (side // 2) ** 2 + 1 if cutoff == "sphere" else len(table)
@@ -118,7 +158,7 @@ def _transformed(lattice: Lattice, read: PlaneReader) -> Array:
     return fourier(team, lattice.side).forward(mesh)
 
 
-def _trimmed(lattice: Lattice, delta: Array, factor: float) -> Array:
+def trimmed(lattice: Lattice, delta: Array, factor: float) -> Array:
     """Scale the spectrum, and zero its mean and its Nyquist planes."""
     backend = lattice.team.backend
     x, y, z = (2 * abs(n) < lattice.side for n in wave_numbers(lattice.side))

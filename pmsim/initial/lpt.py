@@ -4,6 +4,7 @@ Products are formed on the fine grid, and each order is cut back to the lattice'
 """
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 
 from ..backend import Array
@@ -15,15 +16,18 @@ from .linear import pull_filter, vector_field
 CYCLIC = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
 
 
-def lpt_terms(lattice: Lattice, delta: Array, order: int) -> Iterator[Array]:
-    """ψ₁, ψ₂, ... up to `order`, as vector fields in Mpc/h, from the spectrum of the linear δ."""
+def lpt_terms(lattice: Lattice, delta: Array, order: int, drag: float = 1.5) -> Iterator[Array]:
+    """ψ₁, ψ₂, ... up to `order`, as vector fields in Mpc/h, from the spectrum of the linear δ.
+
+    `drag` is the background's `early_drag`.
+    """
     grid = FineGrid(lattice)
     lower: list[list[HalfWay]] = []
     for n in range(1, order + 1):
         if n == 1:
             modes = [_pull(lattice, delta, axis) for axis in range(3)]
         else:
-            sources = grid.products(lower, _products, count=4 if n > 2 else 1)
+            sources = grid.products(lower, partial(_products, drag), count=4 if n > 2 else 1)
             if n == order:
                 lower.clear()
             modes = _solve(lattice, [grid.coarsen(sources.pop(0)) for _ in range(len(sources))])
@@ -32,12 +36,12 @@ def lpt_terms(lattice: Lattice, delta: Array, order: int) -> Iterator[Array]:
             lower.append([grid.refine(modes.pop(0)) for _ in range(3)])
 
 
-def _products(gradients: list[Array]) -> list[Array]:
+def _products(drag: float, gradients: list[Array]) -> list[Array]:
     """div ψₙ and, from third order, curl ψₙ, given G[a − 1][i][j] = ∂ψₐ,ᵢ/∂qⱼ for all a < n."""
     n = len(gradients) + 1
 
     def weight(*orders: int) -> float:
-        return ((3 - n) / 2 - sum(order**2 for order in orders)) / ((n + 1.5) * (n - 1))
+        return (drag - (drag - 1) * n - sum(order**2 for order in orders)) / ((n + drag) * (n - 1))
 
     divergence, curl = 0.0, [0.0, 0.0, 0.0]
     for a in range(1, n // 2 + 1):  # the pairs (a, b) and (b, a) contribute alike

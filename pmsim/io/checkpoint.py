@@ -4,7 +4,9 @@ The format is described in docs/checkpoints.md.
 """
 
 import json
+import os
 import re
+import socket
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -91,11 +93,17 @@ class Checkpoints:
         """Ψ and Π, with every plane checked."""
         backend, mine = lattice.team.backend, lattice.slabs.local
         fields = [lattice.zeros() for _ in FIELDS]
+        seen = self._comm.on_root(lambda: {file.name for file in path.iterdir()})
         with self._comm.together():
             for piece in manifest["pieces"]:
                 start, stop = piece["planes"]
                 if not (planes := range(max(start, mine.start), min(stop, mine.stop))):
                     continue
+                if piece["file"] in seen and not os.access(path / piece["file"], os.R_OK):
+                    raise InputError(
+                        f"the host {socket.gethostname()} cannot read {path / piece['file']}, though "
+                        "it is there. Put the checkpoints on a file system that all hosts share."
+                    )
                 with _reading(path / piece["file"]) as file:
                     for x in planes:
                         values = [file[name][:, x - start] for name in FIELDS]

@@ -16,12 +16,25 @@ from ..errors import InputError
 from ..parallel.communicator import Communicator
 from .checkpoint import Checkpoints
 from .durable import publish
+from .shared import require_same_directory
 
 RECORD = "run.json"
 RECORD_VERSION = 1
 LOCK_PATIENCE = 3.0  # seconds for the last processes of a killed run to go
 
 log = logging.getLogger("pmsim")
+_held: set[Path] = set()  # by this process, which lockf would let in twice
+
+
+def _lock(descriptor: int) -> None:
+    """lockf holds across the nodes of GPFS, where flock does not. The first release took flock."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, fcntl.LOCK_UN)  # on NFS the two kinds would exclude each other
+    except OSError as error:
+        if isinstance(error, BlockingIOError):
+            raise
+    fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 class RunDirectory:
@@ -30,6 +43,7 @@ class RunDirectory:
     def __init__(self, path: Path, comm: Communicator) -> None:
         self.path, self._comm = path, comm
         self.checkpoints = Checkpoints(path / "checkpoints", comm)
+        self.lightcone_steps = path / ".pmsim-lightcone"
         self._drafts = path / ".pmsim-drafts"
         self._lock: int | None = None
 
@@ -38,33 +52,46 @@ class RunDirectory:
         """Keep other runs out. The operating system lifts the lock however this process ends."""
         try:
             self._comm.on_root(self._take_lock)
+            for folder in self._comm.on_root(self._folders):
+                require_same_directory(self._comm, folder)
             yield
         finally:
             if self._lock is not None:
+                _held.discard(self.path.resolve())
                 os.close(self._lock)
                 self._lock = None
         self._comm.barrier()  # no rank goes on while rank 0 is still writing
+
+    def _folders(self) -> list[Path]:
+        """Checkpoints may lie on a file system of their own."""
+        return [path for path in (self.path, self.checkpoints.folder) if path.is_dir()]
 
     def _take_lock(self) -> None:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             if not os.access(self.path, os.W_OK | os.X_OK):
                 raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+            if self.path.resolve() in _held:
+                raise self._busy()
             self._lock = os.open(self.path / ".pmsim-lock", os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             raise InputError(
                 f"cannot write to the output directory {self.path}: {error.strerror}. Choose "
                 "another output.directory."
             ) from None
+        _held.add(self.path.resolve())
         deadline = time.monotonic() + LOCK_PATIENCE
         while time.monotonic() < deadline:
             try:
-                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
+                return _lock(self._lock)
+            except (BlockingIOError, PermissionError):
                 time.sleep(0.1)
             except OSError:
                 return log.warning(f"{self.path} cannot be locked: start only one run in it")
-        raise InputError(
+        raise self._busy()
+
+    def _busy(self) -> InputError:
+        return InputError(
             f"another run is writing to {self.path}. Wait for it, or choose another "
             "output.directory."
         )
@@ -120,6 +147,7 @@ class RunDirectory:
     def remove_run(self, names: Sequence[str]) -> None:
         """Delete the checkpoints and the named files, which must lie directly in the directory."""
         self.checkpoints.remove_all()
+        shutil.rmtree(self.lightcone_steps, ignore_errors=True)
         for path in self.path.iterdir():
             if path.name in names:
                 path.unlink()

@@ -1,4 +1,4 @@
-"""Proves, before the work, that all hosts see the same files."""
+"""Proves, before the work, that all hosts see the same parameters and files."""
 
 import os
 import socket
@@ -10,11 +10,24 @@ from pathlib import Path
 
 import xxhash
 
+from ..config.schema import Config, flatten
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 
 SAMPLES, SAMPLE_BYTES = 64, 1 << 18  # so files of up to 16 MiB are compared whole
 PATIENCE = 10.0  # seconds for a network file system to show a new file
+
+
+def require_same_parameters(comm: Communicator, config: Config) -> None:
+    """A script reads its parameters on every rank, perhaps from copies that differ."""
+    mine = flatten(config.model_dump(exclude={"compute": {"threads", "fft_library", "device"}}))
+    first = comm.on_root(lambda: mine)
+    with comm.together():
+        for key in [key for key in mine if mine[key] != first[key]][:1]:
+            raise InputError(
+                f"rank {comm.rank} on the host {socket.gethostname()} has {key} = {mine[key]}, where "
+                f"rank 0 has {first[key]}. Give all the same parameters, or each run its own comm."
+            )
 
 
 def require_same_files(comm: Communicator, paths: Sequence[Path]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..cosmology.background import CRITICAL_DENSITY
 from ..errors import InputError
-from .formats import KM_IN_CM, MASS_UNIT_IN_G, MPC_IN_CM, SNAPSHOT_VERSION
+from .formats.base import KM_IN_CM, MASS_UNIT_IN_G, MPC_IN_CM, SNAPSHOT_VERSION
 
 GROUPS = ("Header", "Parameters", "Cosmology", "Units")
 SWIFT_LENGTH = "Unit length in cgs (U_L)"
@@ -116,6 +116,8 @@ def _cosmology(says: Statements) -> dict[str, float]:
         if (dark := says.get("OmegaLambda", "Omega_lambda")) is not None:
             known["omega_k"] = round(1 - omega_m - dark - says.get("Omega_r", default=0), 9)
     known["h"] = known["h"] or None
+    if says.get("pmsim_snapshot_version"):  # which names only neutrinos that it has
+        known["m_nu"] = known["m_nu"] or 0.0
     return {key: value for key, value in known.items() if value is not None}
 
 

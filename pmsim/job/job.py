@@ -2,20 +2,26 @@
 
 import json
 import logging
+import shutil
 import time
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from ..config.schema import Config
 from ..errors import InputError, RunError
+from ..files.paths import expanded
 from ..io.directory import RunDirectory
+from ..lightcone import sky
+from ..lightcone.recorder import Recorder
+from ..parallel.watchdog import Watchdog
 from ..simulation import Simulation
 from ..version import __version__
+from .changes import identity
 from .limits import Limits
 from .logbook import logbook
 from .outputs import write_outputs
-from .restart import LOG, TIMINGS, identity, take_over, write_record
+from .restart import LOG, TIMINGS, mark_finished, take_over
 from .timings import collect_timings, summary
 
 STOP_FILE = "stop"
@@ -23,9 +29,16 @@ STOP_FILE = "stop"
 log = logging.getLogger("pmsim")
 
 
-def run(config: Config, *, resume: bool = False, overwrite: bool = False, comm: Any = None) -> bool:
+def run(
+    config: Config,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    comm: Any = None,
+    spectrum: Any = None,
+) -> bool:
     """Do what `pmsim run` does. Returns True if finished, False if stopped with a checkpoint."""
-    return run_job(config, resume, overwrite, comm, time.time(), request=lambda: None)
+    return run_job(config, resume, overwrite, comm, time.time(), lambda: None, spectrum=spectrum)
 
 
 def run_job(
@@ -36,15 +49,20 @@ def run_job(
     started: float,
     request: Callable[[], str | None],
     on_start: Callable[[Simulation], None] = lambda _: None,
+    spectrum: Any = None,
 ) -> bool:
     """`request` gives a reason if this rank has been asked to stop. `started` is a `time.time`."""
     if resume and overwrite:
         raise InputError("--resume and --overwrite exclude each other. Choose one.")
     with logbook() as book:
-        simulation = Simulation(config, comm=comm)
+        simulation = Simulation(config, comm=comm, spectrum=spectrum)
+        _watch(simulation, request)
         if not simulation.team.comm.is_root:
             log.setLevel(logging.WARNING)  # rank 0 tells the story
-        directory = RunDirectory(Path(config.output.directory), simulation.team.comm)
+        path = simulation.team.comm.on_root(
+            partial(expanded, config.output.directory, "output.directory")
+        )
+        directory = RunDirectory(path, simulation.team.comm)
         with directory.locked():
             if not take_over(simulation, directory, resume, overwrite):
                 log.info(f"the run in {directory.path} is already finished")
@@ -57,6 +75,17 @@ def run_job(
             except (InputError, RunError) as error:
                 book.handle(logging.makeLogRecord({"msg": f"error: {error}", "levelno": 0}))
                 raise
+
+
+def _watch(simulation: Simulation, request: Callable[[], str | None]) -> None:
+    team, minutes = simulation.team, simulation.config.checkpoint.stall_minutes
+    team.comm.watchdog = Watchdog(
+        team.comm.rank,
+        minutes and 60 * minutes,
+        lambda: team.timed.current,
+        request,
+        team.node.rank < 2,
+    )
 
 
 class _Job:
@@ -74,6 +103,7 @@ class _Job:
         self.limits = Limits(
             config.checkpoint, self.team.comm, self.stop_file, request, started, size
         )
+        _watch(simulation, self.limits.overdue)
         self.steps: list[dict[str, Any]] = []
 
     def work(self) -> bool:
@@ -83,8 +113,8 @@ class _Job:
         if simulation.steps_done == 0:
             log.info(f"starting from z = {simulation.state.redshift:.6g}")
             write_outputs(simulation, self.directory)
-        clock, reason = time.perf_counter(), None
-        for step in simulation:
+        cone, clock, reason = self._lightcone(), time.perf_counter(), None
+        for step in cone.following(simulation, simulation.state) if cone else simulation:
             seconds = time.perf_counter() - clock
             self.steps.append({"step": step.number, "stage": step.stage, "seconds": seconds})
             line = f"step {step.number}/{total}: z = {step.redshift:.4g}, {step.stage} force"
@@ -93,8 +123,25 @@ class _Job:
             if step.number < total and (reason := self._between_steps(step.number, seconds)):
                 break
             clock = time.perf_counter()
+        if cone and reason is None:
+            with (
+                self.team.timed("lightcone"),
+                self.directory.publishing(sky.file_names(cone.config)) as paths,
+            ):
+                sky.write_sky(cone, paths)
+            log.info(f"lightcone: {', '.join(path.name for path in paths)}")
         self._conclude(reason)
         return reason is None
+
+    def _lightcone(self) -> Recorder | None:
+        """Unless none is wanted, or it is written already."""
+        simulation, names = self.simulation, sky.file_names(self.simulation.config)
+        if self.team.comm.on_root(lambda: self.directory.existing(names)) == names:
+            return None
+        folder = self.directory.lightcone_steps
+        return Recorder(
+            simulation.config, self.team, simulation.schedule, simulation.steps_done, folder
+        )
 
     def _introduce(self) -> None:
         box, backend = self.simulation.config.box, self.team.backend
@@ -113,7 +160,7 @@ class _Job:
             clock, keep = time.perf_counter(), simulation.config.checkpoint.keep
             with self.team.timed("io"):
                 store = self.directory.checkpoints
-                path = store.write(simulation.state, step, identity(simulation), keep)
+                path = store.write(simulation.state, step, identity(simulation.plan), keep)
             self.limits.note_checkpoint(seconds := time.perf_counter() - clock)
             log.info(f"checkpoint: {path}, {seconds:.2f} s")
         return reason
@@ -125,7 +172,8 @@ class _Job:
             self.directory.write_text(TIMINGS, json.dumps(timings, indent=1))
             self.stop_file.unlink(missing_ok=True)  # it has been obeyed
             if reason is None:
-                write_record(self.simulation, self.directory, finished=True)
+                mark_finished(self.directory)
+                shutil.rmtree(self.directory.lightcone_steps, ignore_errors=True)
 
         self.team.comm.on_root(write)
         for line in summary(timings):

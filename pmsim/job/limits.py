@@ -51,9 +51,14 @@ class Limits:
             ahead += self._write_seconds * due
             near = (name for name, deadline in self._deadlines.items() if now + ahead > deadline)
             reason = reason or ("the stop file" if self._stop_file.exists() else next(near, None))
-        votes = self._comm.allgather((due, reason))
-        reason = next((reason for _, reason in votes if reason), None)
-        return votes[0][0] or reason is not None, reason
+        due, stopping = self._comm.max([int(due), int(reason is not None)])
+        reason = next(filter(None, self._comm.allgather(reason))) if stopping else None
+        return bool(due or stopping), reason
+
+    def overdue(self) -> str | None:
+        """A reason not to go on waiting for ranks that seem stuck."""
+        passed = (name for name, deadline in self._deadlines.items() if time.time() > deadline)
+        return self._request() or next(passed, None)
 
 
 def slurm_time_left() -> float:

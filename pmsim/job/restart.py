@@ -1,50 +1,31 @@
 """Begins a run in its directory, or picks up the one that is there."""
 
-import json
 import logging
 from pathlib import Path
 from typing import Any
 
-from ..config.schema import Config, flatten
 from ..errors import InputError
 from ..io.checkpoint import Damaged
 from ..io.directory import RunDirectory
+from ..lightcone import sky
+from ..lightcone.recorder import require_recorded
+from ..parallel.team import warn
 from ..simulation import Simulation
 from ..state import State
-from ..stepping.schedule import Step
-from ..version import __version__
+from .changes import (
+    changed_keys,
+    continued,
+    identity,
+    outputs_of,
+    reproducing,
+    require_same_physics,
+)
 from .outputs import output_files
 
 PARAMETERS, LOG, TIMINGS = "parameters.toml", "run.log", "timings.json"
-MAY_CHANGE = ("compute.", "checkpoint.", "output.directory")
+SHAPING_FILES = ("halos.", "lightcone.", "output.grid", "output.precision", "output.particle_types")
 
 log = logging.getLogger("pmsim")
-
-
-def identity(simulation: Simulation) -> dict[str, Any]:
-    """What makes this run the one it is. Every checkpoint and the directory's record hold it."""
-    return {
-        "pmsim_version": __version__,
-        "parameters": simulation.config.model_dump(mode="json"),
-        "inputs": simulation.plan.findings.digests,
-        "schedule": [step._asdict() for step in simulation.schedule],
-    }
-
-
-def differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """Between two identities. Input files may move, but their contents must stay."""
-    # Going through Config gives a key that the older release lacked its default.
-    old, new = (flatten(Config(**run["parameters"]).model_dump(mode="json")) for run in (then, now))
-    files = then["inputs"].keys() & now["inputs"].keys()
-    return [
-        f"{key} was {json.dumps(old[key])} and is now {json.dumps(new[key])}"
-        for key in new
-        if old[key] != new[key] and key not in files and not key.startswith(MAY_CHANGE)
-    ] + [
-        f"the contents of {key} have changed"
-        for key in sorted(files)
-        if then["inputs"][key] != now["inputs"][key]
-    ]
 
 
 def take_over(
@@ -54,7 +35,7 @@ def take_over(
 
     Returns whether there is work left. Nothing is changed before every check has passed.
     """
-    comm = simulation.team.comm
+    comm, fresh = simulation.team.comm, simulation.plan
     record = comm.on_root(directory.read_record)
     checkpoints = comm.on_root(directory.checkpoints.newest_first)
     if (record or checkpoints) and not (resume or overwrite):
@@ -62,17 +43,14 @@ def take_over(
             f"{directory.path} already holds a run. Use --resume to continue it, --overwrite to "
             "replace it, or another output.directory."
         )
-    if resume and record:
-        _require_same(record, simulation, directory.path)
-        if record["finished"]:
+    ours = record["files"] if record else []
+    if resume and (record or checkpoints):
+        if not _resume(simulation, directory, record, checkpoints):
             return False
-    ours, names = record["files"] if record else [], _planned_files(simulation)
-    if resume and checkpoints:
-        _restore(simulation, directory, checkpoints)
-        ours = names  # also when the checkpoints were copied here without the record
+        ours = ours or _planned_files(simulation)  # checkpoints may be copied here alone
 
     def claim() -> None:
-        for name in directory.existing([name for name in names if name not in ours]):
+        for name in directory.existing([n for n in _planned_files(simulation) if n not in ours]):
             raise InputError(
                 f"{directory.path / name} is in the way, and pmsim did not write it. Move it, or "
                 "choose another output.directory."
@@ -83,22 +61,24 @@ def take_over(
                 directory.write_record(record | {"finished": False})
             directory.remove_run(ours)
         directory.remove_drafts()
-        write_record(simulation, directory, finished=False)
-        directory.write_text(PARAMETERS, simulation.config.to_toml())
+        files = dict.fromkeys(_planned_files(simulation) + directory.existing(ours))
+        directory.write_record(
+            {"finished": False, "files": list(files)} | identity(simulation.plan)
+        )
+        directory.write_text(PARAMETERS, reproducing(simulation.plan, fresh).to_toml())
 
     comm.on_root(claim)
     return True
 
 
-def write_record(simulation: Simulation, directory: RunDirectory, finished: bool) -> None:
-    facts = {"finished": finished, "files": _planned_files(simulation)}
-    directory.write_record(facts | identity(simulation))
+def mark_finished(directory: RunDirectory) -> None:
+    directory.write_record((directory.read_record() or {}) | {"finished": True})
 
 
 def _planned_files(simulation: Simulation) -> list[str]:
     outputs = range(len(simulation.plan.outputs))
     products = [name for number in outputs for name in output_files(simulation, number)]
-    return [PARAMETERS, LOG, TIMINGS, *products]
+    return [PARAMETERS, LOG, TIMINGS, *products, *sky.file_names(simulation.config)]
 
 
 def _protect_input(simulation: Simulation, doomed: list[Path]) -> None:
@@ -110,20 +90,85 @@ def _protect_input(simulation: Simulation, doomed: list[Path]) -> None:
         )
 
 
-def _require_same(then: dict[str, Any], simulation: Simulation, where: Path) -> None:
-    if changes := differences(then, identity(simulation)):
-        raise InputError(
-            f"cannot resume {where}, because {'; '.join(changes)}. Only [compute] and [checkpoint] "
-            "may change: restore the rest, or start anew in another output.directory."
+def _resume(
+    simulation: Simulation,
+    directory: RunDirectory,
+    record: dict[str, Any] | None,
+    checkpoints: list[Path],
+) -> bool:
+    """A finished run has work left if it is extended, or asked for other products."""
+    comm, damaged = simulation.team.comm, {}
+    there = set(comm.on_root(lambda: directory.existing(record["files"] if record else [])))
+    if record:
+        done = _steps_behind(record, there, checkpoints)
+        simulation.plan = continued(record, simulation.plan, done, directory.path)
+        _warn_of_other_settings(simulation, record, there)
+        is_planned = {*_planned_files(simulation)} <= {*record["files"]}
+        if record["finished"] and is_planned and len(simulation.schedule) == done:
+            _warn_of_missing(simulation, [name for name in record["files"] if name not in there])
+            return False
+    if checkpoints:
+        damaged = _restore(simulation, directory, checkpoints, has_record=bool(record))
+    if record and record["finished"] and comm.is_root:
+        log.info(
+            f"the run had finished, so its steps from {simulation.steps_done + 1} on are taken anew"
+        )
+    passed = [n for n, step in enumerate(simulation.plan.outputs) if step < simulation.steps_done]
+    names = [name for number in passed for name in output_files(simulation, number)]
+    there = set(comm.on_root(lambda: directory.existing(names + sky.file_names(simulation.config))))
+    if not there.issuperset(sky.file_names(simulation.config)):
+        taken = simulation.schedule[: simulation.steps_done]
+        comm.on_root(lambda: require_recorded(simulation.config, taken, directory.lightcone_steps))
+    _warn_of_missing(simulation, [name for name in names if name not in there])
+
+    def set_aside() -> None:
+        for broken, cause in damaged.items():
+            log.warning(f"checkpoint {broken} is damaged ({cause}); using the one before instead")
+            directory.checkpoints.set_aside(broken)
+
+    comm.on_root(set_aside)
+    return True
+
+
+def _steps_behind(record: dict[str, Any], there: set[str], checkpoints: list[Path]) -> int:
+    """How many steps have left a trace, in a checkpoint or an output."""
+    outputs = outputs_of(record)
+    traces = [step for n, step in enumerate(outputs) if any(f"_{n:03d}." in name for name in there)]
+    traces += [int(path.name.removeprefix("step_")) for path in checkpoints]
+    return len(record["schedule"]) if record["finished"] else max(traces, default=0)
+
+
+def _warn_of_missing(simulation: Simulation, names: list[str]) -> None:
+    if names:
+        more = f" and {len(names) - 12} more" * (len(names) > 12)
+        warn(
+            simulation.team.comm,
+            f"these outputs are missing, and the run is past them: {', '.join(names[:12])}{more}. "
+            "Only a new run can write them",
         )
 
 
-def _restore(simulation: Simulation, directory: RunDirectory, newest_first: list[Path]) -> None:
+def _warn_of_other_settings(
+    simulation: Simulation, record: dict[str, Any], there: set[str]
+) -> None:
+    changes = changed_keys(record, simulation.config)
+    keys = [key for key, (old, _) in changes.items() if key.startswith(SHAPING_FILES) and old]
+    if keys and any(name.endswith(".hdf5") for name in there):
+        warn(
+            simulation.team.comm,
+            f"{', '.join(keys)} changed, but files that are already written stay as they are",
+        )
+
+
+def _restore(
+    simulation: Simulation, directory: RunDirectory, newest_first: list[Path], has_record: bool
+) -> dict[Path, str]:
+    """Returns the damaged checkpoints that were passed over, with the cause for each."""
     store, lattice, damaged = directory.checkpoints, simulation.lattice, {}
     for path in newest_first:
         try:
             manifest = store.read_manifest(path)
-            _require_same(manifest, simulation, path)
+            require_same_physics(manifest, simulation.plan, path)
             with simulation.team.timed("io"):
                 psi, pi = store.read_fields(path, manifest, lattice)
             break
@@ -135,13 +180,14 @@ def _restore(simulation: Simulation, directory: RunDirectory, newest_first: list
             f"there is no usable checkpoint. Damaged: {found}. Nothing was deleted: restore one "
             "from a backup, or start again with --overwrite."
         )
-
-    def set_aside() -> None:
-        for broken, cause in damaged.items():
-            log.warning(f"checkpoint {broken} is damaged ({cause}); using {path.name} instead")
-            store.set_aside(broken)
-
-    simulation.team.comm.on_root(set_aside)
+    done = manifest["step"]
+    if not has_record:
+        simulation.plan = continued(manifest, simulation.plan, done, path)
+    if [step["a"] for step in manifest["schedule"][:done]] != [
+        s.a for s in simulation.schedule[:done]
+    ]:
+        raise InputError(f"{path} belongs to a run with other steps than this one. Move it away.")
     state = State(lattice, simulation.config.cosmology, manifest["a"], psi, pi)
-    simulation.restore(state, manifest["step"], [Step(**step) for step in manifest["schedule"]])
+    simulation.restore(state, done)
     log.info(f"resuming from {path}, at z = {state.redshift:.6g}")
+    return damaged

@@ -1,18 +1,30 @@
-"""The little of MPI that pmsim needs. One rank needs no MPI library at all."""
+"""The little of MPI that pmsim needs. One rank needs no MPI library at all.
 
+Small agreements are built on reductions and broadcasts, which take about log P messages a rank in
+every MPI. Its all-to-alls and non-blocking gathers may take P.
+"""
+
+import itertools
 import os
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, RunError
+from .watchdog import Watchdog
 
 T = TypeVar("T")
 MESSAGE_ELEMENTS = 1 << 27  # longer arrays go in pieces, since many MPIs count in 32 bits
+DATA, COUNT = 0, 1  # tags
+
+
+class Pending(NamedTuple):
+    requests: list[Any]
+    rank: int | None = None  # at the other end, unless it is a collective
 
 
 class Communicator:
@@ -26,22 +38,26 @@ class Communicator:
         self.rank: int = mpi.rank if mpi else 0
         self.size: int = mpi.size if mpi else 1
         self.bytes_sent = 0
+        self.watchdog: Watchdog | None = None
 
     @property
     def is_root(self) -> bool:
         return self.rank == 0
 
-    def send(self, array: Any, rank: int) -> list[Any]:
+    def send(self, array: Any, rank: int) -> Pending:
         self.bytes_sent += array.nbytes
-        return [self.mpi.Isend(piece, rank) for piece in _pieces(array)]
+        return Pending([self.mpi.Isend(piece, rank, DATA) for piece in _pieces(array)], rank)
 
-    def receive(self, array: Any, rank: int) -> list[Any]:
-        return [self.mpi.Irecv(piece, rank) for piece in _pieces(array)]
+    def receive(self, array: Any, rank: int) -> Pending:
+        return Pending([self.mpi.Irecv(piece, rank, DATA) for piece in _pieces(array)], rank)
 
-    def wait(self, requests: list[Any]) -> None:
+    def wait(self, requests: list[Pending]) -> None:
         """Wait for what `send` and `receive` returned, without starving ranks that share a core."""
-        pending = [request for pieces in requests for request in pieces]
-        while pending and not pending[0].Testall(pending):
+        pending = [request for pieces, _ in requests for request in pieces]
+        dog = self.watchdog
+        for _ in dog.polls(lambda: _waiting_for(requests)) if dog else itertools.repeat(None):
+            if not pending or pending[0].Testall(pending):
+                return
             os.sched_yield()
 
     def sum(self, values: ArrayLike) -> Any:
@@ -55,7 +71,8 @@ class Communicator:
         if self.size > 1:
             from mpi4py import MPI
 
-            self.wait([[self.mpi.Iallreduce(MPI.IN_PLACE, result, getattr(MPI, operation))]])
+            reduce, how = self.mpi.Iallreduce, getattr(MPI, operation)
+            self.wait([Pending([reduce(MPI.IN_PLACE, piece, how) for piece in _pieces(result)])])
         return result[()]
 
     def any(self, flag: bool) -> bool:
@@ -65,11 +82,15 @@ class Communicator:
         self.any(False)
 
     def alltoall(self, counts: ArrayLike) -> np.ndarray:
-        """Give counts[r] to rank r. Returns what each rank gave to this one."""
-        given = np.ascontiguousarray(counts, np.int64)
-        received = given.copy()
-        if self.size > 1:
-            self.wait([[self.mpi.Ialltoall(given, received)]])
+        """Give counts[r] to rank r. Returns what each rank gave to this one. Zeros are not sent."""
+        given, received = np.asarray(counts, np.int64), np.zeros(self.size, np.int64)
+        received[self.rank] = given[self.rank]
+        wanted = (given != 0) & (np.arange(self.size) != self.rank)
+        inbox = np.empty((self.sum(wanted.astype(np.int32))[self.rank], 2), np.int64)
+        outbox = {int(r): np.array([self.rank, given[r]]) for r in np.flatnonzero(wanted)}
+        requests = [Pending([self.mpi.Irecv(row, tag=COUNT) for row in inbox])]
+        self.wait(requests + [Pending([self.mpi.Isend(v, r, COUNT)], r) for r, v in outbox.items()])
+        received[inbox[:, 0]] = inbox[:, 1]
         return received
 
     def allgather(self, item: T) -> list[T]:
@@ -77,10 +98,20 @@ class Communicator:
         if self.size == 1:
             return [item]
         mine = np.frombuffer(pickle.dumps(item), np.uint8)
-        sizes = self.alltoall(np.full(self.size, len(mine)))
-        everything = np.empty(sizes.sum(), np.uint8)
-        self.wait([[self.mpi.Iallgatherv(mine, [everything, sizes])]])
-        return [pickle.loads(part.data) for part in np.split(everything, sizes.cumsum()[:-1])]
+        ends = self.sum(len(mine) * (np.arange(self.size) == self.rank)).cumsum()
+        everything = np.zeros(ends[-1], np.uint8)
+        everything[ends[self.rank] - len(mine) : ends[self.rank]] = mine
+        parts = np.split(self._reduce(everything, "BOR"), ends[:-1])
+        return [pickle.loads(part.data) for part in parts]
+
+    def broadcast(self, item: T) -> T:
+        """Rank 0's (picklable) item."""
+        if self.size == 1:
+            return item
+        data = np.frombuffer(bytearray(pickle.dumps(item) if self.is_root else 0), np.uint8)
+        data = np.resize(data, self.max(len(data)))
+        self.wait([Pending([self.mpi.Ibcast(piece) for piece in _pieces(data)])])
+        return item if self.is_root else pickle.loads(data.data)
 
     def concatenate(self, rows: np.ndarray) -> np.ndarray:
         """Every rank's rows in rank order, however many."""
@@ -113,7 +144,13 @@ class Communicator:
         """Do the work on rank 0 alone. Every rank gets its result, or its failure."""
         with self.together():
             result: Any = work() if self.is_root else None
-        return self.allgather(result)[0]
+        return self.broadcast(result)
+
+
+def _waiting_for(requests: list[Pending]) -> str:
+    late = {rank for pieces, rank in requests if not all(piece.Test() for piece in pieces)}
+    ranks = sorted(rank for rank in late if rank is not None)
+    return f"rank {', '.join(map(str, ranks[:8]))}" if ranks else "all ranks to agree"
 
 
 def _pieces(array: Any) -> list[Any]:

@@ -4,7 +4,7 @@ Particles never change owner. Those that lie in another rank's slab of the mesh,
 that rank as bare positions, in rounds of bounded size.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,20 +43,46 @@ def gather(
     out: Sequence[Array],
 ) -> None:
     """`Backend.gather` for all particles, wherever they lie. Fill the ghosts first."""
-    team, backend, cloud = mesh.team, mesh.team.backend, _in_cells(mesh, cloud, window, shift)
+
+    def read(particles: Cloud, results: Sequence[Array]) -> None:
+        mesh.team.backend.gather(particles, window, mesh.flat, mesh.slab, reach, factor, results)
+
+    _read_everywhere(mesh, _in_cells(mesh, cloud, window, shift), read, out)
+
+
+def gather_gradient(
+    mesh: Mesh,
+    cloud: Cloud,
+    window: Window,
+    shift: Sequence[float],
+    factor: float,
+    out: Sequence[Array],
+) -> None:
+    """The same for `Backend.gather_gradient`."""
+
+    def read(particles: Cloud, results: Sequence[Array]) -> None:
+        mesh.team.backend.gather_gradient(particles, window, mesh.flat, mesh.slab, factor, results)
+
+    _read_everywhere(mesh, _in_cells(mesh, cloud, window, shift), read, out)
+
+
+def _read_everywhere(
+    mesh: Mesh, cloud: Cloud, read: Callable[[Cloud, Sequence[Array]], None], out: Sequence[Array]
+) -> None:
+    team, backend = mesh.team, mesh.team.backend
     with team.timed("gather"):
-        backend.gather(cloud, window, mesh.flat, mesh.slab, reach, factor, out)
+        read(cloud, out)
     with team.timed("exchange"):
         for visit in _visits(mesh, cloud):
             replies = backend.borrow((len(out), visit.guests.count), backend.real)
             replies.fill(0)
             with team.timed("gather"):
-                backend.gather(visit.guests, window, mesh.flat, mesh.slab, reach, factor, replies)
+                read(visit.guests, replies)
             results = backend.borrow((len(out), len(visit.index)), backend.real)
             team.swap(_messages(replies, visit.arrived), _messages(results, visit.sent))
             for total, result in zip(out, results, strict=True):
                 for _, part in visit.sent:
-                    total[visit.index[part]] += result[part]
+                    backend.add_at(total, visit.index[part], result[part])
 
 
 def round_size(particles: int, limit: int) -> int:
@@ -104,9 +130,7 @@ def _visits(mesh: Mesh, cloud: Cloud) -> Iterator[_Visit]:
             arrived = _spans(coming.cumsum() - coming, coming)
             guests = backend.borrow((3, int(coming.sum())), packed.dtype)
             carried = [backend.borrow(guests.shape[1:], backend.real) for _ in weights]
-            team.swap(
-                _messages([*packed, *weights], sent), _messages([*guests, *carried], arrived)
-            )
+            team.swap(_messages([*packed, *weights], sent), _messages([*guests, *carried], arrived))
             guests = _unpacked(guests, mesh.size)
             yield _Visit(Cloud.of_points(guests, mesh.size, *carried), arrived, strays, sent)
 

@@ -82,6 +82,30 @@ class Fourier(ABC):
             self.inverse(spectrum, mesh, filter, self.gradient_filter(axis, box_size))
             yield mesh
 
+    def divergence(
+        self, mesh: Mesh, fill: Callable[[int], None], filter: Filter, box_size: float
+    ) -> None:
+        """Set the mesh to the filtered divergence of a field: minus the transpose of `gradient`.
+
+        `fill(axis)` must put that component of the field into the mesh.
+        """
+        total = None
+        for axis in range(3):
+            fill(axis)
+            total = self.add_up(mesh, self.gradient_filter(axis, box_size), total)
+        self.inverse(total, mesh, filter)
+
+    def add_up(self, mesh: Mesh, filter: Filter, total: Array = None) -> Array:
+        """The filtered spectrum of the mesh, which is lost, added to `total` if that is given."""
+        backend, shape = self.team.backend, (self.size, self.rows.count, self.size // 2 + 1)
+        result = backend.borrow(shape, backend.complex) if total is None else total
+        for rows, block in self.blocks(mesh):
+            self.apply(filter, rows, block)
+            if total is not None:
+                block += total[:, rows]
+            backend.copy(block, result[:, rows])
+        return result
+
 
 class NativeFourier(Fourier):
     """The back end's own FFTs, in place, under pmsim's transposes."""

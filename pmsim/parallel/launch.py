@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from .communicator import Communicator
 # SLURM_NTASKS is left out, because the batch shell has it too.
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
+CRAY_GPU_SUPPORT = "MPICH_GPU_SUPPORT_ENABLED"
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -36,13 +38,44 @@ def launcher_rank() -> int:
 def load_mpi() -> Any:
     """Start MPI, and return mpi4py's MPI module."""
     try:
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules:
+            _do_without_crays_gpu_library(Path(mpi4py.__file__).parent)
+            mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"no MPI library could be loaded ({str(error).splitlines()[0]}). Load your site's MPI "
             "module, or install the `mpich` extra and launch with its mpirun."
         ) from None
+    if not MPI.Is_initialized():
+        if "OMPI_COMM_WORLD_SIZE" in os.environ and _is_the_mpich_wheel(MPI):
+            raise InputError(
+                "this launcher is Open MPI's, but the library is the MPICH of the `mpich` extra. Use "
+                f"{Path(sys.executable).with_name('mpirun')}, or uninstall mpich."
+            )
+        MPI.Init_thread(MPI.THREAD_FUNNELED)  # asking for more can cost Open MPI its fast network
     return MPI
+
+
+def running_mpi() -> Any:
+    """mpi4py's MPI module if this process is one of several that have started it, else None."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1 else None
+
+
+def _is_the_mpich_wheel(mpi: Any) -> bool:
+    is_installed = any(metadata.distributions(name="mpich"))
+    return is_installed and mpi.get_vendor()[0] == "MPICH" and "MPI4PY_LIBMPI" not in os.environ
+
+
+def _do_without_crays_gpu_library(package: Path) -> None:
+    """Cray's MPI aborts if told to support GPUs without that library, which mpi4py's wheel lacks."""
+    if os.environ.get(CRAY_GPU_SUPPORT) != "1" or "mpi_gtl" in os.environ.get("LD_PRELOAD", ""):
+        return
+    if not any(b"libmpi_gtl" in path.read_bytes() for path in package.glob("MPI*.so")):
+        os.environ[CRAY_GPU_SUPPORT] = "0"
 
 
 @cache

@@ -1,4 +1,7 @@
-"""A periodic mesh in x-slabs, with ghost cells so that no kernel has to wrap an index."""
+"""A periodic mesh in x-slabs, between ghost planes.
+
+On the CPU each plane has ghost cells too, so that no kernel has to wrap an index.
+"""
 
 from collections.abc import Iterator
 
@@ -29,20 +32,35 @@ class Mesh:
     def __init__(self, team: Team, size: int, ghosts: int = 0) -> None:
         self.team, self.size, self.ghosts = team, size, ghosts
         self.slabs = team.slabs(size)
-        backend, planes, margin = team.backend, self.slabs.count, _margin(ghosts)
-        shape = padded_shape(size, planes, ghosts)
-        self._padded = backend.borrow(shape, backend.real)
-        self.flat = self._padded.reshape(-1)
-
-        self._planes = self._padded[ghosts : ghosts + planes]
-        inside, first = slice(margin, margin + size), margin // 2
+        lay_out = self._lay_out_bare if team.backend.wraps_indices else self._lay_out_padded
+        self._padded, self.modes, self._margin = lay_out(self.slabs.count)
+        self.flat, self._planes = (
+            self._padded.reshape(-1),
+            self._padded[ghosts:][: self.slabs.count],
+        )
+        inside, (_, rows, y_stride) = slice(self._margin, self._margin + size), self._padded.shape
         self.cells = self._planes[:, inside, inside]
-        as_complex = self._padded.view(backend.complex)[ghosts : ghosts + planes]
-        self.modes = as_complex[:, inside, first : first + size // 2 + 1]
+        origin = (ghosts * rows + self._margin) * y_stride + self._margin
+        self.slab = Slab(
+            size, self.slabs.start, self.slabs.count, origin, rows * y_stride, y_stride
+        )
 
-        x_stride, y_stride = shape[1] * shape[2], shape[2]
-        origin = ghosts * x_stride + margin * y_stride + margin
-        self.slab = Slab(size, self.slabs.start, planes, origin, x_stride, y_stride)
+    def _lay_out_padded(self, planes: int) -> tuple[Array, Array, int]:
+        """Each row's modes begin where its cells do."""
+        backend, size, margin = self.team.backend, self.size, _margin(self.ghosts)
+        padded = backend.borrow(padded_shape(size, planes, self.ghosts), backend.real)
+        as_complex = padded.view(backend.complex)[self.ghosts :][:planes, margin : margin + size]
+        return padded, as_complex[:, :, margin // 2 :][:, :, : size // 2 + 1], margin
+
+    def _lay_out_bare(self, planes: int) -> tuple[Array, Array, int]:
+        """Cells and modes are both contiguous. The modes take more room, so they begin earlier."""
+        backend, size, depth = self.team.backend, self.size, self.size // 2 + 1
+        lead, cells = planes * size * (2 * depth - size), (planes + 2 * self.ghosts) * size**2
+        memory = backend.borrow((lead + cells,), backend.real)
+        modes = (
+            memory[: 2 * planes * size * depth].view(backend.complex).reshape(planes, size, depth)
+        )
+        return memory[lead:].reshape(planes + 2 * self.ghosts, size, size), modes, 0
 
     def clear(self) -> None:
         self.team.backend.for_parts(lambda part: self.flat[part].fill(0), self.flat.size)
@@ -80,8 +98,8 @@ class Mesh:
 
     def _side_ghosts(self, part: slice) -> Iterator[tuple[Array, Array]]:
         """Strips of ghost cells in y, then in z, each with the cells that it stands for."""
-        planes, size, margin = self._planes[part], self.size, _margin(self.ghosts)
-        for axis in (1, 2):
+        planes, size, margin = self._planes[part], self.size, self._margin
+        for axis in (1, 2) if margin else ():
             for ghost, image in ((margin - self.ghosts, size), (margin + size, -size)):
                 starts = ghost, ghost + image
                 a, b = ((slice(None),) * axis + (slice(n, n + self.ghosts),) for n in starts)

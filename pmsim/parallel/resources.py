@@ -43,7 +43,7 @@ def require_memory(needed: float, available: float, where: str) -> None:
 def require_on_each_rank(team: Team, host: float, device: float, loaded: float = 0) -> None:
     """Refuse these bytes if they do not fit. `loaded` of the host's are mapped already."""
     with team.comm.together():
-        require_memory(host * team.node_ranks, available_memory(), f"on {socket.gethostname()}")
+        require_memory(host * team.node.ranks, available_memory(), f"on {socket.gethostname()}")
         require_memory(host - loaded, address_space_left(), "more in each process (see ulimit -v)")
         require_memory(device, team.backend.free_device_memory(), "on each GPU")
 

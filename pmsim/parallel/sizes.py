@@ -76,8 +76,10 @@ class Sizes:
         row, limit = size * (size + 2) * self.real, self.batches.block_bytes
         blocks = LONG_ROUND[self.device] if long_rounds and self.ranks > 1 else 1
         block = row * rows_per_round(self._planes(size), row, blocks * limit)
-        if self.device == "gpu":  # each of cuFFT's cached plans has a work area
-            return 5 * block + 10 * min(limit, self.mesh(size))
+        if self.device == "gpu":  # cuFFT's cached plans have work areas, one of them for the whole
+            return (
+                3 * block + 10 * min(limit, self.mesh(size)) + self.mesh(size) * (self.ranks == 1)
+            )
         return 3 * block
 
     @property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import logging
+import os
 import weakref
 from dataclasses import dataclass, field
 from importlib.util import find_spec
@@ -14,7 +15,7 @@ from ..backend import Backend
 from ..backend.base import Messages
 from ..errors import InputError
 from .communicator import Communicator
-from .launch import Node, load_mpi, world
+from .launch import CRAY_GPU_SUPPORT, Node, load_mpi, world
 from .slabs import Slabs
 from .timers import Timers
 
@@ -26,7 +27,7 @@ class Team:
     comm: Communicator
     backend: Backend
     engine: str = "native"  # of the distributed FFT
-    node_ranks: int = 1  # how many share this rank's machine
+    node: Node = field(default_factory=lambda: Node(rank=0, ranks=1, cores=1))
     plans: dict[int, Any] = field(default_factory=dict)  # the engine's, by mesh size
 
     def __post_init__(self) -> None:
@@ -53,12 +54,17 @@ class Team:
         if mpi is not None:  # MPI has only so many communicators, and scripts run many simulations
             weakref.finalize(comm, comm.mpi.Free).atexit = False
         node = Node.of(comm)
+        if cuda_aware_mpi and comm.any(os.environ.get(CRAY_GPU_SUPPORT) == "0"):
+            raise InputError(
+                f"compute.cuda_aware_mpi needs {CRAY_GPU_SUPPORT}=1, and an mpi4py built with Cray's "
+                "`cc`. Provide both, or set it to false."
+            )
         if comm.any((threads or 0) > node.cores):
             warn(comm, f"compute.threads = {threads} is cut to each rank's share of the cores")
         threads = min(threads or node.cores, node.cores)
         with comm.together():
             backend = _backend(device, precision, threads, fft_library, node.rank, cuda_aware_mpi)
-        return cls(comm, backend, fft, node.ranks)
+        return cls(comm, backend, fft, node)
 
     @classmethod
     def for_analysis(cls, comm: Any, device: Any, precision: Any) -> Team:
@@ -106,14 +112,18 @@ class Team:
         """The same ranks and timers with their CPUs, for work that has no GPU kernels."""
         if self.backend.device == "cpu":
             return self
-        host = Team(self.comm, _backend("cpu", "double", self.backend.threads))
-        host.node_ranks = self.node_ranks
+        host = Team(self.comm, _backend("cpu", "double", self.backend.threads), node=self.node)
         host.timed = self.timed
         return host
 
 
 def _backend(
-    device: str, precision: str, threads: int, fft_library: str = "auto", node_rank: int = 0, cuda_aware_mpi: bool = False
+    device: str,
+    precision: str,
+    threads: int,
+    fft_library: str = "auto",
+    node_rank: int = 0,
+    cuda_aware_mpi: bool = False,
 ) -> Backend:
     if device == "gpu":
         from ..backend.gpu import GpuBackend

@@ -25,6 +25,10 @@ class Timers:
             self._charge()
             self._open.pop()
 
+    @property
+    def current(self) -> str:
+        return self._open[-1] if self._open else ""
+
     def _charge(self) -> None:
         self._synchronise()
         now = perf_counter()

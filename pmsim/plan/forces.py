@@ -13,7 +13,6 @@ from ..parallel.exchange import ghosts_for
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory, Sizes
 
-CORE_PER_ROOT_STEP = 2.5  # Mpc/h
 CROWDED = 0.3  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
 
 
@@ -94,10 +93,13 @@ def describe_force(name: str, stage: Stage, box: Box) -> str:
 def softening_for(stage: Stage, box: Box, longest: float) -> float:
     """P³M's default, Plummer-equivalent in Mpc/h, for steps that span at most `longest` in a.
 
-    A force sharper than the steps can follow throws particles out of the largest halos.
+    A force sharper than the steps can follow throws particles out of halos. Close pairs set the
+    limit on a coarse lattice, and the cores of clusters do on one finer than 2 Mpc/h.
     """
     assert stage.mesh
-    core = min(CORE_PER_ROOT_STEP * (longest / stage.substeps) ** 0.5, 0.7 * stage.split * pairs.RANGE * box.size / stage.mesh)
+    length = max(box.spacing, (4 * box.spacing) ** (1 / 3))
+    reach = pairs.RANGE * stage.split * box.size / stage.mesh
+    core = min(1.25 * length * (longest / stage.substeps) ** 0.5, 0.7 * reach)
     return float(f"{core / pairs.CORE_PER_PLUMMER:.3g}")
 
 
@@ -106,6 +108,10 @@ def check_force(name: str, stage: Stage, box: Box, precision: str) -> list[str]:
     assert stage.mesh, "the configuration must be completed"
     table, sources = f"[force.{name}]", stage.resample * box.particles
     is_nufft, warnings = stage.method == "nufft", []
+    if stage.substeps > 1 and stage.method not in SHORT_RANGE_METHODS:
+        raise InputError(f'{table}: substeps are for method "p3m" or "treepm". Remove that key.')
+    if stage.sharpen and stage.method != "pm":
+        raise InputError(f'{table}: sharpen is for method = "pm". Remove that key.')
     if stage.mesh < box.particles and not (is_nufft and stage.modes != stage.mesh):
         warnings.append(
             f"{table} has mesh = {stage.mesh}, which is coarser than the {box.particles} particles "

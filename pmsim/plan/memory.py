@@ -5,6 +5,7 @@ from functools import reduce
 from operator import or_
 
 from ..config.schema import Config
+from ..lightcone.recorder import Recorder
 from ..parallel.resources import MIB, require_on_each_rank
 from ..parallel.sizes import Memory, Sizes
 from ..parallel.team import Team
@@ -28,7 +29,10 @@ def predict_memory(config: Config, stages: Iterable[str], ranks: int, threads: i
     """
     sizes = sizes_of(config, ranks, threads)
     needs = [force_memory(getattr(config.force, name), sizes) for name in stages]
+    if config.lightcone.z_max:
+        needs = [need + Recorder.memory(config, sizes) for need in needs]
     needs += [product.memory(sizes) for product in products_of(config) if config.output.redshifts]
+    needs += [Recorder.memory(config, sizes)] if config.lightcone.z_max else []
     total = reduce(or_, needs, _start_memory(config, sizes))
     total += sizes.on_device(sizes.state + sizes.buffers) + Memory(INTERPRETER)
     if sizes.device == "gpu":
@@ -47,5 +51,6 @@ def _start_memory(config: Config, sizes: Sizes) -> Memory:
         lower, sources = 9 * (order - 1), 6 if order > 2 else 1.5
         planes = (9 * order + 6) * 2.25 * sizes.side**2 * sizes.real
         return sizes.on_device(sizes.field * (1 + max(lower + sources, 9)) + planes)
+    need += 5 * sizes.field * bool(config.cosmology.f_nl)
     staged = config.initial.method == "snapshot" and sizes.device == "gpu"
     return sizes.on_device(need) + Memory(sizes.state * staged)

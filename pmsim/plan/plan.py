@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ..arguments import instance, real_array
 from ..config.schema import Config
 from ..cosmology.background import Background
-from ..cosmology.spectrum import Spectrum
 from ..errors import InputError
 from ..files.paths import expanded
 from ..initial.linear import expected_rms
@@ -19,10 +20,11 @@ from ..parallel.communicator import Communicator
 from ..stepping.schedule import Step, plan_steps
 from .findings import Findings
 from .forces import check_force, describe_force, softening_for
-from .spectrum import linear_spectrum
-from .times import output_times, same_time, step_times
+from .lightcone import check_lightcone
+from .spectrum import Linear, linear_theory
+from .times import output_times, step_times, steps_before
 
-SHAPING_GROWTH = ("omega_k", "w0", "wa")  # beside omega_m
+SHAPING_GROWTH = ("omega_k", "w0", "wa", "m_nu")  # beside omega_m
 SAFE_RMS = 0.2  # below this rms, a Gaussian linear field has no peak that folds the sheet
 
 
@@ -30,7 +32,7 @@ SAFE_RMS = 0.2  # below this rms, a Gaussian linear field has no peak that folds
 class Plan:
     config: Config  # completed
     background: Background
-    spectrum: Spectrum
+    linear: Linear
     density: Field | None
     noise: Field | None
     snapshot: SnapshotFiles | None
@@ -38,6 +40,7 @@ class Plan:
     steps: list[Step]
     outputs: list[int]  # for each output, the number of steps before it
     findings: Findings
+    rms: float  # of the linear density today
     unfolded_until: float  # the growth factor up to which the sheet cannot have folded
 
     @property
@@ -51,12 +54,17 @@ def make_plan(
     comm: Communicator,
     density: np.ndarray | None = None,
     noise: np.ndarray | None = None,
+    spectrum: Any = None,
 ) -> Plan:
     """Check all inputs. Arrays take the place of the files of the same name."""
     config, findings = config.completed(), Findings()
     box, initial, background = config.box, config.initial, config.cosmology.background
-    spectrum = linear_spectrum(config, background, comm, findings)
-    rms = expected_rms(spectrum, box.particles, box.size, initial.cutoff)
+    if density is not None and noise is not None:
+        raise InputError("noise and density exclude each other. Pass only one.")
+    linear = linear_theory(config, comm, findings, spectrum)
+    if spectrum is not None and not config.is_given("cosmology.sigma8"):
+        config = config.deriving({"cosmology.sigma8": None})
+    rms = expected_rms(linear.spectrum, box.particles, box.size, initial.cutoff)
     density_field = noise_field = snapshot = None
     start = 0.0
     if initial.method == "snapshot":
@@ -73,13 +81,13 @@ def make_plan(
     ends = step_times(config, background, start, times)
     early_steps = config.force.early.steps
     steps = plan_steps(background, start, ends, config.time.integrator, early_steps, rms)
-    outputs = [sum(end <= a or same_time(end, a) for end in ends) for a in times]
+    outputs = steps_before(times, ends)
     config = _with_softenings(config, start, steps)
     is_gaussian = not (snapshot or density_field or noise_field)
     plan = Plan(
         config,
         background,
-        spectrum,
+        linear,
         density_field,
         noise_field,
         snapshot,
@@ -87,6 +95,7 @@ def make_plan(
         steps,
         outputs,
         findings,
+        rms,
         unfolded_until=SAFE_RMS / rms if is_gaussian else 0.0,
     )
     time, preset = config.time, f'preset "{config.preset}": ' if config.preset else "time: "
@@ -96,6 +105,8 @@ def make_plan(
         stage = getattr(config.force, name)
         findings.notes.append(describe_force(name, stage, box))
         findings.warnings += check_force(name, stage, box, config.compute.precision)
+    if config.lightcone.z_max:
+        check_lightcone(config, start, findings)
     if config.output.files > box.particles**3:
         raise InputError("output.files exceeds the number of particles. Lower it.")
     return plan
@@ -122,7 +133,7 @@ def _field(
     config: Config, kind: str, array: np.ndarray | None, comm: Communicator, findings: Findings
 ) -> tuple[Field, float]:
     initial, key = config.initial, f"initial.{kind}"
-    source = str(expanded(getattr(initial, kind), key)) if array is None else np.asarray(array)
+    source = str(expanded(getattr(initial, kind), key)) if array is None else _as_field(kind, array)
     field = Field(key, source, config.box.particles, initial.field_order)
     if isinstance(source, str):
         require_same_files(comm, [comm.on_root(lambda: split_path(source)[0])])
@@ -130,9 +141,16 @@ def _field(
     findings.notes.append(f"{key}: rms = {rms:.4g}")
     if kind == "noise" and not 0.8 < rms < 1.25:
         findings.warnings.append(f"{key} has an rms of {rms:.3g}, where unit white noise has 1")
+    if kind == "density" and config.cosmology.f_nl:
+        raise InputError(f"{key} is used as it is. Remove cosmology.f_nl, or give noise instead.")
     if kind == "density" and (initial.fixed or initial.inverted or initial.cutoff != "cube"):
         findings.warnings.append(f"{key} is used as it is: fixed, inverted and cutoff do not apply")
     return field, rms
+
+
+def _as_field(kind: str, array: Any) -> np.ndarray:
+    instance(kind, array, object if hasattr(array, "__array__") else list, "an (N, N, N) array")
+    return real_array(kind, array) if isinstance(array, list) else np.asarray(array)
 
 
 def _snapshot(config: Config, comm: Communicator, findings: Findings) -> SnapshotFiles:

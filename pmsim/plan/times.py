@@ -12,6 +12,12 @@ def same_time(a: float, b: float) -> bool:
     return math.isclose(a, b, rel_tol=1e-7)
 
 
+def steps_before(outputs: list[float], ends: list[float]) -> list[int]:
+    """For each output's scale factor, the number of steps that end by then."""
+    counts = (sum(bool(end <= a or same_time(end, a)) for end in ends) for a in outputs)
+    return list(dict.fromkeys(counts))
+
+
 def output_times(config: Config, start: float) -> list[float]:
     """The scale factors of the outputs, ascending. `start` is the run's first scale factor."""
     end = 1 / (1 + config.time.last_redshift)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..analysis.density import local_grid
+from ..analysis.grids import local_grid
 from ..force.windows import spline_window
 from ..io.arrays import file_header, write_arrays
 from ..matter import Matter

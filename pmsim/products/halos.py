@@ -8,7 +8,7 @@ from ..analysis.plots import plot_mass_function
 from ..analysis.spectra import Bias, bias, multipoles
 from ..halos.abundance import mass_function
 from ..halos.groups import Groups
-from ..io.spectrum_text import format_multipoles, format_table
+from ..io.results import format_multipoles, format_table
 from ..parallel.sizes import Memory, Sizes
 from .product import Moment, Product, spectrum_memory
 

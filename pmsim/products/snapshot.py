@@ -11,14 +11,12 @@ from .product import Moment, Product
 
 
 class SnapshotFile(Product):
-    name = "snapshot_{}"
-
     def is_wanted(self) -> bool:
         return self.output.snapshot != "none"
 
     def names(self, number: int) -> list[str]:
         parts = [""] if self.output.files == 1 else [f".{n}" for n in range(self.output.files)]
-        return [f"{super().names(number)[0]}{part}.hdf5" for part in parts]
+        return [f"snapshot_{number:03d}{part}.hdf5" for part in parts]
 
     def disk(self) -> int:
         datasets = _format(self.config, 1.0).datasets(1).values()

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ..analysis.spectra import multipoles
-from ..io.spectrum_text import format_multipoles, format_power
+from ..io.results import format_multipoles, format_power
 from ..parallel.sizes import Memory, Sizes
 from .product import Moment, Product, spectrum_memory
 

@@ -23,6 +23,8 @@ def powerfrog(start: Growth, end: Growth) -> float:
     """Matches 2LPT on a step from a = 0 (List & Hahn 2024)."""
     middle = (start.D + end.D) / 2
     p = ALPHA * (start.D / middle) ** EPSILON + BETA * (end.D / middle) ** EPSILON + GAMMA
+    if start.a == 0:  # 2LPT asks for 1 + 4E/D², which is −5/7 unless neutrinos make f < 1
+        p += 4 * (3 / 7 - (2 * start.f + 1) / (6 * start.f + 1))
     # That holds in Einstein-de Sitter. Without this term it converges to a wrong answer in ΛCDM.
     return p + fastpm(start, end) - (start.D / end.D) ** 1.5
 

@@ -10,13 +10,16 @@ import numpy as np
 import pytest
 
 import pmsim
+from pmsim.backend.gpu import staging
 from pmsim.backend.gpu.kernels import Kernels, compiler_options
+from pmsim.parallel.fourier import fourier
+from pmsim.parallel.mesh import Mesh
 from pmsim.parallel.team import Team
 
 from ..support import standin
 from ..support.helpers import ROOT, config, displacements, error, launch, refusal
+from ..support.standin import array, ledger
 from ..support.standin import cupy as stand_in
-from ..support.standin import ledger
 
 needs_stand_in = pytest.mark.skipif(
     standin.real_gpu_present(), reason="tests the stand-in's records"
@@ -61,6 +64,47 @@ def test_ranks_take_the_visible_gpus_in_turn(cupy, comm, monkeypatch, visible):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
     Team.start(device="gpu")
     assert cupy.devices_used[-1] == (visible.split(",") * comm.size)[comm.rank]
+
+
+@needs_stand_in
+def test_a_poisson_solve_copies_the_mesh_twice(cupy):
+    team, size = Team.start(device="gpu"), 32
+    team.backend.block_bytes = 1 << 12
+    mesh = Mesh(team, size, 3)
+    mesh.clear()
+    ledger.copies.clear()
+    fourier(team, size).convolve(mesh, team.backend.filter([np.ones(size)] * 3))
+    assert sum(ledger.copies) == mesh.cells.nbytes + mesh.modes.nbytes
+
+
+@needs_stand_in
+def test_kernels_are_built_once(cupy):
+    simulation = pmsim.Simulation(config(time__steps=4, compute__device="gpu"))
+    for step in simulation:
+        if step.number == 2:
+            assert ledger.lookups
+            ledger.lookups.clear()
+    assert not ledger.lookups
+
+
+@needs_stand_in
+@pytest.mark.mpi
+def test_pinned_memory_is_bounded(cupy, monkeypatch):
+    monkeypatch.setattr(staging, "PINNED_BYTES", 4096)
+    array.pinned.clear()
+    cpu, gpu = (pmsim.Simulation(config(time__steps=2, compute__device=d)) for d in ("cpu", "gpu"))
+    assert error(displacements(gpu.run()), displacements(cpu.run())) < 1e-11
+    assert max(buffer.size for buffer in array.pinned) == 4096
+
+
+@needs_stand_in
+def test_a_missing_toolkit_is_one_clear_message(cupy, monkeypatch):
+    def missing(code, options):
+        raise RuntimeError("CuPy failed to load libnvrtc.so.12")
+
+    monkeypatch.setattr(cupy, "RawModule", missing)
+    with pytest.raises(pmsim.InputError, match=r"libnvrtc.*`ctk` extra"):
+        Team.start(device="gpu")
 
 
 @needs_stand_in
@@ -115,17 +159,24 @@ def real_signature(function):
 @pytest.mark.mpi
 def test_every_call_fits_the_real_cupy(monkeypatch):
     import cupy as real
+    import cupyx.scipy.fft
 
-    monkeypatch.setitem(sys.modules, "cupy", stand_in)
+    for name, module in standin.modules().items():
+        monkeypatch.setitem(sys.modules, name, module)
     settings = config(compute__device="gpu", initial__fixed=True, time__steps=2, box__size=30)
     simulation = pmsim.Simulation(settings.replace({"force.early.steps": 2}))
     simulation.team.backend.block_bytes = 1 << 14
     pmsim.residual(simulation.run(), simulation.lpt(2, 0))
     pmsim.power_spectrum(simulation.state)
+    pmsim.Simulation(settings.replace({"force.late.method": "p3m", "force.early.steps": 1})).run()
+    state, pullback = pmsim.vjp(settings)
+    pullback(displacements=state.local_displacements())
     monkeypatch.undo()
     for name, uses in ledger.calls.items():
         assert uses, f"the stand-in has cupy.{name}, which is never used"
-        function = reduce(getattr, name.split("."), real)
+        function = reduce(
+            getattr, name.removeprefix("cupyx.").split("."), cupyx if "cupyx" in name else real
+        )
         for positional, keywords in uses:
             count = positional - inspect.isclass(function)
             real_signature(function).bind(*range(count), **dict.fromkeys(keywords))

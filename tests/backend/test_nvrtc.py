@@ -8,6 +8,7 @@ import pytest
 from cuda.bindings import nvrtc
 
 from pmsim.backend.gpu.kernels import compiler_options, source
+from pmsim.force.pairs import TERMS
 from pmsim.force.windows import ORDERS, nufft_width, nufft_window, spline_window
 
 F4, F8 = np.dtype("f4"), np.dtype("f8")
@@ -38,7 +39,9 @@ def check(name, architecture, **variant):
 )
 def test_the_default_kernels(real, architecture):
     check("fields", architecture, real=real)
-    check("particles", architecture, real=real, source=real, width=2, degree=1, reach=2)
+    check("particles", architecture, real=real, source=real, width=2, degree=1, reach=2, axis=0)
+    fixed, signed = (np.dtype(f"{kind}{real.itemsize}") for kind in "ui")
+    check("cells", architecture, real=real, source=real, fixed=fixed, signed=signed, terms=TERMS)
 
 
 @pytest.mark.system
@@ -48,5 +51,10 @@ def test_every_variant(real, offsets, architecture):
     variants = list(product(map(spline_window, ORDERS), (0, 1, 2)))
     variants += [(nufft_window(w), 0) for w in range(nufft_width(0.1), nufft_width(1e-13) + 1)]
     for window, reach in variants:
-        shape = {"width": window.width, "degree": window.degree, "reach": reach}
+        shape = {
+            "width": window.width,
+            "degree": window.degree,
+            "reach": reach,
+            "axis": (window.width + reach) % 3,
+        }
         check("particles", architecture, real=real, source=offsets, **shape)

@@ -45,10 +45,10 @@ def test_threads_are_cut_to_the_share(comm, caplog):
 
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("size", [4, 9, 12])
-def test_the_fft_is_numpys(size, device):
+def test_the_fft_is_numpys(size, transforms):
     """With 5 ranks, the smallest mesh leaves one of them empty."""
     team, field = (
-        Team.start(precision="double", device=device),
+        Team.start(precision="double", **transforms),
         np.random.default_rng(0).random((size,) * 3),
     )
     mesh, fft = Mesh(team, size, 1), fourier(team, size)

@@ -6,8 +6,13 @@ import numpy as np
 import pytest
 
 import pmsim
+from pmsim.backend import Cloud
+from pmsim.force.windows import spline_window
 from pmsim.parallel import communicator
+from pmsim.parallel.exchange import deposit
 from pmsim.parallel.launch import world
+from pmsim.parallel.mesh import Mesh
+from pmsim.parallel.team import Team
 
 from ..support.helpers import config, displacements, error
 
@@ -30,6 +35,11 @@ CASES = {
         10, 50, time__steps=1, initial__method="lpt", initial__redshift=9, initial__lpt_order=3
     ),
     "nufft": config(8, 50, time__steps=1, time__z_end=9, force__early__method="nufft"),
+    "p3m": config(16, 20, time__steps=3, force__late={"method": "p3m", "substeps": 2}),
+    "p3m on slabs thinner than its range": config(8, 20, time__steps=3, force__late__method="p3m"),
+    "n-genic and f_nl": config(
+        10, 50, time__steps=1, initial__generator="ngenic", cosmology__f_nl=500
+    ),
     "treepm": config(16, 20, time__steps=3, force__late__method="treepm"),
 }
 
@@ -74,13 +84,40 @@ def test_tiny_rounds_and_messages(monkeypatch):
         assert error(run_on(ranks, settings, tiny_rounds=True), expected) < 1e-10
 
 
+def test_agreements_send_nothing_to_ranks_that_are_not_concerned(comm):
+    class Counting:
+        def __getattr__(self, name):
+            calls.append(name)
+            return getattr(world(), name)
+
+    counted, calls = communicator.Communicator(world()), []
+    counted.mpi, ranks = Counting(), np.arange(comm.size)
+    arrived = counted.alltoall((comm.rank + 1) * (ranks == (comm.rank + 1) % comm.size))
+    assert arrived.tolist() == ((ranks + 1) * (ranks == (comm.rank - 1) % comm.size)).tolist()
+    assert counted.on_root(lambda: "root") == "root"
+    assert counted.allgather("x" * comm.rank) == ["x" * rank for rank in ranks]
+    assert calls.count("Isend") == 1 and {*calls} == {"Iallreduce", "Ibcast", "Isend", "Irecv"}
+
+
+def test_a_stray_takes_half_the_bytes_in_single_precision(comm):
+    def sent(precision):
+        team = Team.start(precision=precision)
+        points = np.full((3, 1000), (comm.rank + 1.5) % comm.size / comm.size)
+        deposit(Mesh(team, 4 * comm.size, 1), Cloud.of_points(points, 1.0), spline_window("cic"))
+        return team.comm.bytes_sent / 1000
+
+    assert (sent("single"), sent("double")) == (12, 24)
+
+
 def test_the_same_command_gives_the_same_bits():
     run = partial(run_on, world().size, CASES["default"].replace({"compute.precision": "single"}))
     assert np.array_equal(run(), run())
 
 
 @pytest.mark.parametrize("cuda_aware", [False, True])
-@pytest.mark.parametrize("name", ["default", "displacements across slabs", "lpt"])
+@pytest.mark.parametrize(
+    "name", ["default", "displacements across slabs", "lpt", "p3m", "n-genic and f_nl"]
+)
 def test_gpu_ranks_agree_with_the_cpu(name, cuda_aware, cupy):
     if cuda_aware and cupy.__name__ == "cupy":
         pytest.skip("it cannot be known whether this MPI takes device memory")

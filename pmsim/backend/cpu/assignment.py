@@ -14,6 +14,8 @@ from .jit import kernel, macro
 from .locate import AHEAD, Row, find_corners
 from .simd import load, prefetch, store, total, zeros_like
 
+Reaches = tuple[int, int, int]
+
 
 def lanes_for(width: int) -> int:
     """The width rounded up to a whole SIMD register. The spare lanes may load anything."""
@@ -50,8 +52,11 @@ def _prefetch_rows(mesh: Array, at: int, slab: Slab) -> None:
 
 
 @cache
-def deposit_kernel(width: int, degree: int, weighted: bool, *types: np.dtype) -> Any:
-    back = (width - 1) // 2
+def deposit_kernel(
+    width: int, degree: int, reaches: Reaches, weighted: bool, *types: np.dtype
+) -> Any:
+    back, (rx, ry, rz) = (width - 1) // 2, reaches
+    nx, ny, nz = (width + 2 * reach for reach in reaches)
 
     def deposit(
         offsets: Array,
@@ -60,7 +65,7 @@ def deposit_kernel(width: int, degree: int, weighted: bool, *types: np.dtype) ->
         mesh: Array,
         slab: Slab,
         work: Row,
-        table: Array,
+        tables: Array,
         masses: Array,
         low: int,
         high: int,
@@ -70,21 +75,21 @@ def deposit_kernel(width: int, degree: int, weighted: bool, *types: np.dtype) ->
         for row in rows:
             for k in range(find_corners(offsets, place, row, slab, np.int64(back), work)):
                 _prefetch_rows(mesh, work.corners[k + AHEAD] + (width - 1) * (dx + dy), slab)
-                corner, y = work.corners[k], work.cells[1, k] - back
-                if corner < 0 or y + width <= low or y >= high:
+                corner, y = work.corners[k], work.cells[1, k] - back - ry
+                if corner < 0 or y + ny <= low or y >= high:
                     continue
-                wx = _weights(table, work.fractions[0, k], width, degree)
-                wy = _weights(table, work.fractions[1, k], width, degree)
-                wz = _weights(table, work.fractions[2, k], width, degree)
+                wx = _weights(tables[0], work.fractions[0, k], nx, degree)
+                wy = _weights(tables[1], work.fractions[1, k], ny, degree)
+                wz = _weights(tables[2], work.fractions[2, k], nz, degree)
                 if weighted:
                     wz = wz * masses[row * place.side + k]
-                for b in range(width):
+                for b in range(ny):
                     if low <= y + b < high:
-                        for a in range(width):
-                            at = corner + a * dx + b * dy
-                            store(mesh, at, load(mesh, at, width) + wz * wy[b] * wx[a])
+                        for a in range(nx):
+                            at = corner + (a - rx) * dx + (b - ry) * dy - rz
+                            store(mesh, at, load(mesh, at, nz) + wz * wy[b] * wx[a])
 
-    return kernel(deposit, width, degree, weighted, *types)
+    return kernel(deposit, width, degree, *reaches, weighted, *types)
 
 
 @cache
@@ -132,3 +137,51 @@ def gather_kernel(width: int, degree: int, reach: int, *types: np.dtype) -> Any:
                 out[2][particle] += factor * total(along_z, wide)
 
     return kernel(gather, width, degree, reach, *types)
+
+
+@cache
+def gradient_kernel(
+    width: int, degree: int, reaches: Reaches, weighted: bool, *types: np.dtype
+) -> Any:
+    back, (rx, ry, rz) = (width - 1) // 2, reaches
+    nx, ny, nz = (width + 2 * reach for reach in reaches)
+    lanes_x, lanes_y, lanes = map(lanes_for, (nx, ny, nz))
+
+    def gather_gradient(
+        offsets: Array,
+        place: Placement,
+        rows: Array,
+        mesh: Array,
+        slab: Slab,
+        work: Row,
+        tables: Array,
+        derivatives: Array,
+        masses: Array,
+        factor: float,
+        out: Array,
+    ) -> None:
+        dx, dy = slab.x_stride, slab.y_stride
+        far_corner = (width - 1 + rx) * dx + (width - 1 + ry) * dy
+        for row in rows:
+            first = np.uint64(row * place.side)
+            for k in range(find_corners(offsets, place, row, slab, np.int64(back), work)):
+                _prefetch_rows(mesh, work.corners[k + AHEAD] + far_corner, slab)
+                at, particle = work.corners[k] - rx * dx - ry * dy - rz, first + np.uint64(k)
+                if work.corners[k] < 0:
+                    continue
+                fx, fy, fz = work.fractions[0, k], work.fractions[1, k], work.fractions[2, k]
+                x = _weights(tables[0], fx, lanes_x, degree), nx, dx
+                y = _weights(tables[1], fy, lanes_y, degree), ny, dy
+                z = _weights(tables[2], fz, lanes, degree)
+                slope_x = _weights(derivatives[0], fx, lanes_x, degree), nx, dx
+                slope_y = _weights(derivatives[1], fy, lanes_y, degree), ny, dy
+                slope_z = _weights(derivatives[2], fz, lanes, degree)
+                along_x = _weighted_sum(mesh, at, lanes, slope_x, y) * z
+                along_y = _weighted_sum(mesh, at, lanes, x, slope_y) * z
+                along_z = _weighted_sum(mesh, at, lanes, x, y) * slope_z
+                scale = factor * masses[particle] if weighted else factor
+                out[0][particle] += scale * total(along_x, nz)
+                out[1][particle] += scale * total(along_y, nz)
+                out[2][particle] += scale * total(along_z, nz)
+
+    return kernel(gather_gradient, width, degree, *reaches, weighted, *types)

@@ -13,8 +13,8 @@ from numpy.typing import DTypeLike
 from ..base import Backend
 from ..operands import Array, CellList, Cloud, Filter, PairLaw, Slab, Window
 from . import cells, pairs
-from .assignment import deposit_kernel, gather_kernel, lanes_for
-from .fields import bin_kernel, drift_kernel, multiply_kernel
+from .assignment import deposit_kernel, gather_kernel, gradient_kernel, lanes_for
+from .fields import bin_kernel, dot_kernel, drift_kernel, multiply_kernel
 from .locate import Row, new_row, strays_kernel
 from .memory import Recycler, aligned
 from .transforms import describe, transforms_from
@@ -25,6 +25,7 @@ TILE = 16  # neighbouring lattice rows taken together, so that their cells stay 
 
 class CpuBackend(Backend):
     xp = np
+    wraps_indices = False
 
     def __init__(self, precision: str, threads: int = 1, fft_library: str = "ducc0") -> None:
         super().__init__("cpu", precision, threads)
@@ -85,7 +86,9 @@ class CpuBackend(Backend):
                     buffer[...] = source[where]
                 along(modes := whole[span], axis, False)
                 for n, (filter, target) in enumerate(results, start=1):
-                    self._multiply(whole, filter.skipping(lines.start * (not in_place), across), *span)
+                    self._multiply(
+                        whole, filter.skipping(lines.start * (not in_place), across), *span
+                    )
                     result = modes if n == len(results) else _copied(modes)
                     along(result, axis, True)
                     target[where] = result  # NumPy skips a copy onto itself
@@ -112,7 +115,9 @@ class CpuBackend(Backend):
                     buffer[...] = modes[planes]
                 if filter:
                     self._multiply(buffer, filter)
-                self._transforms.from_modes(modes[planes] if in_place else buffer, real[planes], axes)
+                self._transforms.from_modes(
+                    modes[planes] if in_place else buffer, real[planes], axes
+                )
 
         self.for_parts(transform, len(real))
 
@@ -130,15 +135,21 @@ class CpuBackend(Backend):
         numbers = self.real.type(interval), self.real.type(damping)
         return all(self.for_parts(lambda part: drift(psi[part], pi[part], *numbers), len(psi)))
 
+    def dot(self, first: Array, second: Array) -> float:
+        kernel, first, second = dot_kernel(self.real), first.reshape(-1), second.reshape(-1)
+        return sum(self.for_parts(lambda part: kernel(first[part], second[part]), len(first)))
+
     def deposit(self, cloud: Cloud, window: Window, mesh: Array, slab: Slab) -> None:
         """Each thread owns a band of the mesh in y, and takes the lattice rows that reach it.
 
         So threads cannot race, and each cell sums in the same order for any number of them.
         """
-        variant = window.width, window.degree, cloud.weights is not None
-        kernel = deposit_kernel(*variant, cloud.offsets[0].dtype, self.real)
-        rows, margin = _tiled_rows(cloud.rows, cloud.placement.side), window.width
-        table = self._table(window.table, window.width)
+        kernel, margin = (
+            deposit_kernel(*self._variant(cloud, window)),
+            window.width + 2 * window.reaches[1],
+        )
+        rows = _tiled_rows(cloud.rows, cloud.placement.side)
+        tables = tuple(self._table(table, table.shape[1]) for table in window.tables)
         if self.threads > 1:
             lowest, highest = self._y_extents(cloud)[:, rows]
 
@@ -150,7 +161,7 @@ class CpuBackend(Backend):
                 past_band = (highest - (low - margin)) % slab.size
                 mine = rows[past_band <= (highest - lowest) + (high - low) + 2 * margin]
             source = *_source(cloud), mine, mesh, slab, self._row(cloud)
-            kernel(*source, table, cloud.weights, low, high)
+            kernel(*source, tables, cloud.weights, low, high)
 
         self.for_parts(deposit_band, slab.size)
 
@@ -179,17 +190,35 @@ class CpuBackend(Backend):
     ) -> None:
         types = cloud.offsets[0].dtype, self.real
         kernel = gather_kernel(window.width, window.degree, reach, *types)
+        tables = self._in_lanes([window.table, window.slopes(reach)])
+        self._gather(kernel, cloud, mesh, slab, *tables, self.real.type(factor), tuple(out))
+
+    def gather_gradient(
+        self,
+        cloud: Cloud,
+        window: Window,
+        mesh: Array,
+        slab: Slab,
+        factor: float,
+        out: Sequence[Array],
+    ) -> None:
+        kernel = gradient_kernel(*self._variant(cloud, window))
+        tables = self._in_lanes(window.tables), self._in_lanes(window.derivatives), cloud.weights
+        self._gather(kernel, cloud, mesh, slab, *tables, self.real.type(factor), tuple(out))
+
+    def _gather(self, kernel: Any, cloud: Cloud, mesh: Array, slab: Slab, *rest: Any) -> None:
         rows = _tiled_rows(cloud.rows, cloud.placement.side)
-        table, slopes = (
-            self._table(table, lanes_for(table.shape[1]))
-            for table in (window.table, window.slopes(reach))
+        self.for_parts(
+            lambda part: kernel(*_source(cloud), rows[part], mesh, slab, self._row(cloud), *rest),
+            len(rows),
         )
 
-        def gather_rows(part: slice) -> None:
-            source = *_source(cloud), rows[part], mesh, slab, self._row(cloud)
-            kernel(*source, table, slopes, self.real.type(factor), tuple(out))
+    def _variant(self, cloud: Cloud, window: Window) -> tuple[Any, ...]:
+        shape = window.width, window.degree, window.reaches
+        return *shape, cloud.weights is not None, cloud.offsets[0].dtype, self.real
 
-        self.for_parts(gather_rows, len(rows))
+    def _in_lanes(self, tables: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+        return tuple(self._table(table, lanes_for(table.shape[1])) for table in tables)
 
     def _row(self, cloud: Cloud) -> Row:
         return new_row(cloud.placement, cloud.offsets[0].dtype, self.real)
@@ -245,7 +274,7 @@ class CpuBackend(Backend):
         self.for_parts(lambda part: kernel(values, index[part], out[part]), len(index))
 
     def add_at(self, totals: Array, index: Array, values: Array) -> None:
-        kernel = cells.add_at_kernel(totals.dtype)
+        kernel = cells.add_at_kernel(totals.dtype, index.dtype)
         self.for_parts(lambda part: kernel(totals, index[part], values[part]), len(index))
 
     def pair_forces(self, cells: CellList, law: PairLaw, factor: float, out: Array) -> None:

@@ -80,9 +80,9 @@ def take_kernel(dtype: np.dtype) -> Any:
 
 
 @cache
-def add_at_kernel(dtype: np.dtype) -> Any:
+def add_at_kernel(*types: np.dtype) -> Any:
     def add_at(totals: Array, index: Array, values: Array) -> None:
         for n in range(len(index)):
-            totals[np.uint32(index[n])] += values[n]
+            totals[np.uint64(index[n])] += values[n]
 
-    return kernel(add_at, dtype)
+    return kernel(add_at, *types)

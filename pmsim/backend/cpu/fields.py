@@ -26,6 +26,17 @@ def drift_kernel(real: np.dtype) -> Any:
 
 
 @cache
+def dot_kernel(real: np.dtype) -> Any:
+    def dot(first: Array, second: Array) -> float:
+        total = 0.0
+        for n in range(len(first)):
+            total += first[n] * second[n]
+        return total
+
+    return kernel(dot, real)
+
+
+@cache
 def multiply_kernel(poisson: bool, real: np.dtype) -> Any:
     zero, one = real.type(0), real.type(1)
 

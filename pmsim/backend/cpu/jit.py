@@ -2,11 +2,14 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from pickle import PickleError
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
 # Kernels allocate nothing, so they can do without reference counts, for which threads contend.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -36,10 +39,26 @@ def kernel(function: Callable[..., Any], *variant: object) -> Any:
     The name also holds a digest of the sources, as Numba would miss a change in a helper.
     """
     function.__qualname__ = "-".join(map(str, (function.__name__, *variant, _source_digest())))
-    try:
-        return numba.njit(cache=True, fastmath=_FINITE_MATH, **_OPTIONS)(function)
-    except RuntimeError:  # neither the package nor the home directory is writable
-        return numba.njit(fastmath=_FINITE_MATH, **_OPTIONS)(function)
+    compiled = numba.njit(fastmath=_FINITE_MATH, **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # neither the package nor the home directory is writable
+        compiled._cache = _ForgivingCache(function)
+    return compiled
+
+
+class _ForgivingCache(FunctionCache):
+    """A full quota, a stale handle or a damaged file only costs the time to compile."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling garbage can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError, PickleError, EOFError):
+            super().save_overload(*arguments)
 
 
 @cache

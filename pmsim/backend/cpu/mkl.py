@@ -37,7 +37,7 @@ def _library() -> Any:
         library = ctypes.CDLL(str(library_path()))
     except OSError as error:
         raise InputError(
-            f'MKL cannot be loaded ({error}). Install the `mkl` extra, or set compute.fft_library '
+            f"MKL cannot be loaded ({error}). Install the `mkl` extra, or set compute.fft_library "
             '= "ducc0".'
         ) from None
     library.DftiErrorMessage.restype = ctypes.c_char_p

@@ -1,6 +1,7 @@
 """Drives the CUDA kernels and cuFFT. All work is queued on CuPy's current stream."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,23 +9,32 @@ from numpy.typing import DTypeLike
 
 from ..base import Backend, Link, Messages
 from ..operands import Array, CellList, Cloud, Filter, PairLaw, Slab, Window
-from .device import open_device
+from .device import open_device, require_toolkit
 from .kernels import Kernels, compiler_options
 from .staging import Staging
 
 FFT_ELEMENTS = 2**31 - 1  # the most that CuPy transforms in one call
 CACHED_PLANS = 8  # each holds a work area of about one batch
 BIN_COPIES = 128
+DOT_THREADS = 1 << 16
 
 
 class GpuBackend(Backend):
+    wraps_indices = True  # so that cuFFT can take the planes as they lie
+
     def __init__(self, precision: str, threads: int, node_rank: int, cuda_aware_mpi: bool) -> None:
         super().__init__("gpu", precision, threads)
-        self.xp, self.description = open_device(node_rank)
+        self.xp, self._fft, self.description = open_device(node_rank)
         self._kernels = Kernels(self.xp)
         self._staging = None if cuda_aware_mpi else Staging(self.xp)
-        self._tables: dict[tuple[Window, int], Array] = {}
+        self._tables: dict[bytes, Array] = {}
         self.xp.fft.config.get_plan_cache().set_size(CACHED_PLANS)
+        require_toolkit(self._try_out)
+
+    def _try_out(self) -> None:
+        ones = self.xp.zeros((2, 2, 2), self.complex)
+        self.copy(ones, self.borrow(ones.shape, self.complex))
+        self.fft(ones, 0)
 
     @property
     def fft_library(self) -> str:
@@ -75,37 +85,50 @@ class GpuBackend(Backend):
             )
 
     def fft(self, modes: Array, axis: int, inverse: bool = False) -> None:
-        across = 1 if axis == 0 else 0
-        for part in self._batches(modes, across):
-            lines = modes[:, part] if across else modes[part]
-            if inverse:
-                lines[...] = self.xp.fft.ifft(lines, axis=axis, norm="forward")
-            else:
-                lines[...] = self.xp.fft.fft(lines, axis=axis)
+        """CuPy copies for one strided axis, but transforms two leading axes in place.
+
+        So x gets an axis of length 1 in front of it.
+        """
+        transform = partial(self._fft.ifftn, norm="forward") if inverse else self._fft.fftn
+        axes: tuple[int, ...]
+        if axis == 0 and modes.flags.c_contiguous and 0 < modes.size <= FFT_ELEMENTS:
+            parts, axes = [modes.reshape(1, len(modes), -1)], (0, 1)
+        else:
+            batches = self._batches(modes, 1 - axis)
+            parts, axes = [modes[part] if axis else modes[:, part] for part in batches], (axis,)
+        for lines in parts:
+            if (result := transform(lines, axes=axes, overwrite_x=True)) is not lines:
+                lines[...] = result
 
     def convolve(self, source: Array, axis: int, results: Sequence[tuple[Filter, Array]]) -> None:
-        across, xp = 1 - axis, self.xp
-        for lines in self._batches(source, across):
-            where = (slice(None),) * across + (lines,)
-            modes = xp.ascontiguousarray(xp.fft.fft(source[where], axis=axis))
-            for filter, target in results:
-                self.multiply(modes, filter.skipping(lines.start, across))
-                target[where] = xp.fft.ifft(modes, axis=axis, norm="forward")
+        """The last result's own memory holds the modes meanwhile."""
+        modes = results[-1][1]
+        if modes is not source:
+            self.copy(source, modes)
+        self.fft(modes, axis)
+        for filter, target in results:
+            self.multiply(modes, filter)
+            if target is not modes:
+                self.copy(modes, target)
+            self.fft(target, axis, inverse=True)
 
     def to_modes(self, real: Array, modes: Array, axes: tuple[int, ...]) -> None:
+        """A mesh's modes begin before its cells, so going forwards overwrites only what is spent."""
         for planes in self._batches(modes, 0):
-            modes[planes] = self.xp.fft.rfftn(self.xp.ascontiguousarray(real[planes]), axes=axes)
+            # cuFFT needs reals that are aligned like complex numbers.
+            batch = real[planes].copy() if real.shape[2] % 2 else real[planes]
+            modes[planes] = self._fft.rfftn(batch, axes=axes)
 
     def from_modes(
         self, modes: Array, real: Array, axes: tuple[int, ...], filter: Filter | None = None
     ) -> None:
-        sizes = [real.shape[axis] for axis in axes]
-        for planes in self._batches(modes, 0):
-            batch = self.borrow(modes[planes].shape, self.complex)
-            self.copy(modes[planes], batch)
+        how = {"s": [real.shape[axis] for axis in axes], "axes": axes, "norm": "forward"}
+        in_place = filter is None and self.xp.may_share_memory(modes, real)
+        for planes in reversed(list(self._batches(modes, 0))):
+            batch = modes[planes] if in_place else modes[planes].copy()
             if filter:
                 self.multiply(batch, filter)
-            real[planes] = self.xp.fft.irfftn(batch, s=sizes, axes=axes, norm="forward")
+            real[planes] = self._fft.irfftn(batch, overwrite_x=True, **how)
 
     def _batches(self, modes: Array, axis: int) -> Iterator[slice]:
         """Slices along an axis, each small enough for cuFFT and its out-of-place result."""
@@ -124,6 +147,11 @@ class GpuBackend(Backend):
         self._stream("drift", psi.size, psi, pi, real(interval), real(damping), broken)
         return not broken.get()[0]
 
+    def dot(self, first: Array, second: Array) -> float:
+        sums = self.borrow((min(first.size, DOT_THREADS),), np.float64)
+        self._stream("dot", sums.size, first.size, first, second, sums)
+        return float(sums.sum())
+
     def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:
         sums = self.xp.zeros((BIN_COPIES, 5, size // 2 + 1), np.float64)
         arguments = *first.shape[1:], first, second, row, size, axis, BIN_COPIES, sums
@@ -133,28 +161,50 @@ class GpuBackend(Backend):
     def _particles(
         self, name: str, cloud: Cloud, rows: slice, slab: Slab, variant: Sequence[int], *rest: Any
     ) -> None:
-        """Launch a kernel of particles.cu. `variant` is the width, degree and reach."""
-        width, degree, reach = variant
-        options = compiler_options(
-            real=self.real, source=cloud.offsets[0].dtype, width=width, degree=degree, reach=reach
-        )
+        """Launch a kernel of particles.cu. `variant` is the width, degree, reach and axis."""
+        shape = dict(zip(("width", "degree", "reach", "axis"), variant, strict=True))
+        options = compiler_options(real=self.real, source=cloud.offsets[0].dtype, **shape)
         side, first, spacing, scale, origin = cloud.placement
         begin, end = (min(row * side, cloud.count) for row in (rows.start, rows.stop))
         place = side, first, float(spacing), float(scale), *origin
         arguments = *cloud.offsets, begin, end, *place, *slab, *rest
         self._kernels.launch("particles", options, name, end - begin, *arguments)
 
-    def _table(self, window: Window, reach: int) -> Array:
-        if (window, reach) not in self._tables:
-            self._tables[window, reach] = self.from_host(window.slopes(reach), self.real)
-        return self._tables[window, reach]
+    def _uploaded(self, *tables: np.ndarray) -> list[Array]:
+        for table in tables:
+            if table.tobytes() not in self._tables:
+                self._tables[table.tobytes()] = self.from_host(table, self.real)
+        return [self._tables[table.tobytes()] for table in tables]
+
+    def _weighted(
+        self,
+        name: str,
+        cloud: Cloud,
+        window: Window,
+        tables: list[Any],
+        mesh: Array,
+        slab: Slab,
+        *rest: Any,
+    ) -> None:
+        variant = window.width, window.degree, max(window.reaches), int(np.argmax(window.reaches))
+        masses = (0, mesh) if cloud.weights is None else (1, cloud.weights)
+        arguments = *self._uploaded(*tables), *masses, mesh, *rest
+        self._particles(name, cloud, slice(0, cloud.rows), slab, variant, *arguments)
 
     def deposit(self, cloud: Cloud, window: Window, mesh: Array, slab: Slab) -> None:
-        rows, variant = slice(0, cloud.rows), (window.width, window.degree, 0)
-        masses = (0, mesh) if cloud.weights is None else (1, cloud.weights)
-        self._particles(
-            "deposit", cloud, rows, slab, variant, self._table(window, 0), *masses, mesh
-        )
+        self._weighted("deposit", cloud, window, window.tables, mesh, slab)
+
+    def gather_gradient(
+        self,
+        cloud: Cloud,
+        window: Window,
+        mesh: Array,
+        slab: Slab,
+        factor: float,
+        out: Sequence[Array],
+    ) -> None:
+        tables, scale = window.tables + window.derivatives, self.real.type(factor)
+        self._weighted("gather_gradient", cloud, window, tables, mesh, slab, scale, *out)
 
     def gather(
         self,
@@ -166,8 +216,8 @@ class GpuBackend(Backend):
         factor: float,
         out: Sequence[Array],
     ) -> None:
-        rows, variant = slice(0, cloud.rows), (window.width, window.degree, reach)
-        tables = self._table(window, 0), self._table(window, reach)
+        rows, variant = slice(0, cloud.rows), (window.width, window.degree, reach, 0)
+        tables = self._uploaded(window.table, window.slopes(reach))
         results = [out[axis if reach else 0] for axis in range(3)]
         arguments = *tables, mesh, self.real.type(factor), *results
         self._particles("gather", cloud, rows, slab, variant, *arguments)
@@ -178,7 +228,7 @@ class GpuBackend(Backend):
         def scan(starts: np.ndarray, room: int) -> Array:
             cursors = self.from_host(starts, np.uint64)
             arguments = owners, cursors, room, positions, index
-            self._particles("strays", cloud, rows, slab, (1, 0, 0), *arguments)
+            self._particles("strays", cloud, rows, slab, (1, 0, 0, 0), *arguments)
             return cursors
 
         counts = scan(np.zeros(int(owners[-1]) + 1), room=0).get().astype(np.int64)

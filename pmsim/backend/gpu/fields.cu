@@ -29,6 +29,16 @@ extern "C" __global__ void drift(Index count, REAL* __restrict__ psi, REAL* __re
     if (!isfinite(moved)) *broken = 1;
 }
 
+// Each of `count` threads sums every count-th of `size` products.
+extern "C" __global__ void dot(Index count, Index size, const REAL* __restrict__ first,
+                               const REAL* __restrict__ second, double* sums) {
+    const Index n = thread_index();
+    if (n >= count) return;
+    double total = 0;
+    for (Index m = n; m < size; m += count) total += first[m] * second[m];
+    sums[n] = total;
+}
+
 // Packs and unpacks the blocks of a transpose. Complex numbers pass as pairs of reals.
 extern "C" __global__ void copy_block(Index count, Index rows, Index depth,
                                       const REAL* __restrict__ source, Index source_plane,

@@ -1,6 +1,7 @@
 // Kernels between particles and the mesh: one thread for each particle, so that neighbouring
 // threads read neighbouring particles and touch neighbouring cells.
-// Variants: REAL (the mesh), SOURCE (the offsets), WIDTH and DEGREE (the window), REACH.
+// Variants: REAL (the mesh), SOURCE (the offsets), WIDTH and DEGREE (the window), and REACH
+// (of a finite difference: along every axis in `gather`, and elsewhere along AXIS).
 
 typedef long long Index;
 
@@ -46,60 +47,95 @@ __device__ inline REAL weight(const REAL* __restrict__ table, int cells, int cel
 
 // Small stencils are unrolled. Wide ones stay loops, or their weights would not fit the registers.
 constexpr int UNROLL = WIDTH <= 4 ? 8 : 1;
-constexpr int BACK = (WIDTH - 1) / 2;
+constexpr int WIDE = WIDTH + 2 * REACH;
+constexpr int NX = AXIS == 0 ? WIDE : WIDTH, NY = AXIS == 1 ? WIDE : WIDTH,
+              NZ = AXIS == 2 ? WIDE : WIDTH;
 
-extern "C" __global__ void deposit(CLOUD, SLAB, const REAL* __restrict__ table, Index weighted,
-                                   const REAL* __restrict__ masses, REAL* mesh) {
+// Cell n of a stencil of `cells` cells. Along x there are ghost planes; y and z must be wrapped.
+__device__ inline int cell_at(Place place, int cells, int n) {
+    return place.cell - (cells - 1) / 2 + n;
+}
+
+__device__ inline int wrap(int cell, int size) {
+    return cell < 0 ? cell + size : cell >= size ? cell - size : cell;
+}
+
+#define TABLES(name) \
+    const REAL* __restrict__ name##_x, const REAL* __restrict__ name##_y, const REAL* __restrict__ name##_z
+#define MASSES Index weighted, const REAL* __restrict__ masses
+
+extern "C" __global__ void deposit(CLOUD, SLAB, TABLES(table), MASSES, REAL* mesh) {
     LOCATE_PARTICLE;
     if (!in_slab) return;
-    mesh += origin + (px.cell - start - BACK) * dx + (py.cell - BACK) * dy + pz.cell - BACK;
+    mesh += origin - start * dx;
+    const REAL mass = weighted ? masses[n] : 1;
 #pragma unroll UNROLL
-    for (int c = 0; c < WIDTH; ++c) {
-        const REAL wz = weight(table, WIDTH, c, pz) * (weighted ? masses[n] : 1);
+    for (int a = 0; a < NX; ++a) {
+        const REAL wx = mass * weight(table_x, NX, a, px);
 #pragma unroll UNROLL
-        for (int a = 0; a < WIDTH; ++a) {
-            const REAL wxz = wz * weight(table, WIDTH, a, px);
+        for (int b = 0; b < NY; ++b) {
+            const REAL wxy = wx * weight(table_y, NY, b, py);
+            REAL* row = mesh + cell_at(px, NX, a) * dx + wrap(cell_at(py, NY, b), size) * dy;
 #pragma unroll UNROLL
-            for (int b = 0; b < WIDTH; ++b)
-                atomicAdd(mesh + a * dx + b * dy + c, wxz * weight(table, WIDTH, b, py));
+            for (int c = 0; c < NZ; ++c)
+                atomicAdd(row + wrap(cell_at(pz, NZ, c), size), wxy * weight(table_z, NZ, c, pz));
         }
     }
 }
 
-// The mesh weighted with `along` (of CELLS cells) on the axis of p, and the window on the others.
-template <int CELLS>
-__device__ inline REAL weighted_sum(const REAL* __restrict__ mesh, const REAL* __restrict__ along,
-                                    const REAL* __restrict__ table, Place p, Index dp, Place q,
-                                    Index dq, Place r, Index dr) {
-    REAL total = 0;
-#pragma unroll UNROLL
-    for (int a = 0; a < CELLS; ++a) {
-        REAL plane = 0;
-#pragma unroll UNROLL
-        for (int b = 0; b < WIDTH; ++b) {
-            REAL line = 0;
-#pragma unroll UNROLL
-            for (int c = 0; c < WIDTH; ++c)
-                line += mesh[a * dp + b * dq + c * dr] * weight(table, WIDTH, c, r);
-            plane += line * weight(table, WIDTH, b, q);
-        }
-        total += plane * weight(along, CELLS, a, p);
-    }
-    return total;
-}
+// A particle and the mesh around it.
+struct Probe {
+    const REAL* __restrict__ mesh;
+    Index dx, dy;
+    int size;
+    Place px, py, pz;
 
+    // The mesh weighted with one table for each axis, of X, Y and Z cells.
+    template <int X, int Y, int Z> __device__ REAL sum(TABLES(table)) const {
+        REAL total = 0;
+#pragma unroll 1
+        for (int a = 0; a < X; ++a) {
+            REAL plane = 0;
+#pragma unroll UNROLL
+            for (int b = 0; b < Y; ++b) {
+                const REAL* row = mesh + cell_at(px, X, a) * dx + wrap(cell_at(py, Y, b), size) * dy;
+                REAL line = 0;
+#pragma unroll UNROLL
+                for (int c = 0; c < Z; ++c)
+                    line += row[wrap(cell_at(pz, Z, c), size)] * weight(table_z, Z, c, pz);
+                plane += line * weight(table_y, Y, b, py);
+            }
+            total += plane * weight(table_x, X, a, px);
+        }
+        return total;
+    }
+};
+
+#define MAKE_PROBE        \
+    LOCATE_PARTICLE;      \
+    if (!in_slab) return; \
+    const Probe probe = {mesh + origin - start * dx, dx, dy, (int)size, px, py, pz}
+
+// With no reach, `slopes` is the window itself.
 extern "C" __global__ void gather(CLOUD, SLAB, const REAL* __restrict__ table,
                                   const REAL* __restrict__ slopes, const REAL* __restrict__ mesh,
                                   REAL factor, REAL* out_x, REAL* out_y, REAL* out_z) {
-    LOCATE_PARTICLE;
-    if (!in_slab) return;
-    mesh += origin + (px.cell - start - BACK) * dx + (py.cell - BACK) * dy + pz.cell - BACK;
-    constexpr int WIDE = WIDTH + 2 * REACH;  // with no reach, `slopes` is the window itself
-    out_x[n] += factor * weighted_sum<WIDE>(mesh - REACH * dx, slopes, table, px, dx, py, dy, pz, 1);
+    MAKE_PROBE;
+    out_x[n] += factor * probe.sum<WIDE, WIDTH, WIDTH>(slopes, table, table);
 #if REACH > 0
-    out_y[n] += factor * weighted_sum<WIDE>(mesh - REACH * dy, slopes, table, py, dy, px, dx, pz, 1);
-    out_z[n] += factor * weighted_sum<WIDE>(mesh - REACH, slopes, table, pz, 1, px, dx, py, dy);
+    out_y[n] += factor * probe.sum<WIDTH, WIDE, WIDTH>(table, slopes, table);
+    out_z[n] += factor * probe.sum<WIDTH, WIDTH, WIDE>(table, table, slopes);
 #endif
+}
+
+extern "C" __global__ void gather_gradient(CLOUD, SLAB, TABLES(table), TABLES(slope), MASSES,
+                                           const REAL* __restrict__ mesh, REAL factor, REAL* out_x,
+                                           REAL* out_y, REAL* out_z) {
+    MAKE_PROBE;
+    if (weighted) factor *= masses[n];
+    out_x[n] += factor * probe.sum<NX, NY, NZ>(slope_x, table_y, table_z);
+    out_y[n] += factor * probe.sum<NX, NY, NZ>(table_x, slope_y, table_z);
+    out_z[n] += factor * probe.sum<NX, NY, NZ>(table_x, table_y, slope_z);
 }
 
 // Advances its owner's cursor for each particle outside the slab, packing it if there is room.

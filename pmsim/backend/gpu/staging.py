@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Link, Messages
+from ..batches import PINNED_BYTES
 
 ALIGNMENT = 16
 
@@ -40,13 +41,16 @@ class Staging:
         stream.synchronize()  # the next swap uses the same buffers
 
     def _buffers(self, arrays: list[Any]) -> list[np.ndarray]:
-        """A pinned twin of each array."""
+        """A twin of each array on the host. Those beyond the limit of pinned memory are pageable."""
         starts = np.cumsum([0] + [-(-array.nbytes // ALIGNMENT) * ALIGNMENT for array in arrays])
-        if self._pinned.size < starts[-1]:
-            self._pinned = np.empty(0, np.uint8)  # free before allocating
-            size = int(starts[-1])
+        if self._pinned.size < min(starts[-1], PINNED_BYTES):
+            self._pinned = np.empty(0, np.uint8)
+            self._cupy.get_default_pinned_memory_pool().free_all_blocks()  # or it keeps the old one
+            size = min(1 << int(starts[-1] - 1).bit_length(), PINNED_BYTES)
             self._pinned = np.frombuffer(self._cupy.cuda.alloc_pinned_memory(size), np.uint8, size)
         return [
             self._pinned[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+            if start + array.nbytes <= PINNED_BYTES
+            else np.empty(array.shape, array.dtype)
             for start, array in zip(starts, arrays, strict=False)
         ]

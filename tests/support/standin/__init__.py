@@ -11,3 +11,10 @@ def real_gpu_present():
         return cupy.cuda.runtime.getDeviceCount() > 0
     except (ImportError, RuntimeError):
         return False
+
+
+def modules():
+    """What must be in sys.modules."""
+    from . import cupy, fft
+
+    return {"cupy": cupy, "cupyx.scipy.fft": fft}

@@ -4,7 +4,7 @@ import sys
 
 from pmsim.cli import main
 
-from . import cupy
+from . import modules
 
-sys.modules["cupy"] = cupy
+sys.modules.update(modules())
 main()

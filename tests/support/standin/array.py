@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from .ledger import api, downloads, queue, uploads
+from .ledger import api, copies, downloads, queue, uploads
 
 pinned = []  # the buffers of alloc_pinned_memory
 
@@ -28,7 +28,7 @@ class ndarray(NDArrayOperatorsMixin):
         self._values = np.asarray(values)
 
     def __getattr__(self, name):
-        if name in ("shape", "dtype", "size", "ndim", "nbytes", "itemsize", "strides"):
+        if name in ("shape", "dtype", "size", "ndim", "nbytes", "itemsize", "strides", "flags"):
             return getattr(self._values, name)
         raise AttributeError(name)
 
@@ -63,6 +63,8 @@ class ndarray(NDArrayOperatorsMixin):
 
     def __setitem__(self, index, value):
         inside(self)[inside(index)] = inside(value)
+        if isinstance(value, ndarray):
+            copies.append(value.nbytes)
 
     def __bool__(self):
         return bool(self.get())
@@ -114,11 +116,20 @@ class ndarray(NDArrayOperatorsMixin):
 
     @api("ndarray.copy")
     def copy(self):
+        copies.append(self.nbytes)
         return ndarray(inside(self).copy())
 
     @api("ndarray.sum")
     def sum(self, axis=None):
         return ndarray(inside(self).sum(axis))
+
+    @property
+    def real(self):
+        return ndarray(inside(self).real)
+
+    @api("ndarray.conj")
+    def conj(self):
+        return ndarray(inside(self).conj())
 
     @api("ndarray.any")
     def any(self):

@@ -36,23 +36,12 @@ def _on_device(name, function):
     def call(first, *args, **kwargs):
         if not isinstance(first, ndarray):
             raise TypeError(f"cupy.{name} needs a device array")
-        if name.startswith("fft") and not 0 < first.size < 2**31:
-            raise ValueError("Invalid number of FFT data points")
         return ndarray(function(inside(first), *inside(args), **kwargs))
 
     return call
 
 
-def _strided(function):
-    """CuPy's 1-D transforms return their axis as the fastest one, not a C-ordered array."""
-
-    def transform(a, axis, norm=None):
-        return function(a.swapaxes(axis, -1), norm=norm).copy().swapaxes(axis, -1)
-
-    return transform
-
-
-ascontiguousarray = _on_device("ascontiguousarray", np.ascontiguousarray)
+may_share_memory = api("may_share_memory")(lambda a, b: np.may_share_memory(inside(a), inside(b)))
 where = _on_device("where", np.where)
 sqrt = _on_device("sqrt", np.sqrt)
 cumsum = _on_device("cumsum", np.cumsum)
@@ -72,10 +61,6 @@ class _PlanCache:
 
 
 fft = SimpleNamespace(
-    fft=_on_device("fft.fft", _strided(np.fft.fft)),
-    ifft=_on_device("fft.ifft", _strided(np.fft.ifft)),
-    rfftn=_on_device("fft.rfftn", np.fft.rfftn),
-    irfftn=_on_device("fft.irfftn", np.fft.irfftn),
     config=SimpleNamespace(get_plan_cache=api("fft.config.get_plan_cache")(lambda: _PlanCache())),
 )
 
@@ -91,6 +76,7 @@ class _MemoryPool:
 
 
 get_default_memory_pool = api("get_default_memory_pool")(lambda: _MemoryPool())
+get_default_pinned_memory_pool = api("get_default_pinned_memory_pool")(lambda: _MemoryPool())
 
 
 class _Event:

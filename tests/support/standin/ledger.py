@@ -5,6 +5,8 @@ from functools import wraps
 calls = {}  # CuPy's name for a function -> the ways it was called: (positional count, keywords)
 downloads = []  # (bytes, whether into pinned memory)
 uploads = []
+copies = []  # bytes, from one device array to another
+lookups = []  # the names of the kernels that were taken from their modules
 
 
 def api(name):

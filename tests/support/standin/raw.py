@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from .array import inside, ndarray
-from .ledger import api
+from .ledger import api, copies, lookups
 
 HEADER = Path(__file__).with_name("cuda_on_host.h")
 
@@ -49,6 +49,7 @@ class RawModule:
 
     @api("RawModule.get_function")
     def get_function(self, name):
+        lookups.append(name)
         return RawKernel(self._library, name)
 
 
@@ -66,6 +67,8 @@ class RawKernel:
             raise RuntimeError("CUDA_ERROR_INVALID_VALUE")
         if (given := list(map(_spelling, args))) != self._parameters:
             raise TypeError(f"{self._name} takes {self._parameters}, but was given {given}")
+        if self._name == "copy_block":
+            copies.append(int(args[0]) * args[3].itemsize)
         values = [
             np.array(inside(arg).ctypes.data, np.uintp)
             if isinstance(arg, ndarray)

@@ -1,0 +1,123 @@
+"""Finds where the images of particles cross the observer's past light cone during one step."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..operands import Array
+from .jit import helper, kernel, strict_helper
+
+GROUP = 16  # neighbouring particles that are culled together
+ROUNDS = 3  # of the search for a crossing; each gains a factor v/c
+
+
+class Span(NamedTuple):
+    """The part of a step that is in the cone. A lag is D at the step's end less D, over ΔD."""
+
+    far: float  # the cone's radius at its start, in Mpc/h
+    near: float  # and at its end
+    lags: Array  # at evenly spaced radii from `near` to `far`
+    interval: float  # ΔD
+
+
+class Paths(NamedTuple):
+    """Lattice planes of particles. Each array is (3, count), in Mpc/h."""
+
+    sites: Array
+    before: Array  # Ψ at the step's start
+    after: Array  # Ψ at its end
+    pi: Array  # Π at its end
+
+
+@cache
+def crossings_kernel(real: np.dtype) -> Any:
+    def crossings(
+        paths: Paths, shifts: Array, span: Span, cursor: Array, work: Array, out: Array
+    ) -> int:
+        """Fill `out` (room, 4) with each crossing's place and distance, and return how many.
+
+        `shifts` (replicas, 3) take the box to the observer's frame. `cursor` holds the particle and
+        the replica to go on with once `out` is emptied. `work` is (12, GROUP).
+        """
+        found, count = 0, paths.sites.shape[1]
+        for first in range(cursor[0], count, GROUP):
+            size = min(GROUP, count - first)
+            low, high = _prepare(paths, first, size, span, work)
+            for replica in range(cursor[1], len(shifts)):
+                shift = shifts[replica, 0], shifts[replica, 1], shifts[replica, 2]
+                if not _may_cross(low, high, shift, span):
+                    continue
+                if found + size > len(out):
+                    cursor[0], cursor[1] = first, replica
+                    return found
+                for n in range(size):
+                    is_inside = _distance2(work, 0, n, shift) < span.far**2
+                    if is_inside and _distance2(work, 3, n, shift) >= span.near**2:
+                        _solve(work, n, shift, span, out[found])
+                        found += 1
+            cursor[1] = 0
+        cursor[0] = count
+        return found
+
+    return kernel(crossings, real)
+
+
+@strict_helper
+def _prepare(paths: Paths, first: int, size: int, span: Span, work: Array) -> tuple[Any, Any]:
+    """Rows of `work`: the start, the end, and a path's terms in lag and lag². Returns their box.
+
+    The parabola meets both ends of the step, and is exact for a path Dψ₁ + D²ψ₂. A whole step's
+    start has the bits of the last one's end, so that no image is missed or counted twice.
+    """
+    lag = span.lags[-1]
+    for axis in range(3):
+        for n in range(size):
+            site = paths.sites[axis, first + n]
+            start, end = site + paths.before[axis, first + n], site + paths.after[axis, first + n]
+            slope = -span.interval * paths.pi[axis, first + n]
+            bend = start - end - slope
+            work[axis, n] = start if lag == 1 else end + lag * (slope + lag * bend)
+            work[3 + axis, n], work[6 + axis, n], work[9 + axis, n] = end, slope, bend
+    x, y, z = _extent(work, 0, size), _extent(work, 1, size), _extent(work, 2, size)
+    return (x[0], y[0], z[0]), (x[1], y[1], z[1])
+
+
+@strict_helper
+def _extent(work: Array, axis: int, size: int) -> tuple[float, float]:
+    low, high = np.inf, -np.inf
+    for n in range(size):
+        start, end = work[axis, n], work[3 + axis, n]
+        low, high = min(low, start, end), max(high, start, end)
+    return low, high
+
+
+@strict_helper
+def _may_cross(low: Any, high: Any, shift: Any, span: Span) -> bool:
+    nearest, farthest = 0.0, 0.0
+    for axis in range(3):
+        below, above = low[axis] + shift[axis], high[axis] + shift[axis]
+        nearest += max(below, -above, 0.0) ** 2
+        farthest += max(-below, above) ** 2
+    return nearest < span.far**2 and farthest >= span.near**2
+
+
+@strict_helper
+def _distance2(work: Array, row: int, n: int, shift: Any) -> float:
+    x, y, z = work[row, n] + shift[0], work[row + 1, n] + shift[1], work[row + 2, n] + shift[2]
+    return x**2 + y**2 + z**2
+
+
+@helper
+def _solve(work: Array, n: int, shift: Any, span: Span, out: Array) -> None:
+    """Go to the time at which the cone has the particle's distance, again and again."""
+    lag, cells = 0.0, len(span.lags) - 1
+    for _ in range(ROUNDS + 1):
+        x = work[3, n] + shift[0] + lag * (work[6, n] + lag * work[9, n])
+        y = work[4, n] + shift[1] + lag * (work[7, n] + lag * work[10, n])
+        z = work[5, n] + shift[2] + lag * (work[8, n] + lag * work[11, n])
+        distance = min(max(np.sqrt(x * x + y * y + z * z), span.near), span.far)
+        place = (distance - span.near) * (cells / (span.far - span.near))
+        cell = min(int(place), cells - 1)
+        lag = span.lags[cell] + (place - cell) * (span.lags[cell + 1] - span.lags[cell])
+    out[0], out[1], out[2], out[3] = x, y, z if x or y or z else 1.0, distance

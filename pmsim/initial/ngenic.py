@@ -1,0 +1,35 @@
+"""The white noise that N-GenIC, 2LPTic and FastPM draw from a seed."""
+
+import numpy as np
+
+from ..backend import Array, Backend
+
+
+class NGenIcNoise:
+    """Each column of modes along z has a random stream of its own, seeded from a table."""
+
+    def __init__(self, backend: Backend, seed: int, side: int) -> None:
+        from ..backend.cpu.ranlux import uniforms
+
+        self._backend, self._uniforms = backend, uniforms
+        self._table = (0x7FFFFFFF * uniforms(np.array(seed), side**2)).astype(np.int32)
+
+    def __call__(self, nx: Array, ny: Array, nz: Array) -> Array:
+        """As `WhiteNoise`, for whole columns: nz must count from 0. It is drawn on the host."""
+        x, y = np.broadcast_arrays(*(self._backend.to_host(n)[..., 0] for n in (nx, ny)))
+        modes = self._columns(x, y, len(nz))
+        mirrored = (x < 0) | ((x == 0) & (y < 0))  # in the plane nz = 0, these are conjugates
+        modes[mirrored, 0] = self._columns(-x[mirrored], -y[mirrored], 1)[:, 0].conj()
+        return self._backend.from_host(modes, np.complex128)
+
+    def _columns(self, nx: np.ndarray, ny: np.ndarray, count: int) -> np.ndarray:
+        """The table grows outwards in square rings, so a finer lattice keeps a coarser one's modes."""
+        a, b = np.where(nx < 0, -1 - nx, nx), np.where(ny < 0, -1 - ny, ny)
+        ring, quadrant = np.maximum(a, b), (nx < 0) + 2 * (ny < 0)
+        draw = 4 * ring**2 + quadrant * (2 * ring + 1) + np.where(b < a, b, ring + a)
+        seeds = self._table.take(draw, mode="clip")  # only unused Nyquist modes lie beyond it
+        numbers = self._uniforms(seeds, 2 * count + 2)
+        for *column, at in np.argwhere(numbers[..., 1::2] == 0):  # an amplitude of 0 is drawn anew
+            numbers[*column, 2 * at + 1 : -1] = numbers[*column, 2 * at + 2 :]
+        phase, amplitude = numbers[..., 0 : 2 * count : 2], numbers[..., 1 : 2 * count : 2]
+        return np.sqrt(-np.log(amplitude)) * np.exp(2j * np.pi * phase)

@@ -1,0 +1,93 @@
+"""Tables in NumPy's files, and those that a script hands over."""
+
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .columns import LIMIT_MIB, LIMIT_ROWS, Columns, Unclear
+
+SAMPLES = 4000  # of a function
+
+
+def is_numpy_file(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(6).startswith((b"\x93NUMPY", b"PK\x03\x04"))
+    except (OSError, ValueError):
+        return False
+
+
+def read_numpy_table(path: Path) -> Columns:
+    try:
+        if not zipfile.is_zipfile(path):
+            return table_of(np.load(path, mmap_mode="r"))
+        with np.load(path) as arrays:
+            if sum(member.file_size for member in arrays.zip.infolist()) > LIMIT_MIB << 20:
+                raise Unclear(f"is larger than the limit of {LIMIT_MIB} MiB. Thin it out.")
+            return table_of(dict(arrays))
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise Unclear(
+            f"is no whole .npy or .npz file of numbers ({error}). Save it anew."
+        ) from None
+
+
+def table_of(given: Any) -> Columns:
+    """From k and P side by side or one after the other, or from named arrays such as a frame's."""
+    if names := getattr(getattr(given, "dtype", None), "names", None):
+        given = {name: given[name] for name in names}
+    if hasattr(given, "columns") and hasattr(
+        given, "index"
+    ):  # a pandas frame, perhaps indexed by k
+        index = {given.index.name: given.index} if given.index.name else {}
+        given = index | {name: given[name] for name in given.columns}
+    if isinstance(given, Mapping):
+        return _of_named({str(name).lower(): np.squeeze(values) for name, values in given.items()})
+    try:
+        rows = [np.squeeze(row) for row in given] if isinstance(given, tuple | list) else given
+        return _checked(np.squeeze(rows), [], [])
+    except ValueError:
+        raise Unclear("has columns of different lengths. Give as many P as k.") from None
+
+
+def sampled(function: Callable[[np.ndarray], Any], low: float, high: float) -> Columns:
+    """P(k) over all that sigma8 needs, or else only from `low` to `high`."""
+    for ends in ((min(1e-5, low), max(100, high)), (min(1e-3, low), max(5, high)), (low, high)):
+        k = np.geomspace(*ends, SAMPLES)
+        try:
+            with np.errstate(all="ignore"):
+                power = np.broadcast_to(np.squeeze(np.asarray(function(k.copy()), float)), k.shape)
+        except Exception as error:  # such as an interpolator's, beyond its range
+            cause = f"{type(error).__name__}: {error}"
+        else:
+            if (np.isfinite(power) & (power > 0)).all():
+                return _checked(np.stack([k, power], axis=1), [], [])
+            cause = "not all values are positive and finite"
+    raise Unclear(f"must give P for an array of k from {low:.3g} to {high:.3g} h/Mpc ({cause}).")
+
+
+def _of_named(arrays: dict[str, np.ndarray]) -> Columns:
+    notes = [f"{name} = {value}" for name, value in arrays.items() if not value.ndim]
+    lines = {name: value for name, value in arrays.items() if value.ndim}
+    if len(lines) == 1:
+        return _checked(next(iter(lines.values())), [], notes)
+    lines = {name: value for name, value in lines.items() if value.dtype.kind in "fiu"}
+    shapes = {name: value.shape for name, value in lines.items()}
+    if len(set(shapes.values())) != 1 or len(next(iter(shapes.values()))) != 1:
+        raise Unclear(
+            f"has arrays of the shapes {shapes}. Give one k and one P of the same length."
+        )
+    return _checked(np.stack(list(lines.values()), axis=1), list(lines), notes)
+
+
+def _checked(values: np.ndarray, titles: list[str], notes: list[str]) -> Columns:
+    if values.ndim == 2 and len(values) < values.shape[1] and not titles:
+        values = values.T
+    if values.ndim != 2 or values.dtype.kind not in "fiu" or len(values) < 4:
+        raise Unclear("must hold real numbers: k and P, for at least 4 k.")
+    if len(values) > LIMIT_ROWS or values.nbytes > LIMIT_MIB << 20:
+        raise Unclear(f"has more than {LIMIT_ROWS} rows or {LIMIT_MIB} MiB. Thin it out.")
+    return Columns(np.array(values, float), range(1, len(values) + 1), titles, notes)

@@ -1,0 +1,38 @@
+"""A table of numbers, with the words around them."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+LIMIT_MIB = 32
+LIMIT_ROWS = 200_000
+
+
+class Unclear(Exception):
+    """Its text completes the sentence "the spectrum table PATH ..."."""
+
+
+class Columns(NamedTuple):
+    values: np.ndarray  # (rows, columns)
+    lines: Sequence[int]  # the line number of each row
+    titles: Sequence[str] = ()  # in lower case and with their units; empty if there are none
+    notes: Sequence[str] = ()  # all other words: header, comments and footer
+    doubts: Sequence[str] = ()  # each completes "the spectrum table PATH ..."
+
+    def title(self, column: int) -> str:
+        return self.titles[column] if column < len(self.titles) else ""
+
+    @property
+    def has_index(self) -> bool:
+        """Whether the first column only numbers the rows, as pandas writes it."""
+        first = self.values[:, 0]
+        is_count = (first % 1 == 0).all() and len(np.unique(first)) == len(first)
+        return bool(self.values.shape[1] > 2 and is_count and not is_wave_number(self.title(0)))
+
+
+def is_wave_number(title: str) -> bool:
+    return bool(
+        re.match(r"(?:(?:log|lg|ln)(?:10)?[\s_(]*)?(?:k[hs]?|wave ?number)(?![a-z^*³])", title)
+    )

@@ -1,0 +1,1 @@
+"""The observer's past light cone, as HEALPix shells of particle counts."""

@@ -1,0 +1,87 @@
+"""The geometry of the cone: its shells, its steps and the replicas of the box that it meets."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ..config.schema import Config
+from ..stepping.schedule import Step
+
+TABLE = 1025  # radii at which a step's times are tabulated
+
+
+class Cone:
+    """Distances are comoving, in Mpc/h, in a flat universe. Shell 0 is the nearest."""
+
+    def __init__(self, config: Config) -> None:
+        self.settings, self.box_size = config.lightcone, config.box.size
+        self.background, self.pixels = config.cosmology.background, 12 * self.settings.nside**2
+        self.first_a = 1 / (1 + (self.settings.z_max or 0))
+        self.depth = self.background.distance(self.first_a)
+        self.edges = np.linspace(0, self.depth, self.settings.shells + 1)
+
+    @property
+    def replicas(self) -> float:
+        """The cone's volume in boxes."""
+        return 4 / 3 * math.pi * (self.depth / self.box_size) ** 3
+
+    @cached_property
+    def redshift_edges(self) -> np.ndarray:
+        return np.array(
+            [0, *(1 / self.scale_factor(r) - 1 for r in self.edges[1:-1]), self.settings.z_max]
+        )
+
+    def scale_factor(self, distance: float) -> float:
+        from scipy.optimize import brentq
+
+        return brentq(lambda a: self.background.distance(a) - distance, 0, 1, xtol=1e-14)
+
+    def crossing(self, steps: list[Step]) -> dict[int, tuple[float, float]]:
+        """For the number of each step that is in the cone, the scale factors between which it is."""
+        starts = [0.0, *(step.a for step in steps)]
+        pairs = zip(starts, steps, strict=False)
+        return {
+            s.number: (max(a, self.first_a), s.a)
+            for a, s in pairs
+            if s.a > self.first_a * (1 + 1e-12)
+        }
+
+    def lags(self, step: Step, start: float) -> np.ndarray:
+        """(D at the step's end − D)/ΔD at evenly spaced radii, from its end back to a = `start`."""
+        times = step.a + (start - step.a) * (1 + np.polynomial.chebyshev.chebpts2(17)) / 2
+        radii = [self.background.distance(a) for a in times]
+        lags = [(step.D_end - self.background.growth(a).D) / (2 * step.half) for a in times]
+        table = np.polynomial.Chebyshev.fit(radii, lags, 16)(
+            np.linspace(radii[0], radii[-1], TABLE)
+        )
+        if start > self.first_a:
+            table[-1] = 1
+        return table
+
+    def shells_between(self, near: float, far: float) -> range:
+        last = self.settings.shells - 1
+        return range(min(self.shell_of(near), last), min(self.shell_of(far), last) + 1)
+
+    def shell_of(self, distance: float) -> int:
+        return int(distance * (self.settings.shells / self.depth))
+
+    def shifts(self, near: float, far: float, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """What takes a block of the box into the observer's frame, (replicas, 3).
+
+        Only for the replicas in which the block, from `low` to `high`, lies between two radii.
+        """
+        size, origin = self.box_size, -np.mod(self.settings.observer, self.box_size)
+        lowest, highest = (
+            np.floor((-far - high - origin) / size),
+            np.ceil((far - low - origin) / size),
+        )
+        along = [
+            np.arange(*ends) * size + o
+            for *ends, o in zip(lowest, highest + 1, origin, strict=True)
+        ]
+        shifts = np.stack(np.meshgrid(*along, indexing="ij"), axis=-1).reshape(-1, 3)
+        below, above = low + shifts, high + shifts
+        nearest = np.linalg.norm(np.maximum(np.maximum(below, -above), 0), axis=1)
+        farthest = np.linalg.norm(np.maximum(-below, above), axis=1)
+        return shifts[(nearest < 1.0001 * far) & (farthest >= 0.9999 * near)]

@@ -1,0 +1,65 @@
+"""Notices a wait for other ranks that will never end."""
+
+import logging
+import math
+import socket
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from ..errors import Stalled
+
+WARN_SECONDS = 30.0  # each limit is at least this, and some multiple of the longest wait so far
+END_SECONDS = 3600.0
+ASKED_SECONDS = 10.0  # once the job has been told to stop
+SLOW_DISK = 6  # times as long while files are being written or read
+LONGEST_TICK = 1.0  # a longer gap means that this process itself was suspended
+
+log = logging.getLogger("pmsim")
+
+
+@dataclass
+class Watchdog:
+    rank: int
+    deadline: float | None  # in seconds, if the user set one
+    section: Callable[[], str]  # of the timers: what this rank is doing
+    request: Callable[[], str | None]  # a reason to stop, if there is one
+    speaks: bool = True  # a few ranks on each host are enough
+    longest: float = 0.0  # of the waits that ended
+    stall: Stalled | None = None
+
+    def polls(self, waiting_for: Callable[[], str]) -> Iterator[None]:
+        """Yields for as long as one wait may go on. Close it when the wait is over."""
+        waited, before, warned = 0.0, time.monotonic(), False
+        try:
+            while self.stall is None:
+                yield
+                now = time.monotonic()
+                waited, before = waited + min(now - before, LONGEST_TICK), now
+                if waited < min(ASKED_SECONDS, self.deadline or math.inf):
+                    continue
+                time.sleep(1e-3)
+                if not warned and waited > max(WARN_SECONDS, 10 * self.longest) and self.speaks:
+                    warned, message = True, self._describe(waited, waiting_for())
+                    log.warning(
+                        f"{message}; see checkpoint.stall_minutes", extra={"any_rank": True}
+                    )
+                if reason := self._reason_to_end(waited):
+                    self.stall = Stalled(
+                        f"{self._describe(waited, waiting_for())}, and ends the job because of "
+                        f"{reason}. Check the hosts and the network, then continue with --resume."
+                    )
+            raise self.stall
+        finally:
+            self.longest = max(self.longest, waited)
+
+    def _reason_to_end(self, waited: float) -> str | None:
+        patience = SLOW_DISK if self.section() == "io" else 1
+        if waited > (self.deadline or patience * max(END_SECONDS, 20 * self.longest)):
+            return "checkpoint.stall_minutes"
+        is_stuck = waited > patience * max(ASKED_SECONDS, 3 * self.longest)
+        return self.request() if is_stuck else None
+
+    def _describe(self, waited: float, others: str) -> str:
+        where = f" in {self.section()}" * bool(self.section())
+        return f"rank {self.rank} on {socket.gethostname()} has waited {waited:.0f} s for {others}{where}"

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from scipy.special import gammainc
+
+import pmsim
+from pmsim.force.pairs import CORE_PER_PLUMMER, RANGE, PairForce
+from pmsim.force.pm import ParticleMesh, sharpening
+from pmsim.force.windows import spline_window
+from pmsim.plan.forces import make_force
+
+from ..support.helpers import acceleration, config, displacements, error, make_lattice, rms, sites
+from ..support.reference import ewald_force
+
+pytestmark = pytest.mark.any_ranks
+
+
+@pytest.fixture(scope="module")
+def clustered():
+    return displacements(pmsim.Simulation(config(24, 25.0)).run())
+
+
+def direct_sum(psi, size, scale, softening):
+    """Softened Newton less a Gaussian cloud, over all pairs within range."""
+    x = (sites(len(psi), size) + psi).reshape(-1, 3)
+    towards = (x - x[:, None] + size / 2) % size - size / 2
+    r, h = np.maximum(np.linalg.norm(towards, axis=-1), 1e-9), CORE_PER_PLUMMER * softening
+    newton = np.where(r < h, (35 - 42 * (r / h) ** 2 + 15 * (r / h) ** 4) / (8 * h**3), r**-3)
+    strength = (newton - gammainc(1.5, r**2 / (2 * scale**2)) / r**3) * (r < RANGE * scale)
+    pulls = np.einsum("ij,ijx->ix", strength, towards) * size**3 / len(x) / (4 * np.pi)
+    return pulls.reshape(psi.shape)
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_against_an_ewald_sum(clustered, device, precision):
+    stage = config(24, 25.0, force__late__method="p3m", force__late__softening=1e-4)
+    lattice = make_lattice(24, 25.0, precision, device=device)
+    found = acceleration(make_force(lattice, stage.completed().force.late), clustered)
+    positions = (sites(24, 25.0) + clustered).reshape(-1, 3)
+    expected = ewald_force(positions, positions[::47], 25.0)
+    misses = np.linalg.norm(found.reshape(-1, 3)[::47] - expected, axis=1)
+    assert rms(misses / np.linalg.norm(expected, axis=1)) < 0.02
+
+
+@pytest.mark.parametrize("scale", [0.3, 0.95], ids=["many cells", "three cells"])
+def test_pairs_are_a_direct_sum_and_conserve_momentum(device, scale):
+    psi = np.random.default_rng(0).normal(0, 3, (10, 10, 10, 3))
+    found = acceleration(PairForce(make_lattice(10, 10.0, device=device), scale, 0.1), psi)
+    assert error(found, direct_sum(psi, 10, scale, 0.1)) < 0.004  # the polynomial's error
+    assert abs(found.sum(axis=(0, 1, 2))).max() < 1e-12 * abs(found).sum()
+
+
+def test_coincident_particles_in_one_cell_leave_other_ranks_empty(device):
+    psi = 0.01 * np.random.default_rng(0).standard_normal((8, 8, 8, 3))
+    psi[:4] = 0
+    psi -= sites(8, 10.0)  # all at the corner, where the box wraps
+    lattice = make_lattice(8, 10.0, device=device)
+    lattice.team.backend.round_particles = 24
+    found = acceleration(PairForce(lattice, 0.5, 0.05), psi)
+    assert error(found, direct_sum(psi, 10, 0.5, 0.05)) < 1e-4
+
+
+def test_threads_change_no_bit(clustered):
+    results = []
+    for threads in (1, 3):
+        lattice = make_lattice(24, 25.0, "single")
+        lattice.team.backend.threads = threads
+        results.append(acceleration(PairForce(lattice, 0.4, 0.05), clustered))
+    assert np.array_equal(*results)
+
+
+def test_substeps_converge_to_short_steps():
+    def run(steps, substeps):
+        late = {"method": "p3m", "softening": 0.3, "substeps": substeps}
+        start = {"method": "lpt", "redshift": 9}
+        settings = config(
+            12, 24, initial=start, time__steps=steps, time__spacing="a", time__z_end=1
+        )
+        return displacements(
+            pmsim.Simulation(
+                settings.replace({"force": {"late": late, "early": {"steps": 0}}})
+            ).run()
+        )
+
+    fine = run(96, 1)
+    assert error(run(12, 4), fine) < 0.5 * error(run(12, 1), fine)
+
+
+def test_sharpening_restores_what_cic_takes():
+    """A long wave of small amplitude must feel A = Ψ."""
+    lattice, wave = make_lattice(32, 32.0), np.zeros((32, 32, 32, 3))
+    wave[..., 0] = 0.25 + 1e-4 * np.sin(2 * np.pi * 3 * sites(32, 32)[..., 0] / 32)
+
+    def loss(strength):
+        taper = sharpening(strength, 32)
+        found = acceleration(ParticleMesh(lattice, 32, spline_window("tsc"), taper=taper), wave)
+        return abs(found[..., 0].std() / wave[..., 0].std() - 1)
+
+    assert loss(1.0) < 0.25 * loss(0.0)  # TSC takes (kΔ)²/4, where CIC takes (kΔ)²/6

@@ -1,0 +1,155 @@
+"""Whole runs against central differences."""
+
+import numpy as np
+import pytest
+
+import pmsim
+from pmsim.gradient.cosmology import PARAMETERS
+from pmsim.gradient.tape import fields_kept
+from pmsim.parallel.launch import world
+
+from ..support.helpers import config, displacements, error, velocities
+
+pytestmark = pytest.mark.any_ranks
+FIELD, DIRECTION = np.random.default_rng(0).standard_normal((2, 8, 8, 8))
+BY_PSI, BY_V = np.random.default_rng(1).standard_normal((2, 8, 8, 8, 3)) * [
+    [[[[1.0]]]],
+    [[[[0.02]]]],
+]
+BASE = config(8, 60, time__steps=3, cosmology={"w0": -0.9, "wa": 0.1, "sigma8": 0.8})
+CASES = {
+    "defaults": {},
+    "fast": {"preset": "fast", "time.z_end": 0.5},
+    "fastpm, fd2, four grids": {
+        "time.integrator": "fastpm",
+        "force.late": {"assignment": "tsc", "gradient": "fd2", "interlace": 4, "mesh": 11},
+    },
+    "three copies, fixed": {
+        "force.early": {"resample": 3, "mesh": 24},
+        "initial": {"fixed": True, "inverted": True, "cutoff": "sphere"},
+    },
+    "ngp": {"force.late.assignment": "ngp"},
+    "nufft": {"force.early": {"method": "nufft", "modes": 8, "tolerance": 0.1}},
+    "many steps": {"time.steps": 27, "force.early.steps": 1, "force.late.assignment": "tsc"},
+}
+
+
+def loss(settings, **field):
+    state = pmsim.Simulation(settings, **field).run()
+    return np.sum(BY_PSI * displacements(state)) + np.sum(BY_V * velocities(state))
+
+
+def gradient(settings, **field):
+    state, pullback = pmsim.vjp(settings, **field)
+    return pullback(displacements=BY_PSI[state.local_planes], velocities=BY_V[state.local_planes])
+
+
+def slope(function, step):
+    return (function(step) - function(-step)) / (2 * step)
+
+
+def with_parameter(settings, name, change):
+    return settings.replace({f"cosmology.{name}": getattr(settings.cosmology, name) + change})
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_by_the_noise(name):
+    settings = BASE.replace(CASES[name])
+    found = gradient(settings, noise=FIELD)
+    expected = slope(lambda h: loss(settings, noise=FIELD + h * DIRECTION), 1e-7)
+    assert np.sum(found.noise * DIRECTION) == pytest.approx(expected, rel=1e-6)
+    expected = slope(lambda h: loss(with_parameter(settings, "omega_m", h), noise=FIELD), 1e-6)
+    assert found.cosmology["omega_m"] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", [*PARAMETERS, "sigma8"])
+def test_by_each_parameter(name):
+    settings = BASE.replace(
+        {"force.late.assignment": "tsc", "time.z_end": 0.3, "time.spacing": "a"}
+    )
+    expected = slope(lambda h: loss(with_parameter(settings, name, h)), 1e-5)
+    assert gradient(settings).cosmology[name] == pytest.approx(expected, rel=1e-4)
+
+
+def test_by_the_density_in_fortran_order():
+    settings = BASE.replace({"initial.field_order": "fortran"})
+    found = gradient(settings, density=FIELD)
+    expected = slope(lambda h: loss(settings, density=FIELD + h * DIRECTION), 1e-7)
+    assert np.sum(found.density * DIRECTION) == pytest.approx(expected, rel=1e-6)
+    assert found.noise is None and found.cosmology["sigma8"] == 0
+
+
+@pytest.mark.parametrize("axis", [None, "y"])
+def test_through_a_grid(axis, device):
+    settings = BASE.replace(
+        {"time.z_end": 1, "compute.device": device, "force.late.assignment": "tsc"}
+    )
+    weights, how = (
+        np.random.default_rng(2).standard_normal((10,) * 3),
+        {"assignment": "tsc", "axis": axis},
+    )
+
+    def on_grid(settings, noise):
+        state = pmsim.Simulation(settings, noise=noise).run()
+        return np.sum(weights * pmsim.grid(state, 10, **how).density)
+
+    state, pullback = pmsim.vjp(settings, noise=FIELD)
+    density, to_particles = pmsim.grid_vjp(state, 10, **how)
+    found = pullback(**to_particles(weights))
+    assert np.sum(weights * density) == pytest.approx(on_grid(settings, FIELD))
+    expected = slope(lambda h: on_grid(settings, FIELD + h * DIRECTION), 1e-6)
+    assert np.sum(found.noise * DIRECTION) == pytest.approx(expected, rel=1e-6)
+    expected = slope(lambda h: on_grid(with_parameter(settings, "omega_m", h), FIELD), 1e-5)
+    assert found.cosmology["omega_m"] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["defaults", "many steps"])
+def test_the_run_has_the_bits_of_a_simulation_and_the_pullback_repeats(name):
+    settings = BASE.replace(CASES[name] | {"compute.precision": "single"})
+    state, pullback = pmsim.vjp(settings, noise=FIELD)
+    first, second = (pullback(displacements=BY_PSI[state.local_planes]).noise for _ in range(2))
+    assert np.array_equal(first, second)
+    assert np.array_equal(
+        displacements(state), displacements(pmsim.Simulation(settings, noise=FIELD).run())
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "limit"), [({"precision": "single"}, 1e-4), ({"device": "gpu"}, 1e-10)], ids=str
+)
+def test_other_precisions_and_devices(cupy, changes, limit):
+    settings = BASE.replace({"initial.fixed": True})
+    found, expected = (
+        gradient(s, noise=FIELD) for s in (settings.replace({"compute": changes}), settings)
+    )
+    assert error(found.noise, expected.noise) < limit
+    assert found.cosmology == pytest.approx(expected.cosmology, rel=10 * limit + 1e-6)
+
+
+@pytest.mark.mpi
+def test_two_ranks(comm):
+    expected, few = gradient(BASE, noise=FIELD), world().Split(int(comm.rank < 2))
+    found = gradient(BASE, noise=FIELD, comm=few)
+    assert error(found.noise, expected.noise) < 1e-11
+    assert found.cosmology == pytest.approx(expected.cosmology, rel=1e-6)
+
+
+def test_memory_grows_as_the_root_of_the_steps():
+    assert fields_kept(10) == 10 and fields_kept(10_000) / fields_kept(100) < 10.5
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"preset": "balanced"}, 'force.late.method = "p3m"'),
+        ({"force.late.method": "treepm"}, '"treepm"'),
+        ({"initial": {"method": "lpt", "redshift": 9}}, '"lpt"'),
+        ({"initial": {"method": "snapshot", "snapshot": "absent"}}, '"snapshot"'),
+        ({"cosmology.f_nl": 10}, "f_nl"),
+        ({"box.particles": 320, "time.steps": 10_000}, "GiB of memory"),
+    ],
+)
+def test_what_is_not_covered_is_refused_by_name(changes, message, monkeypatch):
+    monkeypatch.setattr("pmsim.parallel.resources.available_memory", lambda: 16 << 30)
+    with pytest.raises(pmsim.InputError, match=message):
+        pmsim.vjp(BASE.replace(changes))

@@ -1,0 +1,94 @@
+"""The presets against Gadget-4 on the same particles, and what they do to a parameter file."""
+
+import tomllib
+
+import numpy as np
+import pytest
+
+import pmsim
+from pmsim.parallel.communicator import Communicator
+from pmsim.plan import make_plan
+
+from .support.helpers import ROOT, config
+
+TARGETS = {  # the largest error in P up to each k, and the halos whose counts hold to 5%
+    "fast": ({0.5: 0.01}, (50, 100)),
+    "balanced": ({0.7: 0.01, 1.0: 0.025}, (20, 50, 100)),
+    "precise": ({1.5: 0.01, 2.0: 0.03}, (20, 50, 100)),
+}
+
+
+def plan(preset, side=16, size=32, **changes):
+    return make_plan(config(side, size, preset=preset, **changes), Communicator())
+
+
+@pytest.mark.parametrize("preset", TARGETS)
+def test_against_gadget4(preset):
+    gadget = np.load(ROOT / "tests" / "data" / "gadget4_128.npz")
+    settings = pmsim.Config(
+        preset=preset, box={"size": 128, "particles": 64}, initial={"seed": 2026}
+    )
+    state = pmsim.Simulation(settings).run()
+    errors = abs(pmsim.power_spectrum(state, mesh=128).power / gadget["power"] - 1)
+    members, (limits, thresholds) = pmsim.find_halos(state).members, TARGETS[preset]
+    for k, limit in limits.items():
+        assert errors[: np.searchsorted(gadget["k"], k) + 1].max() < limit
+    for least in thresholds:
+        expected = (gadget["halo_members"] >= least).sum()
+        assert (members >= least).sum() == pytest.approx(expected, rel=0.05)
+
+
+def test_the_users_keys_win_and_all_is_shown():
+    found = plan("balanced", time__steps=7, force__late__substeps=6, force__early__gradient="fd2")
+    shown = tomllib.loads(found.config.to_toml())
+    assert (shown["time"]["steps"], shown["time"]["integrator"]) == (7, "bullfrog")
+    assert (shown["force"]["early"]["gradient"], shown["force"]["early"]["interlace"]) == ("fd2", 1)
+    late = shown["force"]["late"]
+    assert (late["method"], late["substeps"], late["split"]) == ("p3m", 6, 0.8) and late[
+        "softening"
+    ]
+    assert plan("balanced", force__late__method="pm").config.force.late.assignment == "cic"
+    assert plan("fast", force__late__method="p3m").config.force.late.sharpen == 0
+
+
+def test_softening_follows_the_step():
+    few, many = (plan("balanced", time__steps=n).config.force.late.softening for n in (25, 100))
+    assert few / many == pytest.approx(2, rel=0.01)
+
+
+@pytest.mark.parametrize("preset", TARGETS)
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"time__z_end": 49},
+        {"time__z_end": 1, "output__redshifts": [3, 1.001, 1]},
+        {"output__redshifts": list(np.linspace(0, 30, 70))},
+        {"time__redshifts": [9, 3, 0]},
+        {"initial__method": "lpt", "initial__redshift": 20},
+    ],
+    ids=lambda changes: str(changes)[:40],
+)
+def test_any_outputs_and_any_end(preset, changes):
+    found = plan(preset, **changes)
+    reached = [found.steps[n - 1].redshift for n in found.outputs]
+    assert reached == pytest.approx(found.config.output.redshifts) and not found.findings.warnings
+
+
+def test_a_crowded_box_says_that_it_takes_the_tree():
+    assert "pairs summed directly" in plan("balanced").findings.notes[-1]
+    assert "by a tree" in plan("balanced", size=3).findings.notes[-1]
+    crowded, tree = (
+        pmsim.Simulation(config(12, 2.4, time__steps=3, force__late=late)).run()
+        for late in (
+            {"method": "p3m", "softening": 0.03},
+            {"method": "treepm", "softening": 0.03, "split": 0.8, "assignment": "tsc"},
+        )
+    )
+    assert pmsim.residual(crowded, tree) == 0
+
+
+def test_a_file_of_the_first_release_keeps_its_results(tmp_path):
+    stored = ROOT / "tests" / "data" / "version_1"
+    pmsim.run(pmsim.load_config(stored / "parameters.toml", {"output.directory": tmp_path}))
+    found, expected = (np.loadtxt(folder / "power_000.txt") for folder in (tmp_path, stored))
+    assert found == pytest.approx(expected, rel=1e-8)
