@@ -11,7 +11,7 @@ from ..parallel.lattice import Lattice
 from ..parallel.sizes import Sizes
 from .split import mesh_share
 
-RANGE = 3.5  # in split scales; the short-range force has fallen to 0.7% of Newton's there
+RANGE = 3.2  # in split scales; the short-range force has fallen to 1.7% of Newton's there
 CORE_PER_PLUMMER = 35 / 16  # the softened core's radius, for the same potential at its centre
 TERMS = 6  # of the polynomial for the mesh's share
 

@@ -25,10 +25,14 @@ class SplitForce:
         self.short_range.kick(psi, pi, factor)
 
 
-def smoothed(mesh: ParticleMesh, split: float) -> ParticleMesh:
-    """The long-range part, for a scale s of `split` cells."""
-    width = split / mesh.mesh_size
-    return replace(mesh, deconvolve=True, taper=lambda n: np.exp(-2 * (np.pi * n * width) ** 2))
+def smoothed(mesh: ParticleMesh, split: float, boost: float = 0.0) -> ParticleMesh:
+    """The long-range part, for a scale s of `split` cells, times 1 + boost·(kΔ)⁴ on each axis."""
+
+    def taper(n: np.ndarray) -> np.ndarray:
+        phase = np.pi * n / mesh.mesh_size
+        return np.exp(-2 * (phase * split) ** 2) * (1 + boost * (2 * np.sin(phase)) ** 4)
+
+    return replace(mesh, deconvolve=True, taper=taper)
 
 
 def mesh_share(r2: np.ndarray, scale: float) -> np.ndarray:

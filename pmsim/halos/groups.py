@@ -30,9 +30,8 @@ class Groups:
         clouds = (replace(c, offsets=list(map(to_host, c.offsets))) for c in matter.clouds())
         self.domain = domain = Domain(team, clouds, 8, (side, side, 1), reach)
         cells, self._comm = domain.cells, team.comm
-        roots = link(
-            team.backend, cells, domain.order, Linking((length * 2**64) ** 2, reach, cliques)
-        )
+        linking = Linking((length * 2**64) ** 2, np.uint64(min(1.0001 * length, 0.5) * 2**64), reach, cliques)
+        roots = link(team.backend, cells, domain.order, linking)
         team.release()
 
         self._layer_starts = cells.starts[::side]
@@ -51,7 +50,7 @@ class Groups:
         """In bytes of the host: positions before and after sorting, keys, order and columns."""
         side, reach, _ = _grid(linking_length, sizes.side**3)
         listed, handled = Domain.population(sizes, side, reach)
-        return 36 * (listed + handled) + 4 * side**2 * listed / sizes.side**3
+        return 36 * (listed + handled) + 12 * side**2 * listed / sizes.side**3
 
     def _near_other_ranks(self, reach: int) -> np.ndarray:
         """The places of the margin's particles, and of ours that are in another rank's margin."""

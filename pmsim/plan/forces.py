@@ -13,6 +13,7 @@ from ..parallel.exchange import ghosts_for
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory, Sizes
 
+FD4_LOSS = 0.03  # of the force, in (kΔ)⁴. It matters for P³M, whose split is so narrow
 CROWDED = 0.3  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
 
 
@@ -33,12 +34,11 @@ def make_force(lattice: Lattice, stage: Stage) -> Force:
     if stage.method == "pm":
         return mesh
     assert stage.softening
-    near: Force
     if uses_tree(stage, lattice.spacing):
-        near = TreeForce(lattice, stage.mesh, stage.split, stage.softening, stage.opening_angle)
-    else:
-        near = PairForce(lattice, stage.split * lattice.box_size / stage.mesh, stage.softening)
-    return SplitForce(smoothed(mesh, stage.split), near)
+        walk = TreeForce(lattice, stage.mesh, stage.split, stage.softening, stage.opening_angle)
+        return SplitForce(smoothed(mesh, stage.split), walk)
+    near = PairForce(lattice, stage.split * lattice.box_size / stage.mesh, stage.softening)
+    return SplitForce(smoothed(mesh, stage.split, FD4_LOSS * (stage.gradient == "fd4")), near)
 
 
 def forces_of_a_step(lattice: Lattice, stage: Stage) -> tuple[Force, list[Force]]:
@@ -71,9 +71,9 @@ def force_memory(stage: Stage, sizes: Sizes) -> Memory:
 def describe_force(name: str, stage: Stage, box: Box) -> str:
     """One line, for `pmsim check` and the log."""
     if stage.method == "nufft":
-        return f"{name} force: nufft, {stage.modes}^3 modes, resample {stage.resample}"
+        return f"force.{name}: nufft, {stage.modes}^3 modes, resample {stage.resample}"
     words = [
-        f"{name} force: {stage.method}",
+        f"force.{name}: {stage.method}",
         f"mesh {stage.mesh}^3",
         stage.assignment,
         stage.gradient,

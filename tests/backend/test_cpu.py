@@ -38,6 +38,7 @@ def test_every_library_gives_discodjs_step_and_lpt(discodj, transforms, precisio
 def test_the_library_follows_a_fixed_rule(monkeypatch, intel, installed, expected):
     monkeypatch.setattr(transforms, "_is_intel", lambda: intel)
     monkeypatch.setattr(mkl, "library_path", lambda: installed)
+    monkeypatch.setattr(mkl, "load", lambda: None)
     assert transforms.transforms_from("auto").name == expected
     if not installed:
         with pytest.raises(pmsim.InputError, match="`mkl` extra"):

@@ -41,7 +41,7 @@ def test_against_an_ewald_sum(clustered, device, precision):
     assert rms(misses / np.linalg.norm(expected, axis=1)) < 0.02
 
 
-@pytest.mark.parametrize("scale", [0.3, 0.95], ids=["many cells", "three cells"])
+@pytest.mark.parametrize("scale", [0.3, 1.0], ids=["many cells", "three cells"])
 def test_pairs_are_a_direct_sum_and_conserve_momentum(device, scale):
     psi = np.random.default_rng(0).normal(0, 3, (10, 10, 10, 3))
     found = acceleration(PairForce(make_lattice(10, 10.0, device=device), scale, 0.1), psi)

@@ -67,31 +67,25 @@ class CpuBackend(Backend):
 
     def fft(self, modes: Array, axis: int, inverse: bool = False) -> None:
         def transform(part: slice) -> None:
-            self._transforms.along(modes[:, part] if axis == 0 else modes[part], axis, inverse)
+            lines = modes[:, part] if axis == 0 else modes[part]
+            self._transforms.along(lines, lines, axis, inverse)
 
         if modes.size:
             self.for_parts(transform, modes.shape[1 if axis == 0 else 0])
 
     def convolve(self, source: Array, axis: int, results: Sequence[tuple[Filter, Array]]) -> None:
         """Each thread takes its lines through all stages, while they are in its cache."""
-        across, along = 1 - axis, self._transforms.along
-        # A block from a transpose is in the cache already, and needs no buffer.
-        in_place = source is results[-1][1] and source.flags.c_contiguous
+        across, along, last = 1 - axis, self._transforms.along, results[-1][1]
 
         def convolve_part(part: slice) -> None:
             for lines, buffer in _cached_batches(source, part, across):
                 where = (slice(None),) * across + (lines,)
-                whole, span = (source, where) if in_place else (buffer, ())
-                if not in_place:
-                    buffer[...] = source[where]
-                along(modes := whole[span], axis, False)
-                for n, (filter, target) in enumerate(results, start=1):
-                    self._multiply(
-                        whole, filter.skipping(lines.start * (not in_place), across), *span
-                    )
-                    result = modes if n == len(results) else _copied(modes)
-                    along(result, axis, True)
-                    target[where] = result  # NumPy skips a copy onto itself
+                # The modes lie in the last result meanwhile, unless that is a mesh with ghosts.
+                whole, span, skip = (last, where, 0) if last.flags.c_contiguous else (buffer, (), lines.start)
+                along(source[where], whole[span], axis, False)
+                for filter, target in results:
+                    self._multiply(whole, filter.skipping(skip, across), *span)
+                    along(whole[span], target[where], axis, True)
 
         if source.size:
             self.for_parts(convolve_part, source.shape[across])
@@ -300,12 +294,6 @@ class CpuBackend(Backend):
 
 def _source(cloud: Cloud) -> tuple[Any, ...]:
     return tuple(cloud.offsets), cloud.placement
-
-
-def _copied(array: Array) -> Array:
-    copy = aligned(array.nbytes).view(array.dtype).reshape(array.shape)
-    copy[...] = array
-    return copy
 
 
 def _cached_batches(modes: Array, part: slice, axis: int = 0) -> Iterator[tuple[slice, Array]]:

@@ -20,6 +20,7 @@ MANY_PAIRS = 256  # from here on it pays to look at a cell's bounding box first
 
 class Linking(NamedTuple):
     length2: float  # the squared linking length, in fixed-point units
+    step: np.uint64  # a little more than that length
     reach: int  # the most cells that friends can be apart along an axis
     cliques: bool  # whether the cells are small enough; if not, each particle is its own
 
@@ -28,12 +29,15 @@ class _Forest(NamedTuple):
     parent: Array  # of each particle: an earlier one of its group, or itself
     level: Array  # its cell along z
     after: Array  # the first particle after that cell
+    filled: Array  # of each column: a bit for each 64th of z that is at most a step above a particle
 
 
 def link(backend: Backend, cells: CellList, order: Array, linking: Linking) -> Array:
     """For each particle, the first of its group. Sorts each column's positions and `order` by z."""
     sort, join, flatten = _kernels()
-    forest = _Forest(*(backend.borrow(order.shape, np.int32) for _ in _Forest._fields))
+    types = np.uint32, np.int32, np.uint32  # Numba checks a signed index for being negative
+    parent, level, after = (backend.borrow(order.shape, dtype) for dtype in types)
+    forest = _Forest(parent, level, after, backend.borrow(cells.starts.shape, np.int64))
     slots = int(cells.slots.max()) + 1
 
     def link_band(band: slice) -> slice:
@@ -44,7 +48,7 @@ def link(backend: Backend, cells: CellList, order: Array, linking: Linking) -> A
     for band in backend.for_parts(link_band, slots):  # threads must not share a tree
         join(cells, linking, band.start, band.stop, True, forest)
     flatten(forest.parent)
-    return forest.parent
+    return parent.view(np.int32)
 
 
 @cache
@@ -60,11 +64,14 @@ def _sort_columns(
     for column in range(low * side, high * side):
         first, last = cells.starts[column], cells.starts[column + 1]
         _shell_sort(cells.positions, order, first, last)
+        filled = 0
         for n in range(first, last):
+            filled |= 1 << cell_of(z[n], 64, 32) | 1 << cell_of(z[n] + linking.step, 64, 32)
             forest.level[n] = cell_of(z[n], side, 32)
             same = linking.cliques and n > first and forest.level[n] == forest.level[n - 1]
             forest.parent[n] = forest.parent[n - 1] if same else n
             forest.after[forest.parent[n]] = n + 1
+        forest.filled[column] = filled if linking.step >> np.uint64(58) == 0 else -(last > first)
 
 
 @helper
@@ -95,18 +102,18 @@ def _join_columns(
             if other < 0 or (low <= other < high) == seams:
                 continue
             for y in range(side):
-                ours = starts[slot * side + y], starts[slot * side + y + 1]
-                if ours[0] == ours[1]:
-                    continue
-                for near in range(y - reach if dx else y, y + reach + 1):
-                    column = other * side + (near if 0 <= near < side else near % side)
-                    theirs = starts[column], starts[column + 1]
-                    if theirs[0] < theirs[1]:
-                        _join(cells.positions, linking, ours, theirs, 0, forest)
-                        if forest.level[ours[0]] < reach:  # across the box's edge
-                            _join(cells.positions, linking, ours, theirs, side, forest)
-                        if forest.level[theirs[0]] < reach:
-                            _join(cells.positions, linking, theirs, ours, side, forest)
+                own = np.uint64(slot * side + y)
+                filled, ours = forest.filled[own], (starts[own], starts[own + np.uint64(1)])
+                for near in range(y - reach if dx else y, y + reach + 1 if filled else -side):
+                    column = np.uint64(other * side + (near if 0 <= near < side else near % side))
+                    if not filled & forest.filled[column]:  # as for most, which saves their walk
+                        continue
+                    theirs = starts[column], starts[column + np.uint64(1)]
+                    _join(cells.positions, linking, ours, theirs, 0, forest)
+                    if forest.level[ours[0]] < reach:  # across the box's edge
+                        _join(cells.positions, linking, ours, theirs, side, forest)
+                    if forest.level[theirs[0]] < reach:
+                        _join(cells.positions, linking, theirs, ours, side, forest)
 
 
 @macro
@@ -114,27 +121,28 @@ def _join(
     positions: Array, linking: Linking, ours: Any, theirs: Any, lift: int, forest: _Forest
 ) -> None:
     """Walk up two columns side by side, with ours lifted by some levels."""
-    a, start = ours[0], theirs[0]
-    while a < ours[1] and start < theirs[1]:
-        level = forest.level[a] + lift
-        if forest.level[start] < level - linking.reach:
-            start = forest.after[start]
+    levels, after = forest.level, forest.after
+    a, start, end = np.uint32(ours[0]), np.uint32(theirs[0]), np.uint32(theirs[1])
+    while a < ours[1] and start < end:
+        level, b = levels[a] + lift, start
+        if levels[start] < level - linking.reach:
+            start = after[start]
             continue
-        b = start
-        while b < theirs[1] and forest.level[b] <= level + linking.reach:
-            one, other = _root(forest.parent, a), _root(forest.parent, b)
-            if one != other and _touch(positions, a, b, forest.after, linking.length2):
-                forest.parent[max(one, other)] = min(one, other)
-            b = forest.after[b]
-        a = forest.after[a]
+        while b < end and levels[b] <= level + linking.reach:
+            if forest.parent[a] != forest.parent[b]:
+                one, other = _root(forest.parent, a), _root(forest.parent, b)
+                if one != other and _touch(positions, a, b, after, linking.length2):
+                    forest.parent[max(one, other)] = min(one, other)
+            b = after[b]
+        a = after[a]
 
 
 @macro
-def _root(parent: Array, n: int) -> int:
-    while parent[n] != n:
+def _root(parent: Array, n: Any) -> Any:
+    while parent[n] != parent[parent[n]]:
+        parent[parent[n]] = parent[parent[parent[n]]]
         parent[n] = parent[parent[n]]
-        n = parent[n]
-    return n
+    return parent[n]
 
 
 @strict_helper

@@ -31,14 +31,25 @@ def library_path() -> Path | None:
 
 
 @cache
-def _library() -> Any:
-    os.environ.setdefault("MKL_THREADING_LAYER", "SEQUENTIAL")  # the threads are pmsim's
+def load() -> Any:
+    """MKL's sequential layers, as the threads are pmsim's.
+
+    Its usual entry, libmkl_rt, would make its own FFTW functions take the place of FFTW's in every
+    library loaded later. Here the layer that has them stays private.
+    """
+    dlopen, entry = ctypes.CDLL(None).dlopen, library_path() or Path("libmkl_rt.so")
+    core, threading, interface = (
+        entry.with_name(entry.name.replace("_rt", f"_{layer}"))
+        for layer in ("core", "sequential", "intel_lp64")
+    )
+    for layer in (core, threading):  # they need each other, so their symbols must bind late
+        dlopen(bytes(layer), os.RTLD_LAZY | os.RTLD_GLOBAL)
     try:
-        library = ctypes.CDLL(str(library_path()))
+        library = ctypes.CDLL(str(interface))
     except OSError as error:
         raise InputError(
-            f"MKL cannot be loaded ({error}). Install the `mkl` extra, or set compute.fft_library "
-            '= "ducc0".'
+            f"MKL cannot be loaded ({error}). Install the `mkl` extra anew, or set "
+            'compute.fft_library = "ducc0".'
         ) from None
     library.DftiErrorMessage.restype = ctypes.c_char_p
     return library
@@ -61,7 +72,7 @@ class Plan:
         in_place: bool,
         threads: int = 1,
     ) -> None:
-        self._mkl, self._handle, long = _library(), ctypes.c_void_p(), ctypes.c_long
+        self._mkl, self._handle, long = load(), ctypes.c_void_p(), ctypes.c_long
         create = f"DftiCreateDescriptor_{'s' if itemsize == 4 else 'd'}_md"
         self._call(create, ctypes.byref(self._handle), domain, long(len(lengths)), _longs(lengths))
         settings: dict[int, Any] = {

@@ -18,8 +18,8 @@ class Transforms(Protocol):
 
     name: str
 
-    def along(self, modes: np.ndarray, axis: int, inverse: bool) -> None:
-        """Transform a complex array along axis 0 or 1, in place."""
+    def along(self, modes: np.ndarray, out: np.ndarray, axis: int, inverse: bool) -> None:
+        """Transform a complex array along axis 0 or 1, into itself or into another."""
 
     def to_modes(self, real: np.ndarray, modes: np.ndarray, axes: tuple[int, ...]) -> None:
         """Along (1, 2), the two may be views of the same memory."""
@@ -36,21 +36,22 @@ class Ducc:
 
         self._fft = fft
 
-    def along(self, modes: np.ndarray, axis: int, inverse: bool) -> None:
-        self._fft.c2c(modes, axes=(axis,), forward=not inverse, out=modes)
+    def along(self, modes: np.ndarray, out: np.ndarray, axis: int, inverse: bool) -> None:
+        out[...] = modes  # in place it is twice as fast; NumPy skips a copy onto itself
+        self._fft.c2c(out, axes=(axis,), forward=not inverse, out=out)
 
     def to_modes(self, real: np.ndarray, modes: np.ndarray, axes: tuple[int, ...]) -> None:
         if 1 not in axes:
             self._fft.r2c(real, axes=(2,), out=modes)
             return
         buffer = self._fft.r2c(real, axes=(2,))
-        self.along(buffer, 1, inverse=False)  # twice as fast as out of place
+        self.along(buffer, buffer, 1, inverse=False)
         modes[...] = buffer
 
     def from_modes(self, modes: np.ndarray, real: np.ndarray, axes: tuple[int, ...]) -> None:
         modes = modes.copy() if np.may_share_memory(modes, real) else modes
         if 1 in axes:
-            self.along(modes, 1, inverse=True)
+            self.along(modes, modes, 1, inverse=True)
         self._fft.c2r(modes, axes=(2,), lastsize=real.shape[2], forward=False, out=real)
 
 
@@ -59,11 +60,15 @@ class Mkl:
 
     name = "mkl"
 
-    def along(self, modes: np.ndarray, axis: int, inverse: bool) -> None:
-        layers = modes if axis else modes.swapaxes(0, 1)
-        (_, length, lines), strides = layers.shape, _strides(layers)[::-1]
-        plan = _plan(modes.itemsize // 2, mkl.COMPLEX, (length,), lines, strides, strides, True)
-        plan.run(layers, layers, inverse)
+    def __init__(self) -> None:
+        mkl.load()  # so that a failure comes before the work
+
+    def along(self, modes: np.ndarray, out: np.ndarray, axis: int, inverse: bool) -> None:
+        source, target = (array if axis else array.swapaxes(0, 1) for array in (modes, out))
+        (_, length, lines), strides = source.shape, (_strides(a)[::-1] for a in (source, target))
+        in_place = source.ctypes.data == target.ctypes.data
+        plan = _plan(modes.itemsize // 2, mkl.COMPLEX, (length,), lines, *strides, in_place)
+        plan.run(source, target, inverse)
 
     def to_modes(self, real: np.ndarray, modes: np.ndarray, axes: tuple[int, ...]) -> None:
         self._real(real, real, modes, axes)

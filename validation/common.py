@@ -37,6 +37,7 @@ class Experiment:
             compute={"device": self.arguments.device},
         )
         self._probe = pmsim.Simulation(self.config.replace({"time.steps": 1}))
+        self.is_root = self._probe.team.comm.is_root
         self.results.mkdir(parents=True, exist_ok=True)
 
     def step(self, redshift: float, changes: dict[str, Any] | None = None) -> pmsim.State:

@@ -1,0 +1,33 @@
+"""Each preset's halos at z = 0 against Watson et al. (2013), by their number of particles."""
+
+import numpy as np
+from colossus.cosmology import cosmology
+from colossus.lss import mass_function
+from common import Experiment, save_table
+
+import pmsim
+
+experiment = Experiment(__doc__, particles=128)
+config = experiment.config.replace({"box.size": 2 * experiment.side, "initial.fixed": True})
+c, EDGES = config.completed().cosmology, np.array([20, 32, 50, 100, 300, 1000, 3000]) - 0.5
+parameters = {"H0": 100 * c.h, "Om0": c.omega_m, "Ob0": c.omega_b, "sigma8": c.sigma8, "ns": c.n_s}
+cosmology.setCosmology("ours", flat=True, persistence="", **parameters)
+
+
+def expected(low: float, high: float, particle_mass: float) -> float:
+    """The fit's masses carry Warren's correction for few particles: n·(1 − n^−0.6)."""
+    mass = particle_mass * np.geomspace(*(n * (1 - n**-0.6) for n in (low, high)), 50)
+    density = mass_function.massFunction(mass, 0, mdef="fof", model="watson13", q_out="dndlnM")
+    return np.trapezoid(density, np.log(mass)) * config.box.size**3
+
+
+rows = []
+for preset in (None, "fast", "balanced", "precise"):
+    state = pmsim.Simulation(config.replace({"preset": preset})).run()
+    fit = np.array([expected(*ends, state.particle_mass) for ends in zip(EDGES, EDGES[1:], strict=False)])
+    counts = pmsim.mass_function(pmsim.find_halos(state), edges=state.particle_mass * EDGES).counts
+    rows.append([preset or "none", *(f"{ratio:.2f}" for ratio in counts / fit)])
+rows.append(["Poisson error", *(f"{error:.2f}" for error in fit**-0.5)])
+if experiment.is_root:
+    titles = ["preset", *(f"from {edge + 0.5:.0f}" for edge in EDGES[:-1])]
+    save_table(experiment.results / "mass_function.md", titles, rows)
