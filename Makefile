@@ -22,7 +22,7 @@ test-mpi: .venv/installed-test
 test-launch: .venv/installed-test
 	$(PYTEST) tests/cli/test_launch.py
 
-# Faults, SLURM, wheels, Pylians and every CUDA variant. .ci/run lists the system packages needed.
+# Faults, several hosts, SLURM, wheels, Pylians and every CUDA variant. .ci/run lists the system packages needed.
 test-system: .venv/installed-test
 	$(BIN)/python -m pip install -q -e ".[test-system]"
 	$(PYTEST) -m system
@@ -33,7 +33,8 @@ lint: .venv/installed-test
 	$(BIN)/mypy
 
 benchmark: .venv/installed
-	$(BIN)/python run/benchmark.py
+	$(BIN)/python -m pip install -q -e ".[mkl]"
+	$(BIN)/python benchmarks/benchmark.py
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

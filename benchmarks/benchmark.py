@@ -1,12 +1,12 @@
 """Measures pmsim's speed and memory, as ratios to baselines timed in the same run.
 
-    python run/benchmark.py                    # the standard figures: 256^3 particles, 2 ranks
-    python run/benchmark.py --device gpu --ranks 1 --particles 512
-    python run/benchmark.py sizes thin-slabs engines tree pysco --pysco-python VENV/bin/python
+    python benchmarks/benchmark.py             # the standard figures: 256^3 particles, 2 ranks
+    python benchmarks/benchmark.py presets halos lightcone gradient
+    python benchmarks/benchmark.py speed --device gpu --ranks 1 --particles 512
 
-The yardstick Y is one 3-D FFT of the mesh there and back, by ducc0 on all the cores in use, with
-arrays allocated beforehand. Each run is a fresh process, and Y is timed right before and after it.
-Run it on an idle machine, without mpirun: it launches its own jobs.
+The yardstick F is one 3-D FFT of the mesh there and back on all the cores in use, by the faster of
+ducc0 and MKL. It is timed between the runs. Run this on an idle machine, without mpirun: it launches
+its own jobs.
 """
 
 import json
@@ -15,124 +15,45 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from pathlib import Path
-from statistics import mean, median
+from statistics import median
 from typing import Any
 
 import click
-import ducc0
 import numpy as np
+from bench import FIRST_RELEASE, FULL_OUTPUT, HERE, LATE_ONLY, SPACING, Bench
 from cost_model import run_bytes
-
-import pmsim
-
-HERE = Path(__file__).parent
-SPACING = 500 / 256  # Mpc/h between particles
-
-
-@dataclass
-class Bench:
-    particles: int
-    ranks: int
-    device: str
-    repeats: int
-    launcher: str
-    scratch: Path
-    pysco_python: str | None
-    figures: dict[str, float] = field(default_factory=dict)
-
-    def report(self, name: str, value: float, unit: str, remark: str = "") -> None:
-        self.figures[name] = value
-        print(f"{name:<46}{value:>9.2f} {unit:<18}{remark}".rstrip(), flush=True)
-
-    def yardstick(self) -> float:
-        size = 2 * self.particles
-        real = np.ones((size,) * 3, np.float32)
-        modes = np.ones((size, size, size // 2 + 1), np.complex64)
-        back = {"lastsize": size, "forward": False, "inorm": 2, "allow_overwriting_input": True}
-
-        def there_and_back() -> None:
-            ducc0.fft.r2c(real, out=modes, nthreads=self.ranks)
-            ducc0.fft.c2r(modes, out=real, nthreads=self.ranks, **back)
-
-        return median(timed(there_and_back) for _ in range(3))
-
-    def parameters(self, changes: dict[str, Any]) -> Path:
-        particles = changes.get("box.particles", self.particles)
-        config = pmsim.Config(
-            box={"size": SPACING * particles, "particles": particles},
-            output={"directory": self.scratch / "output", "snapshot": "none", "plots": False},
-            compute={"device": self.device, "threads": 1},
-        )
-        path = self.scratch / "parameters.toml"
-        path.write_text(config.replace(changes).to_toml())
-        return path
-
-    def command(self, ranks: int, *arguments: object) -> list[str]:
-        prefix = [*self.launcher.split(), "-n", str(ranks)] if ranks > 1 else []
-        return [*prefix, sys.executable, *map(str, arguments)]
-
-    def launch(self, ranks: int, *arguments: object, **environment: str) -> str:
-        command = self.command(ranks, *arguments)
-        return subprocess.check_output(command, env=os.environ | environment, text=True)
-
-    def run(self, changes: dict[str, Any], ranks: int = 0, **environment: str) -> dict[str, Any]:
-        """One whole `pmsim run`: its timings.json, with the wall time and the mean step times."""
-        arguments = "-m", "pmsim", "run", self.parameters(changes), "--overwrite"
-        wall = timed(lambda: self.launch(ranks or self.ranks, *arguments, **environment))
-        timings = json.loads((self.scratch / "output" / "timings.json").read_text())
-        for stage in ("early", "late"):
-            seconds = [step["seconds"] for step in timings["steps"] if step["stage"] == stage]
-            timings[stage] = mean(seconds or [np.nan])
-        return timings | {"wall": wall}
-
-    def probe(self, name: str, changes: dict[str, Any], ranks: int = 0) -> dict[str, float]:
-        path = self.parameters(changes)
-        return json.loads(self.launch(ranks or self.ranks, HERE / "probes.py", name, path))
-
-    def idle_bytes(self, ranks: int = 0) -> float:
-        """Peak memory of all ranks for a box so small that only the interpreters count."""
-        changes = {"box.particles": max(ranks + ranks % 2, 16), "box.size": 1000, "time.steps": 2}
-        return self.run(changes | FULL_OUTPUT, ranks)["peak_memory"]["total"]
-
-    def predicted_bytes(self, ranks: int = 0) -> float:
-        """What `pmsim check` says of the last run, for one rank."""
-        arguments = "check", self.scratch / "parameters.toml", "--ranks", ranks or self.ranks
-        words = self.launch(1, "-m", "pmsim", *arguments).split("memory per rank: ")[1].split()
-        return float(words[0].replace(",", "")) * {"MiB": 2**20, "GiB": 2**30}[words[1]]
-
-
-FULL_OUTPUT = {"output.snapshot": "gadget", "output.plots": True}
-LATE_ONLY = {"force.early.steps": 0, "output.power": False}
-
-
-def timed(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+from science import gradient, halos, hosts, lightcone, phases, presets
 
 
 def speed(bench: Bench) -> None:
-    yardsticks, runs = [bench.yardstick()], []
+    """The variants take turns, so that a slow spell of the machine meets them all."""
+    variants: dict[str, tuple[dict, dict]] = {
+        "": ({}, {}),
+        f", {FIRST_RELEASE}": ({}, bench.first_release()),
+        ", ducc0": ({"compute.fft_library": "ducc0"}, {}),
+        ", fast": ({"preset": "fast"}, {}),
+    }
+    bench.run({"box.particles": 32, "preset": "fast"})
+    yardsticks, runs = [bench.yardstick()], {name: [] for name in variants}
     for _ in range(bench.repeats):
-        runs.append(bench.run({}))
+        for name, (changes, environment) in variants.items():
+            runs[name].append(bench.run(changes, **environment))
         yardsticks.append(bench.yardstick())
-    # A run's only early step is its first, which also pays for touching the meshes' memory.
-    _, *repeated = bench.run({"time.redshifts": [48, 36, 24], "output.power": False})["steps"]
-    unit = median([*yardsticks, bench.yardstick()])
-    bench.report("Y", unit, "s", f"{min(yardsticks):.2f} to {max(yardsticks):.2f}")
-    for key, name in (("late", "late step"), ("early", "early step"), ("wall", "whole process")):
-        seconds = median(run[key] for run in runs)
-        bench.report(name, seconds / unit, "Y", f"{seconds:.2f} s")
-    seconds = mean(step["seconds"] for step in repeated)
-    bench.report("early step, after the first", seconds / unit, "Y", f"{seconds:.2f} s")
-    for name in runs[0]["sections"]:
-        if seconds := median(run["sections"][name]["mean"] for run in runs):
-            bench.report(f"  of the process: {name}", seconds / unit, "Y")
-    sent = runs[0]["bytes_sent"]["total"] / bench.particles**3
-    bench.report("sent in the whole run", sent, "bytes a particle")
+    bench.report(
+        "F", unit := median(yardsticks), "s", f"{min(yardsticks):.2f} to {max(yardsticks):.2f}"
+    )
+    for key, what in (("late", "late step"), ("early", "early step"), ("wall", "whole process")):
+        for name, repeats in runs.items():
+            seconds = [run[key] for run in repeats]
+            remark = f"{median(seconds):.2f} s, from {min(seconds):.2f} to {max(seconds):.2f}"
+            bench.report(what + name, median(seconds) / unit, "F", remark)
+    for name in runs[""][0]["sections"]:
+        if seconds := median(run["sections"][name]["mean"] for run in runs[""]):
+            bench.report(f"  of the process: {name}", seconds / unit, "F")
+    for name in list(variants)[:2]:
+        sent = runs[name][0]["bytes_sent"]["total"] / bench.particles**3
+        bench.report(f"sent in the whole run{name}", sent, "bytes a particle")
 
 
 def scaling(bench: Bench) -> None:
@@ -224,11 +145,17 @@ def thin_slabs(bench: Bench) -> None:
 
 
 def tree(bench: Bench) -> None:
-    """Tree-PM on clustered boxes of one size, so that more particles resolve denser haloes."""
+    """Both short-range forces in one small box, so that more particles resolve denser halos."""
     for side in (bench.particles // 8, bench.particles // 4, bench.particles // 2):
-        seconds = bench.probe("tree", {"box.particles": side, "box.size": 100})["seconds"]
-        cost = 1e9 * seconds / (side**3 * np.log2(side**3))
-        bench.report(f"Tree-PM at z = 0, {side}^3, over N log2 N", cost, "ns", f"{seconds:.2f} s")
+        found = bench.probe(
+            "short-range", {"box.particles": side, "box.size": 16, "time.steps": 20}
+        )
+        for name, seconds in found.items():
+            bench.report(
+                f"{name} at z = 0, {16 / side:g} Mpc/h apart",
+                1e6 * seconds / side**3,
+                "μs a particle",
+            )
 
 
 def pysco(bench: Bench) -> None:
@@ -244,14 +171,28 @@ def pysco(bench: Bench) -> None:
 
 STANDARD = (speed, scaling, memory, start_up, checkpoint)
 PARTS = {
-    f.__name__.replace("_", "-"): f for f in (*STANDARD, engines, sizes, thin_slabs, tree, pysco)
+    f.__name__.replace("_", "-"): f
+    for f in (
+        *STANDARD,
+        presets,
+        halos,
+        lightcone,
+        phases,
+        gradient,
+        hosts,
+        engines,
+        sizes,
+        thin_slabs,
+        tree,
+        pysco,
+    )
 }
 
 
 @click.command(help=__doc__)
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
 @click.option("--particles", default=256, show_default=True, help="Per side; the mesh has twice.")
-@click.option("--ranks", default=2, show_default=True, help="Also the threads for Y.")
+@click.option("--ranks", default=2, show_default=True, help="Also the threads for F.")
 @click.option("--device", type=click.Choice(["cpu", "gpu"]), default="cpu")
 @click.option("--repeats", default=3, show_default=True)
 @click.option("--launcher", default="mpirun", show_default=True)

@@ -1,18 +1,23 @@
-"""The bytes that a default run sends, and from them a projection of its time on many ranks.
+"""The bytes that a run sends, and from them a projection of its time on many ranks.
 
-python run/cost_model.py      # prints the table of docs/performance.md
+python benchmarks/cost_model.py      # prints the table of docs/performance.md
 """
 
 import numpy as np
 from scipy.special import erf
 
 import pmsim
+from pmsim.backend.batches import LONG_ROUND, batches_for
+from pmsim.config.presets import PRESETS
+from pmsim.config.schema import P3M_DEFAULTS
+from pmsim.force.pairs import RANGE
 
 REAL = 4  # bytes
-CORE_SECONDS = 160e-9  # for each particle in a late step, as measured on one core
+POSITION = 3 * REAL
+CORE_SECONDS = {None: 320e-9, "balanced": 1100e-9}  # for each particle in a late step, as measured
+PAYLOAD = 0.93  # of what a link carries: the rest is TCP's headers and acknowledgements
 BANDWIDTH = 1.5e9  # bytes a second for each rank: 400 Gbit/s shared by 32 ranks
 LATENCY = 3e-6  # seconds for each message
-ROUND_BYTES = 2.25 * 2**20  # of a transpose, for each thread
 
 
 def displacement_rms(side: int, size: float) -> float:
@@ -39,14 +44,43 @@ def ghost_bytes(mesh: int, ghosts: int, ranks: int) -> float:
 def late_bytes(side: int, ranks: int, strays: float) -> float:
     """A stray's position goes out for the deposit and the gather, and three values come back."""
     mesh = transpose_bytes(2 * side, ranks) + ghost_bytes(2 * side, 3, ranks)
-    return 2 * mesh + strays * side**3 * (2 * 24 + 3 * REAL)
+    return 2 * mesh + strays * side**3 * (2 * POSITION + 3 * REAL)
+
+
+def pair_bytes(side: int, ranks: int, strays: float) -> float:
+    """For one pair force, positions go to their slab and its two margins, and pulls come back."""
+    margins = 2 * ranks * RANGE * P3M_DEFAULTS["split"] / (2 * side)
+    return (strays + margins * (1 - strays / 2)) * side**3 * (POSITION + 3 * REAL)
+
+
+def step_bytes(side: int, size: float, ranks: int, preset: str | None = None) -> float:
+    """Of a late step at z = 0, on all ranks together."""
+    strays = stray_share(displacement_rms(side, size), size / ranks)
+    substeps = PRESETS[preset].substeps if preset else 0
+    return late_bytes(side, ranks, strays) + substeps * pair_bytes(side, ranks, strays)
+
+
+def step_seconds(
+    side: int,
+    size: float,
+    ranks: int,
+    computing: float,
+    bandwidth: float,
+    preset: str | None = None,
+    threads: int = 1,
+) -> float:
+    """With no overlap of work and messages. `bandwidth` is what each rank can send in a second."""
+    round_bytes = LONG_ROUND["cpu"] * batches_for("cpu", threads).block_bytes
+    rounds = np.ceil(2 * side / ranks / max(round_bytes // (REAL * (2 * side) ** 2), 1))
+    sending = step_bytes(side, size, ranks, preset) / ranks / (PAYLOAD * bandwidth)
+    return computing + sending + 2 * (ranks - 1) * rounds * LATENCY
 
 
 def early_bytes(side: int, ranks: int, strays: float) -> float:
     """Two grids, each with 8 copies deposited and 3 components gathered."""
     mesh = 3 * transpose_bytes(2 * side, ranks) + 4 * ghost_bytes(2 * side, 2, ranks)
     sheet = 6 * transpose_bytes(side, ranks)
-    return 2 * (mesh + sheet + strays * side**3 * (8 * 24 + 3 * (24 + REAL)))
+    return 2 * (mesh + sheet + strays * side**3 * (8 * POSITION + 3 * (POSITION + REAL)))
 
 
 def run_bytes(side: int, size: float, ranks: int) -> float:
@@ -54,28 +88,34 @@ def run_bytes(side: int, size: float, ranks: int) -> float:
     rms, growths = displacement_rms(side, size), [*np.arange(0.05, 1, 0.1), 1]
     first, *later, last = (stray_share(D * rms, size / ranks) for D in growths)
     steps = early_bytes(side, ranks, first) + sum(late_bytes(side, ranks, s) for s in later)
-    deposits = 3 * (ghost_bytes(2 * side, 2, ranks) + last * side**3 * 24)
+    deposits = 3 * (ghost_bytes(2 * side, 2, ranks) + last * side**3 * POSITION)
     return (
         steps + deposits + 2 * transpose_bytes(2 * side, ranks) + 3 * transpose_bytes(side, ranks)
     )
 
 
 def projection(side: int, ranks: int, threads: int = 4) -> str:
-    """A late step at z = 0, with particles 1 Mpc/h apart and no overlap of work and messages."""
-    strays = stray_share(displacement_rms(side, side), side / ranks)
-    sent = late_bytes(side, ranks, strays) / ranks
-    rows_a_round = max(ROUND_BYTES * threads // (REAL * (2 * side) ** 2), 1)
-    messages = 2 * (ranks - 1) * np.ceil(2 * side / ranks / rows_a_round)
-    work = CORE_SECONDS * side**3 / (ranks * threads)
-    total = work + sent / BANDWIDTH + messages * LATENCY
-    cells = (f"{side}³", ranks, 2 * side // ranks, f"{strays:.0%}", f"{sent * ranks / side**3:.0f}")
-    return f"| {' | '.join(map(str, cells))} | {total:.1f} | {work / total:.0%} |"
+    """Late steps at z = 0, with particles 2 Mpc/h apart."""
+    cells = [f"{side}³", ranks, 2 * side // ranks]
+    for preset, seconds in CORE_SECONDS.items():
+        work = seconds * side**3 / (ranks * threads)
+        total = step_seconds(side, 2 * side, ranks, work, BANDWIDTH, preset, threads)
+        cells += [
+            f"{step_bytes(side, 2 * side, ranks, preset) / side**3:.0f}",
+            f"{total:.1f} ({work / total:.0%})",
+        ]
+    return f"| {' | '.join(map(str, cells))} |"
 
 
 if __name__ == "__main__":
-    print("| Particles | Ranks | Mesh planes | Strays | Bytes a particle | Seconds | Computing |")
+    print("| Particles | Ranks | Mesh planes | PM: bytes | Seconds | `balanced`: bytes | Seconds |")
     print("|---|---|---|---|---|---|---|")
-    for side in (1024, 2048, 4096):
-        for ranks in (64, 256, 1024, 2048):
-            if ranks <= side:
-                print(projection(side, ranks))
+    for side, ranks in (
+        (1024, 64),
+        (1024, 256),
+        (1024, 1024),
+        (2048, 256),
+        (2048, 2048),
+        (4096, 1024),
+    ):
+        print(projection(side, ranks))

@@ -4,10 +4,17 @@ import json
 import os
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 
+from bench import timed
+
 import pmsim
+from pmsim.force.pairs import PairForce
+from pmsim.force.tree import TreeForce
 from pmsim.io.checkpoint import Checkpoints
 from pmsim.job.timings import peak_memory
 from pmsim.plan.forces import make_force
@@ -20,14 +27,81 @@ def late_memory(simulation: pmsim.Simulation) -> dict[str, float]:
     return {"bytes": int(simulation.team.comm.sum(peak_memory()))}
 
 
-def tree(simulation: pmsim.Simulation) -> dict[str, float]:
-    state, seconds = simulation.run(), []
-    stage = simulation.config.replace({"force.late.method": "treepm"}).completed().force.late
+def seconds_for(
+    simulation: pmsim.Simulation, works: dict[str, Callable[[], object]]
+) -> dict[str, float]:
+    """Medians, with the works taking turns."""
+    comm, seconds = simulation.team.comm, {name: [] for name in works}
     for _ in range(3):
-        start = time.perf_counter()
+        for name, work in works.items():
+            comm.barrier()
+            seconds[name].append(float(comm.max(timed(work))))
+    return {name: median(values) for name, values in seconds.items()}
+
+
+def short_range(simulation: pmsim.Simulation) -> dict[str, float]:
+    state, lattice = simulation.run(), simulation.lattice
+    softening = lattice.spacing / 8
+    forces = {
+        "pairs": PairForce(lattice, 0.4 * lattice.spacing, softening),
+        "tree": TreeForce(lattice, 2 * lattice.side, 0.8, softening, 0.5),
+    }
+    return seconds_for(
+        simulation, {n: partial(f.kick, state.psi, state.pi, 0.0) for n, f in forces.items()}
+    )
+
+
+def halos(simulation: pmsim.Simulation) -> dict[str, float]:
+    """Also whole steps with either force, on the same particles."""
+    state, team = simulation.run(), simulation.team
+    pmsim.power_spectrum(state)
+    before = peak_memory()
+    pmsim.find_halos(state)
+    found = {"more bytes": int(team.comm.sum(peak_memory() - before))}
+
+    def step(late: dict[str, object]) -> None:
+        stage = pmsim.Config(box=simulation.config.box, force={"late": late}).completed().force.late
+        for _ in range(2):
+            team.backend.drift(state.psi, state.pi, 0.0, 0.999999)
         make_force(state.lattice, stage).kick(state.psi, state.pi, 0.0)
-        seconds.append(float(state.team.comm.max(time.perf_counter() - start)))
-    return {"seconds": median(seconds)}
+
+    works = {
+        "pm step": partial(step, {}),
+        "p3m step": partial(step, {"method": "p3m", "softening": 0.15}),
+    }
+    found |= seconds_for(simulation, works | {"halos": partial(pmsim.find_halos, state)})
+    if find_spec("kdcount"):  # which has one thread, and gets the positions for nothing
+        from kdcount import cluster
+
+        positions = state.gather(state.local_positions()).reshape(-1, 3)
+        if state.rank == 0:
+            length = 0.2 * state.lattice.spacing
+            found["kdcount"] = timed(
+                lambda: cluster.fof(
+                    cluster.dataset(positions, boxsize=state.box_size), length, np=0
+                )
+            )
+    return found
+
+
+def forward(simulation: pmsim.Simulation) -> dict[str, float]:
+    return _whole(simulation, lambda config: pmsim.Simulation(config).run())
+
+
+def gradient(simulation: pmsim.Simulation) -> dict[str, float]:
+    def there_and_back(config: pmsim.Config) -> dict[str, float]:
+        state, pullback = pmsim.vjp(config)
+        return pullback(state.local_displacements(), state.local_velocities()).cosmology
+
+    return _whole(simulation, there_and_back)
+
+
+def _whole(
+    simulation: pmsim.Simulation, work: Callable[[pmsim.Config], object]
+) -> dict[str, float]:
+    work(simulation.config.replace({"box": {"particles": 16, "size": 32}}))  # loads the kernels
+    seconds, comm = timed(lambda: work(simulation.config)), simulation.team.comm
+    return {"seconds": float(comm.max(seconds)), "bytes": int(comm.sum(peak_memory()))}
 
 
 def checkpoint(simulation: pmsim.Simulation) -> dict[str, float]:
@@ -59,7 +133,10 @@ def checkpoint(simulation: pmsim.Simulation) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    probes = {f.__name__.replace("_", "-"): f for f in (late_memory, tree, checkpoint)}
+    probes = {
+        f.__name__.replace("_", "-"): f
+        for f in (late_memory, short_range, halos, forward, gradient, checkpoint)
+    }
     simulation = pmsim.Simulation(pmsim.load_config(sys.argv[2]))
     result = probes[sys.argv[1]](simulation)
     if simulation.state.rank == 0:

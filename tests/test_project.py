@@ -54,10 +54,14 @@ def test_the_library_installs_no_signal_handlers(tmp_path):
 def examples(language):
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))):
         for n, code in enumerate(re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())):
-            yield pytest.param(code, id=f"{page.stem}-{n}")
+            is_slow = "import jax" in code or "minimize" in code
+            marks = pytest.mark.system if is_slow else pytest.mark.any_ranks
+            if page.stem != "tutorial":
+                yield pytest.param(
+                    code, id=f"{page.stem}-{n}", marks=[marks] * (language == "python")
+                )
 
 
-@pytest.mark.any_ranks
 @pytest.mark.parametrize("code", list(examples("python")))
 def test_the_manuals_python(code, folder, monkeypatch, capsys, comm):
     monkeypatch.chdir(folder)
@@ -75,6 +79,22 @@ def test_the_manuals_parameters(code, tmp_path):
 @pytest.mark.parametrize("code", list(examples("console")))
 def test_the_manuals_commands(code, tmp_path):
     (tmp_path / "run").symlink_to(ROOT / "run")
+    type_in(code, tmp_path)
+
+
+@pytest.mark.system
+def test_the_tutorial(tmp_path, monkeypatch):
+    (_, commands), (_, script) = re.findall(
+        r"(?ms)^```(\w+)\n(.*?)^```", (ROOT / "docs/tutorial.md").read_text()
+    )
+    type_in(commands, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    exec(script, names := {})
+    poles = names["poles"]
+    assert names["galaxies"].count > 500 and (poles.P0[:4] > 2 * poles.shot_noise).all()
+
+
+def type_in(code, tmp_path):
     script = "\n".join(line[2:] for line in code.splitlines() if line.startswith("$ "))
     assert script
     subprocess.run(
@@ -84,7 +104,7 @@ def test_the_manuals_commands(code, tmp_path):
 
 @pytest.mark.system
 @pytest.mark.parametrize(
-    "script", sorted((ROOT / "run" / "paper").glob("[0-9]*.py")), ids=lambda p: p.stem
+    "script", sorted((ROOT / "validation").glob("[0-9]*.py")), ids=lambda p: p.stem
 )
 def test_the_papers_experiments(script, tmp_path):
     result = launch("--particles", 16, cwd=tmp_path, ranks=3, program=(script,), timeout=600)
@@ -94,6 +114,16 @@ def test_the_papers_experiments(script, tmp_path):
 
 @pytest.mark.system
 def test_the_benchmark_runs(tmp_path):
-    arguments = "speed", "memory", "checkpoint", "--particles", 32, "--repeats", 1
-    result = launch(*arguments, cwd=tmp_path, program=(ROOT / "run" / "benchmark.py",))
-    assert result.returncode == 0 and "late step" in result.stdout, result.stderr
+    arguments = (
+        "memory",
+        "checkpoint",
+        "lightcone",
+        "phases",
+        "gradient",
+        "--particles",
+        32,
+        "--repeats",
+        1,
+    )
+    result = launch(*arguments, cwd=tmp_path, program=(ROOT / "benchmarks" / "benchmark.py",))
+    assert result.returncode == 0 and "late steps" in result.stdout, result.stderr

@@ -8,7 +8,12 @@ import pmsim
 
 experiment = Experiment(__doc__, particles=192, size=500)
 side, size, KS = experiment.side, experiment.arguments.size, (0.1, 0.2, 0.3, 0.5, 0.7, 1.0)
-settings = {"preset": "precise", "box.size": size, "output.redshifts": [1, 0], "cosmology.A_s": 2.1e-9}
+settings = {
+    "preset": "precise",
+    "box.size": size,
+    "output.redshifts": [1, 0],
+    "cosmology.A_s": 2.1e-9,
+}
 config = experiment.config.replace(settings | {"initial": {"spectrum": "camb", "fixed": True}})
 
 powers: dict[int, list[np.ndarray]] = {0: [], 1: []}
@@ -23,12 +28,18 @@ c, n = config.cosmology, np.arange(-side // 2, side // 2 + 1) ** 2
 modes = np.bincount((n[:, None, None] + n[:, None] + n).ravel())[1 : (side // 2 + 1) ** 2]
 radius = np.sqrt(1 + np.arange(len(modes)))
 theirs = {"As": c.A_s, "ns": c.n_s, "Omb": c.omega_b, "Omm": c.omega_m, "h": c.h}
-emulated_k, boosts = euclidemu2.PyEuclidEmulator().get_boost(theirs | {"mnu": 0, "w": -1, "wa": 0}, [0, 1])
+emulated_k, boosts = euclidemu2.PyEuclidEmulator().get_boost(
+    theirs | {"mnu": 0, "w": -1, "wa": 0}, [0, 1]
+)
 rows = []
 for z, pair in powers.items():
     at, shells = 2 * np.pi / size * radius, radius.astype(int)
     nonlinear = simulation.linear_power(at, z) * np.interp(at, emulated_k, boosts[z])
-    ratio = np.mean(pair, axis=0) * np.bincount(shells, modes)[1:] / np.bincount(shells, modes * nonlinear)[1:]
+    ratio = (
+        np.mean(pair, axis=0)
+        * np.bincount(shells, modes)[1:]
+        / np.bincount(shells, modes * nonlinear)[1:]
+    )
     bands = [abs(np.log(k[: side // 2] / middle)) < 0.15 for middle in KS]
     rows.append([z, *(f"{ratio[band].mean():.3f}" if band.any() else "" for band in bands)])
 if experiment.is_root:

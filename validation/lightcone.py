@@ -1,5 +1,7 @@
 """Angular spectra of the lightcone's shells and of its convergence against pyccl."""
 
+from itertools import pairwise
+
 import h5py
 import numpy as np
 import pyccl
@@ -7,16 +9,22 @@ from common import Experiment, save_table
 
 import pmsim
 
-experiment = Experiment(__doc__, particles=192)
+experiment = Experiment(__doc__, particles=256)
 folder, BANDS, NSIDE = experiment.results / "lightcone", (8, 16, 32, 64, 128), 256
 output = {"directory": folder, "snapshot": "none"}
-cone = {"z_max": 0.25, "nside": NSIDE, "shells": 14}
-config = experiment.config.replace({"preset": "fast", "box.size": 1000, "lightcone": cone, "output": output})
+cone = {"z_max": 0.2, "nside": NSIDE, "shells": 14}
+config = experiment.config.replace(
+    {"preset": "fast", "box.size": 1200, "lightcone": cone, "output": output}
+)
 pmsim.run(config, overwrite=True)
 
 c = config.completed().cosmology
 theory = pyccl.Cosmology(
-    Omega_c=c.omega_m - c.omega_b, Omega_b=c.omega_b, h=c.h, n_s=c.n_s, sigma8=c.sigma8,
+    Omega_c=c.omega_m - c.omega_b,
+    Omega_b=c.omega_b,
+    h=c.h,
+    n_s=c.n_s,
+    sigma8=c.sigma8,
     transfer_function="eisenstein_hu",
 )
 with h5py.File(folder / "lightcone.hdf5") as file:
@@ -35,15 +43,23 @@ def shell_tracer(low: float, high: float) -> pyccl.Tracer:
 def compared(measured: np.ndarray, tracer: pyccl.Tracer, **how: int) -> list[str]:
     expected = pyccl.angular_cl(theory, tracer, tracer, ell[BANDS[0] :], **how)
     ratio, modes = measured[BANDS[0] :] / window[BANDS[0] :] / expected, 2 * ell[BANDS[0] :] + 1
-    bands = [slice(low - BANDS[0], high - BANDS[0]) for low, high in zip(BANDS, BANDS[1:], strict=False)]
-    return [f"{np.average(ratio[b], weights=modes[b]):.2f} ± {(2 / modes[b].sum()) ** 0.5:.2f}" for b in bands]
+    bands = [slice(low - BANDS[0], high - BANDS[0]) for low, high in pairwise(BANDS)]
+    return [
+        f"{np.average(ratio[b], weights=modes[b]):.2f} ± {(2 / modes[b].sum()) ** 0.5:.2f}"
+        for b in bands
+    ]
 
 
 rows = [
-    [f"z = {edges[n]:.3f} to {edges[n + 1]:.3f}", *compared(shells[n], shell_tracer(*edges[n : n + 2]), l_limber=200)]
+    [
+        f"z = {edges[n]:.3f} to {edges[n + 1]:.3f}",
+        *compared(shells[n], shell_tracer(*edges[n : n + 2]), l_limber=200),
+    ]
     for n in (7, 10, 13)
 ]
-rows.append(["κ", *compared(kappa, pyccl.CMBLensingTracer(theory, z_source=cone["z_max"], n_samples=500))])
+rows.append(
+    ["κ", *compared(kappa, pyccl.CMBLensingTracer(theory, z_source=cone["z_max"], n_samples=500))]
+)
 if experiment.is_root:
     titles = ["map", *(f"ℓ from {low}" for low in BANDS[:-1])]
     save_table(experiment.results / "lightcone.md", titles, rows)

@@ -1,5 +1,7 @@
 """Each preset's halos at z = 0 against Watson et al. (2013), by their number of particles."""
 
+from itertools import pairwise
+
 import numpy as np
 from colossus.cosmology import cosmology
 from colossus.lss import mass_function
@@ -24,7 +26,7 @@ def expected(low: float, high: float, particle_mass: float) -> float:
 rows = []
 for preset in (None, "fast", "balanced", "precise"):
     state = pmsim.Simulation(config.replace({"preset": preset})).run()
-    fit = np.array([expected(*ends, state.particle_mass) for ends in zip(EDGES, EDGES[1:], strict=False)])
+    fit = np.array([expected(*ends, state.particle_mass) for ends in pairwise(EDGES)])
     counts = pmsim.mass_function(pmsim.find_halos(state), edges=state.particle_mass * EDGES).counts
     rows.append([preset or "none", *(f"{ratio:.2f}" for ratio in counts / fit)])
 rows.append(["Poisson error", *(f"{error:.2f}" for error in fit**-0.5)])

@@ -20,17 +20,41 @@ for m_nu in (0.1, 0.3):
         }
     )
     c = config.cosmology
-    densities = {"ombh2": c.omega_b * c.h**2, "omch2": (c.omega_m - c.omega_b) * c.h**2 - m_nu / 93.14}
+    densities = {
+        "ombh2": c.omega_b * c.h**2,
+        "omch2": (c.omega_m - c.omega_b) * c.h**2 - m_nu / 93.14,
+    }
     parameters = camb.set_params(
-        H0=100 * c.h, ns=c.n_s, As=c.A_s, mnu=m_nu, num_massive_neutrinos=3, WantCls=False, **densities
+        H0=100 * c.h,
+        ns=c.n_s,
+        As=c.A_s,
+        mnu=m_nu,
+        num_massive_neutrinos=3,
+        WantCls=False,
+        **densities,
     )
-    results = camb.get_results(parameters.set_matter_power(redshifts=REDSHIFTS, kmax=2, silent=True))
+    results = camb.get_results(
+        parameters.set_matter_power(redshifts=REDSHIFTS, kmax=2, silent=True)
+    )
     cold = results.get_matter_power_interpolator(False, "delta_nonu", "delta_nonu")
     simulation = pmsim.Simulation(config)
     for step in (step for step in simulation if np.isclose(step.redshift, REDSHIFTS).any()):
         power, z = pmsim.power_spectrum(simulation.state).power, round(step.redshift)
         shells = [min(int(k * size / (2 * np.pi)), side // 2) for k in KS]
-        linear = [cold.P(z, np.sort(radius[radius // 1 == b]) * 2 * np.pi / size).mean() for b in shells]
-        rows.append([m_nu, z, *(f"{100 * (power[b - 1] / p - 1):+.2f}" for b, p in zip(shells, linear, strict=True))])
+        linear = [
+            cold.P(z, np.sort(radius[radius // 1 == b]) * 2 * np.pi / size).mean() for b in shells
+        ]
+        rows.append(
+            [
+                m_nu,
+                z,
+                *(
+                    f"{100 * (power[b - 1] / p - 1):+.2f}"
+                    for b, p in zip(shells, linear, strict=True)
+                ),
+            ]
+        )
 if experiment.is_root:
-    save_table(experiment.results / "neutrinos.md", ["eV", "z", *(f"% at k = {k}" for k in KS)], rows)
+    save_table(
+        experiment.results / "neutrinos.md", ["eV", "z", *(f"% at k = {k}" for k in KS)], rows
+    )

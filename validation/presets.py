@@ -23,7 +23,10 @@ def measured(config: pmsim.Config) -> dict[int, tuple]:
     simulation = pmsim.Simulation(config.replace({"output.redshifts": [1, 0]}))
     state, half = simulation.state, slice(side // 2)
     return {
-        round(step.redshift): (*np.array(pmsim.power_spectrum(state)[:2])[:, half], pmsim.find_halos(state))
+        round(step.redshift): (
+            *np.array(pmsim.power_spectrum(state)[:2])[:, half],
+            pmsim.find_halos(state),
+        )
         for step in simulation
         if np.isclose(step.redshift, [1, 0]).any()
     }
@@ -93,4 +96,6 @@ for spacing in (4, 2, 1, 0.5):
     table += against_a_converged_run(spacing)
     titles = [f"z = {z}: {what}" for z in (0, 1) for what in ("1%", "5%", "halos")]
     if experiment.is_root:
-        save_table(experiment.results / "presets.md", ["spacing", "largest", "preset", *titles], table)
+        save_table(
+            experiment.results / "presets.md", ["spacing", "largest", "preset", *titles], table
+        )

@@ -54,7 +54,10 @@ _min_mass = click.option(
 def power(
     path: str, mesh: int | None, output: str | None, cross: str | None, **source: Any
 ) -> None:
-    """Measure the power spectrum of a snapshot or a halo file, or the cross-spectrum of two."""
+    """Measure a power spectrum or a cross-spectrum.
+
+    SNAPSHOT is a Gadget or SWIFT snapshot, or a halo file.
+    """
     from ..analysis.spectra import cross_spectrum, power_spectrum
     from ..io.results import format_power, format_table
 
@@ -75,7 +78,10 @@ def power(
 @_table_file
 @_choice("--axis", ["z", "x", "y"], "The line of sight.")
 def multipoles(path: str, mesh: int | None, output: str | None, axis: str, **source: Any) -> None:
-    """Measure P0, P2 and P4 in redshift space, of a snapshot or a halo file."""
+    """Measure P0, P2 and P4 in redshift space.
+
+    SNAPSHOT is a Gadget or SWIFT snapshot, or a halo file.
+    """
     from ..analysis import spectra
     from ..io.results import format_multipoles
 
@@ -90,7 +96,10 @@ def multipoles(path: str, mesh: int | None, output: str | None, axis: str, **sou
 @_table_file
 @click.option("--bins", type=click.IntRange(1), default=12, show_default=True, help="Shells in k.")
 def bispectrum(path: str, mesh: int | None, output: str | None, bins: int, **source: Any) -> None:
-    """Measure the equilateral bispectrum of a snapshot or a halo file."""
+    """Measure the equilateral bispectrum.
+
+    SNAPSHOT is a Gadget or SWIFT snapshot, or a halo file.
+    """
     from ..analysis import spectra
     from ..io.results import format_table
 
@@ -132,7 +141,10 @@ def halos(path: str, output: str, plot: str | None, **options: Any) -> None:
 @_output("grid.hdf5", "The grid file to write.")
 @click.option("--size", type=click.IntRange(2, 32768), required=True, help="Cells per side.")
 def grid(path: str, output: str, size: int, **source: Any) -> None:
-    """Put the density and the velocity of a snapshot or a halo file on a grid."""
+    """Put the density and the velocity on a grid.
+
+    SNAPSHOT is a Gadget or SWIFT snapshot, or a halo file.
+    """
     from ..files.paths import expanded
     from ..io.arrays import save_whole
     from ..matter import require_matter

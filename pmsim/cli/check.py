@@ -26,7 +26,10 @@ def init() -> None:
     "--ranks", type=click.IntRange(1), default=1, help="Size the run for this many ranks."
 )
 def check(params: str, changes: tuple[str, ...], ranks: int) -> None:
-    """Validate the parameters and input files, and show the schedule, memory and disk space."""
+    """Validate a run and show what it will take.
+
+    This reads every input, and prints the forces, the schedule, the memory and the disk space.
+    """
     from ..files.paths import expanded
     from ..parallel.communicator import Communicator
     from ..plan.plan import check_ranks, make_plan

@@ -26,7 +26,10 @@ SIZE = 100.0  # of the test boxes, Mpc/h
 
 @click.command()
 def doctor() -> None:
-    """Report MPI, threads, FFT engines and GPUs, and test the physics across the ranks."""
+    """Test this installation.
+
+    This reports MPI, threads, FFT libraries and GPUs, and checks the physics across the ranks.
+    """
     from ..parallel.team import Team
 
     team = Team.start()

@@ -30,7 +30,9 @@ class Groups:
         clouds = (replace(c, offsets=list(map(to_host, c.offsets))) for c in matter.clouds())
         self.domain = domain = Domain(team, clouds, 8, (side, side, 1), reach)
         cells, self._comm = domain.cells, team.comm
-        linking = Linking((length * 2**64) ** 2, np.uint64(min(1.0001 * length, 0.5) * 2**64), reach, cliques)
+        linking = Linking(
+            (length * 2**64) ** 2, np.uint64(min(1.0001 * length, 0.5) * 2**64), reach, cliques
+        )
         roots = link(team.backend, cells, domain.order, linking)
         team.release()
 

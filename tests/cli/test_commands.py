@@ -1,3 +1,7 @@
+import re
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -48,3 +52,60 @@ def test_analysis_of_snapshots(folder, comm):
     for path, message in (("absent.hdf5", "does not exist"), ("power", "cannot read")):
         with pytest.raises(pmsim.InputError, match=message):
             invoke("power", folder / path)
+
+
+def test_check_shows_the_forces_and_counts_every_product(tmp_path):
+    (tmp_path / "p.toml").write_text(invoke("init"))
+    more = ("output.halos=true", "output.grid=512", "lightcone.z_max=0.05")
+    plain, full = (
+        invoke("check", tmp_path / "p.toml", *(f"--set={key}" for key in keys))
+        for keys in ((), more)
+    )
+    assert (
+        'preset "balanced": 32 bullfrog steps' in plain and "force.late: p3m, mesh 128^3" in plain
+    )
+    assert (
+        re.search(r"grid_000.hdf5 +1 x 2.00 GiB", full)
+        and "halos_000" in full
+        and "lightcone.hdf5" in full
+    )
+    assert "memory per rank: 2." in full and re.search(r"memory per rank: \d+ MiB", plain)
+
+
+def test_a_parameter_file_in_another_run_draws_a_warning(tmp_path):
+    pmsim.run(config(8, time__steps=1, output__directory=tmp_path / "output"))
+    (tmp_path / "output").rename(tmp_path / "moved")
+    result = launch("run", "moved/parameters.toml", "--resume", cwd=tmp_path)
+    assert (
+        "lies in the run moved" in result.stderr and "--set output.directory=moved" in result.stderr
+    )
+
+
+@pytest.mark.parametrize(("kibibytes", "mesh"), [(450_000, 32), (3_000_000, 1024)])
+def test_a_limit_on_the_address_space_is_met_before_the_work(tmp_path, kibibytes, mesh):
+    (tmp_path / "p.toml").write_text(
+        config(force__late__mesh=mesh, compute__precision="single").to_toml()
+    )
+    script = f"ulimit -v {kibibytes}; exec {sys.executable} -m pmsim run p.toml"
+    result = subprocess.run(
+        ["bash", "-c", script], cwd=tmp_path, capture_output=True, text=True, timeout=60
+    )
+    assert "ulimit -v" in refusal(result) and not (tmp_path / "output").exists()
+
+
+def test_open_mpis_launcher_with_the_mpich_wheel_is_named(tmp_path, monkeypatch):
+    for name in ("MPI4PY_LIBMPI", "MPI4PY_MPIABI"):
+        monkeypatch.delenv(name, raising=False)
+    result = launch("run", ROOT / "run" / "demo.toml", cwd=tmp_path, OMPI_COMM_WORLD_SIZE="2")
+    assert "this launcher is Open MPI's" in refusal(result)
+
+
+def test_mpi_starts_funneled_and_without_crays_gpu_support(tmp_path):
+    script = (
+        "import os; from pmsim.parallel.launch import load_mpi; mpi = load_mpi();"
+        "print(mpi.Query_thread() == mpi.THREAD_FUNNELED, os.environ['MPICH_GPU_SUPPORT_ENABLED'])"
+    )
+    assert (
+        launch(cwd=tmp_path, program=("-c", script), MPICH_GPU_SUPPORT_ENABLED="1").stdout
+        == "True 0\n"
+    )

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import pmsim
 from pmsim import Config, InputError, load_config
 from pmsim.config.load import parse_setting, template
 from pmsim.config.messages import keys_of
@@ -67,6 +68,10 @@ def test_files_as_people_save_them(tmp_path, content):
         (CLEAN + '[output]\ndirectory = "C:\\new"', "with / instead"),
         (CLEAN + "[time]\nredshifts = [0, 3]", "must fall"),
         (CLEAN + "[time]\nredshifts = [", "not valid TOML"),
+        (CLEAN + "[output]\nredshifts = 1,0", "write [1, 0]"),
+        (CLEAN + "[time]\nredshifts = 3, 1, 0 # a list", "write [3, 1, 0]"),
+        ("output.redshifts = 2 1\n" + CLEAN, "write [2, 1]"),
+        (CLEAN + "[lightcone]\nnside = 64", "needs its z_max"),
         ("version = 2\n" + CLEAN, "newer pmsim"),
         ("", "box is missing"),
         ("#" * 2**21, "larger than the limit"),
@@ -92,6 +97,8 @@ def test_settings_on_the_command_line():
     assert parse_setting("time.redshifts=[3, 0]") == ("time.redshifts", [3, 0])
     assert parse_setting("force.late.assignment=PCS") == ("force.late.assignment", "PCS")
     assert parse_setting("output.directory=2024") == ("output.directory", "2024")
+    with pytest.raises(InputError, match=r"\[2, 1\]"):
+        parse_setting("output.redshifts=2,1")
     with pytest.raises(InputError, match=r"table\.key=VALUE"):
         parse_setting("steps")
 
@@ -114,11 +121,10 @@ def leaves():
 
 def test_the_template_shows_every_key_with_its_default():
     shown = tomllib.loads(template())
-    assert Config(**shown).model_dump() == Config(box=shown["box"]).model_dump()
+    assert Config(**shown) == Config(box=shown["box"], preset="balanced")
+    assert Config(**shown).completed() == Config(box=shown["box"], preset="balanced").completed()
     everything = flatten(tomllib.loads(re.sub(r"(?m)^# (?=\w+ = )", "", template())))
-    assert {key.replace("late", "early") if "force" in key else key for key in leaves()} <= set(
-        everything
-    )
+    assert {re.sub(r"early(?!.steps)", "late", key) for key in leaves()} <= set(everything)
 
 
 def test_the_manual_lists_every_key_with_its_default():
@@ -132,7 +138,49 @@ def test_the_manual_lists_every_key_with_its_default():
                 key = f"{table}.{name}".lstrip(".")
                 found.add(key)
                 if defaults.get(key) is not None and table != "box":
-                    assert tomllib.loads(f"v = {values[n % len(values)]}")["v"] == defaults[key], (
-                        key
-                    )
+                    value = tomllib.loads(f"v = {values[n % len(values)]}")["v"]
+                    assert np.array_equal(value, defaults[key]), key
     assert found - {"force.late.steps"} == set(leaves())
+
+
+def test_paths_are_expanded_as_in_a_shell(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("DATA", str(tmp_path / "$data"))
+    (tmp_path / "$data").mkdir()
+    np.save(tmp_path / "$data" / "w.npy", np.random.default_rng(0).standard_normal((16,) * 3))
+    loaded = load(tmp_path, CLEAN.replace("fixed = true", 'noise = "${DATA}/w.npy"'))
+    quick = {"time.steps": 1, "output.plots": False, "force.late.assignment": "cic"}
+    for name, place in (("~/a", "home/a"), ("$DATA/$$b", "$data/$b")):
+        pmsim.run(loaded.replace(quick | {"output.directory": name}))
+        assert load_config(f"{name}/parameters.toml").initial == loaded.initial
+        assert pmsim.open_snapshot(f"{name}/snapshot_000").count == 16**3
+        assert (tmp_path / place / "run.log").exists()
+    for key in ("output.directory", "initial.spectrum", "initial.noise"):
+        with pytest.raises(InputError, match=f"{key} is .* variable NOT_SET is not set"):
+            pmsim.run(loaded.replace({key: "$NOT_SET/x"}))
+
+
+def test_defaults_follow_the_box_and_the_table_but_edits_stay(tmp_path):
+    completed = pmsim.Simulation(config(8, preset="balanced")).config
+    assert (completed.force.late.mesh, completed.cosmology.sigma8) == (16, 0.8)
+    text, changes = completed.to_toml(), {"box.particles": 64, "initial.spectrum": "/table"}
+    edited = text.replace("particles = 8", "particles = 64").replace("eisenstein-hu", "/table")
+    assert load(tmp_path, text).force.late.mesh == 16
+    expected = config(64, preset="balanced", initial__spectrum="/table").completed()
+    assert (expected.force.late.mesh, expected.cosmology.sigma8) == (128, None)
+    assert completed.replace(changes) == load_config(tmp_path / "p.toml", changes) == expected
+    assert load(tmp_path, edited) == expected
+    assert load(tmp_path, edited.replace("mesh = 16 ", "mesh = 96 ")).force.late.mesh == 96
+
+
+def test_the_unmarked_defaults_of_an_old_file_draw_warnings(caplog):
+    stored = load_config(ROOT / "tests/data/version_1/parameters.toml", {"box.particles": 32})
+    assert "force.late.mesh stays at 16" in caplog.text
+    spectrum = pmsim.Simulation(config(cosmology__sigma8=0.9)).plan.linear.spectrum
+    pmsim.Simulation(stored, spectrum=spectrum)
+    assert "coarser than the 32 particles" in caplog.text and "overrules the 0.9000" in caplog.text
+
+
+def test_replace_merges_tables():
+    changed = config(time__steps=2).replace({"time": {"z_end": 1}, "force": {"late": {"mesh": 20}}})
+    assert (changed.time.steps, changed.time.z_end, changed.force.late.mesh) == (2, 1, 20)

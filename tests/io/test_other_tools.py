@@ -52,12 +52,24 @@ def check(box, redshift, ids, positions, velocities, masses):
     assert np.asarray(masses) == pytest.approx(MASS, rel=5e-4)  # codes differ in Msun
 
 
-@pytest.mark.parametrize("files", [1, 3])
-def test_yt(tmp_path, files):
+FILES = pytest.mark.parametrize(("format", "files"), [("gadget", 1), ("gadget", 3), ("swift", 1)])
+
+
+@FILES
+def test_yt(tmp_path, format, files, monkeypatch):
     import yt
+    from yt.frontends.swift.data_structures import SwiftDataset
+
+    # The manual's remedy: yt 4.4 calls float() on SWIFT's arrays of one, which NumPy 2.4 refuses.
+    read = SwiftDataset._get_info_attributes
+    monkeypatch.setattr(
+        SwiftDataset,
+        "_get_info_attributes",
+        lambda *a: {k: np.asarray(v).squeeze()[()] for k, v in read(*a).items()},
+    )
 
     name = "snapshot_000.hdf5" if files == 1 else "snapshot_000.0.hdf5"
-    snapshot = yt.load(str(write(tmp_path, output__files=files) / name))
+    snapshot = yt.load(str(write(tmp_path, output__snapshot=format, output__files=files) / name))
     data = snapshot.all_data()
     fields = (("position", "Mpc"), ("velocity", "km/s"), ("mass", "Msun"))
     check(
@@ -68,13 +80,15 @@ def test_yt(tmp_path, files):
     )
 
 
-@pytest.mark.parametrize("files", [1, 3])
-def test_pynbody(tmp_path, files):
+@FILES
+def test_pynbody(tmp_path, format, files):
     import pynbody
 
     name = "snapshot_000.hdf5" if files == 1 else "snapshot_000"
     with warnings.catch_warnings(action="ignore"):
-        snapshot = pynbody.load(str(write(tmp_path, output__files=files) / name))
+        snapshot = pynbody.load(
+            str(write(tmp_path, output__snapshot=format, output__files=files) / name)
+        )
         snapshot.physical_units("Mpc", "km s^-1", "Msol")
         box = snapshot.properties["boxsize"].in_units("Mpc", **snapshot.conversion_context())
         fields = (snapshot[field] for field in ("iord", "pos", "vel", "mass"))
@@ -93,6 +107,18 @@ def test_pylians(tmp_path, files):
     )
     mass = header.massarr[1] * 1e10 / header.hubble
     check(header.boxsize * to_mpc, header.redshift, ids, positions * to_mpc, velocities, mass)
+
+
+def test_swiftsimio(tmp_path):
+    import swiftsimio
+
+    snapshot = swiftsimio.load(write(tmp_path, output__snapshot="swift") / "snapshot_000.hdf5")
+    matter, about = snapshot.dark_matter, snapshot.metadata
+    assert (about.cosmology.h, about.cosmology.Om0) == pytest.approx((H, 1), rel=1e-5)
+    assert float(about.time.to("Gyr")) == pytest.approx(2 / 3 * A**1.5 * 9.7779 / H, rel=1e-3)
+    fields = ((matter.coordinates, "Mpc"), (matter.velocities, "km/s"), (matter.masses, "Msun"))
+    box = about.boxsize[0].to_physical_value("Mpc")
+    check(box, about.z, matter.particle_ids, *(f.to_physical_value(unit) for f, unit in fields))
 
 
 def test_swift_against_swiftsimio(tmp_path):
@@ -149,6 +175,12 @@ def test_the_gadget_snippet_matches_its_file(tmp_path):
     snippet = dict(line.split() for line in lines if not line.startswith("%"))
     assert snippet["InitCondFile"] == "snapshot_000" and float(snippet["TimeBegin"]) == A
     assert float(snippet["BoxSize"]) == 1000 * SIZE and "NTYPES=2" in lines[1]
+    assert (
+        "Leave out NGENIC and CREATE_GRID" in lines[2]
+        and snippet["SofteningClassOfPartType1"] == "0"
+    )
+    for side, is_long in ((1290, False), (1292, True)):  # 2³¹ lies between their cubes
+        assert ("IDS_64BIT" in Gadget(side, 1, A, Background(1), H, 0).snippet("x")) == is_long
     with h5py.File(folder / "snapshot_000.hdf5") as file:
         assert file["Header"].attrs["NumPart_Total"].tolist() == [0, SIDE**3]
     assert tomllib.loads((folder / "parameters.toml").read_text())["output"]["particle_types"] == 2

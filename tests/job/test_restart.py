@@ -166,3 +166,79 @@ def test_files_of_format_version_1_still_open(folder, comm):
     assert error(result(folder / "old"), result(folder / "new")) < 1e-10
     power = pmsim.power_spectrum(pmsim.open_snapshot(stored / "snapshot_000.hdf5")).power
     assert power == pytest.approx(np.loadtxt(stored / "power_000.txt")[:, 1], rel=1e-3)
+
+
+def test_a_stopped_run_takes_on_other_products_and_outputs(folder, unbroken, caplog, comm):
+    stop_after(3, folder)
+    z = pmsim.Simulation(BASE).schedule[3].redshift
+    with pytest.raises(pmsim.InputError, match=f"none of its steps ends there.*{z:.6g}"):
+        run(folder, {"output.redshifts": [2, 1.2 * z, 0]})
+    assert run(folder, {"output": {"redshifts": [2, round(z, 4), 0], "halos": True}})
+    assert comm.any("past them: halos_000.hdf5" in caplog.text)
+    assert pmsim.open_halos(folder / "halos_001.hdf5").redshift == pytest.approx(z)
+    assert np.array_equal(
+        particles_in(folder / "snapshot_002.hdf5")["Velocities"], result(unbroken)
+    )
+
+
+@pytest.mark.parametrize("preset", [None, "balanced"])
+@pytest.mark.parametrize("every_steps", [0, 2])
+def test_a_finished_run_is_extended(folder, preset, every_steps):
+    first = config(
+        10,
+        50,
+        preset=preset,
+        time__z_end=2,
+        checkpoint__every_steps=every_steps,
+        output__directory=folder,
+    )
+    assert pmsim.run(first)
+    before = (folder / "snapshot_000.hdf5").stat().st_mtime_ns
+    assert pmsim.run(first.replace({"time.z_end": 0}), resume=True)
+    assert pmsim.open_snapshot(folder / "snapshot_001.hdf5").redshift == 0
+    assert (folder / "snapshot_000.hdf5").stat().st_mtime_ns == before
+    assert pmsim.run(
+        pmsim.load_config(folder / "parameters.toml", {"output.directory": folder / "anew"})
+    )
+    assert error(result(folder), result(folder / "anew")) < 1e-9
+    done = contents(folder)
+    assert pmsim.run(first.replace({"time.z_end": 0}), resume=True) and contents(folder) == done
+
+
+def test_a_finished_run_names_what_is_missing_and_adds_what_is_new(unbroken, caplog, comm):
+    comm.on_root((unbroken / "power_000.txt").unlink)
+    assert run(unbroken) and comm.any(
+        "missing, and the run is past them: power_000.txt" in caplog.text
+    )
+    z = pmsim.Simulation(BASE).schedule[0].redshift
+    assert run(unbroken, {"output": {"grid": 4, "redshifts": [z, 2, 0]}})
+    redshifts = [pmsim.open_snapshot(unbroken / f"snapshot_00{n}.hdf5").redshift for n in range(3)]
+    assert redshifts == pytest.approx([2, 0, z]) and len(list(unbroken.glob("grid_*"))) == 3
+
+
+def test_other_steps_are_refused(folder):
+    stop_after(2, folder)
+    with pytest.raises(pmsim.InputError, match=r"time\.steps was 5 and is now 9"):
+        run(folder, {"time.steps": 9})
+
+
+def test_p3m_restarts_bit_for_bit(folder):
+    changes = {"preset": "balanced", "compute.precision": "single"}
+    stop_after(3, folder / "broken", changes)
+    assert run(folder / "broken", changes) and run(folder / "unbroken", changes)
+    assert np.array_equal(result(folder / "broken"), result(folder / "unbroken"))
+
+
+def test_files_of_format_version_2_still_open():
+    stored = ROOT / "tests" / "data" / "version_2"
+    state, halos = (
+        pmsim.load_state(stored / "state.hdf5"),
+        pmsim.open_halos(stored / "halos_000.hdf5"),
+    )
+    assert len(halos) and np.array_equal(
+        pmsim.find_halos(state, min_members=5).members, halos.members
+    )
+    power = pmsim.power_spectrum(pmsim.open_snapshot(stored / "snapshot_000.hdf5")).power
+    assert power == pytest.approx(pmsim.power_spectrum(state).power, rel=1e-4)
+    again = pmsim.Simulation(pmsim.load_config(stored / "parameters.toml")).run()
+    assert pmsim.residual(again, state) < 1e-8

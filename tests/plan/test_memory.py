@@ -5,6 +5,8 @@ from dataclasses import astuple
 import pytest
 
 import pmsim
+from pmsim.gradient.run import gradient_memory
+from pmsim.parallel import launch
 from pmsim.plan import memory
 
 from ..support import standin
@@ -12,9 +14,10 @@ from ..support.helpers import config
 
 
 def traced_peak(settings):
-    def work():
-        pmsim.power_spectrum(pmsim.Simulation(settings).run())
+    return traced(lambda: pmsim.power_spectrum(pmsim.Simulation(settings).run()))
 
+
+def traced(work):
     work()  # compiling kernels takes memory too
     tracemalloc.start()
     work()
@@ -60,3 +63,50 @@ def test_mpi4py_ffts_arrays_are_predicted_and_freed(fftw):
     finally:
         gc.enable()
     assert arrays - memory.INTERPRETER == pytest.approx(peak, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("own", "name"),
+    [
+        ("0::/job", "job/memory.max"),
+        ("3:cpu:/\n2:memory:/job/step", "memory/job/memory.limit_in_bytes"),
+    ],
+)
+def test_either_version_of_cgroups_limits_the_memory(tmp_path, monkeypatch, own, name):
+    (tmp_path / "own").write_text(own)
+    (tmp_path / name).parent.mkdir(parents=True)
+    (tmp_path / name).write_text("104857600\n")
+    monkeypatch.setattr(launch, "CGROUPS", tmp_path)
+    monkeypatch.setattr(launch, "OWN_CGROUPS", tmp_path / "own")
+    with pytest.raises(pmsim.InputError, match=r"0\.10 GiB are available"):
+        pmsim.Simulation(config())
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"preset": "balanced", "force.early.steps": 0},
+        {"output": {"halos": True, "grid": 100}, "halos.member_ids": True},
+        {"lightcone": {"z_max": 0.02, "nside": 128}, "cosmology.f_nl": 1},
+    ],
+    ids=["p3m", "halos and grid", "lightcone and f_nl"],
+)
+def test_the_prediction_covers_forces_and_products(tmp_path, changes):
+    settings = config(
+        48, 100, time__steps=3, compute__threads=1, output__directory=tmp_path
+    ).replace(changes)
+    plan = pmsim.Simulation(settings).plan
+    arrays = memory.predict_memory(plan.config, plan.stages, 1).host - memory.INTERPRETER
+    peak = traced(lambda: pmsim.run(settings, overwrite=True))
+    assert 0.85 * peak / (9 / 8) < arrays < 2 * peak
+
+
+def test_the_prediction_covers_a_gradient():
+    settings = config(48, 300, time__steps=4, compute__threads=1)
+
+    def work():
+        state, pullback = pmsim.vjp(settings)
+        pullback(displacements=state.local_displacements())
+
+    arrays = gradient_memory(pmsim.Simulation(settings).plan, 1).host - memory.INTERPRETER
+    assert 0.85 * traced(work) / (9 / 8) < arrays

@@ -18,7 +18,8 @@ SETTINGS = config(
     100,
     time__steps=6,
     output__redshifts=[3, 1, 0],
-    output__files=2,
+    output={"files": 2, "halos": True, "multipoles": True, "grid": 8},
+    lightcone={"z_max": 0.03, "nside": 2, "shells": 2},
     checkpoint__every_steps=1,
     compute__precision="single",
 )
@@ -32,6 +33,9 @@ IN_WRITES = [
         (1, "snapshot_", 40, 2),
         (0, "power_", 6, 1),
         (0, "run.json", 4, 1),
+        (0, "halos_", 20, 1),
+        (1, "grid_", 6, 1),
+        (0, "lightcone", 12, 2),
     )
     for count in rng.sample(range(1, most + 1), draws)
 ]
@@ -44,7 +48,7 @@ def arguments(folder):
 
 
 def products(folder):
-    paths = (*folder.glob("out/snapshot_*"), *folder.glob("out/power_*"))
+    paths = (*folder.glob("out/*_00*"), *folder.glob("out/lightcone*"))
     return {path.name: path.read_bytes() for path in paths}
 
 

@@ -10,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 from ..support.helpers import ROOT, SEARCH_PATH, config, launch, refusal
@@ -143,3 +144,18 @@ def test_a_launcher_without_mpi_is_caught(slurm, tmp_path):
         "srun", "-n2", "--mpi=none", "pmsim", "run", ROOT / "run" / "demo.toml", cwd=tmp_path
     )
     assert "launcher" in refusal(result) and not list(tmp_path.iterdir())
+
+
+def test_a_stalled_job_is_requeued(slurm, tmp_path):
+    changes = {"time__steps": 200, "checkpoint": {"stall_minutes": 0.2, "every_steps": 2}}
+    job, log = submit(slurm, tmp_path, "cpu.sbatch", **changes), tmp_path / "output" / "run.log"
+    wait_until(lambda: log.exists() and "step 3/" in log.read_text())
+    tasks = [
+        psutil.Process(int(line.split()[0]))
+        for line in slurm("scontrol", "listpids", f"{job}.0").stdout.splitlines()[1:]
+    ]
+    next(task for task in tasks if task.environ().get("SLURM_PROCID") == "1").suspend()
+    assert outcomes(slurm, job) == [("COMPLETED", "1")]
+    assert re.search(
+        r"(?s)has waited.*resuming.*finished", (tmp_path / f"slurm-{job}.out").read_text()
+    )

@@ -81,7 +81,9 @@ class CpuBackend(Backend):
             for lines, buffer in _cached_batches(source, part, across):
                 where = (slice(None),) * across + (lines,)
                 # The modes lie in the last result meanwhile, unless that is a mesh with ghosts.
-                whole, span, skip = (last, where, 0) if last.flags.c_contiguous else (buffer, (), lines.start)
+                whole, span, skip = (
+                    (last, where, 0) if last.flags.c_contiguous else (buffer, (), lines.start)
+                )
                 along(source[where], whole[span], axis, False)
                 for filter, target in results:
                     self._multiply(whole, filter.skipping(skip, across), *span)

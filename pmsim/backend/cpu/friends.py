@@ -29,7 +29,9 @@ class _Forest(NamedTuple):
     parent: Array  # of each particle: an earlier one of its group, or itself
     level: Array  # its cell along z
     after: Array  # the first particle after that cell
-    filled: Array  # of each column: a bit for each 64th of z that is at most a step above a particle
+    filled: (
+        Array  # of each column: a bit for each 64th of z that is at most a step above a particle
+    )
 
 
 def link(backend: Backend, cells: CellList, order: Array, linking: Linking) -> Array:

@@ -45,7 +45,7 @@ class Swift(Format):
             "NumPart_Total_HighWord": self._by_type(high, np.uint32),
             "MassTable": self._by_type(0, np.float64),
             "Flag_Entropy_ICs": np.int32(0),
-            "Dimension": np.int32(3),
+            "Dimension": np.full(1, 3, np.int32),
         }
         units = {
             "Unit length in cgs (U_L)": MPC_IN_CM,
@@ -73,6 +73,8 @@ class Swift(Format):
             "Cosmology": _as_arrays(cosmology),
             "Parameters": {key: np.bytes_(str(value)) for key, value in parameters.items()},
             "Policy": {"cosmological integration": np.int32(1)},
+            "HydroScheme": {},  # yt insists on these two
+            "SubgridScheme": {},
             "Cells/Counts/PartType1": {},  # pynbody takes the types from the names here
         }
 

@@ -33,6 +33,7 @@ class Columns(NamedTuple):
 
 
 def is_wave_number(title: str) -> bool:
-    return bool(
+    """Not so a statement, such as k_max = 10."""
+    return "=" not in title and bool(
         re.match(r"(?:(?:log|lg|ln)(?:10)?[\s_(]*)?(?:k[hs]?|wave ?number)(?![a-z^*³])", title)
     )

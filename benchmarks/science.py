@@ -1,0 +1,132 @@
+"""The benchmark's parts for presets, halos, lightcones, phases, gradients and several hosts."""
+
+import json
+import sys
+from statistics import median
+
+from bench import HERE, SPACING, Bench
+from cost_model import step_seconds
+
+import pmsim
+
+sys.path.append(str(HERE.parent))  # for the tests' hosts
+
+
+def presets(bench: Bench) -> None:
+    bench.run({"box.particles": 32, "preset": "balanced"})
+    idle, plain, runs = bench.idle_bytes(), [bench.run({})["wall"]], {}
+    for name in ("fast", "balanced", "precise"):
+        runs[name] = bench.run({"preset": name})
+    plain = median([*plain, bench.run({})["wall"]])
+    for name, run in runs.items():
+        bench.report(
+            f"{name} over the defaults",
+            run["wall"] / plain,
+            "",
+            f"{run['wall']:.0f} s against {plain:.0f} s",
+        )
+        bench.report(
+            f"  peak memory, {name}",
+            (run["peak_memory"]["total"] - idle) / bench.particles**3,
+            "bytes a particle",
+        )
+
+
+def halos(bench: Bench) -> None:
+    """On the particles of `fast`, whose halos are as many and as large as the others'."""
+    bench.probe("halos", {"box.particles": 32, "preset": "fast"})
+    small, large = (
+        bench.probe("halos", {"box.particles": bench.particles // n, "preset": "fast"})
+        for n in (2, 1)
+    )
+    for name in ("p3m step", "halos"):
+        bench.report(
+            f"{name} at z = 0", large[name] / large["pm step"], "late steps", f"{large[name]:.2f} s"
+        )
+    if "kdcount" in large:
+        bench.report("halos against kdcount", large["kdcount"] / large["halos"], "times faster")
+    bench.report(
+        "halos: time a particle over that at half the side", large["halos"] / small["halos"] / 8, ""
+    )
+    bench.report(
+        "halos raise the peak by", large["more bytes"] / bench.particles**3, "bytes a particle"
+    )
+
+
+def lightcone(bench: Bench) -> None:
+    background, size = (
+        pmsim.Config(box={"size": 1, "particles": 8}).cosmology.background,
+        SPACING * bench.particles,
+    )
+    bench.run({"box.particles": 32, "lightcone.z_max": 0.01})
+    for boxes in (0.5, 1, 2):
+        z = next(
+            n / 1e4
+            for n in range(1, 10**5)
+            if background.distance(1 / (1 + n / 1e4)) >= boxes * size
+        )
+        run = bench.run({"lightcone.z_max": z})
+        extra = sum(run["sections"][name]["max"] for name in ("lightcone", "io"))
+        crossings = 4.18879 * (boxes * bench.particles) ** 3
+        remark = f"{1e9 * extra / crossings:.0f} ns a crossing"
+        bench.report(
+            f"a cone {boxes} boxes deep adds", 100 * extra / (run["wall"] - extra), "%", remark
+        )
+
+
+def phases(bench: Bench) -> None:
+    changes = {"initial.generator": "ngenic", "time.steps": 3, "force.early.steps": 0}
+    bench.run(changes | {"box.particles": 32})
+    run = bench.run(changes)
+    bench.report(
+        "initial field with N-GenIC's phases",
+        run["sections"]["initial"]["max"] / run["late"],
+        "late steps",
+    )
+
+
+def gradient(bench: Bench) -> None:
+    """At half the side. Memory is above that of a box of 16^3."""
+    side = bench.particles // 2
+    idle = [
+        bench.probe(name, {"box.particles": 16})["bytes"] for name in ("forward", "gradient") * 2
+    ][2:]
+    runs = [
+        [bench.probe(name, {"box.particles": side}) for name in ("forward", "gradient")]
+        for _ in range(bench.repeats)
+    ]
+    bench.report(
+        "forward and gradient over forward",
+        median(b["seconds"] / a["seconds"] for a, b in runs),
+        "",
+    )
+    for name, run, base in zip(("forward", "with the gradient"), runs[0], idle, strict=True):
+        bench.report(f"  peak memory, {name}", (run["bytes"] - base) / side**3, "bytes a particle")
+
+
+def hosts(bench: Bench) -> None:
+    """The cost model against late steps over throttled links. It needs root, and takes 64^3."""
+    from tests.support.hosts import three_hosts
+
+    for preset, steps in ((None, 10), ("balanced", 8)):
+        changes = {"box.particles": 64, "time.steps": steps, "output.power": False} | (
+            {"preset": preset} if preset else {}
+        )
+        bench.run(changes)
+        for count in (2, 3):
+            computing = _last_steps(bench.run(changes, ranks=count))
+            for megabits in (50, 200):
+                with three_hosts(bench.scratch) as network:
+                    network.throttle(megabits)
+                    run = "-m", "pmsim", "run", bench.parameters(changes), "--overwrite"
+                    network.run([1] * count, *run).check_returncode()
+                measured = _last_steps(
+                    json.loads((bench.scratch / "output" / "timings.json").read_text())
+                )
+                model = step_seconds(64, SPACING * 64, count, computing, megabits * 1e6 / 8, preset)
+                name = f"model over measured: {preset or 'PM'}, {count} hosts, {megabits} Mbit/s"
+                bench.report(name, model / measured, "", f"{measured:.2f} s")
+
+
+def _last_steps(timings: dict) -> float:
+    return median(step["seconds"] for step in timings["steps"][-3:])

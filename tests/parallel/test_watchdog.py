@@ -1,0 +1,53 @@
+"""With a clock of the test's own, which goes on by `tick` seconds at every poll."""
+
+import itertools
+from types import SimpleNamespace
+
+import pytest
+
+from pmsim.errors import Stalled
+from pmsim.parallel import watchdog
+
+
+@pytest.fixture
+def wait(monkeypatch):
+    def wait(dog, polls, tick=1.0):
+        clock = itertools.count(step=tick)
+        monkeypatch.setattr(
+            watchdog, "time", SimpleNamespace(monotonic=clock.__next__, sleep=lambda _: None)
+        )
+        list(itertools.islice(dog.polls(lambda: "rank 7"), polls))
+
+    return wait
+
+
+def dog(deadline=None, section="transpose", request=None):
+    return watchdog.Watchdog(3, deadline, lambda: section, lambda: request)
+
+
+def test_a_long_wait_is_named_once_and_an_endless_one_ends(wait, caplog):
+    wait(dog(), 25)
+    assert not caplog.messages
+    with pytest.raises(Stalled, match=r"3601 s .* checkpoint.stall_minutes"):
+        wait(stuck := dog(), 4000)
+    (warning,) = caplog.messages
+    assert warning.startswith("rank 3 on ") and "31 s for rank 7 in transpose" in warning
+    with pytest.raises(Stalled):
+        wait(stuck, 1)
+
+
+def test_suspension_slow_disks_and_slow_steps_do_not_trip_it(wait):
+    wait(dog(), 100, tick=86400)
+    wait(dog(section="io"), 20_000)
+    wait(patient := dog(), 1000)
+    wait(patient, 15_000)
+    assert patient.stall is None
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"deadline": 5}, "6 s.*stall_minutes"), ({"request": "SIGTERM"}, "11 s.*SIGTERM")],
+)
+def test_a_deadline_or_a_signal_ends_it_sooner(wait, options, cause):
+    with pytest.raises(Stalled, match=cause):
+        wait(dog(**options), 20)
