@@ -5,8 +5,8 @@
     python benchmarks/benchmark.py speed --device gpu --ranks 1 --particles 512
 
 The yardstick F is one 3-D FFT of the mesh there and back on all the cores in use, by the faster of
-ducc0 and MKL. It is timed between the runs. Run this on an idle machine, without mpirun: it launches
-its own jobs.
+ducc0 and MKL. It is timed between the runs. Run this on an idle machine, without mpirun: it
+launches its own jobs.
 """
 
 import json

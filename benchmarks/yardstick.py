@@ -1,4 +1,4 @@
-"""`python yardstick.py SIZE THREADS`: seconds for one float32 FFT there and back, by each library."""
+"""`python yardstick.py SIZE THREADS`: each library's seconds for an FFT there and back."""
 
 import ctypes
 import json

@@ -64,6 +64,13 @@ def poisoned_memory(monkeypatch):
     monkeypatch.setattr(Recycler, "borrow", poisoned)
 
 
+@pytest.fixture(autouse=True)
+def default_library(monkeypatch):
+    """With WITHOUT_MKL set, tests that name no library take ducc0 on any CPU."""
+    if os.environ.get("WITHOUT_MKL"):
+        monkeypatch.setattr("pmsim.backend.cpu.transforms._is_intel", lambda: False)
+
+
 @pytest.fixture
 def comm():
     return Communicator(world())

@@ -6,7 +6,7 @@ from common import Experiment, save_table
 
 import pmsim
 
-experiment = Experiment(__doc__, particles=192, size=500)
+experiment = Experiment(__doc__, particles=160, size=500)
 side, size, KS = experiment.side, experiment.arguments.size, (0.1, 0.2, 0.3, 0.5, 0.7, 1.0)
 settings = {
     "preset": "precise",

@@ -155,7 +155,7 @@ class Backend(ABC):
         factor: float,
         out: Sequence[Array],
     ) -> None:
-        """For each particle in the slab, add factor·weight·∇(the mesh at its position) to out[0..2].
+        """For each particle in the slab, add factor·weight·∇(the mesh there) to out[0..2].
 
         This is the exact derivative of a gather with this window, per cell.
         """

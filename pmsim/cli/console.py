@@ -13,7 +13,6 @@ import click
 if TYPE_CHECKING:
     from ..simulation import Simulation
 
-EARLY_COST = 5  # an early step in late steps, roughly
 LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun")
 
 log = logging.getLogger("pmsim")
@@ -68,6 +67,12 @@ def _reaches_a_terminal() -> bool:
     return sys.stdout.isatty() and "OMPI_COMM_WORLD_RANK" not in os.environ
 
 
+def _cost(stage: Any) -> float:
+    """Of a step, roughly, in plain PM steps."""
+    pairs = stage.substeps * (stage.method in ("p3m", "treepm"))
+    return stage.interlace * (0.7 + 0.3 * stage.resample**3) + pairs
+
+
 @contextmanager
 def progress_bar(simulation: "Simulation") -> Iterator[None]:
     """On a terminal, show the steps as a bar with the time left instead of as lines."""
@@ -76,7 +81,7 @@ def progress_bar(simulation: "Simulation") -> Iterator[None]:
         return
     from rich import console, progress
 
-    costs = [EARLY_COST if step.stage == "early" else 1 for step in simulation.schedule]
+    costs = [_cost(getattr(simulation.config.force, step.stage)) for step in simulation.schedule]
     bar = progress.Progress(
         progress.TextColumn("{task.description}"),
         progress.BarColumn(),

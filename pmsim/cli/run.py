@@ -49,8 +49,8 @@ def _warn_if_in_another_run(params: str, directory: str) -> None:
         directory, "output.directory"
     ).resolve():
         log.warning(
-            f"{params} lies in the run {home}, but its output.directory is {directory}. To continue "
-            f"the run there, add --set output.directory={shlex.quote(str(home))}"
+            f"{params} lies in the run {home}, but its output.directory is {directory}. To "
+            f"continue the run there, add --set output.directory={shlex.quote(str(home))}"
         )
 
 

@@ -33,7 +33,7 @@ WORK_FIELDS = 9  # the slopes by Ψ and Π as given and as they go, Π twice, an
 class Gradient:
     """Of a loss, by what the run started from.
 
-    `noise` or `density` is whole on every rank, unless that would pass 1 GiB and no array was given.
+    `noise` or `density` is whole on every rank, unless it passes 1 GiB and no array was given.
     `local` is this rank's lattice planes of it.
     """
 
@@ -130,8 +130,8 @@ def _require_mesh_forces(plan: Plan) -> None:
     for name in plan.stages:
         if (method := getattr(plan.config.force, name).method) in SHORT_RANGE_METHODS:
             raise InputError(
-                f'gradients do not cover force.{name}.method = "{method}". Use "pm", as the defaults '
-                'and preset = "fast" do.'
+                f'gradients do not cover force.{name}.method = "{method}". Use "pm", as the '
+                'defaults and preset = "fast" do.'
             )
 
 

@@ -1,6 +1,6 @@
 """Keeps what the way back needs of a run: the place of each kick.
 
-Running time backwards would need no memory, but it loses precision and divides by p, which can be 0.
+Running time backwards needs no memory, but loses precision and divides by p, which can be 0.
 A long run keeps only a state every few steps, and takes those steps again.
 """
 

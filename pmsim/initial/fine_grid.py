@@ -91,7 +91,7 @@ class FineGrid:
         return results
 
     def _batches(self, fields: tuple[int, ...]) -> Iterator[tuple[slice, Array, Array]]:
-        """A few fine planes at a time, with room for some real fields there, and for zeroed modes."""
+        """A few fine planes at a time, with room for real fields there, and zeroed modes."""
         backend, planes = self.backend, self.transpose.planes
         plane_bytes = math.prod(fields) * self.size**2 * backend.real.itemsize
         step = rows_per_round(planes.thickest, plane_bytes, backend.block_bytes)

@@ -23,7 +23,7 @@ class NGenIcNoise:
         return self._backend.from_host(modes, np.complex128)
 
     def _columns(self, nx: np.ndarray, ny: np.ndarray, count: int) -> np.ndarray:
-        """The table grows outwards in square rings, so a finer lattice keeps a coarser one's modes."""
+        """The table grows in square rings, so a finer lattice keeps a coarser one's modes."""
         a, b = np.where(nx < 0, -1 - nx, nx), np.where(ny < 0, -1 - ny, ny)
         ring, quadrant = np.maximum(a, b), (nx < 0) + 2 * (ny < 0)
         draw = 4 * ring**2 + quadrant * (2 * ring + 1) + np.where(b < a, b, ring + a)

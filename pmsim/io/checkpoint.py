@@ -101,8 +101,9 @@ class Checkpoints:
                     continue
                 if piece["file"] in seen and not os.access(path / piece["file"], os.R_OK):
                     raise InputError(
-                        f"the host {socket.gethostname()} cannot read {path / piece['file']}, though "
-                        "it is there. Put the checkpoints on a file system that all hosts share."
+                        f"the host {socket.gethostname()} cannot read {path / piece['file']}, "
+                        "though it is there. Put the checkpoints on a file system that all hosts "
+                        "share."
                     )
                 with _reading(path / piece["file"]) as file:
                     for x in planes:

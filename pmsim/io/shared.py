@@ -25,8 +25,9 @@ def require_same_parameters(comm: Communicator, config: Config) -> None:
     with comm.together():
         for key in [key for key in mine if mine[key] != first[key]][:1]:
             raise InputError(
-                f"rank {comm.rank} on the host {socket.gethostname()} has {key} = {mine[key]}, where "
-                f"rank 0 has {first[key]}. Give all the same parameters, or each run its own comm."
+                f"rank {comm.rank} on the host {socket.gethostname()} has {key} = {mine[key]}, "
+                f"where rank 0 has {first[key]}. Give all the same parameters, or each run its own "
+                "comm."
             )
 
 

@@ -19,8 +19,8 @@ SCHEDULE = ("time.steps", "time.z_end", "time.spacing", "time.z_first", "time.re
 AS_PRINTED = 5e-4  # in a: the log gives a step's redshift to four digits
 REMEDY = (
     "A run may go on with other [output], [halos], [compute] and [checkpoint], or to a lower "
-    'time.z_end. Restore the rest, or start in another output.directory (initial.method = "snapshot" '
-    "continues from a snapshot)."
+    "time.z_end. Restore the rest, or start in another output.directory (initial.method = "
+    '"snapshot" continues from a snapshot).'
 )
 
 Identity = dict[str, Any]
@@ -124,9 +124,10 @@ def _output_steps(redshifts: Collection[float], ends: np.ndarray, where: object)
         steps.append(int(np.argmin(misses := abs(ends * (1 + z) - 1))))
         if misses[steps[-1]] > AS_PRINTED:
             nearest = sorted(ends[ends > 0], key=lambda a: abs(a * (1 + z) - 1))[:3]
+            listed = ", ".join(f"{1 / a - 1:.6g}" for a in sorted(nearest))
             raise InputError(
-                f"cannot resume {where} with z = {z:g} in output.redshifts, because none of its steps "
-                f"ends there. The nearest are {', '.join(f'{1 / a - 1:.6g}' for a in sorted(nearest))}."
+                f"cannot resume {where} with z = {z:g} in output.redshifts, because none of its "
+                f"steps ends there. The nearest are {listed}."
             )
     return list(dict.fromkeys(steps))
 

@@ -5,15 +5,15 @@ import logging
 import shutil
 import time
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-from ..config.schema import Config
+from ..config.schema import Config, require_config
 from ..errors import InputError, RunError
 from ..files.paths import expanded
 from ..io.directory import RunDirectory
 from ..lightcone import sky
 from ..lightcone.recorder import Recorder
+from ..parallel.team import Team
 from ..parallel.watchdog import Watchdog
 from ..simulation import Simulation
 from ..version import __version__
@@ -54,20 +54,20 @@ def run_job(
     """`request` gives a reason if this rank has been asked to stop. `started` is a `time.time`."""
     if resume and overwrite:
         raise InputError("--resume and --overwrite exclude each other. Choose one.")
+    require_config(config)
     with logbook() as book:
-        simulation = Simulation(config, comm=comm, spectrum=spectrum)
-        _watch(simulation, request)
-        if not simulation.team.comm.is_root:
+        team = Team.start(comm, **config.compute.model_dump())
+        _watch(team, config, request)
+        simulation = Simulation(config, comm=team, spectrum=spectrum)
+        if not team.comm.is_root:
             log.setLevel(logging.WARNING)  # rank 0 tells the story
-        path = simulation.team.comm.on_root(
-            partial(expanded, config.output.directory, "output.directory")
-        )
-        directory = RunDirectory(path, simulation.team.comm)
+        path = team.comm.on_root(lambda: expanded(config.output.directory, "output.directory"))
+        directory = RunDirectory(path, team.comm)
         with directory.locked():
             if not take_over(simulation, directory, resume, overwrite):
                 log.info(f"the run in {directory.path} is already finished")
                 return True
-            if simulation.team.comm.is_root:
+            if team.comm.is_root:
                 book.write_to(directory.path / LOG)
             on_start(simulation)
             try:
@@ -77,8 +77,8 @@ def run_job(
                 raise
 
 
-def _watch(simulation: Simulation, request: Callable[[], str | None]) -> None:
-    team, minutes = simulation.team, simulation.config.checkpoint.stall_minutes
+def _watch(team: Team, config: Config, request: Callable[[], str | None]) -> None:
+    minutes = config.checkpoint.stall_minutes
     team.comm.watchdog = Watchdog(
         team.comm.rank,
         minutes and 60 * minutes,
@@ -103,7 +103,7 @@ class _Job:
         self.limits = Limits(
             config.checkpoint, self.team.comm, self.stop_file, request, started, size
         )
-        _watch(simulation, self.limits.overdue)
+        _watch(self.team, config, self.limits.overdue)
         self.steps: list[dict[str, Any]] = []
 
     def work(self) -> bool:

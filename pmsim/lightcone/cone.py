@@ -38,7 +38,7 @@ class Cone:
         return brentq(lambda a: self.background.distance(a) - distance, 0, 1, xtol=1e-14)
 
     def crossing(self, steps: list[Step]) -> dict[int, tuple[float, float]]:
-        """For the number of each step that is in the cone, the scale factors between which it is."""
+        """By the number of each step in the cone, the scale factors between which it is."""
         starts = [0.0, *(step.a for step in steps)]
         pairs = zip(starts, steps, strict=False)
         return {

@@ -1,4 +1,4 @@
-"""The lightcone's files: the shells, their Born convergence, their angular spectra and a picture."""
+"""The lightcone's files: shells, Born convergence, angular spectra and a picture."""
 
 from pathlib import Path
 
@@ -60,7 +60,7 @@ def write_sky(recorder: Recorder, paths: list[Path]) -> None:
 
 
 def angular_spectrum(pixels: np.ndarray, threads: int = 1) -> np.ndarray:
-    """C_ℓ of a RING map for ℓ from 0 to 2·nside, by one quadrature, with the pixel window left in."""
+    """C_ℓ of a RING map for ℓ from 0 to 2·nside, with the pixel window left in."""
     from ducc0 import healpix, sht
 
     nside = round((len(pixels) / 12) ** 0.5)
@@ -97,7 +97,7 @@ def _table(of_kappa: np.ndarray, of_shells: np.ndarray, shot_noise: np.ndarray) 
     columns = {"ell": np.arange(len(of_kappa)), "kappa": of_kappa}
     columns |= {f"shell_{n}": spectrum for n, spectrum in enumerate(of_shells)}
     notes = [
-        "Of the convergence, and of the density contrast in each shell. The pixel window is left in.",
+        "Of the convergence, and of each shell's density contrast. The pixel window is left in.",
         f"Shot noise of each shell, not subtracted: {' '.join(f'{n:.6g}' for n in shot_noise)}",
     ]
     return format_table("Angular power spectra", notes, columns)

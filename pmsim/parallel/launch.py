@@ -52,8 +52,8 @@ def load_mpi() -> Any:
     if not MPI.Is_initialized():
         if "OMPI_COMM_WORLD_SIZE" in os.environ and _is_the_mpich_wheel(MPI):
             raise InputError(
-                "this launcher is Open MPI's, but the library is the MPICH of the `mpich` extra. Use "
-                f"{Path(sys.executable).with_name('mpirun')}, or uninstall mpich."
+                "this launcher is Open MPI's, but the library is the MPICH of the `mpich` extra. "
+                f"Use {Path(sys.executable).with_name('mpirun')}, or uninstall mpich."
             )
         MPI.Init_thread(MPI.THREAD_FUNNELED)  # asking for more can cost Open MPI its fast network
     return MPI
@@ -71,7 +71,7 @@ def _is_the_mpich_wheel(mpi: Any) -> bool:
 
 
 def _do_without_crays_gpu_library(package: Path) -> None:
-    """Cray's MPI aborts if told to support GPUs without that library, which mpi4py's wheel lacks."""
+    """Cray's MPI aborts if told to support GPUs without it, and mpi4py's wheel lacks it."""
     if os.environ.get(CRAY_GPU_SUPPORT) != "1" or "mpi_gtl" in os.environ.get("LD_PRELOAD", ""):
         return
     if not any(b"libmpi_gtl" in path.read_bytes() for path in package.glob("MPI*.so")):

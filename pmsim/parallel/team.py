@@ -45,7 +45,12 @@ class Team:
         threads: int | None = None,
         cuda_aware_mpi: bool = False,
     ) -> Team:
-        """Join the ranks of an mpi4py communicator, or by default all that the launcher started."""
+        """Join the ranks of an mpi4py communicator, or by default all that the launcher started.
+
+        Within pmsim, `mpi` may be a team that is already at work.
+        """
+        if isinstance(mpi, Team):
+            return mpi
         if fft == "mpi4py-fft":
             _require_fftw()
         if mpi is not None and not hasattr(mpi, "Dup"):
@@ -56,8 +61,8 @@ class Team:
         node = Node.of(comm)
         if cuda_aware_mpi and comm.any(os.environ.get(CRAY_GPU_SUPPORT) == "0"):
             raise InputError(
-                f"compute.cuda_aware_mpi needs {CRAY_GPU_SUPPORT}=1, and an mpi4py built with Cray's "
-                "`cc`. Provide both, or set it to false."
+                f"compute.cuda_aware_mpi needs {CRAY_GPU_SUPPORT}=1, and an mpi4py built with "
+                "Cray's `cc`. Provide both, or set it to false."
             )
         if comm.any((threads or 0) > node.cores):
             warn(comm, f"compute.threads = {threads} is cut to each rank's share of the cores")
@@ -68,9 +73,7 @@ class Team:
 
     @classmethod
     def for_analysis(cls, comm: Any, device: Any, precision: Any) -> Team:
-        """From a user's arguments. Within pmsim, `comm` may be a team that is already at work."""
-        if isinstance(comm, Team):
-            return comm
+        """From a user's arguments."""
         device = one_of("device", device, ("cpu", "gpu"))
         return cls.start(
             comm, device=device, precision=one_of("precision", precision, ("single", "double"))

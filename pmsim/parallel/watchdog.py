@@ -62,4 +62,5 @@ class Watchdog:
 
     def _describe(self, waited: float, others: str) -> str:
         where = f" in {self.section()}" * bool(self.section())
-        return f"rank {self.rank} on {socket.gethostname()} has waited {waited:.0f} s for {others}{where}"
+        who = f"rank {self.rank} on {socket.gethostname()}"
+        return f"{who} has waited {waited:.0f} s for {others}{where}"

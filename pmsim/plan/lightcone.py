@@ -24,20 +24,20 @@ def check_lightcone(config: Config, start: float, findings: Findings) -> None:
     if cone.replicas > MOST_REPLICAS:
         raise InputError(
             f"the lightcone is {cone.depth:,.0f} Mpc/h deep and would hold {cone.replicas:,.0f} "
-            f"replicas of the box, beyond the limit of {MOST_REPLICAS:,}. Lower lightcone.z_max, or "
-            "raise box.size."
+            f"replicas of the box, beyond the limit of {MOST_REPLICAS:,}. Lower lightcone.z_max, "
+            "or raise box.size."
         )
     if cone.pixels * settings.shells > MOST_PIXELS:
         raise InputError(
-            f"the lightcone would have {cone.pixels * settings.shells:,} pixels, beyond the limit of "
-            f"{MOST_PIXELS:,}. Lower lightcone.nside or lightcone.shells."
+            f"the lightcone would have {cone.pixels * settings.shells:,} pixels, beyond the limit "
+            f"of {MOST_PIXELS:,}. Lower lightcone.nside or lightcone.shells."
         )
     images = cone.replicas * config.box.particles**3
     findings.notes.append(
-        f"lightcone: {settings.shells} shells to {cone.depth:,.0f} Mpc/h, with {images:.3g} crossings"
+        f"lightcone: {settings.shells} shells to {cone.depth:,.0f} Mpc/h, {images:.3g} crossings"
     )
     if cone.depth > config.box.size:
         findings.warnings.append(
-            f"the lightcone is {cone.depth:,.0f} Mpc/h deep, more than the box, so structures repeat "
-            "along the box's axes. Raise box.size, or lower lightcone.z_max"
+            f"the lightcone is {cone.depth:,.0f} Mpc/h deep, more than the box, so structures "
+            "repeat along the box's axes. Raise box.size, or lower lightcone.z_max"
         )

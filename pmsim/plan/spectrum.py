@@ -140,7 +140,8 @@ def _with_own_amplitude(
             "scale the table."
         )
     if not PLAUSIBLE_SIGMA8[0] < own < PLAUSIBLE_SIGMA8[1]:
-        doubt = f"{name}, taken to be at z = {table.redshift:g}, gives an implausible sigma8 = {own:.3g}"
+        doubt = f"{name}, taken to be at z = {table.redshift:g}, gives an implausible sigma8 = "
+        doubt += f"{own:.3g}"
         if target is None or not 0 < own < math.inf:
             raise InputError(
                 f"{doubt}. Set initial.spectrum_redshift to the table's redshift, or "
@@ -149,8 +150,8 @@ def _with_own_amplitude(
         findings.warnings.append(f"{doubt}, so only its shape is used; see spectrum_redshift")
     elif target == DEFAULT_SIGMA8 and abs(own / target - 1) > 0.002:  # old files hold it unmarked
         findings.warnings.append(
-            f"cosmology.sigma8 = {target} overrules the {own:.4f} of {name}. Remove that key to keep "
-            "the table's amplitude"
+            f"cosmology.sigma8 = {target} overrules the {own:.4f} of {name}. Remove that key to "
+            "keep the table's amplitude"
         )
     return Linear(scaled(spectrum, (target / own) ** 2) if target else spectrum, target or own, A_s)
 
@@ -167,12 +168,12 @@ def _with_primordial_amplitude(
     linear = _normalised(cold, total, cosmology.A_s, target)
     if (cosmology.A_s or cosmology.f_nl) and not 0.3 < sigma8(total) * 2.1e-9**0.5 < 2:
         raise InputError(
-            f"{name} is not normalised as CAMB and CLASS do it, so it cannot serve cosmology.A_s or "
-            "f_nl. Check initial.spectrum_redshift, or use cosmology.sigma8."
+            f"{name} is not normalised as CAMB and CLASS do it, so it cannot serve cosmology.A_s "
+            "or f_nl. Check initial.spectrum_redshift, or use cosmology.sigma8."
         )
     if not (target or cosmology.A_s):
         findings.warnings.append(
-            f"a transfer function has no amplitude, so cosmology.sigma8 is taken to be {DEFAULT_SIGMA8}"
+            f"a transfer function has no amplitude, so cosmology.sigma8 = {DEFAULT_SIGMA8} is used"
         )
     return linear
 

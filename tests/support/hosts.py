@@ -1,4 +1,4 @@
-"""Three hosts on this machine: network namespaces on a bridge that leads nowhere else. Needs root."""
+"""Three hosts on this machine: network namespaces on a bridge with no way out. Needs root."""
 
 import os
 import shlex
@@ -55,7 +55,8 @@ class Hosts:
         """What each host can send in a second."""
         for name in self.names:
             ip(
-                f"netns exec {name} tc qdisc replace dev eth0 root tbf rate {megabits}mbit burst 16kb latency 2s"
+                f"netns exec {name} tc qdisc replace dev eth0 root tbf rate {megabits}mbit "
+                "burst 16kb latency 2s"
             )
 
     def processes(self, host):
@@ -71,7 +72,8 @@ def three_hosts(folder):
         for n, name in enumerate(hosts.names):
             ip(f"netns add {name}")
             ip(
-                f"-n {hosts.switch} link add port{n} up master bridge0 type veth peer eth0 netns {name}"
+                f"-n {hosts.switch} link add port{n} up master bridge0 "
+                f"type veth peer eth0 netns {name}"
             )
             ip(f"-n {name} address add 10.78.0.{n + 1}/24 dev eth0")
             for link in ("lo", "eth0"):

@@ -52,9 +52,13 @@ def test_the_lowest_declared_versions(tmp_path):
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
     (tmp_path / "p.toml").write_text(
         'preset = "balanced"\nbox = {size = 32, particles = 16}\n'
-        "output = {halos = true, multipoles = true, grid = 8}\nlightcone = {z_max = 0.01, nside = 4}\n"
+        "output = {halos = true, multipoles = true, grid = 8}\n"
+        "lightcone = {z_max = 0.01, nside = 4}\n"
     )
-    gradient = "import pmsim; s, back = pmsim.vjp(pmsim.Config(box={'size': 99, 'particles': 8})); print(back(s.local_displacements()).cosmology)"
+    gradient = (
+        "import pmsim; s, back = pmsim.vjp(pmsim.Config(box={'size': 99, 'particles': 8}));"
+        "print(back(s.local_displacements()).cosmology)"
+    )
     for command in (
         ["pip", "install", "-q", "./source", *floors],
         ["mpirun", "-n", "2", "pmsim", "run", "p.toml"],

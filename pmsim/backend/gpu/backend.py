@@ -113,7 +113,7 @@ class GpuBackend(Backend):
             self.fft(target, axis, inverse=True)
 
     def to_modes(self, real: Array, modes: Array, axes: tuple[int, ...]) -> None:
-        """A mesh's modes begin before its cells, so going forwards overwrites only what is spent."""
+        """A mesh's modes begin before its cells, so they overwrite only spent planes."""
         for planes in self._batches(modes, 0):
             # cuFFT needs reals that are aligned like complex numbers.
             batch = real[planes].copy() if real.shape[2] % 2 else real[planes]

@@ -41,7 +41,7 @@ class Staging:
         stream.synchronize()  # the next swap uses the same buffers
 
     def _buffers(self, arrays: list[Any]) -> list[np.ndarray]:
-        """A twin of each array on the host. Those beyond the limit of pinned memory are pageable."""
+        """A twin of each array on the host. Those beyond the limit are not pinned."""
         starts = np.cumsum([0] + [-(-array.nbytes // ALIGNMENT) * ALIGNMENT for array in arrays])
         if self._pinned.size < min(starts[-1], PINNED_BYTES):
             self._pinned = np.empty(0, np.uint8)

@@ -107,12 +107,13 @@ class Gadget(Format):
         notes = [
             "A whole parameter file for Gadget-4. Set MaxMemSize (MB a rank) and the output times.",
             f"Put these in Config.sh, one on each line: {' '.join(options)}",
-            "Leave out NGENIC and CREATE_GRID: with them Gadget-4 does not start from this snapshot.",
+            "Leave out NGENIC and CREATE_GRID: with them Gadget-4 ignores this snapshot.",
         ]
         if self.m_nu:
             notes.append(
-                f"Omega0 includes smooth neutrinos of {self.m_nu:g} eV that no particle carries. Plain "
-                "Gadget-4 lacks those: add neutrino particles, or use a version that models them."
+                f"Omega0 includes smooth neutrinos of {self.m_nu:g} eV that no particle carries. "
+                "Plain Gadget-4 lacks those: add neutrino particles, or use a version that models "
+                "them."
             )
         if (self.background.w0, self.background.wa) != (-1, 0):
             notes.append("This run has dynamical dark energy, which plain Gadget-4 does not model.")

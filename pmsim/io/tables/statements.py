@@ -13,8 +13,11 @@ TITLE, NOTES, NAME = "column's title", "header", "name"  # from the most certain
 _NUMBER = r"(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)"
 _IS = r"""['"]?\s*[=:]\s*['"\[]?\s*"""
 _REDSHIFT = re.compile(
-    rf"(?:(?<![\w-])z(?:_?(?:pk|out|output))?{_IS}|\bredshifts?(?:\(1\))?(?:{_IS}|\s+(?:of\s+)?)|\bat z\s+)"
-    + _NUMBER
+    rf"""(?: (?<![\w-]) z (?:_?(?:pk|out|output))? {_IS}         # z = 1, z_pk: 1
+           | \b redshifts? (?:\(1\))? (?:{_IS} | \s+(?:of\s+)?)  # redshift 1
+           | \b at \s z \s+
+         ) {_NUMBER}""",
+    re.VERBOSE,
 )
 _SCALE_FACTOR = re.compile(
     rf"(?:(?<![\w-])a{_IS}|\b(?:scale|expansion)[ _-]?factor(?:{_IS}|\s+)){_NUMBER}"
@@ -37,9 +40,13 @@ _DENIED = re.compile(
 _LINEAR = re.compile(r"(?<![a-z])(?<!non[-_ ])(?:pk?)?lin(?:ear)?(?![a-z])")
 _COLD = re.compile(r"(?<![a-z])(?:pk?)?(?:cb|bc|no_?nu|cold|cdm\s*\+\s*b\w*)(?![a-z])")
 
-_H = r"(?:little)?h(?:inv)?(?:\^?\{?-?\d\}?)?"
+_H = r"(?:little)?h(?:inv)?(?:\^?-?\d)?"
 _UNIT = re.compile(
-    rf"(?<![a-z])(?:(?:1|inv\w*|per|{_H})\s*[/*_ ]?\s*|/)?\(?([kmg])pc(?:\s*[/*_ ]?\s*{_H}(?![a-z]))?\)?\s*\^?\{{?(-?[13]\b)?(?:\}}?\s*[/ ]\s*{_H}(?![a-z]))?"
+    rf"""(?<![a-z]) (?: (?:1|inv\w*|per|{_H}) \s*[/*_ ]?\s* | / )?  # 1/, inverse, h/ or h^-3
+         \(? ([kmg])pc (?:\s*[/*_ ]?\s* {_H}(?![a-z]))? \)?         # Mpc or (Mpc/h)
+         \s* \^? (-?[13]\b)?                                        # the power
+         (?:\s*[/ ]\s* {_H}(?![a-z]))?                              # /h^3""",
+    re.VERBOSE,
 )
 _HAS_H = re.compile(rf"(?<![a-z]){_H}(?:(?![a-z])|(?=[kmg]pc))|pch(?![a-z])|^kh")
 _PARAMETERS = {
