@@ -4,7 +4,7 @@ import math
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from .tables import MAX_STEPS
+from .values import MAX_STEPS
 
 USUAL_SPACING = 2.0  # Mpc/h
 

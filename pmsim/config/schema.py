@@ -22,10 +22,9 @@ from .tables import (
     Initial,
     Lightcone,
     Output,
-    Table,
     Time,
-    Word,
 )
+from .values import Table, Word
 
 DEFAULT_SIGMA8 = 0.8
 SOFTENING_PER_SPACING = 1 / 30  # Tree-PM's default

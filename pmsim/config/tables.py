@@ -3,81 +3,45 @@
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..cosmology.background import NEUTRINO_EV, Background
+from .values import (
+    BUILT_IN_SPECTRA,
+    MAX_STEPS,
+    Assignment,
+    Count,
+    Flag,
+    Gradient,
+    Interlace,
+    Number,
+    Positive,
+    Precision,
+    Redshift,
+    Redshifts,
+    Resample,
+    Table,
+    TableFormat,
+    Text,
+    Whole,
+    Word,
+    as_list,
+    as_word,
+    must_be_even,
+    spectrum_name,
+    steps_or_auto,
+)
 
-MAX_STEPS = 10_000
-BUILT_IN_SPECTRA = ("eisenstein-hu", "camb")
 SHORT_RANGE_METHODS = ("p3m", "treepm")
-
-
-def _plain(value: Any) -> Any:
-    """A script's NumPy numbers, arrays and paths as TOML would give them, and 256.0 as 256."""
-    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-        return int(value)
-    return str(value) if isinstance(value, Path) else value
-
-
-def _word(value: Any) -> Any:
-    if isinstance(value, bool):  # Python would take true for 1
-        return str(value)
-    return value.strip().lower().replace("_", "-") if isinstance(value, str) else _plain(value)
-
-
-def _list(value: Any) -> Any:
-    value = _plain(value)
-    return tuple(value) if isinstance(value, list | tuple) else (value,)
-
-
-def _even(value: int) -> int:
-    if value % 2:
-        raise ValueError(f"must be even, such as {value + 1}")
-    return value
-
-
-def _steps_or_auto(value: Any) -> int | str:
-    value = _word(value)
-    if value != "auto" and not (isinstance(value, int) and value >= 0):
-        raise ValueError('must be "auto" or a whole number from 0')
-    return value
-
-
-def _spectrum(value: str) -> str:
-    return _word(value) if _word(value) in BUILT_IN_SPECTRA else value
-
-
 _background = lru_cache(maxsize=64)(Background)  # each solves for its growth only once
-
-Word = BeforeValidator(_word)
-Number = Annotated[float, BeforeValidator(_plain)]
-Whole = Annotated[int, BeforeValidator(_plain)]
-Flag = Annotated[bool, BeforeValidator(_plain)]
-Text = Annotated[str, Field(min_length=1, pattern="^[^\\x00]*$"), BeforeValidator(_plain)]
-Positive = Annotated[Number, Field(gt=0)]
-Count = Annotated[Whole, Field(ge=1)]
-Redshift = Annotated[Number, Field(ge=0, le=1e6)]
-Redshifts = Annotated[tuple[Redshift, ...], Field(max_length=MAX_STEPS), BeforeValidator(_list)]
-Assignment = Annotated[Literal["ngp", "cic", "tsc", "pcs"], Word]
-Interlace = Annotated[Literal[1, 2, 4, 8], Word]
-Gradient = Annotated[Literal["spectral", "fd2", "fd4"], Word]
-Precision = Annotated[Literal["single", "double"], Word]
-Resample = Annotated[Whole, Field(ge=1, le=64)]
-TableFormat = Literal["auto", "power", "log10", "camb-transfer", "class-transfer"]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 
 
 class Box(Table):
     size: Annotated[Number, Field(ge=1e-3, le=1e6)]
-    particles: Annotated[Whole, Field(ge=8, le=16384), AfterValidator(_even)]
+    particles: Annotated[Whole, Field(ge=8, le=16384), AfterValidator(must_be_even)]
 
     @property
     def spacing(self) -> float:
@@ -123,10 +87,10 @@ class Cosmology(Table):
 class Initial(Table):
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
     generator: Annotated[Literal["pmsim", "ngenic"], Word] = "pmsim"
-    spectrum: Annotated[Text, AfterValidator(_spectrum)] = "eisenstein-hu"
+    spectrum: Annotated[Text, AfterValidator(spectrum_name)] = "eisenstein-hu"
     spectrum_redshift: Redshift | None = None
     spectrum_format: Annotated[TableFormat, Word] = "auto"
-    spectrum_columns: Annotated[tuple[Count, Count], BeforeValidator(_list)] | None = None
+    spectrum_columns: Annotated[tuple[Count, Count], BeforeValidator(as_list)] | None = None
     spectrum_units: Annotated[Literal["h/mpc", "1/mpc"], Word] | None = None
     spectrum_header: Flag = True
     cutoff: Annotated[Literal["cube", "sphere"], Word] = "cube"
@@ -201,7 +165,9 @@ class Stage(Table):
     @model_validator(mode="before")
     @classmethod
     def _pairs_have_no_sheet(cls, values: Any) -> Any:
-        has_pairs = isinstance(values, dict) and _word(values.get("method")) in SHORT_RANGE_METHODS
+        has_pairs = (
+            isinstance(values, dict) and as_word(values.get("method")) in SHORT_RANGE_METHODS
+        )
         return {"resample": 1, **values} if has_pairs else values
 
     @model_validator(mode="after")
@@ -216,7 +182,7 @@ class Stage(Table):
 
 
 class EarlyStage(Stage):
-    steps: Annotated[Any, AfterValidator(_steps_or_auto)] = "auto"
+    steps: Annotated[Any, AfterValidator(steps_or_auto)] = "auto"
     assignment: Assignment = "pcs"
     resample: Resample = 2
     interlace: Interlace = 2
@@ -260,7 +226,7 @@ class Lightcone(Table):
     nside: Annotated[Whole, Field(ge=1, le=8192)] = 256
     shells: Annotated[Whole, Field(ge=1, le=1000)] = 20
     observer: Annotated[
-        tuple[Number, ...], Field(min_length=3, max_length=3), BeforeValidator(_list)
+        tuple[Number, ...], Field(min_length=3, max_length=3), BeforeValidator(as_list)
     ] = (0.0, 0.0, 0.0)
 
     @model_validator(mode="after")

@@ -20,7 +20,8 @@ PATIENCE = 10.0  # seconds for a network file system to show a new file
 
 def require_same_parameters(comm: Communicator, config: Config) -> None:
     """A script reads its parameters on every rank, perhaps from copies that differ."""
-    mine = flatten(config.model_dump(exclude={"compute": {"threads", "fft_library", "device"}}))
+    mine = flatten(config.model_dump(exclude={"compute", "checkpoint"}))
+    del mine["output.directory"]  # rank 0's counts
     first = comm.on_root(lambda: mine)
     with comm.together():
         for key in [key for key in mine if mine[key] != first[key]][:1]:

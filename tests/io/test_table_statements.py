@@ -143,6 +143,7 @@ def test_doubts_and_damage_stop_the_run(read, content, message):
         (text(K, NONLINEAR), "out_pk_nl.dat", "linear spectrum"),
         (CLEAN.replace(" ", "", 1), "table", "line 1, which looks like a broken row"),
         (CLEAN[17:], "table", "line 1, which looks like a broken row"),
+        ("#DIV/0!" + CLEAN[16:], "table", "line 1, which looks like a broken row"),
         (changed(200, 1.3), "table", "line 201 that jumps"),
         (text(K, P, header="# Omega_m = 0.25\n"), "table", "omega_m = 0.25"),
         (text(K, EARLY, header="# sigma_8 = 0.9\n"), "table", "sigma8 = 0.9"),

@@ -1,131 +1,22 @@
-"""Spreads the CPU kernels and transforms over one rank's threads."""
+"""Spreads the CPU's kernels over one rank's threads."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from ..base import Backend
-from ..operands import Array, CellList, Cloud, Filter, PairLaw, Slab, Window
+from ..operands import Array, CellList, Cloud, PairLaw, Slab, Window
 from . import cells, pairs
+from .arrays import CpuArrays
 from .assignment import deposit_kernel, gather_kernel, gradient_kernel, lanes_for
-from .fields import bin_kernel, dot_kernel, drift_kernel, multiply_kernel
+from .fields import bin_kernel, dot_kernel, drift_kernel
 from .locate import Row, new_row, strays_kernel
-from .memory import Recycler, aligned
-from .transforms import describe, transforms_from
 
-CACHE_BYTES = 1 << 20  # work on this much at a time stays in a core's cache
 TILE = 16  # neighbouring lattice rows taken together, so that their cells stay in the cache
 
 
-class CpuBackend(Backend):
-    xp = np
-    wraps_indices = False
-
-    def __init__(self, precision: str, threads: int = 1, fft_library: str = "ducc0") -> None:
-        super().__init__("cpu", precision, threads)
-        self.description, self._transforms = "CPU", transforms_from(fft_library)
-        self._pool = ThreadPoolExecutor(max(threads - 1, 1))
-        self._memory = Recycler()
-
-    @property
-    def fft_library(self) -> str:
-        return describe(self._transforms)
-
-    def borrow(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        # Kernels may read one SIMD vector past the end.
-        return self._memory.borrow(size + pairs.VECTOR_BYTES)[:size].view(dtype).reshape(shape)
-
-    def release(self) -> None:
-        self._memory.release()
-
-    def to_host(self, array: Array) -> np.ndarray:
-        return array
-
-    def synchronise(self) -> None:
-        """Every call on the CPU has finished when it returns."""
-
-    def for_parts(self, work: Callable[[slice], Any], count: int) -> list[Any]:
-        return self._each(work, self._parts(count))
-
-    def _parts(self, count: int) -> list[slice]:
-        parts = max(min(self.threads, count), 1)
-        return [slice(*ends) for ends in pairwise(count * n // parts for n in range(parts + 1))]
-
-    def _each(self, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        others = [self._pool.submit(work, item) for item in items[1:]]
-        return [work(items[0]), *(other.result() for other in others)]
-
-    def copy(self, source: Array, target: Array) -> None:
-        self.for_parts(lambda part: np.copyto(target[part], source[part]), len(source))
-
-    def fft(self, modes: Array, axis: int, inverse: bool = False) -> None:
-        def transform(part: slice) -> None:
-            lines = modes[:, part] if axis == 0 else modes[part]
-            self._transforms.along(lines, lines, axis, inverse)
-
-        if modes.size:
-            self.for_parts(transform, modes.shape[1 if axis == 0 else 0])
-
-    def convolve(self, source: Array, axis: int, results: Sequence[tuple[Filter, Array]]) -> None:
-        """Each thread takes its lines through all stages, while they are in its cache."""
-        across, along, last = 1 - axis, self._transforms.along, results[-1][1]
-
-        def convolve_part(part: slice) -> None:
-            for lines, buffer in _cached_batches(source, part, across):
-                where = (slice(None),) * across + (lines,)
-                # The modes lie in the last result meanwhile, unless that is a mesh with ghosts.
-                whole, span, skip = (
-                    (last, where, 0) if last.flags.c_contiguous else (buffer, (), lines.start)
-                )
-                along(source[where], whole[span], axis, False)
-                for filter, target in results:
-                    self._multiply(whole, filter.skipping(skip, across), *span)
-                    along(whole[span], target[where], axis, True)
-
-        if source.size:
-            self.for_parts(convolve_part, source.shape[across])
-
-    def to_modes(self, real: Array, modes: Array, axes: tuple[int, ...]) -> None:
-        def transform(part: slice) -> None:
-            for planes, _ in _cached_batches(modes, part):
-                self._transforms.to_modes(real[planes], modes[planes], axes)
-
-        if modes.size:
-            self.for_parts(transform, len(real))
-
-    def from_modes(
-        self, modes: Array, real: Array, axes: tuple[int, ...], filter: Filter | None = None
-    ) -> None:
-        in_place = filter is None and np.may_share_memory(modes, real)
-
-        def transform(part: slice) -> None:
-            for planes, buffer in _cached_batches(modes, part):
-                if not in_place:
-                    buffer[...] = modes[planes]
-                if filter:
-                    self._multiply(buffer, filter)
-                self._transforms.from_modes(
-                    modes[planes] if in_place else buffer, real[planes], axes
-                )
-
-        self.for_parts(transform, len(real))
-
-    def multiply(self, modes: Array, filter: Filter) -> None:
-        self.for_parts(lambda part: self._multiply(modes, filter, part), len(modes))
-
-    def _multiply(
-        self, modes: Array, filter: Filter, planes: slice = slice(None), rows: slice = slice(None)
-    ) -> None:
-        spans = planes.indices(len(modes))[:2], rows.indices(modes.shape[1])[:2]
-        multiply_kernel(filter.squares is not None, self.real)(modes, *filter, *spans)
-
+class CpuBackend(CpuArrays):
     def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:
         drift, psi, pi = drift_kernel(self.real), psi.reshape(-1), pi.reshape(-1)
         numbers = self.real.type(interval), self.real.type(damping)
@@ -296,16 +187,6 @@ class CpuBackend(Backend):
 
 def _source(cloud: Cloud) -> tuple[Any, ...]:
     return tuple(cloud.offsets), cloud.placement
-
-
-def _cached_batches(modes: Array, part: slice, axis: int = 0) -> Iterator[tuple[slice, Array]]:
-    """Batches along axis 0 or 1 that fit the cache, each with a contiguous buffer of its shape."""
-    shape, layer = list(modes.shape), modes.shape[1 - axis] * modes.shape[2]
-    step = max(min(CACHE_BYTES // (modes.itemsize * layer), part.stop - part.start), 1)
-    buffer = aligned(step * layer * modes.itemsize).view(modes.dtype)
-    for start in range(part.start, part.stop, step):
-        shape[axis] = count = min(step, part.stop - start)
-        yield slice(start, start + count), buffer[: count * layer].reshape(shape)
 
 
 @lru_cache(maxsize=8)

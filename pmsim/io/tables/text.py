@@ -13,6 +13,7 @@ from ...files.text import read_text
 from .columns import LIMIT_MIB, LIMIT_ROWS, Columns, Unclear, is_wave_number
 
 _COMMENT = re.compile(r"#|%|!|//")
+_SPREADSHEET_ERROR = re.compile(r"#(?:DIV/0!|N/A|VALUE!|NUM!|REF!|NAME\?)")  # which is no comment
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
 _SIGNS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width forms
 _NUMERIC = re.compile(r"[-+]?(?:[.,]?\d[\d.,]*(?:[eEdD]?[-+]?\d{1,3})?|nan|inf(?:inity)?)", re.I)
@@ -29,7 +30,8 @@ _WITH_POINT, _WITH_COMMA = _number_pattern(".", ","), _number_pattern(",", ".")
 
 
 def read_text_table(path: Path, what: str) -> Columns:
-    lines = read_text(path, what, LIMIT_MIB).translate(_SIGNS).split("\n")
+    text = read_text(path, what, LIMIT_MIB).translate(_SIGNS)
+    lines = _SPREADSHEET_ERROR.sub("error", text).split("\n")
     if len(lines) > 2 * LIMIT_ROWS or sum(map(bool, lines)) > LIMIT_ROWS:
         raise InputError(f"{what} {path} has more than {LIMIT_ROWS} lines. Thin it out.")
     cells = {n: _cells(_COMMENT.split(line, 1)[0]) for n, line in enumerate(lines, start=1)}
@@ -66,15 +68,19 @@ def read_text_table(path: Path, what: str) -> Columns:
         f"has {lines[n - 1].strip()[:60]!r} on line {n}, which looks like a broken row and is left "
         "out. Correct it, or put # in front"
         for n, row in cells.items()
-        if n not in numeric and _looks_like_data(row)
+        if n not in numeric and _looks_like_data(row, width, n == rows[0] - 1)
     ]
     notes = [note[:1000] for note in dict.fromkeys(notes) if note][:1000]
     return table._replace(titles=titles, notes=notes, doubts=doubts[:3])
 
 
-def _looks_like_data(row: list[str]) -> bool:
+def _looks_like_data(row: list[str], width: int, is_next_to_data: bool) -> bool:
     """Mostly digits, with decimals. A count of rows or a date is no such thing."""
-    text = "".join(row)
+    text, ending = "".join(row), row[1 - width :]
+    if is_next_to_data and len(row) == width and not re.search("[=:]", text):
+        text = (
+            "".join(ending) if all(map(_NUMERIC.fullmatch, ending)) else text
+        )  # whatever k became
     is_date = re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", row[0])
     has_words = re.search(r"[A-Za-z_]{4}|[=:]", text) or sum(map(str.isdigit, text)) < len(text) / 2
     return bool(re.search(r"\d[.,]\d|\d[eEdD][-+]?\d", " ".join(row))) and not (

@@ -39,7 +39,7 @@ class Verdict:
                 f"initial.spectrum_redshift = {given:g}. Correct that key, or {DISREGARD}."
             )
         redshift = given if given is not None else stated[0].value if stated else 0.0
-        named = [s.value for s in self._best("redshift", NAME)]
+        named = [s.value for s in self._best("redshift", NAME) if given is None]
         if named and not any(math.isclose(1 + z, 1 + redshift, rel_tol=0.01) for z in named):
             self.warnings.append(
                 f"is taken to be at z = {redshift:g}, but its name suggests z = {named[0]:g}. Set "

@@ -1,0 +1,67 @@
+"""The kinds of values that parameters take, as files and scripts spell them."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+MAX_STEPS = 10_000
+BUILT_IN_SPECTRA = ("eisenstein-hu", "camb")
+
+
+def _plain(value: Any) -> Any:
+    """A script's NumPy numbers, arrays and paths as TOML would give them, and 256.0 as 256."""
+    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return int(value)
+    return str(value) if isinstance(value, Path) else value
+
+
+def as_word(value: Any) -> Any:
+    if isinstance(value, bool):  # Python would take true for 1
+        return str(value)
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else _plain(value)
+
+
+def as_list(value: Any) -> Any:
+    value = _plain(value)
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+def must_be_even(value: int) -> int:
+    if value % 2:
+        raise ValueError(f"must be even, such as {value + 1}")
+    return value
+
+
+def steps_or_auto(value: Any) -> int | str:
+    value = as_word(value)
+    if value != "auto" and not (isinstance(value, int) and value >= 0):
+        raise ValueError('must be "auto" or a whole number from 0')
+    return value
+
+
+def spectrum_name(value: str) -> str:
+    return as_word(value) if as_word(value) in BUILT_IN_SPECTRA else value
+
+
+Word = BeforeValidator(as_word)
+Number = Annotated[float, BeforeValidator(_plain)]
+Whole = Annotated[int, BeforeValidator(_plain)]
+Flag = Annotated[bool, BeforeValidator(_plain)]
+Text = Annotated[str, Field(min_length=1, pattern="^[^\\x00]*$"), BeforeValidator(_plain)]
+Positive = Annotated[Number, Field(gt=0)]
+Count = Annotated[Whole, Field(ge=1)]
+Redshift = Annotated[Number, Field(ge=0, le=1e6)]
+Redshifts = Annotated[tuple[Redshift, ...], Field(max_length=MAX_STEPS), BeforeValidator(as_list)]
+Assignment = Annotated[Literal["ngp", "cic", "tsc", "pcs"], Word]
+Interlace = Annotated[Literal[1, 2, 4, 8], Word]
+Gradient = Annotated[Literal["spectral", "fd2", "fd4"], Word]
+Precision = Annotated[Literal["single", "double"], Word]
+Resample = Annotated[Whole, Field(ge=1, le=64)]
+TableFormat = Literal["auto", "power", "log10", "camb-transfer", "class-transfer"]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
