@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import pmsim
 
-experiment = Experiment(__doc__, particles=96, seed=7)
+experiment = Experiment(__doc__, particles=96, seed=7, spacings=4)
 side, RUNS = experiment.side, (None, "fast", "balanced", "precise")
 GADGET = np.load(Path(__file__).parents[1] / "tests" / "data" / "gadget4_128.npz")
 GADGET_SECONDS = 1640  # on one core of a 2.0 GHz Xeon
@@ -72,14 +72,15 @@ results = {preset or "no preset": against_gadget(preset) for preset in RUNS}
 figure = Figure(figsize=(10, 4), layout="constrained")
 left, right = figure.subplots(1, 2)
 for name, (seconds, errors, _) in results.items():
-    point = seconds, 100 * abs(errors[GADGET["k"] <= 1.02]).max()
+    point = seconds, 100 * abs(errors[GADGET["k"] <= 2]).max()
     left.loglog(*point, "o")
     left.annotate(name, point, (6, 4), textcoords="offset points")
     right.semilogx(GADGET["k"], 100 * errors, label=name)
 left.axvline(GADGET_SECONDS, color="k")
 left.text(0.9 * GADGET_SECONDS, 2, "Gadget-4\n(the reference)", ha="right")
-left.set(xlabel="core seconds, 64³ particles", ylabel="largest error in P up to k = 1 h/Mpc [%]")
-left.set_yticks([0.3, 1, 3, 10], ["0.3", "1", "3", "10"])
+left.set(xlabel="core seconds, 64³ particles", ylabel="largest error in P up to k = 2 h/Mpc [%]")
+left.set_yticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
+left.set_ylim(0.3, 60)
 right.axhspan(-1, 1, color="0.9")
 right.set(xlabel="k [h/Mpc]", ylabel="P over Gadget-4's, less one [%]", ylim=(-15, 4))
 right.legend()
@@ -92,7 +93,7 @@ if experiment.is_root:
     save_table(experiment.results / "gadget4.md", titles, rows)
 
 table = []
-for spacing in (4, 2, 1, 0.5):
+for spacing in (4, 2, 1, 0.5)[: experiment.arguments.spacings]:
     table += against_a_converged_run(spacing)
     titles = [f"z = {z}: {what}" for z in (0, 1) for what in ("1%", "5%", "halos")]
     if experiment.is_root:

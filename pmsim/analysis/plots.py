@@ -77,7 +77,8 @@ def plot_sky(path: Path, kappa: np.ndarray, redshift: float) -> None:
     angles = np.stack(np.meshgrid(middles[0], middles[1] % (2 * np.pi), indexing="ij"), axis=-1)
     image = kappa[Healpix_Base(round((len(kappa) / 12) ** 0.5), "RING").ang2pix(angles)]
     figure = Figure(figsize=(9, 5.4), layout="constrained")
-    axes = figure.add_subplot(projection="mollweide", xticks=[], yticks=[])
+    axes = figure.add_subplot(projection="mollweide")
+    axes.set_axis_off()
     axes.set_title(f"Convergence for sources at redshift {redshift:.3g}")
     low, high = np.quantile(image, [0.002, 0.995])
     picture = axes.pcolormesh(longitude, latitude, image, cmap="magma", vmin=low, vmax=high)
