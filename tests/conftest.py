@@ -1,6 +1,7 @@
 """Tests run twice: alone, and under `mpirun ... pytest --only-mpi`.
 
-Those marked `mpi` run only the second time, and those marked `any_ranks` both times.
+Those marked `mpi` run only the second time, and those marked `any_ranks` both times. Of the
+latter, the second time takes only each test's first case, unless EVERY_CASE is set.
 """
 
 import io
@@ -32,9 +33,10 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--only-mpi"):
-        for item in items:
-            if item.get_closest_marker("any_ranks"):
-                item.add_marker(pytest.mark.mpi)
+        cases = [item for item in items if item.get_closest_marker("any_ranks")]
+        firsts = {item.function: item for item in reversed(cases)}.values()
+        for item in cases if os.environ.get("EVERY_CASE") else firsts:
+            item.add_marker(pytest.mark.mpi)
     unwanted = [
         item
         for item in items

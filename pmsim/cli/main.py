@@ -4,10 +4,8 @@ import gc
 import os
 import resource
 import sys
-import threading
 import time
 import traceback
-from pathlib import Path
 from typing import Any, NoReturn
 
 import click
@@ -18,7 +16,8 @@ from .analyse import bispectrum, grid, halos, multipoles, plot, power
 from .check import check, init
 from .console import is_spokesman, show_log
 from .doctor import doctor
-from .run import STOPPED, run
+from .run import run
+from .stall import leave
 
 FAILED, BAD_INPUT = 1, 2
 LEAST_ADDRESS_SPACE = 800 << 20
@@ -48,7 +47,7 @@ def main() -> NoReturn:
     except InputError as error:
         status = _refuse(str(error), BAD_INPUT)
     except Stalled as error:
-        _leave(error)
+        leave(error)
     except RunError as error:
         status = _refuse(str(error), FAILED)
     except click.Abort:
@@ -73,21 +72,6 @@ def _running_mpi() -> Any:
     from ..parallel.launch import running_mpi
 
     return running_mpi()
-
-
-def _leave(stall: Stalled) -> NoReturn:
-    """Without a word to MPI, whose abort would itself wait for a lost host.
-
-    The launcher kills the ranks that do not answer, and may report their status instead of ours. So
-    the SLURM templates name a file in PMSIM_STALLED, which tells them to requeue.
-    """
-    click.echo(f"pmsim: error: {stall}", err=True)
-    if marker := os.environ.get("PMSIM_STALLED"):
-        touch = threading.Thread(target=Path(marker).touch, daemon=True)  # the disk may hang too
-        touch.start()
-        touch.join(10)
-    time.sleep(2)  # for the other ranks to speak, and the launcher to pass it on
-    os._exit(STOPPED)
 
 
 def _refuse(message: str, status: int, usage: click.ClickException | None = None) -> int:

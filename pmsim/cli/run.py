@@ -66,7 +66,7 @@ def run(params: str, changes: tuple[str, ...], resume: bool, overwrite: bool) ->
     """
     started, signals = time.time(), _Signals()
     signals.catch()
-    from ..parallel.launch import world
+    from ..parallel.launch import unname_shared_memory, world
 
     world()
     signals.catch()  # again, since MPICH takes SIGUSR1 for itself when it starts
@@ -74,6 +74,7 @@ def run(params: str, changes: tuple[str, ...], resume: bool, overwrite: bool) ->
     from ..parallel.communicator import Communicator
 
     config = Communicator(world()).on_root(lambda: options.load(params, changes))
+    unname_shared_memory()
     Communicator(world()).on_root(lambda: _warn_if_in_another_run(params, config.output.directory))
     with ExitStack() as display:
 

@@ -25,6 +25,7 @@ def count_particles(
         mesh.clear()
     for cloud in clouds:
         deposit(mesh, cloud, window, shift)
+        del cloud  # so that the next one can have its memory
     mesh.fold_ghosts()
 
 

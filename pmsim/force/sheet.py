@@ -27,7 +27,8 @@ def sheet_copies(lattice: Lattice, psi: Array, resample: int) -> Iterator[Cloud]
                 batch = shifted(lattice, slab[:, planes], 2, z)
                 for y in phases:
                     yield lattice.cloud(shifted(lattice, batch, 1, y), planes.start, (x, y, z))
-        del slab, batch  # so that the next slab can have their memory
+                del batch  # so that the next one can have its memory
+        del slab
 
 
 def pull_back_copies(

@@ -1,7 +1,8 @@
 """The little of MPI that pmsim needs. One rank needs no MPI library at all.
 
 Small agreements are built on reductions and broadcasts, which take about log P messages a rank in
-every MPI. Its all-to-alls and non-blocking gathers may take P.
+every MPI. Its all-to-alls and non-blocking gathers may take P. Every receive names its source:
+MPICH has been seen to hang on one that did not, over TCP.
 """
 
 import itertools
@@ -19,7 +20,7 @@ from .watchdog import Watchdog
 
 T = TypeVar("T")
 MESSAGE_ELEMENTS = 1 << 27  # longer arrays go in pieces, since many MPIs count in 32 bits
-DATA, COUNT = 0, 1  # tags
+TAG = 0
 
 
 class Pending(NamedTuple):
@@ -46,10 +47,13 @@ class Communicator:
 
     def send(self, array: Any, rank: int) -> Pending:
         self.bytes_sent += array.nbytes
-        return Pending([self.mpi.Isend(piece, rank, DATA) for piece in _pieces(array)], rank)
+        return self._send(array, rank)
+
+    def _send(self, array: Any, rank: int) -> Pending:
+        return Pending([self.mpi.Isend(piece, rank, TAG) for piece in _pieces(array)], rank)
 
     def receive(self, array: Any, rank: int) -> Pending:
-        return Pending([self.mpi.Irecv(piece, rank, DATA) for piece in _pieces(array)], rank)
+        return Pending([self.mpi.Irecv(piece, rank, TAG) for piece in _pieces(array)], rank)
 
     def wait(self, requests: list[Pending]) -> None:
         """Wait for what `send` and `receive` returned, without starving ranks that share a core."""
@@ -82,16 +86,19 @@ class Communicator:
         self.any(False)
 
     def alltoall(self, counts: ArrayLike) -> np.ndarray:
-        """Give counts[r] to rank r. Returns what each rank gave to this one. Zeros are not sent."""
-        given, received = np.asarray(counts, np.int64), np.zeros(self.size, np.int64)
-        received[self.rank] = given[self.rank]
-        wanted = (given != 0) & (np.arange(self.size) != self.rank)
-        inbox = np.empty((self.sum(wanted.astype(np.int32))[self.rank], 2), np.int64)
-        outbox = {int(r): np.array([self.rank, given[r]]) for r in np.flatnonzero(wanted)}
-        requests = [Pending([self.mpi.Irecv(row, tag=COUNT) for row in inbox])]
-        self.wait(requests + [Pending([self.mpi.Isend(v, r, COUNT)], r) for r, v in outbox.items()])
-        received[inbox[:, 0]] = inbox[:, 1]
-        return received
+        """Give counts[r] to rank r. Returns what each rank gave to this one.
+
+        This is Bruck's algorithm: a count that must go d ranks onward hops once for each bit of d.
+        """
+        distances = np.arange(self.size)
+        held = np.roll(np.asarray(counts, np.int64), -self.rank)
+        for hop in (1 << bit for bit in range((self.size - 1).bit_length())):
+            leaving = held[hopping := distances & hop != 0]
+            arriving = np.empty_like(leaving)
+            before, after = (self.rank - hop) % self.size, (self.rank + hop) % self.size
+            self.wait([self.receive(arriving, before), self._send(leaving, after)])
+            held[hopping] = arriving
+        return held[(self.rank - distances) % self.size]
 
     def allgather(self, item: T) -> list[T]:
         """Every rank's (small, picklable) item, in rank order."""

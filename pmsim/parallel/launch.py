@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import socket
 import sys
 from collections import Counter
@@ -57,6 +58,16 @@ def load_mpi() -> Any:
             )
         MPI.Init_thread(MPI.THREAD_FUNNELED)  # asking for more can cost Open MPI its fast network
     return MPI
+
+
+def unname_shared_memory() -> None:
+    """Let MPICH's shared memory vanish with this job, however that ends. All ranks must be up.
+
+    Its name comes from SLURM's job number, so what a killed job leaves breaks the requeued one.
+    """
+    with suppress(OSError):
+        for name in re.findall(r"(?m)/dev/shm/mpich_\w+$", Path("/proc/self/maps").read_text()):
+            Path(name).unlink(missing_ok=True)
 
 
 def running_mpi() -> Any:

@@ -202,6 +202,7 @@ def test_no_cupy_is_one_clear_message(monkeypatch):
         pmsim.Simulation(config(compute__device="gpu"))
 
 
+@pytest.mark.system
 def test_doctor_compares_gpu_with_cpu():
     result = launch("doctor", cwd=ROOT, ranks=2, program=ON_STAND_IN)
     assert result.returncode == 0 and re.search(r"GPU against CPU: .* ok", result.stdout)

@@ -72,12 +72,13 @@ def test_yt(tmp_path, format, files, monkeypatch):
     snapshot = yt.load(str(write(tmp_path, output__snapshot=format, output__files=files) / name))
     data = snapshot.all_data()
     fields = (("position", "Mpc"), ("velocity", "km/s"), ("mass", "Msun"))
-    check(
-        snapshot.domain_width[0].to("Mpc"),
-        snapshot.current_redshift,
-        data["all", "particle_index"],
-        *(data["PartType1", f"particle_{field}"].to(unit) for field, unit in fields),
+    positions, velocities, masses = (
+        data["PartType1", f"particle_{field}"].to(unit) for field, unit in fields
     )
+    if format == "swift":  # yt takes the peculiar velocities of any SWIFT file to be comoving
+        velocities /= A
+    box, ids = snapshot.domain_width[0].to("Mpc"), data["all", "particle_index"]
+    check(box, snapshot.current_redshift, ids, positions, velocities, masses)
 
 
 @FILES

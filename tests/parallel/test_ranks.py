@@ -92,11 +92,12 @@ def test_agreements_send_nothing_to_ranks_that_are_not_concerned(comm):
 
     counted, calls = communicator.Communicator(world()), []
     counted.mpi, ranks = Counting(), np.arange(comm.size)
-    arrived = counted.alltoall((comm.rank + 1) * (ranks == (comm.rank + 1) % comm.size))
-    assert arrived.tolist() == ((ranks + 1) * (ranks == (comm.rank - 1) % comm.size)).tolist()
+    arrived = counted.alltoall(10 * comm.rank + ranks)
+    assert arrived.tolist() == (10 * ranks + comm.rank).tolist()
     assert counted.on_root(lambda: "root") == "root"
     assert counted.allgather("x" * comm.rank) == ["x" * rank for rank in ranks]
-    assert calls.count("Isend") == 1 and {*calls} == {"Iallreduce", "Ibcast", "Isend", "Irecv"}
+    assert calls.count("Isend") == np.ceil(np.log2(comm.size))
+    assert {*calls} == {"Iallreduce", "Ibcast", "Isend", "Irecv"}
 
 
 def test_a_stray_takes_half_the_bytes_in_single_precision(comm):

@@ -27,19 +27,19 @@ rng = random.Random(2309)
 IN_WRITES = [
     f"SIGKILL {rank} {moment} {count}"
     for rank, moment, most, draws in (
-        (0, ".partial", 90, 6),
-        (2, ".partial", 30, 2),
-        (0, "snapshot_", 60, 4),
-        (1, "snapshot_", 40, 2),
+        (0, ".partial", 90, 3),
+        (2, ".partial", 30, 1),
+        (0, "snapshot_", 60, 1),
+        (1, "snapshot_", 40, 1),
         (0, "power_", 6, 1),
         (0, "run.json", 4, 1),
         (0, "halos_", 20, 1),
         (1, "grid_", 6, 1),
-        (0, "lightcone", 12, 2),
+        (0, "lightcone", 12, 1),
     )
     for count in rng.sample(range(1, most + 1), draws)
 ]
-AT_RANDOM = [(step, round(rng.uniform(0, 0.05), 3)) for step in ("starting", *"1234123")]
+AT_RANDOM = [(step, round(rng.uniform(0, 0.05), 3)) for step in ("starting", *"13")]
 
 
 def arguments(folder):

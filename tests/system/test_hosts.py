@@ -64,7 +64,6 @@ def test_a_lost_host_ends_the_job(hosts, tmp_path, fault):
         "TERM" not in fault
     )
     arguments = *RUN, "--resume", *(f"--set={key}" for key in keys)
-    assert launch(*RUN[2:], "--set", "output.directory=warm", cwd=tmp_path, ranks=2).returncode == 0
     environment = hosts.environment | {"PMSIM_STALLED": str(tmp_path / "stalled")}
     options = {
         "stdout": subprocess.PIPE,
@@ -84,7 +83,7 @@ def test_a_lost_host_ends_the_job(hosts, tmp_path, fault):
     if "TERM" in fault:
         time.sleep(2)
         job.send_signal(signal.SIGTERM)
-    assert job.wait(90) != 0 and (tmp_path / "stalled").exists()
+    assert job.wait(60) != 0 and (tmp_path / "stalled").exists()
     message = next(line for line in job.stderr if "pmsim: error" in line)
     assert (
         "has waited" in message and ("SIGTERM" if "TERM" in fault else "stall_minutes") in message
