@@ -3,6 +3,8 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export MPIRUN ?= $(BIN)/mpirun
 PYTEST := $(BIN)/python -m pytest -q
+# The tests' oracles need not be fast, and optimising Pylians would take ten minutes.
+QUICK_INSTALL := CC="sh -c 'exec cc \"\$$@\" -O0 -g0' cc" $(BIN)/python -m pip install -q --no-compile -e
 
 .PHONY: demo test test-mpi test-launch test-system lint benchmark
 
@@ -24,8 +26,8 @@ test-launch: .venv/installed-test
 
 # Faults, several hosts, SLURM, wheels, Pylians and every CUDA variant. .ci/run lists the system packages needed.
 test-system: .venv/installed-test
-	$(BIN)/python -m pip install -q -e ".[test-system]"
-	$(PYTEST) -m system
+	$(QUICK_INSTALL) ".[test-system]"
+	$(PYTEST) -m system -n 2 --dist loadfile
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
@@ -43,7 +45,7 @@ benchmark: .venv/installed
 	touch $@
 
 .venv/installed-test: .venv/installed
-	$(BIN)/python -m pip install -q -e ".[test,lint]"
+	$(QUICK_INSTALL) ".[test,lint]"
 	$(BIN)/python -m pip install -q -e ".[fftw]" \
 	    || echo "mpi4py-fft needs FFTW's headers and did not install: its tests will be skipped"
 	touch $@

@@ -54,7 +54,7 @@ def test_the_library_installs_no_signal_handlers(tmp_path):
 def examples(language):
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))):
         for n, code in enumerate(re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())):
-            is_slow = "import jax" in code or "minimize" in code
+            is_slow = "pmsim.vjp" in code
             marks = pytest.mark.system if is_slow else pytest.mark.any_ranks
             if page.stem != "tutorial":
                 yield pytest.param(

@@ -32,6 +32,7 @@ CASES = {
     "nufft": {"force.early": {"method": "nufft", "modes": 8, "tolerance": 0.1}},
     "many steps": {"time.steps": 27, "force.early.steps": 1, "force.late.assignment": "tsc"},
 }
+RARE = "fastpm, fd2, four grids", "ngp", "nufft"  # their kernels take a minute to compile
 
 
 def loss(settings, **field):
@@ -52,7 +53,9 @@ def with_parameter(settings, name, change):
     return settings.replace({f"cosmology.{name}": getattr(settings.cosmology, name) + change})
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.system] * (name in RARE)) for name in CASES]
+)
 def test_by_the_noise(name):
     settings = BASE.replace(CASES[name])
     found = gradient(settings, noise=FIELD)
@@ -105,7 +108,7 @@ def test_through_a_grid(axis, device):
 
 @pytest.mark.parametrize("name", ["defaults", "many steps"])
 def test_the_run_has_the_bits_of_a_simulation_and_the_pullback_repeats(name):
-    settings = BASE.replace(CASES[name] | {"compute.precision": "single"})
+    settings = BASE.replace(CASES[name])
     state, pullback = pmsim.vjp(settings, noise=FIELD)
     first, second = (pullback(displacements=BY_PSI[state.local_planes]).noise for _ in range(2))
     assert np.array_equal(first, second)
@@ -115,7 +118,12 @@ def test_the_run_has_the_bits_of_a_simulation_and_the_pullback_repeats(name):
 
 
 @pytest.mark.parametrize(
-    ("changes", "limit"), [({"precision": "single"}, 1e-4), ({"device": "gpu"}, 1e-10)], ids=str
+    ("changes", "limit"),
+    [
+        ({"device": "gpu"}, 1e-10),
+        pytest.param({"precision": "single"}, 1e-4, marks=pytest.mark.system),
+    ],
+    ids=str,
 )
 def test_other_precisions_and_devices(cupy, changes, limit):
     settings = BASE.replace({"initial.fixed": True})

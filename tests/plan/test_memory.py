@@ -101,6 +101,7 @@ def test_the_prediction_covers_forces_and_products(tmp_path, changes):
     assert 0.85 * peak / (9 / 8) < arrays < 2 * peak
 
 
+@pytest.mark.system
 def test_the_prediction_covers_a_gradient():
     settings = config(48, 300, time__steps=4, compute__threads=1)
 

@@ -24,7 +24,7 @@ def test_the_wheel_without_mpi_and_then_on_two_ranks(tmp_path):
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, tmp_path / "source")
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
-    shell("pip wheel -q --no-deps ./source; rm -r source; pip install -q pmsim-*.whl")
+    shell("pip wheel -q --no-deps ./source; rm -r source; pip install -q --no-compile pmsim-*.whl")
     (wheel,) = tmp_path.glob("pmsim-*.whl")
     names = {name.rpartition("/")[2] for name in zipfile.ZipFile(wheel).namelist()}
     assert {"particles.cu", "fields.cu", "cells.cu", "template.toml", "py.typed"} <= names
@@ -60,7 +60,7 @@ def test_the_lowest_declared_versions(tmp_path):
         "print(back(s.local_displacements()).cosmology)"
     )
     for command in (
-        ["pip", "install", "-q", "./source", *floors],
+        ["pip", "install", "-q", "--no-compile", "./source", *floors],
         ["mpirun", "-n", "2", "pmsim", "run", "p.toml"],
         ["pmsim", "run", "output/parameters.toml", "--resume"],
         ["pmsim", "power", "output/snapshot_000.hdf5"],
