@@ -1,66 +1,90 @@
 """Beyond the paper: how near a run to z = 18 comes to converged LPT, and at what cost.
 
-A load of 2 has the same modes on a lattice twice as fine. That leaves room for the shorter waves
-that the flow itself makes.
+The flow makes waves shorter than the lattice can hold, and LPT on that lattice drops them. So the
+converged LPT is on a lattice twice as fine, with the same initial modes. A run with a load of 2
+takes that lattice too. All are compared at the sites of the coarse one.
+
+The error comes from the shortest waves, and the displacement that divides it from the longest. The
+last column divides it by the displacement in the paper's box instead.
 """
 
+import logging
 import time
 
 import numpy as np
-from common import SPACING, Experiment, save_table
+from common import Experiment, save_table
 from matplotlib.figure import Figure
 
 import pmsim
 
-experiment = Experiment(__doc__, particles=48, order=8, redshift=18)
-order, redshift = experiment.arguments.order, experiment.arguments.redshift
+experiment = Experiment(__doc__, particles=48, order=7, redshift=18)
+order, redshift, side = experiment.arguments.order, experiment.arguments.redshift, experiment.side
 RUNS = {  # for each cutoff and load: steps, and sheet copies a side, which is also the mesh over N
-    ("cube", 1): [(1, 2), (4, 2), (4, 4)],
+    ("cube", 1): [(1, 2), (2, 2), (4, 2), (4, 3), (8, 4)],
     ("sphere", 1): [(1, 2), (2, 2), (4, 2), (4, 3), (8, 3), (8, 4)],
     ("sphere", 2): [(2, 1), (4, 2), (8, 2), (16, 2)],
 }
+logging.getLogger("pmsim").setLevel(logging.ERROR)  # this noise is not white, and on purpose
 
 
-def start(cutoff: str, load: int, steps: int, resample: int) -> pmsim.Simulation:
-    side = load * experiment.side
-    config = experiment.config.replace(
-        {
-            "box.particles": side,
-            "initial.cutoff": cutoff,
-            "time": {"z_end": redshift, "steps": steps, "integrator": "bullfrog"},
-            "force.early": {"steps": steps, "resample": resample, "mesh": resample * side},
-            "compute.precision": "double",
-        }
+def noise(cutoff: str, load: int) -> np.ndarray:
+    """The same modes on a lattice of any load."""
+    n = np.arange(1 - side // 2, side // 2)
+    modes = np.fft.fftn(np.random.default_rng(1).standard_normal((side,) * 3))[np.ix_(n, n, n)]
+    if cutoff == "sphere":
+        modes *= n[:, None, None] ** 2 + n[:, None] ** 2 + n**2 <= (side / 2) ** 2
+    padded = np.zeros((load * side,) * 3, complex)
+    padded[np.ix_(n, n, n)] = load**1.5 * modes
+    return np.fft.ifftn(padded).real
+
+
+def start(cutoff: str, load: int, steps: int = 1, resample: int = 2) -> pmsim.Simulation:
+    changes = {
+        "box.particles": load * side,
+        "time": {"z_end": redshift, "steps": steps, "integrator": "bullfrog"},
+        "force.early": {"steps": steps, "resample": resample, "mesh": resample * load * side},
+        "compute.precision": "double",
+    }
+    return pmsim.Simulation(experiment.config.replace(changes), noise=noise(cutoff, load))
+
+
+def at_coarse_sites(state: pmsim.State) -> np.ndarray:
+    psi = state.gather(state.local_displacements())
+    return psi[(slice(None, None, len(psi) // side),) * 3]
+
+
+def residual(psi: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.linalg.norm(psi - reference) / np.linalg.norm(reference))
+
+
+converged, coarse, rows, unit = {}, {}, [], 0.0
+for cutoff in ("cube", "sphere"):
+    converged[cutoff], coarse[cutoff] = (
+        at_coarse_sites(start(cutoff, load).lpt(order, redshift)) for load in (2, 1)
     )
-    if load == 1:
-        return pmsim.Simulation(config)
-    n = np.fft.fftfreq(side, 1 / side) ** 2
-    inside = n[:, None, None] + n[:, None] + n <= (experiment.size / SPACING / 2) ** 2
-    white = np.fft.fftn(np.random.default_rng(1).standard_normal((side,) * 3)) * inside
-    return pmsim.Simulation(config, noise=np.fft.ifftn(white).real)
+    rows.append([cutoff, 1, f"{order}LPT", "", "", residual(coarse[cutoff], converged[cutoff]), ""])
+lower = at_coarse_sites(start("sphere", 2).lpt(order - 1, redshift))
+rows.append(["sphere", 2, f"{order - 1}LPT", "", "", residual(lower, converged["sphere"]), ""])
 
+large = pmsim.Simulation(experiment.config.replace({"box": {"size": 100, "particles": 64}}))
+papers_box = large.lpt(1, redshift)
+to_papers_box = converged["cube"].std() / papers_box.gather(papers_box.local_displacements()).std()
 
-rows, unit, figure = [], 0.0, Figure(figsize=(6.4, 4.4), layout="constrained")
+figure = Figure(figsize=(6.4, 4.4), layout="constrained")
 axes = figure.add_subplot(xlabel="cost, in the paper's steps", ylabel="residual against LPT")
-start("cube", 1, 1, 2).run()  # loads the kernels
+start("cube", 1).run()  # loads the kernels
 for (cutoff, load), settings in RUNS.items():
-    best, lower = (start(cutoff, load, 1, 2).lpt(n, redshift) for n in (order, order - 1))
     for steps, resample in settings:
-        simulation, clock = start(cutoff, load, steps, resample), time.perf_counter()
-        state = simulation.run()
-        seconds, residuals = (
-            time.perf_counter() - clock,
-            [pmsim.residual(s, best) for s in (state, lower)],
-        )
+        simulation, clock = start(cutoff, load, steps, resample), time.process_time()
+        psi, seconds = at_coarse_sites(simulation.run()), time.process_time() - clock
         unit = unit or seconds
+        residuals = [residual(psi, reference[cutoff]) for reference in (converged, coarse)]
         rows.append([cutoff, load, steps, resample, seconds / unit, *residuals])
-    axes.loglog(
-        *zip(*(row[4:6] for row in rows[-len(settings) :]), strict=True),
-        "o-",
-        label=f"{cutoff}, load {load}",
-    )
+    points = [row[4:6] for row in rows[-len(settings) :]]
+    axes.loglog(*np.transpose(points), "o-", label=f"{cutoff}, load {load}")
 axes.legend()
 if experiment.is_root:
-    titles = ["cutoff", "load", "steps", "copies", "cost", "residual", "LPT's last order"]
+    titles = ["cutoff", "load", "steps", "copies", "cost", "residual", "against the coarse LPT"]
+    titles, rows = [*titles, "scaled"], [[*row, row[5] * to_papers_box] for row in rows]
     save_table(experiment.results / "fluid_limit.md", titles, rows)
     figure.savefig(experiment.results / "fluid_limit.png", dpi=90)

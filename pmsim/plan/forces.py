@@ -14,7 +14,7 @@ from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory, Sizes
 
 FD4_LOSS = 0.03  # of the force, in (kΔ)⁴. It matters for P³M, whose split is so narrow
-CROWDED = 0.3  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
+CROWDED = 0.1  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
 
 
 def make_force(lattice: Lattice, stage: Stage) -> Force:
