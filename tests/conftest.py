@@ -1,7 +1,8 @@
 """Tests run twice: alone, and under `mpirun ... pytest --only-mpi`.
 
-Those marked `mpi` run only the second time, and those marked `any_ranks` both times. Of the
-latter, the second time takes only each test's first case, unless EVERY_CASE is set.
+Those marked `mpi` run only the second time, and those marked `any_ranks` both times. Unless
+EVERY_CASE is set, the second time leaves out `thorough` tests, and all but the first case of each
+`any_ranks` one.
 """
 
 import io
@@ -32,15 +33,17 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--only-mpi"):
+    on_ranks, is_quick = config.getoption("--only-mpi"), not os.environ.get("EVERY_CASE")
+    if on_ranks:
         cases = [item for item in items if item.get_closest_marker("any_ranks")]
         firsts = {item.function: item for item in reversed(cases)}.values()
-        for item in cases if os.environ.get("EVERY_CASE") else firsts:
+        for item in firsts if is_quick else cases:
             item.add_marker(pytest.mark.mpi)
     unwanted = [
         item
         for item in items
-        if bool(item.get_closest_marker("mpi")) != config.getoption("--only-mpi")
+        if bool(item.get_closest_marker("mpi")) != on_ranks
+        or (on_ranks and is_quick and item.get_closest_marker("thorough"))
     ]
     config.hook.pytest_deselected(items=unwanted)
     items[:] = [item for item in items if item not in unwanted]

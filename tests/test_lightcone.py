@@ -34,6 +34,7 @@ def images(size, reach):
     return (sites(8, size).reshape(-1, 1, 3) + shifts - OBSERVER).reshape(-1, 3)
 
 
+@pytest.mark.thorough
 def test_a_plane_wave_against_its_exact_crossings(folder, comm, device):
     """In Einstein-de Sitter, D = a = (1 − χ/2c)², and a wave that has not folded moves with D."""
     import healpy
@@ -107,6 +108,7 @@ def test_the_same_counts_on_any_ranks_and_after_restarts(folder, comm):
         assert np.array_equal(found["counts"], expected)
 
 
+@pytest.mark.thorough
 def test_convergence_and_spectra_against_healpy(folder):
     import healpy
 

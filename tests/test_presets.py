@@ -76,12 +76,12 @@ def test_any_outputs_and_any_end(preset, changes):
 
 def test_a_crowded_box_says_that_it_takes_the_tree():
     assert "pairs summed directly" in plan("balanced").findings.notes[-1]
-    assert "by a tree" in plan("balanced", size=3).findings.notes[-1]
+    assert "by a tree" in plan("balanced", size=1).findings.notes[-1]
     crowded, tree = (
-        pmsim.Simulation(config(12, 2.4, time__steps=3, force__late=late)).run()
+        pmsim.Simulation(config(12, 0.8, time__steps=3, force__late=late)).run()
         for late in (
-            {"method": "p3m", "softening": 0.03},
-            {"method": "treepm", "softening": 0.03, "split": 0.8, "assignment": "tsc"},
+            {"method": "p3m", "softening": 0.01},
+            {"method": "treepm", "softening": 0.01, "split": 0.8, "assignment": "tsc"},
         )
     )
     assert pmsim.residual(crowded, tree) == 0

@@ -36,6 +36,7 @@ def test_momentum_is_conserved():
     assert abs(speeds.mean(axis=(0, 1, 2))).max() < 1e-13 * rms(speeds)
 
 
+@pytest.mark.thorough
 def test_the_ablation_has_the_papers_order_and_sizes():
     def residuals(**changes):
         settings = config(32, 6.25, time__redshifts=[18], **changes)

@@ -92,6 +92,7 @@ def test_multipoles_against_pylians():
     assert abs((ours - theirs) / theirs[0]).max() < 2e-3
 
 
+@pytest.mark.thorough
 def test_the_bias_of_a_weighted_lattice():
     """Weights of 1 + 2δ at unmoved sites have a bias of 2."""
     simulation = pmsim.Simulation(config(16, 8000, time__steps=1))

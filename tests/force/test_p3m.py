@@ -31,6 +31,7 @@ def direct_sum(psi, size, scale, softening):
 
 
 @pytest.mark.parametrize("precision", ["single", "double"])
+@pytest.mark.thorough
 def test_against_an_ewald_sum(clustered, device, precision):
     stage = config(24, 25.0, force__late__method="p3m", force__late__softening=1e-4)
     lattice = make_lattice(24, 25.0, precision, device=device)
@@ -68,6 +69,7 @@ def test_threads_change_no_bit(clustered):
     assert np.array_equal(*results)
 
 
+@pytest.mark.thorough
 def test_substeps_converge_to_short_steps():
     def run(steps, substeps):
         late = {"method": "p3m", "softening": 0.3, "substeps": substeps}

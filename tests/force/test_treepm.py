@@ -18,6 +18,7 @@ def clustered():
     return displacements(pmsim.Simulation(config(24, 25.0)).run())
 
 
+@pytest.mark.thorough
 def test_against_an_ewald_sum(clustered, device):
     stage = config(24, 25.0, force__late__method="treepm", force__late__softening=1e-5)
     lattice = make_lattice(24, 25.0, device=device)

@@ -57,6 +57,7 @@ def camb_results(m_nu=0.0):
     return camb.get_results(parameters.set_matter_power(redshifts=[0], kmax=10))
 
 
+@pytest.mark.thorough
 def test_a_s_gives_cambs_sigma8(folder, comm):
     results = comm.on_root(
         lambda: (
@@ -92,6 +93,7 @@ def test_refusals(changes, table, message):
 
 
 @pytest.mark.parametrize("m_nu", [0.1, 0.3])
+@pytest.mark.thorough
 def test_neutrinos_give_cambs_cold_spectrum(m_nu, folder, comm):
     def expected():
         cold = camb_results(m_nu).get_matter_power_interpolator(False, "delta_nonu", "delta_nonu")

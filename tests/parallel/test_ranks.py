@@ -76,6 +76,7 @@ def test_mpi4py_fft_agrees(name, fftw):
         assert error(run_on(ranks, settings), expected) < 1e-10
 
 
+@pytest.mark.thorough
 def test_tiny_rounds_and_messages(monkeypatch):
     settings = CASES["displacements across slabs"]
     expected = run_on(1, settings)
@@ -115,7 +116,7 @@ def test_the_same_command_gives_the_same_bits():
     assert np.array_equal(run(), run())
 
 
-@pytest.mark.parametrize("cuda_aware", [False, True])
+@pytest.mark.parametrize("cuda_aware", [False, pytest.param(True, marks=pytest.mark.thorough)])
 @pytest.mark.parametrize(
     "name", ["default", "displacements across slabs", "lpt", "p3m", "n-genic and f_nl"]
 )

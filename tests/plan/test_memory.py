@@ -26,9 +26,10 @@ def traced(work):
     return peak
 
 
+@pytest.mark.system
 def test_memory_does_not_grow_with_resampling():
     few, many = (
-        traced_peak(config(32, time__redshifts=[18], force__early__resample=r)) for r in (2, 4)
+        traced_peak(config(64, time__redshifts=[18], force__early__resample=r)) for r in (2, 4)
     )
     assert many < 1.02 * few
 
@@ -91,6 +92,7 @@ def test_either_version_of_cgroups_limits_the_memory(tmp_path, monkeypatch, own,
     ],
     ids=["p3m", "halos and grid", "lightcone and f_nl"],
 )
+@pytest.mark.system
 def test_the_prediction_covers_forces_and_products(tmp_path, changes):
     settings = config(
         48, 100, time__steps=3, compute__threads=1, output__directory=tmp_path
