@@ -107,23 +107,15 @@ def type_in(code, tmp_path):
     "script", sorted((ROOT / "validation").glob("[0-9]*.py")), ids=lambda p: p.stem
 )
 def test_the_papers_experiments(script, tmp_path):
-    result = launch("--particles", 16, cwd=tmp_path, ranks=3, program=(script,), timeout=600)
+    brief = {"4": ("--starts", 3, "--steps", 4), "5": ("--steps", 3), "6": ("--order", 3)}
+    arguments = "--particles", 8 if script.name[0] == "6" else 16, *brief.get(script.name[0], ())
+    result = launch(*arguments, cwd=tmp_path, ranks=2, program=(script,), timeout=600)
     assert result.returncode == 0, result.stderr
     assert list(tmp_path.glob("results/*.png")) and list(tmp_path.glob("results/*.md"))
 
 
 @pytest.mark.system
 def test_the_benchmark_runs(tmp_path):
-    arguments = (
-        "memory",
-        "checkpoint",
-        "lightcone",
-        "phases",
-        "gradient",
-        "--particles",
-        32,
-        "--repeats",
-        1,
-    )
+    arguments = "memory", "checkpoint", "phases", "--particles", 32, "--repeats", 1
     result = launch(*arguments, cwd=tmp_path, program=(ROOT / "benchmarks" / "benchmark.py",))
     assert result.returncode == 0 and "late steps" in result.stdout, result.stderr

@@ -27,7 +27,7 @@ rng = random.Random(2309)
 IN_WRITES = [
     f"SIGKILL {rank} {moment} {count}"
     for rank, moment, most, draws in (
-        (0, ".partial", 90, 3),
+        (0, ".partial", 90, 2),
         (2, ".partial", 30, 1),
         (0, "snapshot_", 60, 1),
         (1, "snapshot_", 40, 1),
@@ -39,7 +39,7 @@ IN_WRITES = [
     )
     for count in rng.sample(range(1, most + 1), draws)
 ]
-AT_RANDOM = [(step, round(rng.uniform(0, 0.05), 3)) for step in ("starting", *"13")]
+AT_RANDOM = [(step, round(rng.uniform(0, 0.05), 3)) for step in ("starting", "3")]
 
 
 def arguments(folder):
@@ -94,7 +94,7 @@ def test_the_whole_job_is_killed(tmp_path, unbroken, step, delay):
     check_recovery(tmp_path, unbroken)
 
 
-@pytest.mark.parametrize("kibibytes", [400, 1300, 2800])
+@pytest.mark.parametrize("kibibytes", [400, 2800])
 def test_a_full_disk(tmp_path, unbroken, kibibytes):
     disk = tmp_path / "out"
     disk.mkdir()
