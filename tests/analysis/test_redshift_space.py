@@ -84,12 +84,13 @@ def test_multipoles_against_pylians():
     import redshift_space_library
 
     state, x, v = at_redshift_one()
-    x, density = x.astype(np.float32), np.zeros((64,) * 3, np.float32)
+    # Pylians does not interlace, so it needs a fine mesh to be free of aliases.
+    x, density = x.astype(np.float32), np.zeros((128,) * 3, np.float32)
     redshift_space_library.pos_redshift_space(x, v.astype(np.float32), SIZE, 2 * FLOW, 1.0, 1)
     MAS_library.MA(x, density, SIZE, "PCS")
     theirs = Pk_library.Pk(density / density.mean() - 1, SIZE, 1, "PCS", 1, verbose=False).Pk[:16].T
-    ours = np.array(pmsim.multipoles(state, axis="y", mesh=64)[1:4])[:, :16]
-    assert abs((ours - theirs) / theirs[0]).max() < 2e-3
+    ours = np.array(pmsim.multipoles(state, axis="y", mesh=128)[1:4])[:, :16]
+    assert abs((ours - theirs) / theirs[0]).max() < 2e-4
 
 
 @pytest.mark.thorough

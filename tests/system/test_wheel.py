@@ -60,7 +60,7 @@ def test_the_lowest_declared_versions(tmp_path):
         "print(back(s.local_displacements()).cosmology)"
     )
     for command in (
-        ["pip", "install", "-q", "--no-compile", "./source", *floors],
+        ["pip", "install", "-q", "--no-compile", "--only-binary=:all:", "./source", *floors],
         ["mpirun", "-n", "2", "pmsim", "run", "p.toml"],
         ["pmsim", "run", "output/parameters.toml", "--resume"],
         ["pmsim", "power", "output/snapshot_000.hdf5"],
