@@ -53,7 +53,7 @@ class Simulation:
         self._has_folded = False
         self._begun = 0  # the latest step that was started
         for warning in self.plan.findings.warnings:
-            warn(team.comm, warning)
+            self._warn(warning)
 
     def __repr__(self) -> str:
         box, steps = self.config.box, f"{self.steps_done} of {len(self.schedule)} steps done"
@@ -121,6 +121,9 @@ class Simulation:
         k = real_array("k", k).astype(float)
         return self.plan.linear.spectrum(k) * self.plan.background.growth(a).D ** 2
 
+    def _warn(self, message: str) -> None:
+        warn(self.team.comm, message)
+
     def _begin(self, step: Step) -> None:
         if self._begun == step.number:
             raise RunError(f"step {step.number} was interrupted half-way. Start a new Simulation.")
@@ -152,8 +155,7 @@ class Simulation:
     def _warn_if_folded(self, step: Step) -> None:
         if not self._has_folded and has_folded(self.lattice, self.state.psi):
             self._has_folded = True
-            warn(
-                self.team.comm,
+            self._warn(
                 f"the sheet has folded by step {step.number}, so resampling it puts mass in wrong "
                 "places. Take shorter steps, lower force.early.steps, or set resample = 1 in "
                 f"[force.{step.stage}].",

@@ -9,7 +9,7 @@ from common import Experiment, save_table
 
 import pmsim
 
-experiment = Experiment(__doc__, particles=256)
+experiment = Experiment(__doc__, particles=192)
 folder, BANDS, NSIDE = experiment.results / "lightcone", (8, 16, 32, 64, 128), 256
 output = {"directory": folder, "snapshot": "none"}
 cone = {"z_max": 0.2, "nside": NSIDE, "shells": 14}

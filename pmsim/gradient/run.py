@@ -21,6 +21,7 @@ from ..parallel.sizes import Memory
 from ..plan import Plan
 from ..plan.forces import make_force
 from ..plan.memory import check_memory, predict_memory, sizes_of
+from ..plan.plan import NOT_WHITE
 from ..plan.start import amplitudes_of, linear_density, white_modes
 from ..simulation import Simulation
 from ..state import GATHER_LIMIT, State
@@ -54,6 +55,14 @@ class Gradient:
         )
 
 
+class _Trial(Simulation):
+    """An optimiser's noise is not white on its way, and need not be told so on every call."""
+
+    def _warn(self, message: str) -> None:
+        if NOT_WHITE not in message:
+            super()._warn(message)
+
+
 def vjp(
     config: Config,
     *,
@@ -77,7 +86,7 @@ def vjp(
         raise InputError(
             f"gradients do not cover {key}. Remove it, to start a Gaussian field at a = 0."
         )
-    simulation = Simulation(config, comm=comm, noise=noise, density=density, spectrum=spectrum)
+    simulation = _Trial(config, comm=comm, noise=noise, density=density, spectrum=spectrum)
     _require_mesh_forces(simulation.plan)
     is_whole = (
         noise is not None or density is not None or 8 * config.box.particles**3 <= GATHER_LIMIT

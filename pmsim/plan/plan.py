@@ -24,6 +24,7 @@ from .lightcone import check_lightcone
 from .spectrum import Linear, linear_theory
 from .times import output_times, step_times, steps_before
 
+NOT_WHITE = "where unit white noise has 1"
 SHAPING_GROWTH = ("omega_k", "w0", "wa", "m_nu")  # beside omega_m
 SAFE_RMS = 0.2  # below this rms, a Gaussian linear field has no peak that folds the sheet
 
@@ -140,7 +141,7 @@ def _field(
     rms, findings.digests[key] = field.survey(comm)
     findings.notes.append(f"{key}: rms = {rms:.4g}")
     if kind == "noise" and not 0.8 < rms < 1.25:
-        findings.warnings.append(f"{key} has an rms of {rms:.3g}, where unit white noise has 1")
+        findings.warnings.append(f"{key} has an rms of {rms:.3g}, {NOT_WHITE}")
     if kind == "density" and config.cosmology.f_nl:
         raise InputError(f"{key} is used as it is. Remove cosmology.f_nl, or give noise instead.")
     if kind == "density" and (initial.fixed or initial.inverted or initial.cutoff != "cube"):

@@ -142,6 +142,13 @@ def test_two_ranks(comm):
     assert found.cosmology == pytest.approx(expected.cosmology, rel=1e-6)
 
 
+def test_an_optimisers_faint_noise_draws_no_warning(caplog, comm):
+    pmsim.vjp(BASE, noise=FIELD / 10)
+    assert "white noise" not in caplog.text
+    pmsim.Simulation(BASE, noise=FIELD / 10)
+    assert comm.any("white noise" in caplog.text)
+
+
 def test_memory_grows_as_the_root_of_the_steps():
     assert fields_kept(10) == 10 and fields_kept(10_000) / fields_kept(100) < 10.5
 
