@@ -22,6 +22,11 @@ def lanes_for(width: int) -> int:
     return max(1 << (width - 1).bit_length(), 4)
 
 
+def lanes_to_store(width: int) -> int:
+    """Three cells take two stores and four take one. A mesh has room in z for the spare, a zero."""
+    return 4 if width == 3 else width
+
+
 @macro
 def _weights(table: Array, fraction: float, lanes: int, degree: int) -> Any:
     """A window's weights along one axis, as a vector."""
@@ -56,7 +61,7 @@ def deposit_kernel(
     width: int, degree: int, reaches: Reaches, weighted: bool, *types: np.dtype
 ) -> Any:
     back, (rx, ry, rz) = (width - 1) // 2, reaches
-    nx, ny, nz = (width + 2 * reach for reach in reaches)
+    nx, ny, nz = width + 2 * rx, width + 2 * ry, lanes_to_store(width + 2 * rz)
 
     def deposit(
         offsets: Array,

@@ -9,7 +9,7 @@ import numpy as np
 from ..operands import Array, CellList, Cloud, PairLaw, Slab, Window
 from . import cells, pairs
 from .arrays import CpuArrays
-from .assignment import deposit_kernel, gather_kernel, gradient_kernel, lanes_for
+from .assignment import deposit_kernel, gather_kernel, gradient_kernel, lanes_for, lanes_to_store
 from .fields import bin_kernel, dot_kernel, drift_kernel
 from .locate import Row, new_row, strays_kernel
 
@@ -36,7 +36,9 @@ class CpuBackend(CpuArrays):
             window.width + 2 * window.reaches[1],
         )
         rows = _tiled_rows(cloud.rows, cloud.placement.side)
-        tables = tuple(self._table(table, table.shape[1]) for table in window.tables)
+        x, y, z = window.tables
+        lanes = x.shape[1], y.shape[1], lanes_to_store(z.shape[1])
+        tables = tuple(map(self._table, (x, y, z), lanes))
         if self.threads > 1:
             lowest, highest = self._y_extents(cloud)[:, rows]
 
