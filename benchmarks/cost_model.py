@@ -14,7 +14,7 @@ from pmsim.force.pairs import RANGE
 
 REAL = 4  # bytes
 POSITION = 3 * REAL
-CORE_SECONDS = {None: 320e-9, "balanced": 1100e-9}  # for each particle in a late step, as measured
+CORE_SECONDS = {None: 330e-9, "balanced": 1300e-9}  # for each particle in a late step, as measured
 PAYLOAD = 0.93  # of what a link carries: the rest is TCP's headers and acknowledgements
 BANDWIDTH = 1.5e9  # bytes a second for each rank: 400 Gbit/s shared by 32 ranks
 LATENCY = 3e-6  # seconds for each message
