@@ -9,7 +9,7 @@ from cost_model import step_seconds
 
 import pmsim
 
-sys.path.append(str(HERE.parent))  # for the tests' hosts
+sys.path.insert(0, str(HERE.parent))  # for the tests' hosts
 
 
 def presets(bench: Bench) -> None:
