@@ -31,6 +31,8 @@ class Simulation:
     Attributes not named in the manual are internal.
     """
 
+    _expects_white_noise = True
+
     def __init__(
         self,
         config: Config,
@@ -45,7 +47,7 @@ class Simulation:
         require_same_parameters(team.comm, config)
         check_ranks(config, team.comm.size)
         _check_memory(config.completed(), [], team)  # before any large input is read
-        self.plan = make_plan(config, team.comm, density, noise, spectrum)
+        self.plan = make_plan(config, team.comm, density, noise, spectrum, self._expects_white_noise)
         _check_memory(self.config, self.plan.stages, team)
         self.steps_done = 0
         self.lattice = Lattice(team, config.box.particles, config.box.size)
@@ -53,7 +55,7 @@ class Simulation:
         self._has_folded = False
         self._begun = 0  # the latest step that was started
         for warning in self.plan.findings.warnings:
-            self._warn(warning)
+            warn(team.comm, warning)
 
     def __repr__(self) -> str:
         box, steps = self.config.box, f"{self.steps_done} of {len(self.schedule)} steps done"
@@ -121,9 +123,6 @@ class Simulation:
         k = real_array("k", k).astype(float)
         return self.plan.linear.spectrum(k) * self.plan.background.growth(a).D ** 2
 
-    def _warn(self, message: str) -> None:
-        warn(self.team.comm, message)
-
     def _begin(self, step: Step) -> None:
         if self._begun == step.number:
             raise RunError(f"step {step.number} was interrupted half-way. Start a new Simulation.")
@@ -155,7 +154,8 @@ class Simulation:
     def _warn_if_folded(self, step: Step) -> None:
         if not self._has_folded and has_folded(self.lattice, self.state.psi):
             self._has_folded = True
-            self._warn(
+            warn(
+                self.team.comm,
                 f"the sheet has folded by step {step.number}, so resampling it puts mass in wrong "
                 "places. Take shorter steps, lower force.early.steps, or set resample = 1 in "
                 f"[force.{step.stage}].",

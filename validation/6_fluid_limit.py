@@ -10,6 +10,7 @@ last column divides it by the displacement in the paper's box instead.
 
 import logging
 import time
+from functools import cache
 
 import numpy as np
 from common import Experiment, save_table
@@ -24,9 +25,11 @@ RUNS = {  # for each cutoff and load: steps, and sheet copies a side, which is a
     ("sphere", 1): [(1, 2), (2, 2), (4, 2), (4, 3), (8, 3), (8, 4)],
     ("sphere", 2): [(2, 1), (4, 2), (8, 2), (16, 2)],
 }
-logging.getLogger("pmsim").setLevel(logging.ERROR)  # this noise is not white, and on purpose
+# Cutting modes out of the noise lowers its rms, and that is on purpose.
+logging.getLogger("pmsim").addFilter(lambda record: "white noise" not in record.getMessage())
 
 
+@cache
 def noise(cutoff: str, load: int) -> np.ndarray:
     """The same modes on a lattice of any load."""
     n = np.arange(1 - side // 2, side // 2)

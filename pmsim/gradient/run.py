@@ -21,7 +21,6 @@ from ..parallel.sizes import Memory
 from ..plan import Plan
 from ..plan.forces import make_force
 from ..plan.memory import check_memory, predict_memory, sizes_of
-from ..plan.plan import NOT_WHITE
 from ..plan.start import amplitudes_of, linear_density, white_modes
 from ..simulation import Simulation
 from ..state import GATHER_LIMIT, State
@@ -58,9 +57,7 @@ class Gradient:
 class _Trial(Simulation):
     """An optimiser's noise is not white on its way, and need not be told so on every call."""
 
-    def _warn(self, message: str) -> None:
-        if NOT_WHITE not in message:
-            super()._warn(message)
+    _expects_white_noise = False
 
 
 def vjp(

@@ -24,7 +24,6 @@ from .lightcone import check_lightcone
 from .spectrum import Linear, linear_theory
 from .times import output_times, step_times, steps_before
 
-NOT_WHITE = "where unit white noise has 1"
 SHAPING_GROWTH = ("omega_k", "w0", "wa", "m_nu")  # beside omega_m
 SAFE_RMS = 0.2  # below this rms, a Gaussian linear field has no peak that folds the sheet
 
@@ -56,6 +55,7 @@ def make_plan(
     density: np.ndarray | None = None,
     noise: np.ndarray | None = None,
     spectrum: Any = None,
+    expects_white_noise: bool = True,
 ) -> Plan:
     """Check all inputs. Arrays take the place of the files of the same name."""
     config, findings = config.completed(), Findings()
@@ -74,7 +74,11 @@ def make_plan(
     elif density is not None or (initial.density and noise is None):
         density_field, rms = _field(config, "density", density, comm, findings)
     elif noise is not None or initial.noise:
-        noise_field, _ = _field(config, "noise", noise, comm, findings)
+        noise_field, found = _field(config, "noise", noise, comm, findings)
+        if expects_white_noise and not 0.8 < found < 1.25:
+            findings.warnings.append(
+                f"initial.noise has an rms of {found:.3g}, where unit white noise has 1"
+            )
     if initial.method == "lpt":
         start = 1 / (1 + (initial.redshift or 0))
 
@@ -140,8 +144,6 @@ def _field(
         require_same_files(comm, [comm.on_root(lambda: split_path(source)[0])])
     rms, findings.digests[key] = field.survey(comm)
     findings.notes.append(f"{key}: rms = {rms:.4g}")
-    if kind == "noise" and not 0.8 < rms < 1.25:
-        findings.warnings.append(f"{key} has an rms of {rms:.3g}, {NOT_WHITE}")
     if kind == "density" and config.cosmology.f_nl:
         raise InputError(f"{key} is used as it is. Remove cosmology.f_nl, or give noise instead.")
     if kind == "density" and (initial.fixed or initial.inverted or initial.cutoff != "cube"):

@@ -85,7 +85,7 @@ def test_tiny_rounds_and_messages(monkeypatch):
         assert error(run_on(ranks, settings, tiny_rounds=True), expected) < 1e-10
 
 
-def test_agreements_send_nothing_to_ranks_that_are_not_concerned(comm):
+def test_agreements_cost_log_p_messages(comm):
     class Counting:
         def __getattr__(self, name):
             calls.append(name)
