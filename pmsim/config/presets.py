@@ -17,7 +17,7 @@ class Preset(NamedTuple):
 
 
 PRESETS = {
-    "fast": Preset("pm", 11, 1, ("tsc", "fd4")),
+    "fast": Preset("pm", 9, 1, ("tsc", "fd4")),
     "balanced": Preset("p3m", 32, 2, ("pcs", "spectral")),
     "precise": Preset("p3m", 40, 4, ("pcs", "spectral")),
 }
@@ -63,4 +63,4 @@ def _steps(preset: Preset, spacing: float, stops: list[float]) -> int:
 
 def _sharpening(spacing: float) -> float:
     """It undoes CIC and makes up for the long steps, but overshoots on a coarse lattice."""
-    return round(max(1.25 * min(USUAL_SPACING / spacing, 1) ** 1.7, 0.2), 3)
+    return round(max(1.5 * min(USUAL_SPACING / spacing, 1) ** 1.7, 0.2), 3)
