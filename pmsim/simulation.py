@@ -47,7 +47,9 @@ class Simulation:
         require_same_parameters(team.comm, config)
         check_ranks(config, team.comm.size)
         _check_memory(config.completed(), [], team)  # before any large input is read
-        self.plan = make_plan(config, team.comm, density, noise, spectrum, self._expects_white_noise)
+        self.plan = make_plan(
+            config, team.comm, density, noise, spectrum, self._expects_white_noise
+        )
         _check_memory(self.config, self.plan.stages, team)
         self.steps_done = 0
         self.lattice = Lattice(team, config.box.particles, config.box.size)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .batches import batches_for
-from .operands import Array, CellList, Cloud, Filter, PairLaw, Slab, Window
+from .operands import Array, CellList, Cloud, Filter, PairLaw, Slab, Strays, Window
 
 Messages: TypeAlias = Sequence[tuple[int, Array]]
 """Pairs of a rank and a contiguous array. Those for one rank arrive in order."""
@@ -161,14 +161,15 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def pack_strays(
-        self, cloud: Cloud, rows: slice, slab: Slab, owners: Array, positions: Array, index: Array
-    ) -> np.ndarray:
+    def pack_strays(self, cloud: Cloud, rows: slice, slab: Slab, owners: Array) -> Strays:
         """Collect the particles of some rows that lie outside the slab, grouped by their owner.
 
-        `owners` (int32) is the rank of each mesh plane. Fills `positions` (3, room), in float64
-        cells, and `index` (room,), int64. Returns the count for each rank up to the last owner.
+        `owners` (int32) is the rank of each mesh plane.
         """
+
+    def _room_for(self, counts: np.ndarray) -> Strays:
+        total = int(counts.sum())
+        return Strays(counts, self.borrow((3, total), np.float64), self.borrow((total,), np.int64))
 
     @abstractmethod
     def fixed_point(self, cloud: Cloud, out: Array) -> None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -71,7 +72,15 @@ class Slab(NamedTuple):
     y_stride: int
 
 
-@dataclass(frozen=True, eq=False)
+class Strays(NamedTuple):
+    """Particles that lie outside their rank's slab of the mesh, grouped by the slab they are in."""
+
+    counts: np.ndarray  # for each rank, up to the last that owns a plane
+    positions: Array  # (3, total), in float64 cells
+    index: Array  # (total,), int64: their places in the cloud
+
+
+@dataclass(frozen=True)
 class Window:
     """A mass-assignment window, as one polynomial for each of the `width` cells that it covers.
 
@@ -79,12 +88,22 @@ class Window:
     weight polyval(table[:, a], t − ½). To centre an odd window, move particles by `centring` first.
     """
 
-    table: np.ndarray  # (degree + 1, width), highest power first
+    table: np.ndarray = field(compare=False)  # (degree + 1, width), highest power first
     reaches: tuple[int, int, int] = (0, 0, 0)  # of a finite difference along each axis, in cells
+    name: str = field(init=False)  # the same for equal windows, which can share a kernel
+
+    def __post_init__(self) -> None:
+        parts = self.width, *self.reaches, f"{zlib.crc32(self.table.tobytes()):08x}"
+        object.__setattr__(self, "name", "-".join(map(str, parts)))
 
     @property
     def width(self) -> int:
         return self.table.shape[1]
+
+    @property
+    def widths(self) -> list[int]:
+        """Along each axis, with the finite difference."""
+        return [self.width + 2 * reach for reach in self.reaches]
 
     @property
     def degree(self) -> int:

@@ -111,15 +111,12 @@ def _visits(mesh: Mesh, cloud: Cloud) -> Iterator[_Visit]:
     step = max(min(round_size(particles, backend.round_particles) // side, most_rows), 1)
     room = step * side
     owners = backend.from_host(mesh.slabs.owners, np.int32)
-    positions = backend.borrow((3, room), np.float64)
-    index = backend.borrow((room,), np.int64)
     for start in range(0, most_rows, step):
         rows = clip(start, step, cloud.rows)
-        leaving = backend.pack_strays(cloud, rows, mesh.slab, owners, positions, index)
+        leaving, positions, strays = backend.pack_strays(cloud, rows, mesh.slab, owners)
         leaving = np.pad(leaving, (0, comm.size - len(leaving)))
         arriving = comm.alltoall(leaving)
-        strays = index[: leaving.sum()]
-        packed = _packed(positions[:, : len(strays)], mesh.size, backend.real)
+        packed = _packed(positions, mesh.size, backend.real)
         weights = [] if cloud.weights is None else [cloud.weights[strays]]
         # Many ranks may aim at one. Then each message goes in several parts.
         parts = -(-int(comm.max(arriving.sum())) // room)

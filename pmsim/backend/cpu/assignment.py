@@ -1,30 +1,34 @@
 """Deposit and gather, each generated from one definition for every window.
 
-The stencil's cells along z are one SIMD vector. `types` are those of the particles' offsets and of
-the mesh: each pair of them is compiled, and cached on disk, as a kernel of its own.
+The stencil's cells along z are one SIMD vector. The window's polynomials are compiled in as
+constants, so that they stay in registers. `types` are those of the particles' offsets and of the
+mesh. Each window and pair of types is compiled, and cached on disk, as a kernel of its own.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from ..operands import Array, Placement, Slab
+from ..operands import Array, Placement, Slab, Window
 from .jit import kernel, macro
 from .locate import AHEAD, Row, find_corners
 from .simd import load, prefetch, store, total, zeros_like
 
-Reaches = tuple[int, int, int]
 
-
-def lanes_for(width: int) -> int:
+def _lanes_to_load(width: int) -> int:
     """The width rounded up to a whole SIMD register. The spare lanes may load anything."""
     return max(1 << (width - 1).bit_length(), 4)
 
 
-def lanes_to_store(width: int) -> int:
+def _lanes_to_store(width: int) -> int:
     """Three cells take two stores and four take one. A mesh has room in z for the spare, a zero."""
     return 4 if width == 3 else width
+
+
+def _in_lanes(table: np.ndarray, lanes: int, real: np.dtype) -> np.ndarray:
+    """A window's table as one vector for each power, end to end."""
+    return np.pad(table, [(0, 0), (0, lanes - table.shape[1])]).astype(real).ravel()
 
 
 @macro
@@ -57,11 +61,13 @@ def _prefetch_rows(mesh: Array, at: int, slab: Slab) -> None:
 
 
 @cache
-def deposit_kernel(
-    width: int, degree: int, reaches: Reaches, weighted: bool, *types: np.dtype
-) -> Any:
-    back, (rx, ry, rz) = (width - 1) // 2, reaches
-    nx, ny, nz = width + 2 * rx, width + 2 * ry, lanes_to_store(width + 2 * rz)
+def deposit_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
+    width, degree, (rx, ry, rz) = window.width, window.degree, window.reaches
+    back, (nx, ny, nz) = (width - 1) // 2, window.widths
+    lanes_x, lanes_y, lanes = _lanes_to_load(nx), _lanes_to_load(ny), _lanes_to_store(nz)
+    table_x, table_y, table_z = map(
+        partial(_in_lanes, real=types[1]), window.tables, (lanes_x, lanes_y, lanes)
+    )
 
     def deposit(
         offsets: Array,
@@ -70,7 +76,6 @@ def deposit_kernel(
         mesh: Array,
         slab: Slab,
         work: Row,
-        tables: Array,
         masses: Array,
         low: int,
         high: int,
@@ -80,27 +85,30 @@ def deposit_kernel(
         for row in rows:
             for k in range(find_corners(offsets, place, row, slab, np.int64(back), work)):
                 _prefetch_rows(mesh, work.corners[k + AHEAD] + (width - 1) * (dx + dy), slab)
-                corner, y = work.corners[k], work.cells[1, k] - back - ry
-                if corner < 0 or y + ny <= low or y >= high:
+                corner, y = work.corners[k], work.cells[1, k] - back - ry - low
+                if corner < 0:
                     continue
-                wx = _weights(tables[0], work.fractions[0, k], nx, degree)
-                wy = _weights(tables[1], work.fractions[1, k], ny, degree)
-                wz = _weights(tables[2], work.fractions[2, k], nz, degree)
+                wx = _weights(table_x, work.fractions[0, k], lanes_x, degree)
+                wy = _weights(table_y, work.fractions[1, k], lanes_y, degree)
+                wz = _weights(table_z, work.fractions[2, k], lanes, degree)
                 if weighted:
                     wz = wz * masses[row * place.side + k]
                 for b in range(ny):
-                    if low <= y + b < high:
+                    if np.uint64(y + b) < np.uint64(high - low):  # a negative y + b is huge
                         for a in range(nx):
                             at = corner + (a - rx) * dx + (b - ry) * dy - rz
-                            store(mesh, at, load(mesh, at, nz) + wz * wy[b] * wx[a])
+                            store(mesh, at, load(mesh, at, lanes) + wz * wy[b] * wx[a])
 
-    return kernel(deposit, width, degree, *reaches, weighted, *types)
+    return kernel(deposit, window.name, weighted, *types)
 
 
 @cache
-def gather_kernel(width: int, degree: int, reach: int, *types: np.dtype) -> Any:
+def gather_kernel(window: Window, reach: int, *types: np.dtype) -> Any:
+    width, degree = window.width, window.degree
     back, wide = (width - 1) // 2, width + 2 * reach
-    lanes, wide_lanes = lanes_for(width), lanes_for(wide)
+    lanes, wide_lanes = _lanes_to_load(width), _lanes_to_load(wide)
+    table = _in_lanes(window.table, lanes, types[1])
+    slopes = _in_lanes(window.slopes(reach), wide_lanes, types[1])
 
     def gather(
         offsets: Array,
@@ -109,17 +117,17 @@ def gather_kernel(width: int, degree: int, reach: int, *types: np.dtype) -> Any:
         mesh: Array,
         slab: Slab,
         work: Row,
-        table: Array,
-        slopes: Array,
         factor: float,
         out: Array,
     ) -> None:
         dx, dy = slab.x_stride, slab.y_stride
-        far_corner = (width - 1) * (dx + dy) + reach * dx
         for row in rows:
             first = np.uint64(row * place.side)
             for k in range(find_corners(offsets, place, row, slab, np.int64(back), work)):
-                _prefetch_rows(mesh, work.corners[k + AHEAD] + far_corner, slab)
+                far_corner = work.corners[k + AHEAD] + (width - 1) * (dx + dy)
+                _prefetch_rows(mesh, far_corner + reach * dx, slab)
+                if reach:
+                    _prefetch_rows(mesh, far_corner + reach * dy, slab)
                 at, particle = work.corners[k], first + np.uint64(k)
                 if at < 0:
                     continue
@@ -134,23 +142,25 @@ def gather_kernel(width: int, degree: int, reach: int, *types: np.dtype) -> Any:
                 slope_x = _weights(slopes, fx, wide_lanes, degree), wide, dx
                 slope_y = _weights(slopes, fy, wide_lanes, degree), wide, dy
                 slope_z = _weights(slopes, fz, wide_lanes, degree)
-                along_x = _weighted_sum(mesh, at - reach * dx, lanes, slope_x, y) * z
-                along_y = _weighted_sum(mesh, at - reach * dy, lanes, slope_y, x) * z
+                along_x = _weighted_sum(mesh, at - reach * dx, lanes, y, slope_x) * z
+                along_y = _weighted_sum(mesh, at - reach * dy, lanes, x, slope_y) * z
                 along_z = _weighted_sum(mesh, at - reach, wide_lanes, x, y) * slope_z
                 out[0][particle] += factor * total(along_x, width)
                 out[1][particle] += factor * total(along_y, width)
                 out[2][particle] += factor * total(along_z, wide)
 
-    return kernel(gather, width, degree, reach, *types)
+    return kernel(gather, window.name, reach, *types)
 
 
 @cache
-def gradient_kernel(
-    width: int, degree: int, reaches: Reaches, weighted: bool, *types: np.dtype
-) -> Any:
-    back, (rx, ry, rz) = (width - 1) // 2, reaches
-    nx, ny, nz = (width + 2 * reach for reach in reaches)
-    lanes_x, lanes_y, lanes = map(lanes_for, (nx, ny, nz))
+def gradient_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
+    width, degree, (rx, ry, rz) = window.width, window.degree, window.reaches
+    back, (nx, ny, nz) = (width - 1) // 2, window.widths
+    lanes_x, lanes_y, lanes = all_lanes = tuple(map(_lanes_to_load, window.widths))
+    tables, derivatives = (
+        tuple(map(partial(_in_lanes, real=types[1]), kind, all_lanes))
+        for kind in (window.tables, window.derivatives)
+    )
 
     def gather_gradient(
         offsets: Array,
@@ -159,8 +169,6 @@ def gradient_kernel(
         mesh: Array,
         slab: Slab,
         work: Row,
-        tables: Array,
-        derivatives: Array,
         masses: Array,
         factor: float,
         out: Array,
@@ -189,4 +197,4 @@ def gradient_kernel(
                 out[1][particle] += scale * total(along_y, nz)
                 out[2][particle] += scale * total(along_z, nz)
 
-    return kernel(gather_gradient, width, degree, *reaches, weighted, *types)
+    return kernel(gather_gradient, window.name, weighted, *types)

@@ -1,19 +1,19 @@
 """Spreads the CPU's kernels over one rank's threads."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from ..operands import Array, CellList, Cloud, PairLaw, Slab, Window
+from ..operands import Array, CellList, Cloud, PairLaw, Slab, Strays, Window
 from . import cells, pairs
 from .arrays import CpuArrays
-from .assignment import deposit_kernel, gather_kernel, gradient_kernel, lanes_for, lanes_to_store
+from .assignment import deposit_kernel, gather_kernel, gradient_kernel
 from .fields import bin_kernel, dot_kernel, drift_kernel
 from .locate import Row, new_row, strays_kernel
 
-TILE = 16  # neighbouring lattice rows taken together, so that their cells stay in the cache
+TILE = 8  # neighbouring lattice rows taken together, so that their cells stay in the cache
 
 
 class CpuBackend(CpuArrays):
@@ -31,14 +31,8 @@ class CpuBackend(CpuArrays):
 
         So threads cannot race, and each cell sums in the same order for any number of them.
         """
-        kernel, margin = (
-            deposit_kernel(*self._variant(cloud, window)),
-            window.width + 2 * window.reaches[1],
-        )
+        kernel, margin = deposit_kernel(*self._variant(cloud, window)), window.widths[1]
         rows = _tiled_rows(cloud.rows, cloud.placement.side)
-        x, y, z = window.tables
-        lanes = x.shape[1], y.shape[1], lanes_to_store(z.shape[1])
-        tables = tuple(map(self._table, (x, y, z), lanes))
         if self.threads > 1:
             lowest, highest = self._y_extents(cloud)[:, rows]
 
@@ -50,7 +44,7 @@ class CpuBackend(CpuArrays):
                 past_band = (highest - (low - margin)) % slab.size
                 mine = rows[past_band <= (highest - lowest) + (high - low) + 2 * margin]
             source = *_source(cloud), mine, mesh, slab, self._row(cloud)
-            kernel(*source, tables, cloud.weights, low, high)
+            kernel(*source, cloud.weights, low, high)
 
         self.for_parts(deposit_band, slab.size)
 
@@ -77,10 +71,8 @@ class CpuBackend(CpuArrays):
         factor: float,
         out: Sequence[Array],
     ) -> None:
-        types = cloud.offsets[0].dtype, self.real
-        kernel = gather_kernel(window.width, window.degree, reach, *types)
-        tables = self._in_lanes([window.table, window.slopes(reach)])
-        self._gather(kernel, cloud, mesh, slab, *tables, self.real.type(factor), tuple(out))
+        kernel = gather_kernel(window, reach, cloud.offsets[0].dtype, self.real)
+        self._gather(kernel, cloud, mesh, slab, self.real.type(factor), tuple(out))
 
     def gather_gradient(
         self,
@@ -92,8 +84,7 @@ class CpuBackend(CpuArrays):
         out: Sequence[Array],
     ) -> None:
         kernel = gradient_kernel(*self._variant(cloud, window))
-        tables = self._in_lanes(window.tables), self._in_lanes(window.derivatives), cloud.weights
-        self._gather(kernel, cloud, mesh, slab, *tables, self.real.type(factor), tuple(out))
+        self._gather(kernel, cloud, mesh, slab, cloud.weights, self.real.type(factor), tuple(out))
 
     def _gather(self, kernel: Any, cloud: Cloud, mesh: Array, slab: Slab, *rest: Any) -> None:
         rows = _tiled_rows(cloud.rows, cloud.placement.side)
@@ -103,38 +94,27 @@ class CpuBackend(CpuArrays):
         )
 
     def _variant(self, cloud: Cloud, window: Window) -> tuple[Any, ...]:
-        shape = window.width, window.degree, window.reaches
-        return *shape, cloud.weights is not None, cloud.offsets[0].dtype, self.real
-
-    def _in_lanes(self, tables: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
-        return tuple(self._table(table, lanes_for(table.shape[1])) for table in tables)
+        return window, cloud.weights is not None, cloud.offsets[0].dtype, self.real
 
     def _row(self, cloud: Cloud) -> Row:
         return new_row(cloud.placement, cloud.offsets[0].dtype, self.real)
 
-    def _table(self, table: np.ndarray, lanes: int) -> np.ndarray:
-        padded = np.zeros((len(table), lanes), self.real)
-        padded[:, : table.shape[1]] = table
-        return padded.ravel()
-
-    def pack_strays(
-        self, cloud: Cloud, rows: slice, slab: Slab, owners: Array, positions: Array, index: Array
-    ) -> np.ndarray:
+    def pack_strays(self, cloud: Cloud, rows: slice, slab: Slab, owners: Array) -> Strays:
         kernel = strays_kernel(cloud.offsets[0].dtype, self.real)
         parts = self._parts(rows.stop - rows.start)
         cursors = np.zeros((len(parts), owners[-1] + 1), np.int64)
 
-        def scan(thread: int, pack: bool) -> None:
+        def scan(room: Strays, thread: int) -> None:
             mine = rows.start + parts[thread].start, rows.start + parts[thread].stop
             source = *_source(cloud), mine, slab, self._row(cloud)
-            kernel(*source, owners, cursors[thread], positions, index, pack)
+            kernel(*source, owners, cursors[thread], room.positions, room.index)
 
-        self._each(lambda thread: scan(thread, pack=False), range(len(parts)))
-        counts = cursors.sum(axis=0)
+        self._each(partial(scan, self._room_for(cursors[0])), range(len(parts)))  # only counts
+        strays = self._room_for(counts := cursors.sum(axis=0))
         if counts.any():
             cursors[:] = (counts.cumsum() - counts) + (cursors.cumsum(axis=0) - cursors)
-            self._each(lambda thread: scan(thread, pack=True), range(len(parts)))
-        return counts
+            self._each(partial(scan, strays), range(len(parts)))
+        return strays
 
     def fixed_point(self, cloud: Cloud, out: Array) -> None:
         kernel, source = cells.fixed_point_kernel(cloud.offsets[0].dtype, out.dtype), _source(cloud)

@@ -17,8 +17,7 @@ def drift_kernel(real: np.dtype) -> Any:
             moved = psi[n] + interval * pi[n]
             psi[n] = moved
             broken += not abs(moved) < np.inf  # isfinite is x − x == 0, which would be folded away
-        if damping != 1:
-            for n in range(len(pi)):
+            if damping != 1:
                 pi[n] *= damping
         return broken == 0
 

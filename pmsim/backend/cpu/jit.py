@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 # Kernels allocate nothing, so they can do without reference counts, for which threads contend.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -48,9 +49,11 @@ def kernel(function: Callable[..., Any], *variant: object) -> Any:
 class _ForgivingCache(FunctionCache):
     """A full quota, a stale handle or a damaged file only costs the time to compile."""
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba's own would first import its whole compiler and SciPy, which takes a second."""
         try:
-            return super().load_overload(*arguments)
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # unpickling garbage can raise anything
             with suppress(OSError):
                 self.flush()

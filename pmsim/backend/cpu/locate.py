@@ -85,9 +85,9 @@ def strays_kernel(*types: np.dtype) -> Any:
         cursors: Array,
         positions: Array,
         index: Array,
-        pack: bool,
     ) -> None:
-        """Advance its owner's cursor for each particle outside the slab, packing it if asked."""
+        """Advance its owner's cursor for each stray, and pack the stray if there is room."""
+        pack = len(index) > 0
         x, start, stop = work.cells[0], np.int32(slab.start), np.int32(slab.start + slab.planes)
         for row in range(rows[0], rows[1]):
             count, outside = locate(offsets, place, row, np.int64(0), slab.size, work), False

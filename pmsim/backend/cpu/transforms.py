@@ -74,7 +74,11 @@ class Mkl:
         self._real(real, real, modes, axes)
 
     def from_modes(self, modes: np.ndarray, real: np.ndarray, axes: tuple[int, ...]) -> None:
-        self._real(real, modes, real, axes)
+        if 1 not in axes or np.may_share_memory(modes, real):
+            return self._real(real, modes, real, axes)
+        in_place = modes.view(real.dtype)[:, :, : real.shape[2]]  # that and a copy is faster
+        self._real(in_place, modes, in_place, axes)
+        real[...] = in_place
 
     def _real(
         self, real: np.ndarray, source: np.ndarray, target: np.ndarray, axes: tuple[int, ...]

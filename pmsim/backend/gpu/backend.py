@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..base import Backend, Link, Messages
-from ..operands import Array, CellList, Cloud, Filter, PairLaw, Slab, Window
+from ..operands import Array, CellList, Cloud, Filter, PairLaw, Slab, Strays, Window
 from .device import open_device, require_toolkit
 from .kernels import Kernels, compiler_options
 from .staging import Staging
@@ -222,19 +222,18 @@ class GpuBackend(Backend):
         arguments = *tables, mesh, self.real.type(factor), *results
         self._particles("gather", cloud, rows, slab, variant, *arguments)
 
-    def pack_strays(
-        self, cloud: Cloud, rows: slice, slab: Slab, owners: Array, positions: Array, index: Array
-    ) -> np.ndarray:
-        def scan(starts: np.ndarray, room: int) -> Array:
+    def pack_strays(self, cloud: Cloud, rows: slice, slab: Slab, owners: Array) -> Strays:
+        def scan(starts: np.ndarray, room: Strays) -> Array:
             cursors = self.from_host(starts, np.uint64)
-            arguments = owners, cursors, room, positions, index
+            arguments = owners, cursors, len(room.index), room.positions, room.index
             self._particles("strays", cloud, rows, slab, (1, 0, 0, 0), *arguments)
             return cursors
 
-        counts = scan(np.zeros(int(owners[-1]) + 1), room=0).get().astype(np.int64)
+        none = np.zeros(int(owners[-1]) + 1)
+        strays = self._room_for(counts := scan(none, self._room_for(none)).get().astype(np.int64))
         if counts.any():
-            scan(counts.cumsum() - counts, room=len(index))
-        return counts
+            scan(counts.cumsum() - counts, strays)
+        return strays
 
     def _cells(
         self, name: str, positions: Array, *arguments: Any, source: Any = None, terms: int = 1
