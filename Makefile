@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export MPIRUN ?= $(BIN)/mpirun
+# Every rank of every test would otherwise compile the Python of its libraries anew.
+unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/python -m pytest -q
 # The tests' oracles need not be fast, and optimising Pylians would take ten minutes.
 QUICK_INSTALL := CC="sh -c 'exec cc \"\$$@\" -O0 -g0' cc" $(BIN)/python -m pip install -q --no-compile -e

@@ -76,7 +76,9 @@ def test_yt(tmp_path, format, files, monkeypatch):
         data["PartType1", f"particle_{field}"].to(unit) for field, unit in fields
     )
     if format == "swift":  # yt takes the peculiar velocities of any SWIFT file to be comoving
+        in_code_units = data["PartType1", "particle_velocity"].to("code_velocity").d
         velocities /= A
+        assert in_code_units == pytest.approx(velocities.d, rel=1e-5)
     box, ids = snapshot.domain_width[0].to("Mpc"), data["all", "particle_index"]
     check(box, snapshot.current_redshift, ids, positions, velocities, masses)
 

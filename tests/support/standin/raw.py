@@ -22,7 +22,7 @@ def _compile(code, options):
     exports = "".join(f"EXPORT({name})\n" for name in re.findall(r"__global__ void (\w+)", code))
     text = f"{HEADER.read_text()}\n{code}\n{exports}"
     flags = [
-        "-O1",
+        "-Og",  # -O1 takes three times as long to compile
         "-shared",
         "-fPIC",
         "-fno-gnu-unique",
