@@ -1,7 +1,7 @@
 """Starts at z = 36 that share one continuation, against the 3LPT start at z = 3 and 0.
 
-The paper continues with Gadget-4. Here it is pmsim's P³M force. `--starts 3` takes only the first
-three: 3LPT, and PowerFrog with the paper's force and with the plain one.
+The paper continues with Gadget-4. Here it is pmsim's P³M force. `--starts 4` takes only the first
+four: 3LPT, and PowerFrog with the paper's force and with two that have no sheet and one coarse grid.
 """
 
 import numpy as np
@@ -10,14 +10,16 @@ from matplotlib.figure import Figure
 
 import pmsim
 
-experiment = Experiment(__doc__, particles=48, steps=40, starts=9)
+experiment = Experiment(__doc__, particles=48, steps=40, starts=10)
 COARSE = {"force.early.mesh": experiment.side}
+SMOOTH = {"force.early.assignment": "tsc", "force.early.deconvolve": True}
 LPT = {"initial.method": "lpt", "initial.redshift": 36}
 PROBES = (1, 4, 16, 21)  # h/Mpc
 STARTS = {
     "3LPT": LPT | {"initial.lpt_order": 3},
     "PowerFrog": {},
     "PowerFrog, plain": PLAIN | COARSE,
+    "PowerFrog, plain with deconvolved TSC": PLAIN | COARSE | SMOOTH,
     "PowerFrog, mesh = particles": COARSE,
     "2LPT": LPT,
     "1LPT": LPT | {"initial.lpt_order": 1},
