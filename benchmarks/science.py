@@ -25,6 +25,8 @@ def presets(bench: Bench) -> None:
             "",
             f"{run['wall']:.0f} s against {plain:.0f} s",
         )
+        core_seconds = _last_steps(run) * bench.ranks / bench.particles**3
+        bench.report(f"  a step near z = 0, {name}", 1e9 * core_seconds, "core ns a particle")
         bench.report(
             f"  peak memory, {name}",
             (run["peak_memory"]["total"] - idle) / bench.particles**3,
