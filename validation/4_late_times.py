@@ -1,7 +1,7 @@
 """Starts at z = 36 that share one continuation, against the 3LPT start at z = 3 and 0.
 
 The paper continues with Gadget-4. Here it is pmsim's P³M force. `--starts 4` takes only the first
-four: 3LPT, and PowerFrog with the paper's force and with two that have no sheet and one coarse grid.
+four: 3LPT, and PowerFrog with the paper's force and with two plain ones.
 """
 
 import numpy as np
