@@ -14,7 +14,8 @@ from pmsim.force.pairs import RANGE
 
 REAL = 4  # bytes
 POSITION = 3 * REAL
-CORE_SECONDS = {None: 330e-9, "balanced": 1300e-9}  # for each particle in a late step, as measured
+# For each particle in a late step. PM's is measured, and the other is estimated from a whole run.
+CORE_SECONDS = {None: 330e-9, "balanced": 1300e-9}
 PAYLOAD = 0.93  # of what a link carries: the rest is TCP's headers and acknowledgements
 BANDWIDTH = 1.5e9  # bytes a second for each rank: 400 Gbit/s shared by 32 ranks
 LATENCY = 3e-6  # seconds for each message
