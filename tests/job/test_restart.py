@@ -1,6 +1,7 @@
 import os
 import shutil
 
+import h5py
 import numpy as np
 import pytest
 
@@ -242,3 +243,20 @@ def test_files_of_format_version_2_still_open():
     assert power == pytest.approx(pmsim.power_spectrum(state).power, rel=1e-4)
     again = pmsim.Simulation(pmsim.load_config(stored / "parameters.toml")).run()
     assert pmsim.residual(again, state) < 1e-8
+
+
+def test_a_stopped_run_of_the_second_release_goes_on(folder, comm, caplog):
+    stored = ROOT / "tests" / "data" / "stopped_2"
+    comm.on_root(lambda: shutil.copytree(stored / "run", folder / "run"))
+    changes = {"output.directory": folder / "run", "checkpoint.max_minutes": None}
+    assert pmsim.run(pmsim.load_config(stored / "run/parameters.toml", changes), resume=True)
+    assert (folder / "run" / "run.log").read_text().count(" force, ") == 2
+    warnings = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
+    assert ["more than the box" in warning for warning in warnings] == [True] * comm.is_root
+    for path in (stored / "unbroken").glob("*.txt"):
+        assert np.loadtxt(folder / "run" / path.name) == pytest.approx(np.loadtxt(path), rel=1e-8)
+    for path in (stored / "unbroken").glob("*.hdf5"):
+        with h5py.File(path) as old, h5py.File(folder / "run" / path.name) as new:
+            assert {*old.attrs} == {*new.attrs} and all(len(dataset) for dataset in old.values())
+            for name, dataset in old.items():
+                assert new[name][...] == pytest.approx(dataset[...], rel=1e-8)
