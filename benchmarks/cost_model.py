@@ -9,8 +9,8 @@ from scipy.special import erf
 import pmsim
 from pmsim.backend.batches import LONG_ROUND, batches_for
 from pmsim.config.presets import PRESETS
-from pmsim.config.schema import P3M_DEFAULTS
-from pmsim.force.pairs import RANGE
+from pmsim.force.p3m import P3M
+from pmsim.force.pairs import PAIR_RANGE
 
 REAL = 4  # bytes
 POSITION = 3 * REAL
@@ -49,8 +49,8 @@ def late_bytes(side: int, ranks: int, strays: float) -> float:
 
 
 def pair_bytes(side: int, ranks: int, strays: float) -> float:
-    """For one pair force, positions go to their slab and its two margins, and pulls come back."""
-    margins = 2 * ranks * RANGE * P3M_DEFAULTS["split"] / (2 * side)
+    """For one pair force: positions to their slab and its two margins, and accelerations back."""
+    margins = 2 * ranks * PAIR_RANGE * P3M.defaults(side, 1.0, 2 * side)["split"] / (2 * side)
     return (strays + margins * (1 - strays / 2)) * side**3 * (POSITION + 3 * REAL)
 
 

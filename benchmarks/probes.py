@@ -13,11 +13,12 @@ from statistics import median
 from bench import timed
 
 import pmsim
-from pmsim.force.pairs import PairForce
-from pmsim.force.tree import TreeForce
-from pmsim.io.checkpoint import Checkpoints
+from pmsim.checkpoints.store import Checkpoints
+from pmsim.force.pairs import PairSum
+from pmsim.force.tree import TreeWalk
 from pmsim.job.timings import peak_memory
-from pmsim.plan.forces import make_force
+from pmsim.plan.plan import force_of
+from pmsim.stepping.schedule import Step
 
 
 def late_memory(simulation: pmsim.Simulation) -> dict[str, float]:
@@ -43,8 +44,8 @@ def short_range(simulation: pmsim.Simulation) -> dict[str, float]:
     state, lattice = simulation.run(), simulation.lattice
     softening = lattice.spacing / 8
     forces = {
-        "pairs": PairForce(lattice, 0.4 * lattice.spacing, softening),
-        "tree": TreeForce(lattice, 2 * lattice.side, 0.8, softening, 0.5),
+        "pairs": PairSum(lattice, 0.4 * lattice.spacing, softening),
+        "tree": TreeWalk(lattice, 2 * lattice.side, 0.8, softening, 0.5),
     }
     return seconds_for(
         simulation, {n: partial(f.kick, state.psi, state.pi, 0.0) for n, f in forces.items()}
@@ -60,10 +61,11 @@ def halos(simulation: pmsim.Simulation) -> dict[str, float]:
     found = {"more bytes": int(team.comm.sum(peak_memory() - before))}
 
     def step(late: dict[str, object]) -> None:
-        stage = pmsim.Config(box=simulation.config.box, force={"late": late}).completed().force.late
+        config = pmsim.Config(box=simulation.config.box, force={"late": late}).completed()
         for _ in range(2):
             team.backend.drift(state.psi, state.pi, 0.0, 0.999999)
-        make_force(state.lattice, stage).kick(state.psi, state.pi, 0.0)
+        idle = Step(1, 1.0, 1.0, 1.0, p=1.0, stage="late")
+        force_of(config, "late").kick(state.lattice, state.psi, state.pi, idle)
 
     works = {
         "pm step": partial(step, {}),

@@ -16,18 +16,17 @@ _HOMES = {
     "analysis.grids": ["grid", "grid_vjp"],
     "analysis.lagrangian": ["cauchy_invariants", "jacobian", "residual", "residual_spectrum"],
     "analysis.spectra": ["bias", "bispectrum", "cross_spectrum", "multipoles", "power_spectrum"],
-    "catalogue": ["Catalogue"],
+    "particles.catalogue": ["Catalogue"],
     "config.load": ["load_config"],
     "config.schema": ["Config"],
     "gradient": ["vjp"],
     "halos.abundance": ["mass_function"],
     "halos.catalogue": ["open_halos"],
     "halos.finder": ["find_halos"],
-    "io.snapshot": ["open_snapshot"],
-    "io.state_file": ["load_state"],
+    "snapshots.snapshot": ["open_snapshot"],
     "job.job": ["run"],
     "simulation": ["Simulation"],
-    "state": ["State"],
+    "particles.state": ["State", "load_state"],
 }
 __all__ = ["InputError", "RunError", "__version__"]
 __all__ += [name for names in _HOMES.values() for name in names]
@@ -45,18 +44,18 @@ if TYPE_CHECKING:
     from .analysis.spectra import cross_spectrum as cross_spectrum
     from .analysis.spectra import multipoles as multipoles
     from .analysis.spectra import power_spectrum as power_spectrum
-    from .catalogue import Catalogue as Catalogue
     from .config.load import load_config as load_config
     from .config.schema import Config as Config
     from .gradient import vjp as vjp
     from .halos.abundance import mass_function as mass_function
     from .halos.catalogue import open_halos as open_halos
     from .halos.finder import find_halos as find_halos
-    from .io.snapshot import open_snapshot as open_snapshot
-    from .io.state_file import load_state as load_state
     from .job.job import run as run
+    from .particles.catalogue import Catalogue as Catalogue
+    from .particles.state import State as State
+    from .particles.state import load_state as load_state
     from .simulation import Simulation as Simulation
-    from .state import State as State
+    from .snapshots.snapshot import open_snapshot as open_snapshot
 
 
 def __getattr__(name: str) -> Any:

@@ -5,7 +5,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import pmsim
-from pmsim.lightcone import recorder
+from pmsim.lightcone import crossings, recorder
 from pmsim.parallel.launch import world
 
 from .support.helpers import config, sites
@@ -67,7 +67,8 @@ def test_a_plane_wave_against_its_exact_crossings(folder, comm, device):
 
 
 def test_every_image_is_counted_once(folder, monkeypatch, caplog, comm):
-    monkeypatch.setattr(recorder, "AT_A_TIME", 20)
+    monkeypatch.setattr(crossings, "AT_A_TIME", 20)
+    monkeypatch.setattr(recorder, "ROUND", 500)
     still = run(folder / "still", {"cosmology.sigma8": 1e-9})
     distances = np.linalg.norm(images(400, 3), axis=1)
     assert (
@@ -108,7 +109,6 @@ def test_the_same_counts_on_any_ranks_and_after_restarts(folder, comm):
         assert np.array_equal(found["counts"], expected)
 
 
-@pytest.mark.thorough
 def test_convergence_and_spectra_against_healpy(folder):
     import healpy
 
@@ -146,6 +146,6 @@ def test_convergence_and_spectra_against_healpy(folder):
         ({"lightcone": {"nside": 8192, "shells": 100}}, "pixels|memory"),
     ],
 )
-def test_refusals(changes, message):
+def test_refusals(folder, changes, message):
     with pytest.raises(pmsim.InputError, match=message):
-        pmsim.Simulation(BASE.replace(changes))
+        run(folder, changes)

@@ -7,7 +7,7 @@ import pytest
 
 import pmsim
 from pmsim.parallel.communicator import Communicator
-from pmsim.plan import make_plan
+from pmsim.plan.plan import make_plan
 
 from .support.helpers import ROOT, config
 
@@ -71,12 +71,12 @@ def test_softening_follows_the_step():
 def test_any_outputs_and_any_end(preset, changes):
     found = plan(preset, **changes)
     reached = [found.steps[n - 1].redshift for n in found.outputs]
-    assert reached == pytest.approx(found.config.output.redshifts) and not found.findings.warnings
+    assert reached == pytest.approx(found.config.output.redshifts) and not found.check()
 
 
 def test_a_crowded_box_says_that_it_takes_the_tree():
-    assert "pairs summed directly" in plan("balanced").findings.notes[-1]
-    assert "by a tree" in plan("balanced", size=1).findings.notes[-1]
+    assert "pairs summed directly" in plan("balanced").notes[-1]
+    assert "by a tree" in plan("balanced", size=1).notes[-1]
     crowded, tree = (
         pmsim.Simulation(config(12, 0.8, time__steps=3, force__late=late)).run()
         for late in (

@@ -1,10 +1,12 @@
 """The shape of the package, and the promises that it makes to scripts."""
 
 import ast
+import graphlib
 import os
 import re
 import signal
 import subprocess
+from importlib.util import resolve_name
 
 import pytest
 
@@ -13,30 +15,75 @@ import pmsim
 from .support.helpers import ROOT, SEARCH_PATH, config, launch
 
 LAYERS = [
-    {"errors", "version"},
-    {"backend", "files", "arguments"},
+    {"errors", "version", "findings"},
+    {"backend", "arguments"},
     {"parallel", "cosmology"},
-    {"force", "stepping", "config"},
-    {"matter"},
-    {"initial", "state", "catalogue"},
-    {"io", "analysis"},
-    {"halos", "lightcone"},
-    {"products"},
-    {"plan"},
-    {"simulation"},
-    {"job", "gradient"},
+    {"files", "assignment", "stepping"},
+    {"force"},
+    {"config"},
+    {"particles", "spectra"},
+    {"snapshots"},
+    {"initial"},
+    {"plan", "analysis"},
+    {"simulation", "halos", "lightcone", "checkpoints"},
+    {"products", "gradient"},
+    {"job"},
+    {"__init__"},
     {"cli"},
-    {"__init__", "__main__"},
+    {"__main__"},
 ]
 
 
-def test_imports_point_one_way():
+def imports_of(text, module, modules):
+    """All of the package's modules that the text imports, anywhere and in any way."""
+    package = module.rpartition(".")[0]
+    for node in ast.walk(ast.parse(text)):
+        names = []
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            inner = (f"{base}.{alias.name}" for alias in node.names)
+            names = [n if {n, f"{n}.__init__"} & modules else base for n in inner]
+        elif isinstance(node, ast.Call) and re.search(
+            "import_module|__import__", ast.unparse(node.func)
+        ):
+            # Only the public names load by a computed name, and they are imported for typing too.
+            assert isinstance(node.args[0], ast.Constant) or module == "pmsim.__init__", module
+            names = [resolve_name(getattr(node.args[0], "value", "sys"), package)]
+        for name in (name for name in names if name.partition(".")[0] == "pmsim"):
+            yield name if name in modules else f"{name}.__init__"
+
+
+def test_imports_point_one_way_and_never_in_a_circle():
+    paths = (ROOT / "pmsim").rglob("*.py")
+    texts = {".".join(p.relative_to(ROOT).with_suffix("").parts): p.read_text() for p in paths}
+    graph = {module: {*imports_of(text, module, {*texts})} for module, text in texts.items()}
     level = {name: n for n, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "pmsim").rglob("*.py"):
-        parts = path.relative_to(ROOT / "pmsim").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                assert level[node.module.split(".")[0]] < level[parts[0]], (path, node.module)
+    for module, imported in graph.items():
+        for other in imported:
+            ours, theirs = module.split(".")[1], other.split(".")[1]
+            assert other in texts and (ours == theirs or level[theirs] < level[ours]), (
+                module,
+                other,
+            )
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "import pmsim.job.job",
+        "from pmsim.job import job",
+        "from ..job.job import run",
+        "def late():\n    from ..job import job",
+        "import_module('pmsim.job.job')",
+        "importlib.import_module('..job.job', __package__)",
+        "__import__('pmsim.job.job')",
+    ],
+)
+def test_the_layering_sees_every_kind_of_import(line):
+    assert [*imports_of(line, "pmsim.force.pm", {"pmsim.job.job"})] == ["pmsim.job.job"]
 
 
 def test_every_public_name_exists_and_is_in_the_manual():

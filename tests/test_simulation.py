@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pmsim
-from pmsim.state import to_sites
+from pmsim.particles.state import to_sites
 
 from .support.helpers import config, displacements, error, rms, sites, velocities
 

@@ -8,7 +8,6 @@ The error comes from the shortest waves, and the displacement that divides it fr
 last column divides it by the displacement in the paper's box instead.
 """
 
-import logging
 import time
 from functools import cache
 
@@ -17,6 +16,9 @@ from common import Experiment, save_table
 from matplotlib.figure import Figure
 
 import pmsim
+from pmsim.initial.lpt import lpt_terms
+from pmsim.initial.start import Arguments
+from pmsim.simulation import MainLoop, plan_in_memory
 
 experiment = Experiment(__doc__, particles=48, order=7, redshift=18)
 order, redshift, side = experiment.arguments.order, experiment.arguments.redshift, experiment.side
@@ -25,8 +27,6 @@ RUNS = {  # for each cutoff and load: steps, and sheet copies a side, which is a
     ("sphere", 1): [(1, 2), (2, 2), (4, 2), (4, 3), (8, 3), (8, 4)],
     ("sphere", 2): [(2, 1), (4, 2), (8, 2), (16, 2)],
 }
-# Cutting modes out of the noise lowers its rms, and that is on purpose.
-logging.getLogger("pmsim").addFilter(lambda record: "white noise" not in record.getMessage())
 
 
 @cache
@@ -41,14 +41,25 @@ def noise(cutoff: str, load: int) -> np.ndarray:
     return np.fft.ifftn(padded).real
 
 
-def start(cutoff: str, load: int, steps: int = 1, resample: int = 2) -> pmsim.Simulation:
+def start(cutoff: str, load: int, steps: int = 1, resample: int = 2) -> MainLoop:
     changes = {
         "box.particles": load * side,
         "time": {"z_end": redshift, "steps": steps, "integrator": "bullfrog"},
         "force.early": {"steps": steps, "resample": resample, "mesh": resample * load * side},
         "compute.precision": "double",
     }
-    return pmsim.Simulation(experiment.config.replace(changes), noise=noise(cutoff, load))
+    arguments = Arguments(noise=noise(cutoff, load), is_trial=True)  # it lacks modes on purpose
+    return MainLoop(*plan_in_memory(experiment.config.replace(changes), None, arguments))
+
+
+def lpt_sums(cutoff: str, load: int) -> list[np.ndarray]:
+    """Ψ at the coarse sites, up to each order."""
+    loop, sums = start(cutoff, load), [0.0]
+    state, growth = loop.state, loop.plan.steps[-1].D_end
+    for term in lpt_terms(loop.lattice, loop.plan.start.linear_density(loop.lattice), order):
+        state.psi = term
+        sums.append(sums[-1] + growth ** len(sums) * at_coarse_sites(state))
+    return sums[1:]
 
 
 def at_coarse_sites(state: pmsim.State) -> np.ndarray:
@@ -62,11 +73,9 @@ def residual(psi: np.ndarray, reference: np.ndarray) -> float:
 
 converged, coarse, rows, unit = {}, {}, [], 0.0
 for cutoff in ("cube", "sphere"):
-    converged[cutoff], coarse[cutoff] = (
-        at_coarse_sites(start(cutoff, load).lpt(order, redshift)) for load in (2, 1)
-    )
+    *_, lower, converged[cutoff] = lpt_sums(cutoff, 2)
+    coarse[cutoff] = lpt_sums(cutoff, 1)[-1]
     rows.append([cutoff, 1, f"{order}LPT", "", "", residual(coarse[cutoff], converged[cutoff]), ""])
-lower = at_coarse_sites(start("sphere", 2).lpt(order - 1, redshift))
 rows.append(["sphere", 2, f"{order - 1}LPT", "", "", residual(lower, converged["sphere"]), ""])
 
 large = pmsim.Simulation(experiment.config.replace({"box": {"size": 100, "particles": 64}}))

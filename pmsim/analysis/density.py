@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 from ..arguments import number, one_of, whole
+from ..assignment.exchange import UNSHIFTED, count_particles, ghosts_for
+from ..assignment.windows import INTERLACING, ORDERS, spline_window, transform
 from ..backend import Array, Window
-from ..force.pm import count_particles
-from ..force.windows import INTERLACING, ORDERS, spline_window, transform
-from ..matter import Matter, require_matter
-from ..parallel.exchange import UNSHIFTED, ghosts_for
 from ..parallel.fourier import fourier, wave_numbers
 from ..parallel.mesh import Mesh
 from ..parallel.resources import require_room
+from ..particles.matter import Matter, require_matter
 
 LARGEST_MESH = 32768
 
@@ -38,7 +37,7 @@ def density_modes(
     mesh, fft = Mesh(team, size, ghosts_for(window)), fourier(team, size)
     weight = (len(shifts) * matter.total_weight) ** (-1 / 3) / resample
     for shift in shifts:
-        count_particles(mesh, matter.clouds(resample, line_of_sight), window, shift)
+        count_particles(mesh, matter.particle_sets(resample, line_of_sight), window, shift)
         undo = backend.filter(
             weight * np.exp(2j * np.pi * move * n / size) / transform(window, n / size)
             for move, n in zip(shift, wave_numbers(size), strict=True)
@@ -65,7 +64,7 @@ def density_slice(
     position, thickness = number("position", position), number("thickness", thickness, 0)
     team, resample = matter.team, whole("resample", resample, 1, 64)
     counts = Mesh(team, size, ghosts_for(window))
-    count_particles(counts, matter.clouds(resample), window, UNSHIFTED)
+    count_particles(counts, matter.particle_sets(resample), window, UNSHIFTED)
     first, depth = (round(length / matter.box_size * size) for length in (position, thickness))
     planes = (first + np.arange(min(max(depth, 1), size))) % size
     image = np.zeros((size, size))

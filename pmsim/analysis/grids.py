@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arguments import axis_number, instance, real_array, whole
+from ..assignment.exchange import UNSHIFTED, count_particles, gather_gradient, ghosts_for
 from ..backend import Window
-from ..force.pm import count_particles
-from ..matter import Matter, require_matter
-from ..parallel.exchange import UNSHIFTED, gather_gradient, ghosts_for
 from ..parallel.mesh import Mesh
 from ..parallel.resources import require_room
-from ..state import State, to_sites
+from ..particles.matter import Matter, require_matter
+from ..particles.state import State, to_sites
 from .density import LARGEST_MESH, window_for
 
 
@@ -59,10 +58,10 @@ def grid_vjp(
         mesh.cells[...] = backend.from_host(mine, backend.real)
         mesh.fill_ghosts()
         factor, done = size**4 / (state.count * state.box_size), 0
-        for cloud in state.clouds(1, sight):
-            out = [component.reshape(-1)[done : done + cloud.count] for component in moved]
-            gather_gradient(mesh, cloud, window, UNSHIFTED, factor, out)
-            done += cloud.count
+        for particles in state.particle_sets(1, sight):
+            out = [component.reshape(-1)[done : done + particles.count] for component in moved]
+            gather_gradient(mesh, particles, window, UNSHIFTED, factor, out)
+            done += particles.count
         found: dict[str, Any] = {"displacements": to_sites(team, moved)}
         if sight is not None:  # s = x + v/(aH)
             found["velocities"] = found["displacements"] * (np.arange(3) == sight)
@@ -90,12 +89,12 @@ def local_grid(
     """This rank's planes of the grids, on the host."""
     team, backend = matter.team, matter.team.backend
     mesh, means = Mesh(team, size, ghosts_for(window)), None
-    count_particles(mesh, matter.clouds(1, line_of_sight), window, UNSHIFTED)
+    count_particles(mesh, matter.particle_sets(1, line_of_sight), window, UNSHIFTED)
     density = np.array(backend.to_host(mesh.cells))
     if velocity and matter.has_velocities:
         means = np.zeros((*density.shape, 3), density.dtype)
         for axis in range(3):
-            count_particles(mesh, matter.clouds(1, line_of_sight, axis), window, UNSHIFTED)
+            count_particles(mesh, matter.particle_sets(1, line_of_sight, axis), window, UNSHIFTED)
             np.divide(backend.to_host(mesh.cells), density, means[..., axis], where=density != 0)
     density *= size**3 / matter.total_weight
     del mesh

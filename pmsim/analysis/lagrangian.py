@@ -5,15 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arguments import instance, one_of
+from ..assignment.sheet import determinants
 from ..backend import Array
 from ..errors import InputError
-from ..force.sheet import determinants
 from ..initial.fine_grid import FineGrid
 from ..initial.linear import vector_field
-from ..initial.lpt import CYCLIC, twist
+from ..initial.lpt import CYCLIC, cauchy_term
 from ..parallel.fourier import fourier
 from ..parallel.mesh import Mesh
-from ..state import State, to_sites
+from ..particles.state import State, to_sites
 from .spectra import PowerSpectrum, shell_means
 
 
@@ -71,7 +71,7 @@ def cauchy_invariants(state: State) -> np.ndarray:
 
     def invariants(gradients: list[Array]) -> list[Array]:
         strain, rate = gradients
-        return [rate[j][k] - rate[k][j] + twist(strain, rate, j, k) for _, j, k in CYCLIC]
+        return [rate[j][k] - rate[k][j] + cauchy_term(strain, rate, j, k) for _, j, k in CYCLIC]
 
     spectra = [(grid.coarsen(field),) for field in grid.products(fields, invariants, count=3)]
     return to_sites(team, vector_field(lattice, spectra))

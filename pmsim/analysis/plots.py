@@ -67,15 +67,12 @@ def plot_mass_function(
     figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")
 
 
-def plot_sky(path: Path, kappa: np.ndarray, redshift: float) -> None:
-    """Draw a RING map of the convergence, in Mollweide's projection."""
-    from ducc0.healpix import Healpix_Base
+def plot_sky(path: Path, image: np.ndarray, redshift: float) -> None:
+    """Draw the convergence, given at even latitudes and longitudes, in Mollweide's projection."""
     from matplotlib.figure import Figure
 
-    latitude, longitude = np.linspace(-1, 1, 501) * np.pi / 2, np.linspace(-1, 1, 1001) * np.pi
-    middles = [(edges[1:] + edges[:-1]) / 2 for edges in (np.pi / 2 - latitude, longitude)]
-    angles = np.stack(np.meshgrid(middles[0], middles[1] % (2 * np.pi), indexing="ij"), axis=-1)
-    image = kappa[Healpix_Base(round((len(kappa) / 12) ** 0.5), "RING").ang2pix(angles)]
+    latitude = np.linspace(-np.pi / 2, np.pi / 2, image.shape[0] + 1)
+    longitude = np.linspace(-np.pi, np.pi, image.shape[1] + 1)
     figure = Figure(figsize=(9, 5.4), layout="constrained")
     axes = figure.add_subplot(projection="mollweide")
     axes.set_axis_off()

@@ -10,10 +10,10 @@ import numpy as np
 from ..arguments import axis_number, number, whole
 from ..backend import Array
 from ..errors import InputError
-from ..matter import Matter, require_matter
 from ..parallel.fourier import fourier, wave_numbers
 from ..parallel.mesh import Mesh
 from ..parallel.team import Team
+from ..particles.matter import Matter, require_matter
 from .density import density_modes, mesh_size, window_for
 
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .batches import batches_for
-from .operands import Array, CellList, Cloud, Filter, PairLaw, Slab, Strays, Window
+from .operands import Array, CellList, Filter, PairLaw, ParticleSet, Slab, Strays, Window
 
 Messages: TypeAlias = Sequence[tuple[int, Array]]
 """Pairs of a rank and a contiguous array. Those for one rank arrive in order."""
@@ -125,13 +126,13 @@ class Backend(ABC):
         """The sum of the products of two contiguous real arrays, added up in double precision."""
 
     @abstractmethod
-    def deposit(self, cloud: Cloud, window: Window, mesh: Array, slab: Slab) -> None:
+    def deposit(self, particles: ParticleSet, window: Window, mesh: Array, slab: Slab) -> None:
         """Add to the flat `mesh` the weight of each particle (in cells) that lies in the slab."""
 
     @abstractmethod
     def gather(
         self,
-        cloud: Cloud,
+        particles: ParticleSet,
         window: Window,
         mesh: Array,
         slab: Slab,
@@ -148,7 +149,7 @@ class Backend(ABC):
     @abstractmethod
     def gather_gradient(
         self,
-        cloud: Cloud,
+        particles: ParticleSet,
         window: Window,
         mesh: Array,
         slab: Slab,
@@ -161,18 +162,23 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def pack_strays(self, cloud: Cloud, rows: slice, slab: Slab, owners: Array) -> Strays:
+    def pack_strays(self, particles: ParticleSet, rows: slice, slab: Slab, owners: Array) -> Strays:
         """Collect the particles of some rows that lie outside the slab, grouped by their owner.
 
         `owners` (int32) is the rank of each mesh plane.
         """
+
+    @cached_property
+    def _no_room(self) -> Strays:
+        """With which a kernel only counts the strays."""
+        return Strays(np.zeros(0), self.xp.zeros((3, 0), np.float64), self.xp.zeros(0, np.int64))
 
     def _room_for(self, counts: np.ndarray) -> Strays:
         total = int(counts.sum())
         return Strays(counts, self.borrow((3, total), np.float64), self.borrow((total,), np.int64))
 
     @abstractmethod
-    def fixed_point(self, cloud: Cloud, out: Array) -> None:
+    def fixed_point(self, particles: ParticleSet, out: Array) -> None:
         """Write the positions into `out` (3, count), as unsigned integers that span the box."""
 
     @abstractmethod

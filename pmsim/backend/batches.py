@@ -15,3 +15,8 @@ def batches_for(device: str, threads: int) -> Batches:
     if device == "gpu":
         return Batches(128 << 20, 1 << 24)
     return Batches(threads * (9 << 18), 1 << 20)  # each thread has two rows of a 512³ mesh
+
+
+def round_size(particles: int, limit: int) -> int:
+    """Particles in a round: few enough that the buffers stay small beside the rank's own."""
+    return min(max(particles // 16, 1 << 16), limit)

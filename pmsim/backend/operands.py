@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -24,7 +24,7 @@ class Placement(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Cloud:
+class ParticleSet:
     """Particles in a periodic box, whose edge is `period` in their own units."""
 
     offsets: Sequence[Array]  # x, y and z: flat and contiguous
@@ -33,7 +33,9 @@ class Cloud:
     weights: Array = None  # (count,), in the back end's precision; by default each is 1
 
     @classmethod
-    def of_points(cls, positions: Sequence[Array], period: float, weights: Array = None) -> Cloud:
+    def of_points(
+        cls, positions: Sequence[Array], period: float, weights: Array = None
+    ) -> ParticleSet:
         """Particles at the given float64 positions, shape (3, count), on no lattice."""
         row_length = 256  # arbitrary: it only sets the kernels' unit of work
         return cls(positions, Placement(row_length, 0, 0.0, 1.0, (0.0, 0.0, 0.0)), period, weights)
@@ -47,7 +49,7 @@ class Cloud:
         """The number of rows of `side` particles. The last may be short."""
         return -(-self.count // self.placement.side)
 
-    def in_cells(self, mesh_size: int, shift: Sequence[float]) -> Cloud:
+    def in_cells(self, mesh_size: int, shift: Sequence[float]) -> ParticleSet:
         """The same particles in units of mesh cells, moved by `shift` cells."""
         ratio = mesh_size / self.period
         side, first, spacing, scale, origin = self.placement
@@ -77,10 +79,10 @@ class Strays(NamedTuple):
 
     counts: np.ndarray  # for each rank, up to the last that owns a plane
     positions: Array  # (3, total), in float64 cells
-    index: Array  # (total,), int64: their places in the cloud
+    index: Array  # (total,), int64: their places in their set
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Window:
     """A mass-assignment window, as one polynomial for each of the `width` cells that it covers.
 
@@ -88,13 +90,18 @@ class Window:
     weight polyval(table[:, a], t − ½). To centre an odd window, move particles by `centring` first.
     """
 
-    table: np.ndarray = field(compare=False)  # (degree + 1, width), highest power first
+    table: np.ndarray  # (degree + 1, width), highest power first
     reaches: tuple[int, int, int] = (0, 0, 0)  # of a finite difference along each axis, in cells
-    name: str = field(init=False)  # the same for equal windows, which can share a kernel
 
-    def __post_init__(self) -> None:
-        parts = self.width, *self.reaches, f"{zlib.crc32(self.table.tobytes()):08x}"
-        object.__setattr__(self, "name", "-".join(map(str, parts)))
+    def __str__(self) -> str:
+        """The same for equal windows, which share their kernels."""
+        return f"{zlib.crc32(self.table.tobytes() + bytes([self.width, *self.reaches])):08x}"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Window) and str(self) == str(other)
+
+    def __hash__(self) -> int:
+        return hash(str(self))
 
     @property
     def width(self) -> int:
@@ -113,7 +120,7 @@ class Window:
     def centring(self) -> float:
         return 0.5 * (self.width % 2)
 
-    def slopes(self, reach: int) -> np.ndarray:
+    def difference_table(self, reach: int) -> np.ndarray:
         """The table for a finite difference and then this window: `reach` cells wider each way."""
         stencil = [[1.0], [-1 / 2, 0, 1 / 2], [1 / 12, -2 / 3, 0, 2 / 3, -1 / 12]][reach]
         return np.array([np.convolve(power, stencil) for power in self.table])
@@ -126,7 +133,7 @@ class Window:
     @property
     def tables(self) -> list[np.ndarray]:
         """One for each axis."""
-        return [self.slopes(reach) for reach in self.reaches]
+        return [self.difference_table(reach) for reach in self.reaches]
 
     @property
     def derivatives(self) -> list[np.ndarray]:

@@ -10,7 +10,7 @@ from ..errors import InputError
 from .console import say
 
 if TYPE_CHECKING:
-    from ..matter import Matter
+    from ..particles.matter import Matter
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
@@ -59,7 +59,7 @@ def power(
     SNAPSHOT is a Gadget or SWIFT snapshot, or a halo file.
     """
     from ..analysis.spectra import cross_spectrum, power_spectrum
-    from ..io.results import format_power, format_table
+    from ..files.results import format_power, format_table
 
     if cross:
         first, second = _open([path, cross], output, **source)
@@ -83,7 +83,7 @@ def multipoles(path: str, mesh: int | None, output: str | None, axis: str, **sou
     SNAPSHOT is a Gadget or SWIFT snapshot, or a halo file.
     """
     from ..analysis import spectra
-    from ..io.results import format_multipoles
+    from ..files.results import format_multipoles
 
     (matter,) = _open([path], output, **source)
     poles = spectra.multipoles(matter, axis=axis, mesh=mesh)
@@ -101,7 +101,7 @@ def bispectrum(path: str, mesh: int | None, output: str | None, bins: int, **sou
     SNAPSHOT is a Gadget or SWIFT snapshot, or a halo file.
     """
     from ..analysis import spectra
-    from ..io.results import format_table
+    from ..files.results import format_table
 
     (matter,) = _open([path], output, **source)
     result = spectra.bispectrum(matter, mesh=mesh, bins=bins)
@@ -119,12 +119,11 @@ def bispectrum(path: str, mesh: int | None, output: str | None, bins: int, **sou
 def halos(path: str, output: str, plot: str | None, **options: Any) -> None:
     """Find the friends-of-friends halos of a snapshot."""
     from ..analysis.plots import plot_mass_function
-    from ..config.schema import table_from
     from ..config.tables import HaloFinder
     from ..halos.abundance import mass_function
     from ..halos.finder import share_of_halos
 
-    settings = table_from(HaloFinder, {key: options.pop(key) for key in HaloFinder.model_fields})
+    settings = HaloFinder.of({key: options.pop(key) for key in HaloFinder.model_fields})
     (matter,) = _open([path], output, makes="halos", **options)
     if plot:
         matter.team.comm.on_root(lambda: _check_output(plot, "picture"))
@@ -145,10 +144,10 @@ def grid(path: str, output: str, size: int, **source: Any) -> None:
 
     SNAPSHOT is a Gadget or SWIFT snapshot, or a halo file.
     """
+    from ..files.arrays import save_whole
     from ..files.paths import expanded
-    from ..io.arrays import save_whole
-    from ..matter import require_matter
     from ..parallel.resources import require_room
+    from ..particles.matter import require_matter
     from ..products.grid import write_grid
 
     (matter,) = _open([path], output, makes="grid", **source)
@@ -196,11 +195,11 @@ def _open(
     **cosmology: float | None,
 ) -> list["Matter"]:
     """Open snapshots or halo files, and refuse work that could not be saved."""
+    from ..files.arrays import kind_of
     from ..files.paths import expanded
     from ..halos.catalogue import open_halos
-    from ..io.arrays import kind_of
-    from ..io.snapshot import open_snapshot
     from ..parallel.team import Team
+    from ..snapshots.snapshot import open_snapshot
 
     team = Team.for_analysis(None, device, precision)
     given = {key: value for key, value in cosmology.items() if value is not None}
@@ -218,8 +217,8 @@ def _open(
 
 
 def _check_output(output: str, makes: str) -> None:
+    from ..files.arrays import kind_of
     from ..files.paths import expanded
-    from ..io.arrays import kind_of
 
     path = expanded(output, "--output")
     if not path.parent.is_dir() or path.is_dir():

@@ -8,7 +8,8 @@ from . import options
 from .console import log, say
 
 if TYPE_CHECKING:
-    from ..plan import Plan
+    from ..job.outputs import Outputs
+    from ..plan.plan import Plan
 
 
 @click.command()
@@ -31,30 +32,35 @@ def check(params: str, changes: tuple[str, ...], ranks: int) -> None:
     This reads every input, and prints the forces, the schedule, the memory and the disk space.
     """
     from ..files.paths import expanded
+    from ..initial.start import Arguments
+    from ..job.job import review
     from ..parallel.communicator import Communicator
-    from ..plan.plan import check_ranks, make_plan
+    from ..plan.launch import check_ranks
+    from ..plan.plan import make_plan
 
     config = options.load(params, changes)
     check_ranks(config, ranks)
     expanded(config.output.directory, "output.directory")
     plan = make_plan(config, Communicator())
-    for warning in plan.findings.warnings:
+    outputs, warnings = review(plan, Arguments())
+    for warning in warnings:
         log.warning(warning)
     say(f"{config.box.particles}^3 particles in {config.box.size:g} Mpc/h, on {ranks} rank(s)")
     for line in (
-        *plan.findings.notes,
+        *plan.notes,
+        *outputs.findings.notes,
         "",
         *_schedule(plan),
         "",
-        *_sizes(plan, ranks),
-        *_disk(plan),
+        *_sizes(outputs, ranks),
+        *_disk(outputs),
     ):
         say(line)
 
 
 def _schedule(plan: "Plan") -> list[str]:
     outputs = {steps: f"output {n}" for n, steps in enumerate(plan.outputs)}
-    start = plan.background.growth(plan.start)
+    start = plan.cosmology.background.growth(plan.start.a)
     rows = [(0, start.redshift, start.D, "start")]
     rows += [(step.number, step.redshift, step.D_end, step.stage) for step in plan.steps]
     return [f"{'step':>5}{'z':>11}{'D':>10}  force"] + [
@@ -63,11 +69,10 @@ def _schedule(plan: "Plan") -> list[str]:
     ]
 
 
-def _sizes(plan: "Plan", ranks: int) -> list[str]:
+def _sizes(outputs: "Outputs", ranks: int) -> list[str]:
     from ..parallel.resources import address_space_left, available_memory
-    from ..plan.memory import predict_memory
 
-    memory = predict_memory(plan.config, plan.stages, ranks)
+    memory = outputs.memory(ranks)
     lines = [f"memory per rank: {_size(memory.host)} ({_size(memory.host * ranks)} in all)"]
     if memory.device:
         lines.append(f"device memory per rank: {_size(memory.device)}")
@@ -78,14 +83,10 @@ def _sizes(plan: "Plan", ranks: int) -> list[str]:
     return lines
 
 
-def _disk(plan: "Plan") -> list[str]:
-    from ..lightcone import sky
-    from ..products import products_of
-
-    config, outputs = plan.config, len(plan.outputs)
+def _disk(outputs: "Outputs") -> list[str]:
+    config = outputs.plan.config
     real = 8 if config.compute.precision == "double" else 4
-    items = [(p.names(0)[0], outputs, p.disk()) for p in products_of(config) if outputs]
-    items += [(sky.SHELLS, 1, sky.disk(config))] if config.lightcone.z_max else []
+    items = [(p.names("000")[0], len(p.labels()), p.disk()) for p in outputs.products]
     items.append(("checkpoints", config.checkpoint.keep + 1, 6 * real * config.box.particles**3))
     total = sum(count * size for _, count, size in items)
     return [f"disk: {_size(total)} in all"] + [

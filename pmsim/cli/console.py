@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from ..simulation import Simulation
+    from ..simulation import MainLoop
 
 LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun")
 
 log = logging.getLogger("pmsim")
 
 
-def is_spokesman() -> bool:
+def is_root() -> bool:
     """True in exactly one process of a job, even if MPI is not running or not working."""
     from ..parallel.launch import launcher_rank, running_mpi
 
@@ -28,13 +28,13 @@ def is_spokesman() -> bool:
 
 
 def say(text: str = "") -> None:
-    if is_spokesman():
+    if is_root():
         click.echo(text)
 
 
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if not (is_spokesman() or hasattr(record, "any_rank")):
+        if not (is_root() or hasattr(record, "any_rank")):
             return
         # print finds the streams anew, so that lines land above a progress bar.
         if record.levelno > logging.INFO:
@@ -67,21 +67,15 @@ def _reaches_a_terminal() -> bool:
     return sys.stdout.isatty() and "OMPI_COMM_WORLD_RANK" not in os.environ
 
 
-def _cost(stage: Any) -> float:
-    """Of a step, roughly, in plain PM steps."""
-    pairs = stage.substeps * (stage.method in ("p3m", "treepm"))
-    return stage.interlace * (0.7 + 0.3 * stage.resample**3) + pairs
-
-
 @contextmanager
-def progress_bar(simulation: "Simulation") -> Iterator[None]:
+def progress_bar(loop: "MainLoop") -> Iterator[None]:
     """On a terminal, show the steps as a bar with the time left instead of as lines."""
-    if not (is_spokesman() and _reaches_a_terminal()):
+    if not (is_root() and _reaches_a_terminal()):
         yield
         return
     from rich import console, progress
 
-    costs = [_cost(getattr(simulation.config.force, step.stage)) for step in simulation.schedule]
+    costs = [loop.plan.forces[step.stage].cost for step in loop.plan.steps]
     bar = progress.Progress(
         progress.TextColumn("{task.description}"),
         progress.BarColumn(),
@@ -91,7 +85,7 @@ def progress_bar(simulation: "Simulation") -> Iterator[None]:
         console=console.Console(force_terminal=True),
         speed_estimate_period=float("inf"),
     )
-    task = bar.add_task("starting", total=sum(costs[simulation.steps_done :]))
+    task = bar.add_task("starting", total=sum(costs[loop.steps_done :]))
     bar.advance(task, 0)  # the first sample, from which the speed is measured
 
     def advance(record: Any) -> bool:

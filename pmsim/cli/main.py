@@ -14,7 +14,7 @@ from ..errors import InputError, RunError, Stalled
 from ..version import __version__
 from .analyse import bispectrum, grid, halos, multipoles, plot, power
 from .check import check, init
-from .console import is_spokesman, show_log
+from .console import is_root, show_log
 from .doctor import doctor
 from .run import run
 from .stall import leave
@@ -76,9 +76,9 @@ def _running_mpi() -> Any:
 
 def _refuse(message: str, status: int, usage: click.ClickException | None = None) -> int:
     """Every rank gets here with the same message, and one of them prints it."""
-    if is_spokesman() and usage:
+    if is_root() and usage:
         usage.show()
-    elif is_spokesman():
+    elif is_root():
         click.echo(f"pmsim: error: {message}", err=True)
     elif not _running_mpi():
         time.sleep(3)  # nothing else keeps the launcher from killing rank 0 before it has spoken

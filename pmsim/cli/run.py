@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from . import options
-from .console import is_spokesman, log, progress_bar
+from .console import is_root, log, progress_bar
 
 STOPPED = 75
 
@@ -34,7 +34,7 @@ class _Signals:
             # One key press can arrive twice: from the terminal, and passed on by the launcher.
             if time.monotonic() - self._last_interrupt > 0.5:
                 raise KeyboardInterrupt
-            if self._received is None and is_spokesman():  # print is not safe in a handler
+            if self._received is None and is_root():  # print is not safe in a handler
                 os.write(2, b"\npmsim: stopping after this step; press Ctrl-C again to abort\n")
             self._last_interrupt = time.monotonic()
         self._received = signal.Signals(number).name
@@ -42,7 +42,7 @@ class _Signals:
 
 def _warn_if_in_another_run(params: str, directory: str) -> None:
     from ..files.paths import expanded
-    from ..io.directory import RECORD
+    from ..job.directory import RECORD
 
     home = expanded(params, "the parameter file").parent
     if (home / RECORD).exists() and home.resolve() != expanded(
@@ -78,9 +78,9 @@ def run(params: str, changes: tuple[str, ...], resume: bool, overwrite: bool) ->
     Communicator(world()).on_root(lambda: _warn_if_in_another_run(params, config.output.directory))
     with ExitStack() as display:
 
-        def on_start(simulation: Any) -> None:
+        def on_start(loop: Any) -> None:
             signals.catch()  # mpi4py-fft starts MPI even in a lone process
-            display.enter_context(progress_bar(simulation))
+            display.enter_context(progress_bar(loop))
 
         finished = run_job(config, resume, overwrite, None, started, signals.request, on_start)
     return 0 if finished else STOPPED

@@ -11,9 +11,9 @@ from typing import NoReturn
 import click
 
 from ..errors import Stalled
+from .console import LAUNCHERS
 from .run import STOPPED
 
-LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun")
 KILL_IF_STUCK = 'for n in $(seq 10); do sleep 1; kill -0 "$0" || exit; done; kill -KILL "$0"'
 
 

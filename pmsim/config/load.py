@@ -3,7 +3,7 @@
 import logging
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
@@ -13,12 +13,13 @@ from ..arguments import instance
 from ..errors import InputError
 from ..files.paths import expanded, literal
 from ..files.text import UNREADABLE, read_text
-from .schema import DEFAULT_MARK, INPUT_FILES, Config, assign, flatten
+from .keys import assign, flatten
+from .schema import MARKS, Config, Origin
 
 LIMIT_MIB = 1
-_TEXT_KEYS = {"output.directory", *(f"initial.{key}" for key in INPUT_FILES)}
+INPUT_FILES = ("initial.spectrum", "initial.noise", "initial.density", "initial.snapshot")
+_TEXT_KEYS = {"output.directory", *INPUT_FILES}
 _LIST_KEYS = ("redshifts", "spectrum_columns", "observer")
-_UNTOUCHED_DEFAULT = re.compile(rf"(?m)^\w+ = (.+){DEFAULT_MARK}\1 *$")
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\xa0\u202f\u3000", '"""\'\'--   ', "\u200b")
 _UNQUOTED = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*'|#.*)""")
 _SPELLINGS = (
@@ -41,7 +42,8 @@ def load_config(path: str | PathLike[str], changes: Mapping[str, Any] | None = N
     changes = {} if changes is None else changes
     instance("changes", changes, Mapping, 'a dict, such as {"time.steps": 20}')
     path = expanded(path, "the parameter file")
-    text, defaults = _UNTOUCHED_DEFAULT.subn("", read_text(path, "the parameter file", LIMIT_MIB))
+    whole = read_text(path, "the parameter file", LIMIT_MIB)
+    text = _without_marked(whole, Origin.IMPLIED)
     tables = _parse(text, path)
     stored = flatten(tables)
     for key, value in stored.items():
@@ -52,19 +54,26 @@ def load_config(path: str | PathLike[str], changes: Mapping[str, Any] | None = N
             )
     for key, value in changes.items():
         assign(tables, key, value)
-    config = _with_inputs_beside(path, Config(**tables))
+    config = Config(**tables)
+    config = config.replace(inputs_within(path.absolute().parent, config, INPUT_FILES))
     _warn_of_old_meshes(config, stored, flatten(changes))
-    return config.completed() if defaults else config
+    if text == whole:
+        return config
+    kept = stored.keys() - flatten(changes)
+    used = flatten(_parse(_without_marked(text, Origin.UNUSED), path))
+    return config.completed().marked(kept, Origin.STORED).marked(kept - used.keys(), Origin.UNUSED)
 
 
-def _with_inputs_beside(path: Path, config: Config) -> Config:
-    inputs = {f"initial.{key}": getattr(config.initial, key) for key in INPUT_FILES}
-    if not config.initial.has_table:
-        del inputs["initial.spectrum"]
-    folder = path.absolute().parent
-    return config.replace(
-        {key: literal(folder / expanded(name, key)) for key, name in inputs.items() if name}
-    )
+def inputs_within(folder: Path, config: Config, keys: Iterable[str]) -> dict[str, str]:
+    """Those of the keys that name an input file, each with its path taken from this folder."""
+    given, is_table = config.given, config.initial.has_table
+    files = (key for key in keys if key in INPUT_FILES and (is_table or key != "initial.spectrum"))
+    return {key: literal(folder / expanded(given[key], key)) for key in files if given.get(key)}
+
+
+def _without_marked(text: str, origin: Origin) -> str:
+    """Blanks each line whose value is still the one that its mark repeats."""
+    return re.sub(rf"(?m)^\w+ = (.+){MARKS[origin]}\1 *$", "", text)
 
 
 def _warn_of_old_meshes(config: Config, stored: dict[str, Any], changes: dict[str, Any]) -> None:

@@ -4,6 +4,7 @@ import math
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+from ..force import FORCES
 from .values import MAX_STEPS
 
 USUAL_SPACING = 2.0  # Mpc/h
@@ -41,11 +42,9 @@ def preset_values(
         "force.early.interlace": 1,
         "force.late.method": method,
     }
-    if method == "pm":
-        values["force.late.sharpen"] = _sharpening(spacing)
-    elif method != "nufft":
-        values["force.late.substeps"] = preset.substeps
-    return values
+    tuned = {"sharpen": _sharpening(spacing), "substeps": preset.substeps}
+    keys = FORCES[method].declared_keys()
+    return values | {f"force.late.{key}": value for key, value in tuned.items() if key in keys}
 
 
 def _steps(preset: Preset, spacing: float, stops: list[float]) -> int:

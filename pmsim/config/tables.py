@@ -1,6 +1,6 @@
 """The tables of a parameter file. `template.toml` explains every key."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..cosmology.background import NEUTRINO_EV, Background
+from ..force import FORCES
 from .values import (
     BUILT_IN_SPECTRA,
     MAX_STEPS,
@@ -29,13 +30,11 @@ from .values import (
     Whole,
     Word,
     as_list,
-    as_word,
     must_be_even,
     spectrum_name,
     steps_or_auto,
 )
 
-SHORT_RANGE_METHODS = ("p3m", "treepm")
 _background = lru_cache(maxsize=64)(Background)  # each solves for its growth only once
 
 
@@ -61,6 +60,31 @@ class Cosmology(Table):
     A_s: Annotated[Number, Field(ge=1e-20, le=1e-4)] | None = None
     m_nu: Annotated[Number, Field(ge=0, le=5)] = 0.0
     f_nl: Annotated[Number, Field(ge=-1e5, le=1e5)] = 0.0
+
+    _unknown: frozenset[str] = frozenset()  # keys that only hold a stand-in, as nobody gave them
+
+    @classmethod
+    def stating(cls, facts: Mapping[str, Any]) -> Self:
+        """From a file's header. What that leaves out stays unknown (internal)."""
+        known = {key: facts[key] for key in cls.model_fields if key in facts}
+        return cls.of({"omega_b": 0.0} | known).without(cls.model_fields.keys() - known)
+
+    @classmethod
+    def given(cls, value: Any) -> Self:
+        """From a user's argument. What a dict leaves out stays unknown (internal)."""
+        table = cls.of(value)
+        return table if table is value else table.without(cls.model_fields.keys() - value.keys())
+
+    def without(self, unknown: Iterable[str]) -> Self:
+        """A copy in which these keys are unknown too (internal)."""
+        copy = self.model_copy()
+        copy._unknown = self._unknown.union(unknown)
+        return copy
+
+    @property
+    def known(self) -> dict[str, float]:
+        """The values that may go into a file's header (internal)."""
+        return self.model_dump(exclude_none=True, exclude={*self._unknown})
 
     @property
     def background(self) -> Background:
@@ -144,10 +168,16 @@ class Time(Table):
         return self
 
 
-class Stage(Table):
-    """One stage of the force. The defaults are the late one's."""
+def _known_force(method: str) -> str:
+    if method not in FORCES:
+        raise ValueError(f"must be one of {', '.join(map(repr, FORCES))}")
+    return method
 
-    method: Annotated[Literal["pm", "p3m", "treepm", "nufft"], Word] = "pm"
+
+class Stage(Table):
+    """The keys of all forces, of which each reads some. The defaults are the late stage's."""
+
+    method: Annotated[str, AfterValidator(_known_force), Word] = "pm"
     mesh: Annotated[Whole, Field(ge=8, le=32768)] | None = None
     assignment: Assignment = "cic"
     resample: Resample = 1
@@ -162,20 +192,8 @@ class Stage(Table):
     substeps: Annotated[Whole, Field(ge=1, le=64)] = 1
     opening_angle: Annotated[Number, Field(ge=0, le=1)] = 0.5
 
-    @model_validator(mode="before")
-    @classmethod
-    def _pairs_have_no_sheet(cls, values: Any) -> Any:
-        has_pairs = (
-            isinstance(values, dict) and as_word(values.get("method")) in SHORT_RANGE_METHODS
-        )
-        return {"resample": 1, **values} if has_pairs else values
-
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.method in SHORT_RANGE_METHODS and self.resample > 1:
-            raise ValueError(
-                f'method = "{self.method}" acts between real particles. Set resample = 1'
-            )
         if self.substeps > 1 and self.substeps % 2:
             raise ValueError("substeps must be 1, or an even number")
         return self

@@ -1,10 +1,15 @@
 """The kinds of values that parameters take, as files and scripts spell them."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from ..arguments import instance
+from ..errors import InputError
+from .messages import explain
 
 MAX_STEPS = 10_000
 BUILT_IN_SPECTRA = ("eisenstein-hu", "camb")
@@ -65,3 +70,18 @@ TableFormat = Literal["auto", "power", "log10", "camb-transfer", "class-transfer
 
 class Table(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+    @classmethod
+    def of(cls, given: Any) -> Self:
+        """From itself, or from a dict of its keys (internal)."""
+        instance(cls.__name__.lower(), given, (cls, Mapping), "a dict of that table's keys")
+        try:
+            return given if isinstance(given, cls) else cls(**given)
+        except ValidationError as error:
+            raise InputError(explain(error, cls)) from None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Table) and self.__dict__ == other.__dict__
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.__dict__.values()))

@@ -60,8 +60,8 @@ class Background:
         return ((25 - 24 * self.omega_nu / self.omega_m) ** 0.5 - 1) / 4
 
     @property
-    def early_drag(self) -> float:
-        """γ in dΠ/dD = γ·(A/D − Π)/D as a → 0, which is 3/2 without neutrinos."""
+    def early_friction(self) -> float:
+        """The Hubble friction γ in dΠ/dD = γ·(A/D − Π)/D as a → 0: 3/2 without neutrinos."""
         return 1 + 0.5 / self.early_power
 
     @property
@@ -139,25 +139,25 @@ class Background:
         return series
 
     def _collocate(self, terms: int) -> np.ndarray:
-        """y'' + drag·y' − pull·y = source in ln a, with source 0 for D and −pull·D² for E."""
+        """y'' + friction·y' − source·y = forcing in ln a, which is 0 for D and −source·D² for E."""
         nodes, identity = chebyshev.chebpts1(terms), np.eye(terms)
         to_series = np.linalg.inv(chebyshev.chebvander(nodes, terms - 1))
         integral = chebyshev.chebint(to_series, lbnd=-1, scl=HALF_SPAN)
         integral = chebyshev.chebvander(nodes, terms) @ integral
         a = np.exp(HALF_SPAN * (nodes - 1))
         matter, curvature, dark = self.densities(a) / np.sum(self.densities(a), axis=0)
-        drag = 2 - 1.5 * matter - curvature - 1.5 * (1 + self.w0 + self.wa * (1 - a)) * dark
-        pull = 1.5 * matter * self.omega_cb / self.omega_m
+        friction = 2 - 1.5 * matter - curvature - 1.5 * (1 + self.w0 + self.wa * (1 - a)) * dark
+        source = 1.5 * matter * self.omega_cb / self.omega_m
 
-        def solve(n: float, start: float, source: Any) -> tuple[np.ndarray, np.ndarray]:
+        def solve(n: float, start: float, forcing: Any) -> tuple[np.ndarray, np.ndarray]:
             """u and u' for y = aⁿ·u, which starts at rest. The unknown is u''."""
-            damping, stiffness = 2 * n + drag, n * n + n * drag - pull
+            damping, stiffness = 2 * n + friction, n * n + n * friction - source
             matrix = (
                 identity + (damping[:, None] * identity + stiffness[:, None] * integral) @ integral
             )
-            rate = integral @ np.linalg.solve(matrix, source - stiffness * start)
+            rate = integral @ np.linalg.solve(matrix, forcing - stiffness * start)
             return start + integral @ rate, rate
 
-        s, start = self.early_power, -self.early_drag / (2 + self.early_drag)
+        s, start = self.early_power, -self.early_friction / (2 + self.early_friction)
         d, d_rate = solve(s, 1.0, 0.0)
-        return np.array([d, d_rate, *solve(2 * s, start, -pull * d**2)]) @ to_series.T
+        return np.array([d, d_rate, *solve(2 * s, start, -source * d**2)]) @ to_series.T

@@ -1,1 +1,1 @@
-"""Paths and text as users write them."""
+"""What all files need: paths, text, HDF5 from many ranks, and writes that survive a crash."""

@@ -1,10 +1,10 @@
 """Gravity: the acceleration A = −∇φ with ∇²φ = δ, so that A = Ψ in linear theory."""
 
-from typing import Protocol
+from .base import Force
+from .nufft import NUFFT
+from .p3m import P3M, TreePM
+from .pm import PM
 
-from ..backend import Array
+__all__ = ["FORCES", "Force"]
 
-
-class Force(Protocol):
-    def kick(self, psi: Array, pi: Array, factor: float) -> None:
-        """Π += factor·A(Ψ), in place. Both are vector fields on the lattice, in Mpc/h."""
+FORCES: dict[str, type[Force]] = {force.name: force for force in (PM, P3M, TreePM, NUFFT)}

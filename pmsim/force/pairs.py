@@ -9,15 +9,14 @@ from ..backend import Array, PairLaw
 from ..parallel.domain import Domain
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Sizes
-from .split import mesh_share
 
-RANGE = 3.2  # in split scales; the short-range force has fallen to 1.7% of Newton's there
+PAIR_RANGE = 3.2  # in split scales; the short-range force has fallen to 1.7% of Newton's there
 CORE_PER_PLUMMER = 35 / 16  # the softened core's radius, for the same potential at its centre
 TERMS = 6  # of the polynomial for the mesh's share
 
 
 @dataclass(frozen=True)
-class PairForce:
+class PairSum:
     lattice: Lattice
     scale: float  # of the split, in Mpc/h
     softening: float  # Plummer-equivalent, in Mpc/h
@@ -25,21 +24,21 @@ class PairForce:
     def kick(self, psi: Array, pi: Array, factor: float) -> None:
         """Π += factor·A(Ψ). The particles stay on their device."""
         lattice, team, backend = self.lattice, self.lattice.team, self.lattice.team.backend
-        reach = RANGE * self.scale
+        reach = PAIR_RANGE * self.scale
         core = CORE_PER_PLUMMER * self.softening / reach
         law = PairLaw(reach / lattice.box_size, core, _mesh_polynomial())
         with team.timed("pairs"):
             shape = (max(int(1 / law.reach), 3),) * 3
-            domain = Domain(team, [lattice.cloud(psi)], psi.itemsize, shape)
-            pulls = backend.borrow(domain.cells.positions.shape, backend.real)
+            domain = Domain(team, [lattice.particles(psi)], psi.itemsize, shape)
+            accelerations = backend.borrow(domain.cells.positions.shape, backend.real)
             strength = lattice.spacing**3 / (4 * np.pi * reach**2)
-            backend.pair_forces(domain.cells, law, factor * strength, pulls)
-            domain.add_back(pulls, [component.reshape(-1) for component in pi])
+            backend.pair_forces(domain.cells, law, factor * strength, accelerations)
+            domain.add_back(accelerations, [component.reshape(-1) for component in pi])
 
     @staticmethod
     def memory(sizes: Sizes, scale: float) -> float:
         """In bytes: positions before and after sorting, keys, order, cells and sums."""
-        layers = max(int(sizes.box_size / (RANGE * scale)), 1)
+        layers = max(int(sizes.box_size / (PAIR_RANGE * scale)), 1)
         listed, handled = Domain.population(sizes, layers)
         cells = listed * layers**3 / sizes.side**3
         return (3 * sizes.real + 4) * (listed + handled) + 4 * (cells + handled)
@@ -49,6 +48,13 @@ class PairForce:
 def _mesh_polynomial() -> tuple[float, ...]:
     """In r², with r in units of the range. It meets 1/r³ at r = 1, so the force is continuous."""
     r2 = np.linspace(0, 1, 201)[1:-1]
-    rest = (mesh_share(r2, 1 / RANGE) - 1) / (r2 - 1)
+    rest = (mesh_share(r2, 1 / PAIR_RANGE) - 1) / (r2 - 1)
     fit = np.polyfit(r2, rest, TERMS - 2, w=(1 - r2) * r2**0.5)
     return tuple(np.polyadd(np.polymul(fit, [1, -1]), [1]).tolist())
+
+
+def mesh_share(r2: np.ndarray, scale: float) -> np.ndarray:
+    """The mesh's part of 1/r³ is that of a Gaussian blob: the mass within r, over r³."""
+    from scipy.special import gammainc  # it is slow to load, and most runs do without
+
+    return gammainc(1.5, r2 / (2 * scale**2)) / r2**1.5

@@ -1,32 +1,97 @@
-"""The particle-mesh force."""
+"""Forces that come from a mesh alone, and among them plain PM."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Array, Cloud, Filter, Window
-from ..parallel.exchange import deposit, gather, gather_gradient, ghosts_for
-from ..parallel.fourier import fourier, wave_numbers
+from ..assignment.exchange import ghosts_for
+from ..assignment.windows import spline_window
+from ..backend import Array
 from ..parallel.lattice import Lattice
-from ..parallel.mesh import Mesh
-from ..parallel.sizes import Sizes
-from .sheet import pull_back_copies, sheet_copies
-from .windows import INTERLACING, transform
-
-REACH = {"spectral": 0, "fd2": 1, "fd4": 2}  # of each gradient's stencil, in cells
+from ..parallel.sizes import Memory, Sizes
+from ..stepping.schedule import Step
+from .base import Force
+from .particle_mesh import REACH, ParticleMesh
 
 
-def count_particles(
-    mesh: Mesh, clouds: Iterable[Cloud], window: Window, shift: Sequence[float]
-) -> None:
-    """Set the mesh to the number of particles in each cell."""
-    with mesh.team.timed("deposit"):
-        mesh.clear()
-    for cloud in clouds:
-        deposit(mesh, cloud, window, shift)
-        del cloud  # so that the next one can have its memory
-    mesh.fold_ghosts()
+@dataclass(frozen=True)
+class MeshForce(Force):
+    """These have an adjoint, so gradients can pass through them."""
+
+    mesh: int
+    resample: int
+
+    @abstractmethod
+    def solver(self, lattice: Lattice) -> ParticleMesh: ...
+
+    def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
+        self.solver(lattice).kick(psi, pi, step.kick)
+
+    def _harmonics(self, table: str, size: int, remedy: str) -> list[str]:
+        """For a force that is sharp down to the cells of a mesh of `size`."""
+        sources = self.resample * self.side
+        warning = (
+            f"{table} amplifies the harmonics of the particle lattice, because resample × "
+            f"particles = {sources} is below {size}. Raise resample to "
+            f"{-(-size // self.side)}, or lower {remedy}."
+        )
+        return [warning] * (sources < size)
+
+
+@dataclass(frozen=True)
+class PM(MeshForce):
+    assignment: str
+    interlace: int
+    deconvolve: bool
+    gradient: str
+    sharpen: float
+    name = "pm"
+
+    @property
+    def cost(self) -> float:
+        return self.interlace * (0.7 + 0.3 * self.resample**3)
+
+    def describe(self) -> list[str]:
+        words = [f"mesh {self.mesh}^3", self.assignment, self.gradient]
+        words += [
+            f"{key} {n}" for key in ("resample", "interlace") if (n := getattr(self, key)) > 1
+        ]
+        return words + [f"sharpen {self.sharpen:.3g}"] * bool(self.sharpen)
+
+    def check(self, table: str, precision: str) -> list[str]:
+        warnings, sources = coarse_mesh(table, self.mesh, self.side), self.resample * self.side
+        if self.deconvolve or self.gradient == "spectral":
+            remedy = 'mesh, or use deconvolve = false and gradient = "fd4"'
+            warnings += self._harmonics(table, self.mesh, remedy)
+        if self.resample > 1 and sources % self.mesh:
+            warnings.append(
+                f"{table} makes beats between the sheet and the mesh, because resample × "
+                f"particles = {sources} is no multiple of mesh = {self.mesh}. Change resample or "
+                "mesh so that it is."
+            )
+        return warnings
+
+    def memory(self, sizes: Sizes) -> Memory:
+        ghosts = ghosts_for(spline_window(self.assignment), REACH[self.gradient])
+        spectral = self.gradient == "spectral"
+        return sizes.on_device(
+            ParticleMesh.memory(sizes, self.mesh, ghosts, spectral, self.resample)
+        )
+
+    def solver(self, lattice: Lattice) -> ParticleMesh:
+        window, taper = spline_window(self.assignment), sharpening(self.sharpen, self.mesh)
+        how = self.resample, self.interlace, self.deconvolve, self.gradient
+        return ParticleMesh(lattice, self.mesh, window, *how, taper)
+
+
+def coarse_mesh(table: str, mesh: int, side: int) -> list[str]:
+    warning = (
+        f"{table} has mesh = {mesh}, which is coarser than the {side} particles per side. Remove "
+        "that key to get the default, of twice as many cells as particles."
+    )
+    return [warning] * (mesh < side)
 
 
 def sharpening(strength: float, mesh_size: int) -> Callable[[np.ndarray], np.ndarray]:
@@ -35,109 +100,3 @@ def sharpening(strength: float, mesh_size: int) -> Callable[[np.ndarray], np.nda
     Unlike deconvolution it does not amplify the lattice, at whose harmonic on a 2N mesh it is 1.
     """
     return lambda n: 1 + strength / 4 * np.sin(2 * np.pi * n / mesh_size) ** 2
-
-
-@dataclass(frozen=True)
-class ParticleMesh:
-    lattice: Lattice
-    mesh_size: int
-    window: Window
-    resample: int = 1
-    interlace: int = 1
-    deconvolve: bool = False
-    gradient: str = "fd4"
-    taper: Callable[[np.ndarray], np.ndarray] = np.ones_like  # on each axis, by wave number
-
-    def kick(self, psi: Array, pi: Array, factor: float) -> None:
-        """Π += factor·A(Ψ). No array of accelerations is ever formed."""
-        team, box_size, reach = self.lattice.team, self.lattice.box_size, REACH[self.gradient]
-        mesh = Mesh(team, self.mesh_size, ghosts_for(self.window, reach))
-        fft, green = fourier(team, self.mesh_size), self._green()
-        particles, out = self.lattice.cloud(psi), _flat(pi)
-        factor /= self.interlace
-
-        for shift in INTERLACING[self.interlace]:
-            copies = sheet_copies(self.lattice, psi, self.resample)
-            count_particles(mesh, copies, self.window, shift)
-            if reach:  # one inverse FFT will do: the gather takes the differences
-                fft.convolve(mesh, green)
-                mesh.fill_ghosts()
-                per_length = factor * self.mesh_size / box_size
-                gather(mesh, particles, self.window, shift, reach, per_length, out)
-            else:
-                for total, field in zip(out, fft.gradient(mesh, green, box_size), strict=True):
-                    field.fill_ghosts()
-                    gather(field, particles, self.window, shift, 0, factor, [total])
-                del field  # so that the next grid's sheet can have its memory
-
-    def pull_back(self, psi: Array, weights: Array, factor: float, out: Array) -> None:
-        """The adjoint of `kick`: out += factor·∂(weights·A)/∂Ψ.
-
-        Each particle feels A change as it moves through the field, and changes the field by moving.
-        """
-        lattice, team, reach = self.lattice, self.lattice.team, REACH[self.gradient]
-        mesh = Mesh(team, self.mesh_size, ghosts_for(self.window, reach))
-        fft, green, per_length = (
-            fourier(team, self.mesh_size),
-            self._green(),
-            mesh.size / lattice.box_size,
-        )
-        probes = [replace(lattice.cloud(psi), weights=along.reshape(-1)) for along in weights]
-        windows = [self.window.differenced(axis, reach) for axis in range(3)]
-        factor *= per_length / self.interlace * (per_length if reach else 1)
-
-        def through_the_field(shift: Sequence[float]) -> None:
-            count_particles(mesh, sheet_copies(lattice, psi, self.resample), self.window, shift)
-            if reach:
-                fft.convolve(mesh, green)
-            fields = [mesh] * 3 if reach else fft.gradient(mesh, green, lattice.box_size)
-            for axis, field in enumerate(fields):
-                if not (reach and axis):
-                    field.fill_ghosts()
-                gather_gradient(field, probes[axis], windows[axis], shift, factor, _flat(out))
-
-        def through_the_sources(shift: Sequence[float]) -> None:
-            def deposit_weights(*axes: int) -> None:
-                mesh.clear()
-                for axis in axes:
-                    deposit(mesh, probes[axis], windows[axis], shift)
-                mesh.fold_ghosts()
-
-            def add_slope(cloud: Cloud, field: Array) -> None:
-                signed = factor if reach else -factor
-                gather_gradient(mesh, cloud, self.window, shift, signed, _flat(field))
-
-            if reach:
-                deposit_weights(0, 1, 2)
-                fft.convolve(mesh, green)
-            else:
-                fft.divergence(mesh, deposit_weights, green, lattice.box_size)
-            mesh.fill_ghosts()
-            pull_back_copies(lattice, psi, self.resample, add_slope, out)
-
-        for shift in INTERLACING[self.interlace]:
-            through_the_field(shift)
-            through_the_sources(shift)
-
-    @staticmethod
-    def memory(sizes: Sizes, size: int, ghosts: int, spectral: bool, resample: int) -> float:
-        """In bytes. A second mesh, for the gradient, takes turns with a slab of the sheet."""
-        mesh = sizes.mesh(size, ghosts)
-        second = mesh * (spectral or sizes.engine == "mpi4py-fft")
-        return mesh + max(second, 3 * sizes.field * (resample > 1)) + sizes.fft(size, not spectral)
-
-    def _green(self) -> Filter:
-        """Takes counts to −φ. The window is divided out twice: for deposit and for gather."""
-        factors, squares = [], []
-        for n in wave_numbers(self.mesh_size):
-            factor = self.taper(n) / (self.lattice.side * self.resample)
-            if self.deconvolve:
-                kept = factor != 0
-                factor[kept] /= transform(self.window, n[kept] / self.mesh_size) ** 2
-            factors.append(factor)
-            squares.append((2 * np.pi / self.lattice.box_size * n) ** 2)
-        return self.lattice.team.backend.filter(factors, squares)
-
-
-def _flat(field: Array) -> list[Array]:
-    return [component.reshape(-1) for component in field]

@@ -1,33 +1,32 @@
-"""`vjp`: a run, and the way back through its steps to the initial field."""
+"""`vjp`: a run, and the adjoint pass through its steps to the initial field."""
 
 import threading
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..arguments import number
 from ..backend import Array
 from ..config.schema import Config, require_config
-from ..config.tables import SHORT_RANGE_METHODS
 from ..errors import InputError
-from ..force.pm import ParticleMesh
+from ..force.pm import MeshForce
 from ..initial import linear
+from ..initial.from_field import BigBang
+from ..initial.start import Arguments
 from ..parallel.fourier import fourier
 from ..parallel.lattice import Lattice
 from ..parallel.mesh import Mesh
 from ..parallel.sizes import Memory
-from ..plan import Plan
-from ..plan.forces import make_force
-from ..plan.memory import check_memory, predict_memory, sizes_of
-from ..plan.start import amplitudes_of, linear_density, white_modes
-from ..simulation import Simulation
-from ..state import GATHER_LIMIT, State
-from .cosmology import Slopes, cosmology_gradient
+from ..particles.state import GATHER_LIMIT, State
+from ..plan.memory import check_memory, peak_memory, sizes_of
+from ..plan.plan import STARTS, Plan
+from ..simulation import plan_in_memory
+from .cosmology import Cotangents, cosmology_gradient
 from .tape import Tape, fields_kept
 
-WORK_FIELDS = 9  # the slopes by Ψ and Π as given and as they go, Π twice, and the sheet's
+WORK_FIELDS = 9  # the cotangents of Ψ and Π, as given and as they change, Π twice, and the sheet's
 
 
 class Gradient:
@@ -54,12 +53,6 @@ class Gradient:
         )
 
 
-class _Trial(Simulation):
-    """An optimiser's noise is not white on its way, and need not be told so on every call."""
-
-    _expects_white_noise = False
-
-
 def vjp(
     config: Config,
     *,
@@ -70,118 +63,111 @@ def vjp(
 ) -> tuple[State, Callable[..., Gradient]]:
     """Run as `Simulation` does. Returns the final state, and its pullback.
 
-    pullback(displacements=, velocities=) takes the slopes of a loss by this rank's
+    pullback(displacements=, velocities=) takes the gradient of a loss by this rank's
     `local_displacements()` and `local_velocities()`, and may be called again and again.
     """
     require_config(config)
-    if config.initial.method != "big-bang" or config.cosmology.f_nl:
-        key = (
-            "cosmology.f_nl"
-            if config.cosmology.f_nl
-            else f'initial.method = "{config.initial.method}"'
-        )
+    if STARTS[config.initial.method] is not BigBang or config.cosmology.f_nl:
+        method = f'initial.method = "{config.initial.method}"'
         raise InputError(
-            f"gradients do not cover {key}. Remove it, to start a Gaussian field at a = 0."
+            f"gradients do not cover {'cosmology.f_nl' if config.cosmology.f_nl else method}. "
+            "Remove it, to start a Gaussian field at a = 0."
         )
-    simulation = _Trial(config, comm=comm, noise=noise, density=density, spectrum=spectrum)
-    _require_mesh_forces(simulation.plan)
+    plan, team = plan_in_memory(config, comm, Arguments(density, noise, spectrum, is_trial=True))
+    start, forces = cast(BigBang, plan.start), _mesh_forces(plan)
     is_whole = (
         noise is not None or density is not None or 8 * config.box.particles**3 <= GATHER_LIMIT
     )
-    team = simulation.team
-    check_memory(
-        team, gradient_memory(simulation.plan, team.comm.size, team.backend.threads, is_whole)
-    )
-    tape = Tape(simulation)
+    check_memory(team, gradient_memory(plan, team.comm.size, team.backend.threads, is_whole))
+    tape = Tape(plan, team)
 
     def pullback(
         displacements: Any = None, velocities: Any = None, hubble_flow: float = 0.0
     ) -> Gradient:
-        """`hubble_flow` is the slope by aH at the end, which `grid_vjp` gives in redshift space."""
-        plan, lattice, final = simulation.plan, simulation.lattice, tape.final
+        """`hubble_flow` is the gradient by the final aH, from `grid_vjp` in redshift space."""
+        lattice, final = tape.final.lattice, tape.final
         with team.comm.together():
             hubble_flow, unit = number("hubble_flow", hubble_flow), final.growth.velocity_unit
-            by_psi = final.field_from("displacements", displacements)
-            by_pi = final.field_from("velocities", velocities, 1 / unit)
-        by_unit = float(team.comm.sum(team.backend.dot(by_pi, final.pi))) / unit
-        by_steps = _back_through_steps(plan, tape, by_psi, by_pi)
-        del by_psi
-        local, by_amplitudes = _back_through_start(plan, lattice, by_pi)
+            d_psi = final.field_from("displacements", displacements)
+            d_pi = final.field_from("velocities", velocities, 1 / unit)
+        d_unit = float(team.comm.sum(team.backend.dot(d_pi, final.pi))) / unit
+        d_steps = _adjoint_of_steps(forces, tape, d_psi, d_pi)
+        del d_psi
+        local, d_amplitudes = _adjoint_of_start(start, lattice, d_pi)
         team.release()
         whole = team.comm.concatenate(local) if is_whole else None
         if (
             whole is not None
             and config.initial.field_order == "fortran"
-            and (plan.noise or plan.density)
+            and (start.noise or start.density)
         ):
             whole = np.transpose(whole)
-        slopes = Slopes(by_steps, by_unit, hubble_flow, by_amplitudes)
-        chain = partial(cosmology_gradient, plan, slopes, spectrum)
-        return Gradient("density" if plan.density else "noise", local, whole, chain)
+        cotangents = Cotangents(d_steps, d_unit, hubble_flow, d_amplitudes)
+        chain = partial(cosmology_gradient, plan, cotangents, spectrum)
+        return Gradient("density" if start.density else "noise", local, whole, chain)
 
     return tape.final, pullback
 
 
 def gradient_memory(plan: Plan, ranks: int, threads: int = 1, is_whole: bool = True) -> Memory:
     """The peak on one rank."""
-    config = plan.config.replace({"output.redshifts": [], "lightcone.z_max": None})
-    sizes, fields = sizes_of(config, ranks, threads), fields_kept(len(plan.steps)) + WORK_FIELDS
-    memory = predict_memory(config, plan.stages, ranks, threads) + sizes.on_device(
-        3 * sizes.field * fields
-    )
+    sizes = sizes_of(plan.config, ranks, threads)
+    memory = peak_memory(plan.config, sizes, [f.memory(sizes) for f in plan.forces.values()])
+    memory += sizes.on_device(3 * sizes.field * (fields_kept(len(plan.steps)) + WORK_FIELDS))
     return memory + Memory(sizes.side**3 * sizes.real * is_whole)
 
 
-def _require_mesh_forces(plan: Plan) -> None:
-    for name in plan.stages:
-        if (method := getattr(plan.config.force, name).method) in SHORT_RANGE_METHODS:
+def _mesh_forces(plan: Plan) -> dict[str, MeshForce]:
+    for stage, force in plan.forces.items():
+        if not isinstance(force, MeshForce):
             raise InputError(
-                f'gradients do not cover force.{name}.method = "{method}". Use "pm", as the '
+                f'gradients do not cover force.{stage}.method = "{force.name}". Use "pm", as the '
                 'defaults and preset = "fast" do.'
             )
+    return cast(dict[str, MeshForce], plan.forces)
 
 
-def _back_through_steps(plan: Plan, tape: Tape, by_psi: Array, by_pi: Array) -> np.ndarray:
-    """Take the slopes by Ψ and Π from the end to the start, in place.
+def _adjoint_of_steps(
+    forces: dict[str, MeshForce], tape: Tape, d_psi: Array, d_pi: Array
+) -> np.ndarray:
+    """Take the cotangents of Ψ and Π from the end to the start, in place.
 
-    A step is y = Ψ + half·Π; Π′ = p·Π + kick·A(y); Ψ′ = y + half·Π′. Returns the slopes by each
+    A step is y = Ψ + half·Π; Π′ = p·Π + kick·A(y); Ψ′ = y + half·Π′. Returns the gradient by each
     step's half, p and kick.
     """
     team, lattice, pi_after = tape.final.team, tape.final.lattice, tape.final.pi
-    drift, dot, slopes = team.backend.drift, team.backend.dot, []
-    along_path = dot(by_psi, pi_after)
+    drift, dot, cotangents = team.backend.drift, team.backend.dot, []
+    along_path = dot(d_psi, pi_after)
     for step, midpoint, pi in tape.backwards():
-        force = make_force(lattice, getattr(plan.config.force, step.stage))
-        assert isinstance(force, ParticleMesh)
-        drift(by_pi, by_psi, step.half, 1.0)
-        by_p = dot(by_pi, pi)
-        by_kick = (dot(by_pi, pi_after) - step.p * by_p) / step.kick
-        force.pull_back(midpoint, by_pi, step.kick, by_psi)
-        by_pi *= step.p
-        drift(by_pi, by_psi, step.half, 1.0)
-        slopes.append((along_path + (along_path := dot(by_psi, pi)), by_p, by_kick))
+        drift(d_pi, d_psi, step.half, 1.0)
+        d_p = dot(d_pi, pi)
+        d_kick = (dot(d_pi, pi_after) - step.p * d_p) / step.kick
+        forces[step.stage].solver(lattice).pull_back(midpoint, d_pi, step.kick, d_psi)
+        d_pi *= step.p
+        drift(d_pi, d_psi, step.half, 1.0)
+        cotangents.append((along_path + (along_path := dot(d_psi, pi)), d_p, d_kick))
         pi_after = pi
-    return team.comm.sum(slopes[::-1])
+    return team.comm.sum(cotangents[::-1])
 
 
-def _back_through_start(
-    plan: Plan, lattice: Lattice, by_pi: Array
+def _adjoint_of_start(
+    start: BigBang, lattice: Lattice, d_pi: Array
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The slopes by this rank's planes of the noise or density, and by the modes' ln amplitudes."""
-    team, slope = lattice.team, linear.pull_back_zeldovich(lattice, by_pi)
-    by_amplitudes = np.zeros(3 * (lattice.side // 2) ** 2 + 1)
-    if not plan.density:
-        by_amplitudes = _by_radius(
-            lattice, slope, linear_density(plan, lattice), len(by_amplitudes)
+    """The gradient by this rank's planes of the noise or density, and by ln(amplitudes)."""
+    team, d_delta = lattice.team, linear.pull_back_zeldovich(lattice, d_pi)
+    d_amplitudes = np.zeros(3 * (lattice.side // 2) ** 2 + 1)
+    if not start.density:
+        d_amplitudes = _by_radius(
+            lattice, d_delta, start.linear_density(lattice), len(d_amplitudes)
         )
-        linear.scale_radially(lattice, slope, amplitudes_of(plan, plan.linear.spectrum))
-        if plan.config.initial.fixed:
-            linear.pull_back_fixed(lattice, white_modes(plan, lattice), slope)
+        linear.scale_radially(lattice, d_delta, start.amplitudes(start.linear.spectrum))
+        if start.config.initial.fixed:
+            linear.pull_back_fixed(lattice, start.white_modes(lattice), d_delta)
     mesh = Mesh(team, lattice.side)
-    fourier(team, lattice.side).inverse(slope, mesh)
+    fourier(team, lattice.side).inverse(d_delta, mesh)
     return team.backend.to_host(mesh.cells) * lattice.side ** (
-        -3.0 if plan.density else -1.5
-    ), by_amplitudes
+        -3.0 if start.density else -1.5
+    ), d_amplitudes
 
 
 def _by_radius(lattice: Lattice, first: Array, second: Array, count: int) -> np.ndarray:

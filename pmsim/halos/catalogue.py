@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..arguments import number
-from ..catalogue import Catalogue
 from ..config.tables import Cosmology, HaloFinder
 from ..errors import InputError
+from ..files.arrays import file_header, reading, save_whole, write_arrays
 from ..files.paths import expanded
-from ..io.arrays import cosmology_in, file_header, reading, save_whole, write_arrays
 from ..parallel.team import Team
+from ..particles.catalogue import Catalogue
 
 UNITS = {
     "members": "1",
@@ -83,7 +83,7 @@ class Halos(Catalogue):
         facts |= {"box_size": self.box_size, "redshift": self.redshift}
         mine = slice(None if self._distributed or comm.is_root else 0)
         arrays = {name: (column[mine], UNITS[name]) for name, column in self._columns.items()}
-        write_arrays(comm, path, file_header("halos", self.cosmology, **facts), arrays)
+        write_arrays(comm, path, file_header("halos", **self.cosmology.known, **facts), arrays)
 
     def whole(self) -> Halos:
         """The ranks' shares joined, on every rank (internal)."""
@@ -111,7 +111,7 @@ def open_halos(
             {name: file[name][...] for name in UNITS if name in file},
             dict(file.attrs),
         )
-        cosmology = cosmology_in(file)
+        cosmology = Cosmology.stating(header)
     settings = HaloFinder(
         linking_length=header["linking_length"], min_members=header["min_members"]
     )

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from ..config.schema import table_from
 from ..config.tables import HaloFinder
 from ..errors import InputError
-from ..io.snapshot import UNRELATED
-from ..matter import Matter, require_matter, wrap
 from ..parallel.route import Tally, sort_across
 from ..parallel.team import warn
-from ..state import State
+from ..particles.matter import Matter, require_matter, wrap
+from ..particles.state import State
+from ..snapshots.snapshot import UNRELATED
 from .catalogue import Halos
 from .groups import Groups
 
@@ -24,7 +23,7 @@ def find_halos(
     Every rank gets the whole catalogue, though none holds all the particles.
     """
     given = {"linking_length": linking_length, "min_members": min_members, "member_ids": member_ids}
-    return share_of_halos(matter, table_from(HaloFinder, given)).whole()
+    return share_of_halos(matter, HaloFinder.of(given)).whole()
 
 
 def share_of_halos(matter: Matter, settings: HaloFinder) -> Halos:

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..matter import Matter
 from ..parallel.domain import Domain
 from ..parallel.route import Route, Tally
 from ..parallel.sizes import Sizes
+from ..particles.matter import Matter
 
 MOST_CELLS = 24  # for each spacing, or the index of columns would outgrow the particles
 
@@ -27,8 +27,10 @@ class Groups:
         team, to_host = matter.team.on_host(), matter.team.backend.to_host
         length = linking_length / matter.count ** (1 / 3)  # in boxes
         side, reach, cliques = _grid(linking_length, matter.count)
-        clouds = (replace(c, offsets=list(map(to_host, c.offsets))) for c in matter.clouds())
-        self.domain = domain = Domain(team, clouds, 8, (side, side, 1), reach)
+        particle_sets = (
+            replace(c, offsets=list(map(to_host, c.offsets))) for c in matter.particle_sets()
+        )
+        self.domain = domain = Domain(team, particle_sets, 8, (side, side, 1), reach)
         cells, self._comm = domain.cells, team.comm
         linking = Linking(
             (length * 2**64) ** 2, np.uint64(min(1.0001 * length, 0.5) * 2**64), reach, cliques

@@ -1,1 +1,1 @@
-"""Initial conditions: white noise, the linear density field and its perturbation theory."""
+"""Initial conditions: white noise, the linear field, perturbation theory, and the ways to start."""

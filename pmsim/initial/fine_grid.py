@@ -29,27 +29,27 @@ class FineGrid:
         self.shape = (self.transpose.planes.count, side, self.half)
         # The positive and the negative wave numbers, without Nyquist, on either grid.
         self.kept = slice(0, self.half), slice(1 - self.half, None)
-        slopes = [derivative(n, self.size, lattice.box_size) for n in wave_numbers(self.size)]
+        factors = [derivative(n, self.size, lattice.box_size) for n in wave_numbers(self.size)]
         ones = np.ones(self.size)
         self.along = [
-            self.backend.filter(slopes[a] if a == axis else ones for a in range(3))
+            self.backend.filter(factors[a] if a == axis else ones for a in range(3))
             for axis in range(3)
         ]
 
     def refine(self, spectrum: Array) -> HalfWay:
         """A field and its x-derivative, half-way."""
         backend = self.backend
-        value, slope = (backend.xp.empty(self.shape, backend.complex) for _ in range(2))
-        for round, target in product(self.transpose.rounds(), (value, slope)):
+        value, d_dx = (backend.xp.empty(self.shape, backend.complex) for _ in range(2))
+        for round, target in product(self.transpose.rounds(), (value, d_dx)):
             block = self.transpose.block(round)
             block.fill(0)
             for kept in self.kept:
                 block[kept] = spectrum[kept, round.local, : self.half]
-            if target is slope:
+            if target is d_dx:
                 backend.multiply(block, self.along[0])
             backend.fft(block, 0, inverse=True)
             self.transpose.distribute(block, round, target)
-        return value, slope
+        return value, d_dx
 
     def coarsen(self, field: Array) -> Array:
         """The lattice's spectrum of a half-way field."""
@@ -82,8 +82,8 @@ class FineGrid:
         results = [backend.xp.zeros(self.shape, backend.complex) for _ in range(count)]
         for batch, gradients, modes in self._batches((len(fields), 3, 3)):
             for (a, term), i, j in product(enumerate(fields), range(3), range(3)):
-                value, slope = term[i]
-                self._spread((value if j else slope)[batch], modes)
+                value, d_dx = term[i]
+                self._spread((value if j else d_dx)[batch], modes)
                 backend.from_modes(modes, gradients[a, i, j], (1, 2), self.along[j] if j else None)
             for result, field in zip(results, combine(list(gradients)), strict=True):
                 backend.to_modes(field, modes, (1, 2))

@@ -46,13 +46,15 @@ def fix_amplitudes(lattice: Lattice, white: Array) -> None:
     for_modes(lattice, fix)
 
 
-def pull_back_fixed(lattice: Lattice, white: Array, slope: Array) -> None:
+def pull_back_fixed(lattice: Lattice, white: Array, cotangent: Array) -> None:
     """The adjoint of `fix_amplitudes`, in place: only a change of phase gets through."""
 
     def project(planes: slice, *_: Array) -> None:
         size = lattice.team.backend.xp.maximum(abs(white[planes]), 1e-30)
         unit = white[planes] / size
-        slope[planes] = (slope[planes] - unit * (unit.conj() * slope[planes]).real) / size
+        cotangent[planes] = (
+            cotangent[planes] - unit * (unit.conj() * cotangent[planes]).real
+        ) / size
 
     for_modes(lattice, project)
 
@@ -106,15 +108,17 @@ def expected_rms(spectrum: Spectrum, side: int, box_size: float, cutoff: str) ->
 
 def zeldovich(lattice: Lattice, delta: Array) -> Array:
     """ψ₁ = ikδ/k² on the lattice, in Mpc/h."""
-    return vector_field(lattice, [(delta, pull_filter(lattice, axis)) for axis in range(3)])
+    return vector_field(lattice, [(delta, displacement_filter(lattice, axis)) for axis in range(3)])
 
 
-def pull_back_zeldovich(lattice: Lattice, slope: Array) -> Array:
+def pull_back_zeldovich(lattice: Lattice, cotangent: Array) -> Array:
     """The adjoint of `zeldovich`: the spectrum G with dL = Re Σ G*·dδ, from ∂L/∂ψ₁."""
     mesh, total = Mesh(lattice.team, lattice.side), None
     for axis in range(3):
-        lattice.team.backend.copy(slope[axis], mesh.cells)
-        total = fourier(lattice.team, lattice.side).add_up(mesh, pull_filter(lattice, axis), total)
+        lattice.team.backend.copy(cotangent[axis], mesh.cells)
+        total = fourier(lattice.team, lattice.side).add_up(
+            mesh, displacement_filter(lattice, axis), total
+        )
     return trimmed(lattice, total, -1.0)
 
 
@@ -129,7 +133,7 @@ def vector_field(lattice: Lattice, components: Sequence[tuple[Array, ...]]) -> A
     return field
 
 
-def pull_filter(lattice: Lattice, axis: int) -> Filter:
+def displacement_filter(lattice: Lattice, axis: int) -> Filter:
     """ik/k² along one axis."""
     side, box_size, numbers = lattice.side, lattice.box_size, wave_numbers(lattice.side)
     factors = [np.ones(side)] * 3

@@ -2,26 +2,29 @@
 
 import json
 import logging
-import shutil
 import time
 from collections.abc import Callable
 from typing import Any
 
+from ..checkpoints.limits import Limits
 from ..config.schema import Config, require_config
 from ..errors import InputError, RunError
 from ..files.paths import expanded
-from ..io.directory import RunDirectory
-from ..lightcone import sky
-from ..lightcone.recorder import Recorder
-from ..parallel.team import Team
+from ..initial.start import Arguments
+from ..parallel.team import Team, warn
 from ..parallel.watchdog import Watchdog
-from ..simulation import Simulation
+from ..plan.keys import unused_warnings
+from ..plan.launch import plan_on
+from ..plan.memory import check_memory
+from ..plan.plan import Plan
+from ..products import OutputTime
+from ..simulation import MainLoop
+from ..stepping.schedule import Step
 from ..version import __version__
-from .changes import identity
-from .limits import Limits
+from .directory import RunDirectory
 from .logbook import logbook
-from .outputs import write_outputs
-from .restart import LOG, TIMINGS, mark_finished, take_over
+from .outputs import Outputs, write_due
+from .restart import LOG, TIMINGS, Work, mark_finished, take_over
 from .timings import collect_timings, summary
 
 STOP_FILE = "stop"
@@ -48,7 +51,7 @@ def run_job(
     comm: Any,
     started: float,
     request: Callable[[], str | None],
-    on_start: Callable[[Simulation], None] = lambda _: None,
+    on_start: Callable[[MainLoop], None] = lambda _: None,
     spectrum: Any = None,
 ) -> bool:
     """`request` gives a reason if this rank has been asked to stop. `started` is a `time.time`."""
@@ -58,23 +61,34 @@ def run_job(
     with logbook() as book:
         team = Team.start(comm, **config.compute.model_dump())
         _watch(team, config, request)
-        simulation = Simulation(config, comm=team, spectrum=spectrum)
+        plan = plan_on(team, config, arguments := Arguments(spectrum=spectrum))
+        outputs, warnings = review(plan, arguments)
+        check_memory(team, outputs.memory(team.comm.size, team.backend.threads))
+        for warning in warnings:
+            warn(team.comm, warning)
         if not team.comm.is_root:
             log.setLevel(logging.WARNING)  # rank 0 tells the story
         path = team.comm.on_root(lambda: expanded(config.output.directory, "output.directory"))
         directory = RunDirectory(path, team.comm)
         with directory.locked():
-            if not take_over(simulation, directory, resume, overwrite):
+            if not (work := take_over(plan, team, directory, resume, overwrite)):
                 log.info(f"the run in {directory.path} is already finished")
                 return True
             if team.comm.is_root:
                 book.write_to(directory.path / LOG)
-            on_start(simulation)
+            on_start(work.loop)
             try:
-                return _Job(simulation, directory, started, request).work()
+                return _Job(work, directory, started, request).run()
             except (InputError, RunError) as error:
                 book.handle(logging.makeLogRecord({"msg": f"error: {error}", "levelno": 0}))
                 raise
+
+
+def review(plan: Plan, arguments: Arguments) -> tuple[Outputs, list[str]]:
+    """Refuse forces and products that cannot work. Also returns all warnings about the run."""
+    warnings, outputs = plan.check(), Outputs(plan)
+    unused = unused_warnings(plan, arguments, outputs.keys)
+    return outputs, warnings + outputs.findings.warnings + unused
 
 
 def _watch(team: Team, config: Config, request: Callable[[], str | None]) -> None:
@@ -91,13 +105,13 @@ def _watch(team: Team, config: Config, request: Callable[[], str | None]) -> Non
 class _Job:
     def __init__(
         self,
-        simulation: Simulation,
+        work: Work,
         directory: RunDirectory,
         started: float,
         request: Callable[[], str | None],
     ) -> None:
-        self.simulation, self.directory, self.started = simulation, directory, started
-        self.team, config = simulation.team, simulation.config
+        self.work, self.loop, self.directory, self.started = work, work.loop, directory, started
+        self.team, self.plan, config = work.loop.team, work.loop.plan, work.loop.plan.config
         self.stop_file = directory.path / STOP_FILE
         size = 6 * config.box.particles**3 * self.team.backend.real.itemsize
         self.limits = Limits(
@@ -106,61 +120,60 @@ class _Job:
         _watch(self.team, config, self.limits.overdue)
         self.steps: list[dict[str, Any]] = []
 
-    def work(self) -> bool:
+    def run(self) -> bool:
         """At least one step is always taken, so that restarts cannot loop for ever."""
-        simulation, total = self.simulation, len(self.simulation.schedule)
         self._introduce()
-        if simulation.steps_done == 0:
-            log.info(f"starting from z = {simulation.state.redshift:.6g}")
-            write_outputs(simulation, self.directory)
-        cone, clock, reason = self._lightcone(), time.perf_counter(), None
-        for step in cone.following(simulation, simulation.state) if cone else simulation:
-            seconds = time.perf_counter() - clock
-            self.steps.append({"step": step.number, "stage": step.stage, "seconds": seconds})
-            line = f"step {step.number}/{total}: z = {step.redshift:.4g}, {step.stage} force"
-            log.info(f"{line}, {seconds:.2f} s", extra={"step": step})
-            write_outputs(simulation, self.directory)
-            if step.number < total and (reason := self._between_steps(step.number, seconds)):
-                break
-            clock = time.perf_counter()
-        if cone and reason is None:
-            with (
-                self.team.timed("lightcone"),
-                self.directory.publishing(sky.file_names(cone.config)) as paths,
+        if self.loop.steps_done == 0:
+            log.info(f"starting from z = {self.loop.state.redshift:.6g}")
+        write_due(self.work.due, self._now(), self.directory)
+        reason = None
+        for step in self.plan.steps[self.loop.steps_done :]:
+            seconds = self._take(step)
+            write_due(self.work.due, self._now(), self.directory)
+            if step != self.plan.steps[-1] and (
+                reason := self._between_steps(step.number, seconds)
             ):
-                sky.write_sky(cone, paths)
-            log.info(f"lightcone: {', '.join(path.name for path in paths)}")
+                break
         self._conclude(reason)
         return reason is None
 
-    def _lightcone(self) -> Recorder | None:
-        """Unless none is wanted, or it is written already."""
-        simulation, names = self.simulation, sky.file_names(self.simulation.config)
-        if self.team.comm.on_root(lambda: self.directory.existing(names)) == names:
-            return None
-        folder = self.directory.lightcone_steps
-        return Recorder(
-            simulation.config, self.team, simulation.schedule, simulation.steps_done, folder
-        )
+    def _now(self) -> OutputTime:
+        return OutputTime(self.plan, self.loop.state, self.loop.steps_done, self.directory.path)
+
+    def _take(self, step: Step) -> float:
+        """Returns the seconds that it took."""
+        clock, due = time.perf_counter(), self.work.due
+        listeners = dict.fromkeys(files.product for files in due if files.steps_done >= step.number)
+        for product in listeners:
+            product.before_step(step, self._now())
+        self.loop.take_step()
+        now = self._now()
+        for product in listeners:
+            product.after_step(step, now)
+        seconds = time.perf_counter() - clock
+        self.steps.append({"step": step.number, "stage": step.stage, "seconds": seconds})
+        line = f"step {step.number}/{len(self.plan.steps)}: z = {step.redshift:.4g}"
+        log.info(f"{line}, {step.stage} force, {seconds:.2f} s", extra={"step": step})
+        return seconds
 
     def _introduce(self) -> None:
-        box, backend = self.simulation.config.box, self.team.backend
+        box, backend = self.plan.config.box, self.team.backend
         log.info(
             f"pmsim {__version__}: {box.particles}^3 particles in {box.size:g} Mpc/h, on "
             f"{self.team.comm.size} rank(s) x {backend.threads} thread(s), {backend.description}, "
             f"{backend.real.name}, FFTs by {self.team.fft_name}"
         )
-        for note in self.simulation.plan.findings.notes:
+        for note in self.plan.notes + self.work.outputs.findings.notes:
             log.info(note)
 
     def _between_steps(self, step: int, seconds: float) -> str | None:
-        simulation = self.simulation
-        due, reason = self.limits.decide(step, seconds, step + 1 in simulation.plan.outputs)
+        output_next = any(files.steps_done == step + 1 for files in self.work.due)
+        due, reason = self.limits.decide(step, seconds, output_next)
         if due:
-            clock, keep = time.perf_counter(), simulation.config.checkpoint.keep
+            clock, keep = time.perf_counter(), self.plan.config.checkpoint.keep
             with self.team.timed("io"):
                 store = self.directory.checkpoints
-                path = store.write(simulation.state, step, identity(simulation.plan), keep)
+                path = store.write(self.loop.state, step, self.work.identity, keep)
             self.limits.note_checkpoint(seconds := time.perf_counter() - clock)
             log.info(f"checkpoint: {path}, {seconds:.2f} s")
         return reason
@@ -173,7 +186,7 @@ class _Job:
             self.stop_file.unlink(missing_ok=True)  # it has been obeyed
             if reason is None:
                 mark_finished(self.directory)
-                shutil.rmtree(self.directory.lightcone_steps, ignore_errors=True)
+                self.directory.remove_records()
 
         self.team.comm.on_root(write)
         for line in summary(timings):

@@ -1,31 +1,85 @@
-"""Writes the products of each output time."""
+"""The products of a run: what they need, which of their files are due, and writing those."""
 
 import logging
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from ..io.directory import RunDirectory
-from ..products import Moment, products_of
-from ..simulation import Simulation
+from ..checkpoints.changes import Identity, as_stored, differences, parameters_of
+from ..config.tables import Checkpoint
+from ..findings import Findings
+from ..parallel.sizes import Memory
+from ..plan.memory import peak_memory, sizes_of
+from ..plan.plan import Plan
+from ..products import OutputTime, Product, every_product, products_of
+from .directory import RunDirectory
 
 log = logging.getLogger("pmsim")
 
 
-def output_files(simulation: Simulation, number: int) -> list[str]:
-    return [name for product in products_of(simulation.config) for name in product.names(number)]
+class Files(NamedTuple):
+    """Those of one product at one time."""
+
+    product: Product
+    steps_done: int
+    names: list[str]  # the first appears last, so it stands for them all
 
 
-def write_outputs(simulation: Simulation, directory: RunDirectory) -> None:
-    """Write what is due after the steps done so far, unless an interrupted run already did."""
-    plan, team = simulation.plan, simulation.team
-    if simulation.steps_done not in plan.outputs:
-        return
-    number, written = plan.outputs.index(simulation.steps_done), []
-    linear_power = None if plan.density else simulation.linear_power
-    moment = Moment(simulation.config, number, simulation.state, linear_power)
-    there = set(team.comm.on_root(lambda: directory.existing(output_files(simulation, number))))
-    for product in products_of(simulation.config):
-        if not there.issuperset(names := product.names(number)):
-            with team.timed("io"), directory.publishing(names) as paths:
-                product.write(moment, paths)
-            written.append(names[0])
+@dataclass
+class Outputs:
+    plan: Plan
+
+    def __post_init__(self) -> None:
+        self.products, self.findings = products_of(self.plan), Findings()
+        for product in self.products:
+            product.check(self.findings)
+
+    @property
+    def keys(self) -> set[str]:
+        """Those that a job reads beside the plan's."""
+        keys = {key for product in self.products for key in product.switches + product.keys}
+        return keys | {f"checkpoint.{key}" for key in Checkpoint.model_fields}
+
+    def memory(self, ranks: int, threads: int = 1) -> Memory:
+        """The peak of the whole run, on one rank."""
+        sizes = sizes_of(self.plan.config, ranks, threads)
+        following = sum((product.memory_in_steps(sizes) for product in self.products), Memory())
+        needs = [force.memory(sizes) + following for force in self.plan.forces.values()]
+        return peak_memory(
+            self.plan.config, sizes, needs + [p.memory(sizes) for p in self.products]
+        )
+
+    def made_with(self, then: Identity, there: Collection[str]) -> dict[str, dict[str, Any]]:
+        """For each file that is `there`, the products' keys that had other values at its time."""
+        old, new = parameters_of(then), as_stored(self.plan.config)
+        shaping = {key for product in every_product(self.plan) for key in product.keys}
+        changed = {key: old[key] for key in sorted(shaping) if old[key] != new[key]}
+        found = {name: changed | then.get("made_with", {}).get(name, {}) for name in there}
+        return {name: values for name, values in found.items() if values}
+
+    def files(
+        self, made_with: dict[str, dict[str, Any]]
+    ) -> tuple[list[Files], dict[str, list[str]]]:
+        """Those of this plan, and the files that stand in the place of some, with what differs."""
+        new, planned, outdated = as_stored(self.plan.config), [], {}
+        for product in self.products:
+            source = product.source(self.plan) if product.source else None
+            for steps_done, label in product.labels().items():
+                names = product.names(label)
+                if changes := differences(new | made_with.get(names[0], {}), new, product.keys):
+                    outdated[names[0]] = changes
+                elif not (source and source.names(label)[0] in outdated):
+                    planned.append(Files(product, steps_done, names))
+        return planned, outdated
+
+
+def write_due(due: list[Files], now: OutputTime, directory: RunDirectory) -> None:
+    """Write those of the files whose time it is."""
+    written = [files for files in due if files.steps_done == now.steps_done]
+    for product, _, names in written:
+        with now.state.team.timed("io"), directory.publishing(names) as paths:
+            product.write(now, paths)
     if written:
-        log.info(f"output {number} at z = {simulation.state.redshift:.6g}: {', '.join(written)}")
+        outputs, names = now.plan.outputs, [files.names[0] for files in written]
+        number = f" {outputs.index(now.steps_done)}" if now.steps_done in outputs else ""
+        log.info(f"output{number} at z = {now.state.redshift:.6g}: {', '.join(names)}")

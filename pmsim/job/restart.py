@@ -1,41 +1,45 @@
 """Begins a run in its directory, or picks up the one that is there."""
 
 import logging
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from ..checkpoints.changes import Identity, continued, identity, outputs_of, require_same_physics
+from ..checkpoints.store import Damaged
+from ..config.load import inputs_within
+from ..config.schema import Origin
 from ..errors import InputError
-from ..io.checkpoint import Damaged
-from ..io.directory import RunDirectory
-from ..lightcone import sky
-from ..lightcone.recorder import require_recorded
-from ..parallel.team import warn
-from ..simulation import Simulation
-from ..state import State
-from .changes import (
-    changed_keys,
-    continued,
-    identity,
-    outputs_of,
-    reproducing,
-    require_same_physics,
-)
-from .outputs import output_files
+from ..parallel.team import Team, warn
+from ..particles.state import State
+from ..plan.keys import unused_keys
+from ..plan.plan import Plan
+from ..simulation import MainLoop
+from .directory import RunDirectory
+from .outputs import Files, Outputs
 
 PARAMETERS, LOG, TIMINGS = "parameters.toml", "run.log", "timings.json"
-SHAPING_FILES = ("halos.", "lightcone.", "output.grid", "output.precision", "output.particle_types")
 
 log = logging.getLogger("pmsim")
 
 
+class Work(NamedTuple):
+    """What is left to do."""
+
+    loop: MainLoop
+    outputs: Outputs
+    due: list[Files]
+    identity: Identity
+
+
 def take_over(
-    simulation: Simulation, directory: RunDirectory, resume: bool, overwrite: bool
-) -> bool:
+    asked: Plan, team: Team, directory: RunDirectory, resume: bool, overwrite: bool
+) -> Work | None:
     """Make the directory this run's, and restore its newest good checkpoint.
 
-    Returns whether there is work left. Nothing is changed before every check has passed.
+    Returns None if the run is finished. Nothing is changed before every check has passed.
     """
-    comm, fresh = simulation.team.comm, simulation.plan
+    comm, damaged = team.comm, dict[Path, str]()
     record = comm.on_root(directory.read_record)
     checkpoints = comm.on_root(directory.checkpoints.newest_first)
     if (record or checkpoints) and not (resume or overwrite):
@@ -43,94 +47,82 @@ def take_over(
             f"{directory.path} already holds a run. Use --resume to continue it, --overwrite to "
             "replace it, or another output.directory."
         )
-    ours = record["files"] if record else []
-    if resume and (record or checkpoints):
-        if not _resume(simulation, directory, record, checkpoints):
-            return False
-        ours = ours or _planned_files(simulation)  # checkpoints may be copied here alone
+    ours = comm.on_root(lambda: directory.existing(record["files"] if record else []))
+    then, checkpoints = (record, checkpoints) if resume else (None, [])
+    loop = MainLoop(asked, team)
+    if then:
+        done = _steps_behind(then, ours, checkpoints)
+        loop = MainLoop(continued(then, asked, done, directory.path), team)
+    elif checkpoints:  # they may be copied here alone
+        loop, then, damaged = _restored(loop, directory, checkpoints, has_record=False)
+        ours = comm.on_root(lambda: directory.existing(_names(Outputs(loop.plan).files({})[0])))
+
+    outputs = Outputs(loop.plan)
+    made_with = outputs.made_with(then, ours) if then else {}
+    planned, outdated = outputs.files(made_with)
+    _warn_of_outdated(team, outdated)
+    if resume and record and record["finished"]:
+        if {*_names(planned)} <= {*record["files"]} and len(loop.plan.steps) == done:
+            _warn_of_missing(team, [name for name in record["files"] if name not in ours])
+            return None
+        log.info("the run had finished, so its steps since the newest checkpoint are taken anew")
+    if record and checkpoints:
+        loop, _, damaged = _restored(loop, directory, checkpoints, has_record=True)
+    due = _still_to_write(loop, directory, planned, ours if then else [])
+    work = Work(loop, outputs, due, identity(loop.plan, asked) | {"made_with": made_with})
 
     def claim() -> None:
-        for name in directory.existing([n for n in _planned_files(simulation) if n not in ours]):
-            raise InputError(
-                f"{directory.path / name} is in the way, and pmsim did not write it. Move it, or "
-                "choose another output.directory."
-            )
+        _require_free(directory, loop.plan, _names(planned), ours, overwrite)
+        parameters = _parameter_file(outputs)
         if overwrite:
-            _protect_input(simulation, [directory.path / name for name in ours])
             if record:  # so that a half-deleted run is never taken for a finished one
                 directory.write_record(record | {"finished": False})
             directory.remove_run(ours)
+        for broken, cause in damaged.items():
+            log.warning(f"checkpoint {broken} is damaged ({cause}); using the one before instead")
+            directory.checkpoints.set_aside(broken)
         directory.remove_drafts()
-        files = dict.fromkeys(_planned_files(simulation) + directory.existing(ours))
-        directory.write_record(
-            {"finished": False, "files": list(files)} | identity(simulation.plan)
-        )
-        directory.write_text(PARAMETERS, reproducing(simulation.plan, fresh).to_toml())
+        files = list(dict.fromkeys(_names(planned) + directory.existing(ours)))
+        directory.write_record({"finished": False, "files": files} | work.identity)
+        directory.write_text(PARAMETERS, parameters)
 
     comm.on_root(claim)
-    return True
+    return work
 
 
 def mark_finished(directory: RunDirectory) -> None:
     directory.write_record((directory.read_record() or {}) | {"finished": True})
 
 
-def _planned_files(simulation: Simulation) -> list[str]:
-    outputs = range(len(simulation.plan.outputs))
-    products = [name for number in outputs for name in output_files(simulation, number)]
-    return [PARAMETERS, LOG, TIMINGS, *products, *sky.file_names(simulation.config)]
+def _names(planned: list[Files]) -> list[str]:
+    return [PARAMETERS, LOG, TIMINGS, *(name for files in planned for name in files.names)]
 
 
-def _protect_input(simulation: Simulation, doomed: list[Path]) -> None:
-    inputs = simulation.plan.snapshot.paths if simulation.plan.snapshot else []
-    for path in {path.resolve() for path in inputs} & {path.resolve() for path in doomed}:
+def _parameter_file(outputs: Outputs) -> str:
+    """It lies in another directory than the one that a script's input paths start from."""
+    config, keys = outputs.plan.config, outputs.plan.start.keys
+    config = config.amended(inputs_within(Path.cwd(), config, keys), Origin.USER)
+    text = config.marked(unused_keys(outputs.plan, outputs.keys), Origin.UNUSED).to_toml()
+    return text + "\n# To repeat this run, also pass its spectrum= again.\n" * ("spectrum" in keys)
+
+
+def _require_free(
+    directory: RunDirectory, plan: Plan, names: list[str], ours: list[str], overwrite: bool
+) -> None:
+    for name in directory.existing([name for name in names if name not in ours]):
+        raise InputError(
+            f"{directory.path / name} is in the way, and pmsim did not write it. Move it, or "
+            "choose another output.directory."
+        )
+    doomed = {(directory.path / name).resolve() for name in ours if overwrite}
+    for path in doomed.intersection(path.resolve() for path in plan.start.paths):
         raise InputError(
             f"--overwrite would remove {path}, from which this run starts. Choose another "
             "output.directory."
         )
 
 
-def _resume(
-    simulation: Simulation,
-    directory: RunDirectory,
-    record: dict[str, Any] | None,
-    checkpoints: list[Path],
-) -> bool:
-    """A finished run has work left if it is extended, or asked for other products."""
-    comm, damaged = simulation.team.comm, {}
-    there = set(comm.on_root(lambda: directory.existing(record["files"] if record else [])))
-    if record:
-        done = _steps_behind(record, there, checkpoints)
-        simulation.plan = continued(record, simulation.plan, done, directory.path)
-        _warn_of_other_settings(simulation, record, there)
-        is_planned = {*_planned_files(simulation)} <= {*record["files"]}
-        if record["finished"] and is_planned and len(simulation.schedule) == done:
-            _warn_of_missing(simulation, [name for name in record["files"] if name not in there])
-            return False
-    if checkpoints:
-        damaged = _restore(simulation, directory, checkpoints, has_record=bool(record))
-    if record and record["finished"] and comm.is_root:
-        log.info(
-            f"the run had finished, so its steps from {simulation.steps_done + 1} on are taken anew"
-        )
-    passed = [n for n, step in enumerate(simulation.plan.outputs) if step < simulation.steps_done]
-    names = [name for number in passed for name in output_files(simulation, number)]
-    there = set(comm.on_root(lambda: directory.existing(names + sky.file_names(simulation.config))))
-    if not there.issuperset(sky.file_names(simulation.config)):
-        taken = simulation.schedule[: simulation.steps_done]
-        comm.on_root(lambda: require_recorded(simulation.config, taken, directory.lightcone_steps))
-    _warn_of_missing(simulation, [name for name in names if name not in there])
-
-    def set_aside() -> None:
-        for broken, cause in damaged.items():
-            log.warning(f"checkpoint {broken} is damaged ({cause}); using the one before instead")
-            directory.checkpoints.set_aside(broken)
-
-    comm.on_root(set_aside)
-    return True
-
-
-def _steps_behind(record: dict[str, Any], there: set[str], checkpoints: list[Path]) -> int:
+def _steps_behind(record: dict[str, Any], there: list[str], checkpoints: list[Path]) -> int:
     """How many steps have left a trace, in a checkpoint or an output."""
     outputs = outputs_of(record)
     traces = [step for n, step in enumerate(outputs) if any(f"_{n:03d}." in name for name in there)]
@@ -138,39 +130,54 @@ def _steps_behind(record: dict[str, Any], there: set[str], checkpoints: list[Pat
     return len(record["schedule"]) if record["finished"] else max(traces, default=0)
 
 
-def _warn_of_missing(simulation: Simulation, names: list[str]) -> None:
+def _still_to_write(
+    loop: MainLoop, directory: RunDirectory, planned: list[Files], there: Collection[str]
+) -> list[Files]:
+    there, done = set(there), loop.steps_done
+    absent = [files for files in planned if not there.issuperset(files.names)]
+    due = [files for files in absent if files.steps_done >= done]
+    with loop.team.comm.together():
+        for product in dict.fromkeys(files.product for files in due if loop.team.comm.is_root):
+            product.require_records(done, directory.path)
+    passed = (name for files in absent if files.steps_done < done for name in files.names)
+    _warn_of_missing(loop.team, [name for name in passed if name not in there])
+    return due
+
+
+def _warn_of_missing(team: Team, names: list[str]) -> None:
     if names:
-        more = f" and {len(names) - 12} more" * (len(names) > 12)
         warn(
-            simulation.team.comm,
-            f"these outputs are missing, and the run is past them: {', '.join(names[:12])}{more}. "
-            "Only a new run can write them",
+            team.comm,
+            f"these outputs are missing, and the run is past them: {_listed(names)}. Only a new "
+            "run can write them",
         )
 
 
-def _warn_of_other_settings(
-    simulation: Simulation, record: dict[str, Any], there: set[str]
-) -> None:
-    changes = changed_keys(record, simulation.config)
-    keys = [key for key, (old, _) in changes.items() if key.startswith(SHAPING_FILES) and old]
-    if keys and any(name.endswith(".hdf5") for name in there):
+def _warn_of_outdated(team: Team, outdated: dict[str, list[str]]) -> None:
+    if outdated:
+        changes = dict.fromkeys(change for found in outdated.values() for change in found)
         warn(
-            simulation.team.comm,
-            f"{', '.join(keys)} changed, but files that are already written stay as they are",
+            team.comm,
+            f"{'; '.join(changes)}, but files that are already written stay as they are: "
+            f"{_listed(list(outdated))}. Only a new run can replace them",
         )
 
 
-def _restore(
-    simulation: Simulation, directory: RunDirectory, newest_first: list[Path], has_record: bool
-) -> dict[Path, str]:
-    """Returns the damaged checkpoints that were passed over, with the cause for each."""
-    store, lattice, damaged = directory.checkpoints, simulation.lattice, {}
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
+
+
+def _restored(
+    fresh: MainLoop, directory: RunDirectory, newest_first: list[Path], has_record: bool
+) -> tuple[MainLoop, Identity, dict[Path, str]]:
+    """Also returns the manifest, and the damaged checkpoints that were passed over, with causes."""
+    store, plan, team, damaged = directory.checkpoints, fresh.plan, fresh.team, {}
     for path in newest_first:
         try:
             manifest = store.read_manifest(path)
-            require_same_physics(manifest, simulation.plan, path)
-            with simulation.team.timed("io"):
-                psi, pi = store.read_fields(path, manifest, lattice)
+            require_same_physics(manifest, plan, path)
+            with team.timed("io"):
+                psi, pi = store.read_fields(path, manifest, fresh.lattice)
             break
         except Damaged as damage:
             damaged[path] = str(damage)
@@ -181,13 +188,9 @@ def _restore(
             "from a backup, or start again with --overwrite."
         )
     done = manifest["step"]
-    if not has_record:
-        simulation.plan = continued(manifest, simulation.plan, done, path)
-    if [step["a"] for step in manifest["schedule"][:done]] != [
-        s.a for s in simulation.schedule[:done]
-    ]:
+    plan = plan if has_record else continued(manifest, plan, done, path)
+    if [step["a"] for step in manifest["schedule"][:done]] != [s.a for s in plan.steps[:done]]:
         raise InputError(f"{path} belongs to a run with other steps than this one. Move it away.")
-    state = State(lattice, simulation.config.cosmology, manifest["a"], psi, pi)
-    simulation.restore(state, done)
+    state = State(fresh.lattice, plan.cosmology, manifest["a"], psi, pi)
     log.info(f"resuming from {path}, at z = {state.redshift:.6g}")
-    return damaged
+    return MainLoop(plan, team, state, done), manifest, damaged

@@ -5,21 +5,59 @@ from functools import cached_property
 
 import numpy as np
 
-from ..config.schema import Config
+from ..errors import InputError
+from ..findings import Findings
+from ..plan.plan import Plan
 from ..stepping.schedule import Step
 
 TABLE = 1025  # radii at which a step's times are tabulated
+MOST_REPLICAS = 100_000
+MOST_PIXELS = 2**35  # in all shells together
 
 
 class Cone:
     """Distances are comoving, in Mpc/h, in a flat universe. Shell 0 is the nearest."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, plan: Plan) -> None:
+        self.plan, config = plan, plan.config
         self.settings, self.box_size = config.lightcone, config.box.size
         self.background, self.pixels = config.cosmology.background, 12 * self.settings.nside**2
         self.first_a = 1 / (1 + (self.settings.z_max or 0))
         self.depth = self.background.distance(self.first_a)
         self.edges = np.linspace(0, self.depth, self.settings.shells + 1)
+
+    def check(self, findings: Findings) -> None:
+        settings, config = self.settings, self.plan.config
+        if config.cosmology.omega_k:
+            raise InputError(
+                "a lightcone needs a flat universe. Remove cosmology.omega_k or [lightcone]."
+            )
+        if config.time.last_redshift > 0 or self.plan.start.a > self.first_a * (1 + 1e-9):
+            raise InputError(
+                f"the lightcone needs a run from lightcone.z_max = {settings.z_max:g} down to "
+                "z = 0. Start earlier, lower z_max, or set time.z_end = 0."
+            )
+        if self.replicas > MOST_REPLICAS:
+            raise InputError(
+                f"the lightcone is {self.depth:,.0f} Mpc/h deep and would hold "
+                f"{self.replicas:,.0f} replicas of the box, beyond the limit of {MOST_REPLICAS:,}. "
+                "Lower lightcone.z_max, or raise box.size."
+            )
+        if self.pixels * settings.shells > MOST_PIXELS:
+            raise InputError(
+                f"the lightcone would have {self.pixels * settings.shells:,} pixels, beyond the "
+                f"limit of {MOST_PIXELS:,}. Lower lightcone.nside or lightcone.shells."
+            )
+        images = self.replicas * config.box.particles**3
+        findings.notes.append(
+            f"lightcone: {settings.shells} shells to {self.depth:,.0f} Mpc/h, "
+            f"{images:.3g} crossings"
+        )
+        if self.depth > self.box_size:
+            findings.warnings.append(
+                f"the lightcone is {self.depth:,.0f} Mpc/h deep, more than the box, so structures "
+                "repeat along the box's axes. Raise box.size, or lower lightcone.z_max"
+            )
 
     @property
     def replicas(self) -> float:
@@ -37,8 +75,10 @@ class Cone:
 
         return brentq(lambda a: self.background.distance(a) - distance, 0, 1, xtol=1e-14)
 
-    def crossing(self, steps: list[Step]) -> dict[int, tuple[float, float]]:
+    @cached_property
+    def spans(self) -> dict[int, tuple[float, float]]:
         """By the number of each step in the cone, the scale factors between which it is."""
+        steps = self.plan.steps
         starts = [0.0, *(step.a for step in steps)]
         pairs = zip(starts, steps, strict=False)
         return {
@@ -59,8 +99,12 @@ class Cone:
             table[-1] = 1
         return table
 
-    def shells_between(self, near: float, far: float) -> range:
-        last = self.settings.shells - 1
+    def shells_in(self, step: int) -> range:
+        """Those that the cone passes through in the step of this number."""
+        last, (far, near) = (
+            self.settings.shells - 1,
+            map(self.background.distance, self.spans[step]),
+        )
         return range(min(self.shell_of(near), last), min(self.shell_of(far), last) + 1)
 
     def shell_of(self, distance: float) -> int:

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..backend import Array, CellList, Cloud
+from ..backend import Array, CellList, ParticleSet
+from ..backend.batches import round_size
 from ..errors import RunError
-from .exchange import round_size
 from .sizes import Sizes
 from .slabs import clip, length
 from .team import Team
@@ -20,7 +20,7 @@ MOST_ITEMS = 2**31 - 3  # particles or cells on one rank, which are counted in 3
 
 
 class Domain:
-    """This rank's part of a box of `shape` cells, from the clouds of all ranks.
+    """This rank's part of a box of `shape` cells, from the particles of all ranks.
 
     `cells` lists the particles here: first those of the own layers, then those of the margin.
     Their fixed-point positions have `itemsize` bytes on each axis.
@@ -29,14 +29,14 @@ class Domain:
     def __init__(
         self,
         team: Team,
-        clouds: Iterable[Cloud],
+        particle_sets: Iterable[ParticleSet],
         itemsize: int,
         shape: tuple[int, int, int],
         margin: int = 1,
     ) -> None:
         self.team, self._layers, self._margin, backend = team, shape[0], margin, team.backend
         with team.timed("sort"):
-            everything = _fixed_point(team, clouds, itemsize)
+            everything = _fixed_point(team, particle_sets, itemsize)
         self._count = everything.shape[1]
         with team.timed("exchange"):
             self._plan_messages(everything)
@@ -172,11 +172,11 @@ class Domain:
         return taken
 
 
-def _fixed_point(team: Team, clouds: Iterable[Cloud], itemsize: int) -> Array:
+def _fixed_point(team: Team, particle_sets: Iterable[ParticleSet], itemsize: int) -> Array:
     pieces = []
-    for cloud in clouds:
-        pieces.append(team.backend.borrow((3, cloud.count), f"u{itemsize}"))
-        team.backend.fixed_point(cloud, pieces[-1])
+    for particles in particle_sets:
+        pieces.append(team.backend.borrow((3, particles.count), f"u{itemsize}"))
+        team.backend.fixed_point(particles, pieces[-1])
     return pieces[0] if len(pieces) == 1 else team.backend.xp.concatenate(pieces, axis=1)
 
 

@@ -142,7 +142,6 @@ class NativeFourier(Fourier):
     def gradient(self, mesh: Mesh, filter: Filter, box_size: float) -> Iterator[Mesh]:
         """Factors of k_y and k_z commute with the x-transform, so those two share a transpose."""
         component = Mesh(self.team, self.size, mesh.ghosts)
-        self.team.backend.release()  # this is the peak of a run, so keep no idle buffers
         along_x, along_y, along_z = (self.gradient_filter(axis, box_size) for axis in range(3))
         self._begin(mesh)
         with self.team.timed("fft"):

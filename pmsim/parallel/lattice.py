@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import Array, Cloud
+from ..backend import Array, ParticleSet
 from ..backend.operands import Placement
 from .fourier import wave_numbers
 from .slabs import Slabs
@@ -53,11 +53,13 @@ class Lattice:
         x = along[self.slabs.local][planes]
         return np.stack(np.meshgrid(x, along, along, indexing="ij", copy=False), axis=-1)
 
-    def cloud(self, psi: Array, first: int = 0, phase: Sequence[float] = (0, 0, 0)) -> Cloud:
+    def particles(
+        self, psi: Array, first: int = 0, phase: Sequence[float] = (0, 0, 0)
+    ) -> ParticleSet:
         """Particles at q + phase·spacing + Ψ, where Ψ starts at the local plane `first`."""
         origin = (phase[0], phase[1], phase[2])
         placement = Placement(self.side, self.slabs.start + first, 1.0, 1 / self.spacing, origin)
-        return Cloud([component.reshape(-1) for component in psi], placement, self.side)
+        return ParticleSet([component.reshape(-1) for component in psi], placement, self.side)
 
     def filtered(self, field: Array, axis: int, response: Response) -> Array:
         """A vector field filtered along one axis, in a work array.

@@ -1,5 +1,7 @@
 """Sends rows of host arrays to other ranks, and answers back."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .communicator import Communicator
@@ -17,6 +19,16 @@ class Route:
     def send(self, rows: np.ndarray) -> np.ndarray:
         """The rows that all ranks sent to this one, in rank order."""
         return self._swap(rows[self._order], self._leaving, self._arriving)
+
+    def send_in_parts(self, rows: np.ndarray, room: int) -> Iterator[np.ndarray]:
+        """The same in parts of about `room` rows at most, for when many ranks may aim at one."""
+        parts, leaving = -(-int(self._comm.max(self._arriving.sum())) // room), self._leaving
+        boxes = np.split(rows[self._order], leaving.cumsum()[:-1])
+        for n in range(parts):
+            begin, end = leaving * n // parts, leaving * (n + 1) // parts
+            part = np.concatenate([box[a:b] for box, a, b in zip(boxes, begin, end, strict=True)])
+            arriving = self._arriving * (n + 1) // parts - self._arriving * n // parts
+            yield self._swap(part, end - begin, arriving)
 
     def answer(self, rows: np.ndarray) -> np.ndarray:
         """Return one row for each that arrived. The answers come in the order of the questions."""

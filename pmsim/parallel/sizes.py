@@ -3,8 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ..backend.batches import LONG_ROUND, PINNED_BYTES, Batches, batches_for
-from .exchange import round_size
+from ..backend.batches import LONG_ROUND, PINNED_BYTES, Batches, batches_for, round_size
 from .mesh import padded_shape
 from .transpose import rows_per_round
 

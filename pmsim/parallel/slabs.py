@@ -42,6 +42,11 @@ class Slabs:
         counts = [length(self.of(rank)) for rank in range(self.ranks)]
         return np.repeat(np.arange(self.ranks, dtype=np.int32), counts)
 
+    def owner_of(self, planes: np.ndarray) -> np.ndarray:
+        """The same as `owners[planes]`, where a table of all would be too large."""
+        stops = [self.of(rank).stop for rank in range(self.ranks)]
+        return np.searchsorted(stops, planes, side="right").astype(np.min_scalar_type(self.ranks))
+
     def batches(self, step: int) -> list[slice]:
         """Local planes, `step` at a time. Every rank gets as many batches, so some may be empty."""
         return [clip(start, step, self.count) for start in range(0, self.thickest, step)]

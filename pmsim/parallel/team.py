@@ -80,7 +80,7 @@ class Team:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """What is pickled on one rank wakes up alone, whatever world it is unpickled in."""
+        """Only a team of one rank can be pickled. It is unpickled as one rank, without MPI."""
         if self.comm.size > 1:
             raise InputError(
                 "this is spread over several ranks, so it cannot be pickled. Use its save method."

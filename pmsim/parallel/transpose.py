@@ -96,6 +96,6 @@ class Transpose:
 
 def rows_per_round(rows: int, row_bytes: int, block_bytes: int) -> int:
     """As many as fill a block, but few enough that the buffers stay small beside the slab."""
-    small_change = 1 << 18
-    budget = min(block_bytes, max(rows * row_bytes // 16, small_change))
+    least_buffer = 1 << 18
+    budget = min(block_bytes, max(rows * row_bytes // 16, least_buffer))
     return min(max(budget // row_bytes, 1), rows)

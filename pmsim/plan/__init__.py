@@ -1,5 +1,1 @@
-"""Everything that can be known or checked before the heavy work, and without MPI."""
-
-from .plan import Plan, make_plan
-
-__all__ = ["Plan", "make_plan"]
+"""The resolved description of a run: all that can be known or checked before the heavy work."""

@@ -1,185 +1,114 @@
-"""Joins the checked inputs and the schedule into the plan of a run."""
+"""Joins the parameters, the checked inputs and the schedule into the plan of a run."""
 
-import math
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from ..arguments import instance, real_array
-from ..config.schema import Config
-from ..cosmology.background import Background
+from ..config.schema import Config, Origin, Resolved
+from ..config.tables import Cosmology
 from ..errors import InputError
-from ..files.paths import expanded
-from ..initial.linear import expected_rms
-from ..io.fields import Field, split_path
-from ..io.shared import require_same_files
-from ..io.snapshot import require_one_species
-from ..io.snapshot_reader import SnapshotFiles
+from ..force import FORCES, Force
+from ..initial.from_field import BigBang, FromLPT
+from ..initial.from_snapshot import FromSnapshot
+from ..initial.start import Arguments, Start
 from ..parallel.communicator import Communicator
 from ..stepping.schedule import Step, plan_steps
-from .findings import Findings
-from .forces import check_force, describe_force, softening_for
-from .lightcone import check_lightcone
-from .spectrum import Linear, linear_theory
 from .times import output_times, step_times, steps_before
 
-SHAPING_GROWTH = ("omega_k", "w0", "wa", "m_nu")  # beside omega_m
-SAFE_RMS = 0.2  # below this rms, a Gaussian linear field has no peak that folds the sheet
+STARTS: dict[str, type[Start]] = {"big-bang": BigBang, "lpt": FromLPT, "snapshot": FromSnapshot}
+NEUTRAL = {"resample": 1, "substeps": 1, "sharpen": 0}  # for a force that does not read these
 
 
 @dataclass(frozen=True)
 class Plan:
-    config: Config  # completed
-    background: Background
-    linear: Linear
-    density: Field | None
-    noise: Field | None
-    snapshot: SnapshotFiles | None
-    start: float  # the first scale factor
-    steps: list[Step]
-    outputs: list[int]  # for each output, the number of steps before it
-    findings: Findings
-    rms: float  # of the linear density today
-    unfolded_until: float  # the growth factor up to which the sheet cannot have folded
+    """The forces, the log, parameters.toml, file headers and restarts all read this."""
+
+    config: Resolved
+    start: Start
+    steps: tuple[Step, ...]
+    outputs: tuple[int, ...]  # for each output, the number of steps before it
+
+    @classmethod
+    def of(
+        cls, config: Resolved, start: Start, steps: Sequence[Step], outputs: Sequence[int]
+    ) -> Plan:
+        """Fills in the defaults that follow from the inputs and the steps."""
+        defaults = {k: v for k, v in start.defaults.items() if not config.is_given(k)}
+        spans = np.diff([start.a, *(step.a for step in steps)])
+        for stage in {step.stage for step in steps}:
+            longest = max(span for span, s in zip(spans, steps, strict=True) if s.stage == stage)
+            for key, value in force_of(config, stage).defaults_for_steps(longest).items():
+                if config.flat[f"force.{stage}.{key}"] is None:
+                    defaults[f"force.{stage}.{key}"] = value
+        unknown = [key for name in start.unknown if not config.is_given(key := f"cosmology.{name}")]
+        config = config.amended(defaults, Origin.PLANNED).marked(unknown, Origin.UNKNOWN)
+        return cls(config, start, tuple(steps), tuple(outputs))
+
+    @cached_property
+    def cosmology(self) -> Cosmology:
+        table, origin = self.config.cosmology, self.config.origin
+        return table.without(k for k in table.known if origin(f"cosmology.{k}") is Origin.UNKNOWN)
+
+    @cached_property
+    def forces(self) -> dict[str, Force]:
+        """Of each stage that some step uses."""
+        return {step.stage: force_of(self.config, step.stage) for step in self.steps}
 
     @property
-    def stages(self) -> list[str]:
-        """The stages of the force that some step uses."""
-        return sorted({step.stage for step in self.steps})
+    def notes(self) -> list[str]:
+        """For the log and `pmsim check`."""
+        time, preset = self.config.time, self.config.preset
+        spacing = "as listed" if time.redshifts else f"even in {time.spacing}"
+        title = f'preset "{preset}"' if preset else "time"
+        return [
+            *self.start.findings.notes,
+            f"{title}: {len(self.steps)} {time.integrator} steps, {spacing}",
+            *(f"force.{s}: {', '.join([f.name, *f.describe()])}" for s, f in self.forces.items()),
+        ]
+
+    def check(self) -> list[str]:
+        """Refuse forces that cannot work. Returns the warnings about them and about the inputs."""
+        warnings = list(self.start.findings.warnings)
+        for stage, force in self.forces.items():
+            table, settings = f"[force.{stage}]", getattr(self.config.force, stage)
+            for key in sorted(NEUTRAL.keys() - force.declared_keys()):
+                if getattr(settings, key) != NEUTRAL[key]:
+                    names = (
+                        f'"{n}"' for n, other in FORCES.items() if key in other.declared_keys()
+                    )
+                    raise InputError(
+                        f"{table}: {key} is for method = {' or '.join(names)}. Remove that key."
+                    )
+            warnings += force.check(table, self.config.compute.precision)
+        return warnings
+
+    def linear_power(self, k: np.ndarray, a: float) -> np.ndarray:
+        return self.start.linear.spectrum(k) * self.cosmology.background.growth(a).D ** 2
 
 
-def make_plan(
-    config: Config,
-    comm: Communicator,
-    density: np.ndarray | None = None,
-    noise: np.ndarray | None = None,
-    spectrum: Any = None,
-    expects_white_noise: bool = True,
-) -> Plan:
-    """Check all inputs. Arrays take the place of the files of the same name."""
-    config, findings = config.completed(), Findings()
-    box, initial, background = config.box, config.initial, config.cosmology.background
-    if density is not None and noise is not None:
+def make_plan(config: Config, comm: Communicator, arguments: Arguments | None = None) -> Plan:
+    """Read and check all inputs, and lay out the steps."""
+    config, arguments = config.completed(), arguments or Arguments()
+    if arguments.density is not None and arguments.noise is not None:
         raise InputError("noise and density exclude each other. Pass only one.")
-    linear = linear_theory(config, comm, findings, spectrum)
-    if spectrum is not None and not config.is_given("cosmology.sigma8"):
-        config = config.deriving({"cosmology.sigma8": None})
-    rms = expected_rms(linear.spectrum, box.particles, box.size, initial.cutoff)
-    density_field = noise_field = snapshot = None
-    start = 0.0
-    if initial.method == "snapshot":
-        snapshot = _snapshot(config, comm, findings)
-        start = snapshot.a
-    elif density is not None or (initial.density and noise is None):
-        density_field, rms = _field(config, "density", density, comm, findings)
-    elif noise is not None or initial.noise:
-        noise_field, found = _field(config, "noise", noise, comm, findings)
-        if expects_white_noise and not 0.8 < found < 1.25:
-            findings.warnings.append(
-                f"initial.noise has an rms of {found:.3g}, where unit white noise has 1"
-            )
-    if initial.method == "lpt":
-        start = 1 / (1 + (initial.redshift or 0))
-
-    times = output_times(config, start)
-    ends = step_times(config, background, start, times)
-    early_steps = config.force.early.steps
-    steps = plan_steps(background, start, ends, config.time.integrator, early_steps, rms)
-    outputs = steps_before(times, ends)
-    config = _with_softenings(config, start, steps)
-    is_gaussian = not (snapshot or density_field or noise_field)
-    plan = Plan(
-        config,
-        background,
-        linear,
-        density_field,
-        noise_field,
-        snapshot,
-        start,
-        steps,
-        outputs,
-        findings,
-        rms,
-        unfolded_until=SAFE_RMS / rms if is_gaussian else 0.0,
-    )
-    time, preset = config.time, f'preset "{config.preset}": ' if config.preset else "time: "
-    spacing = "as listed" if time.redshifts else f"even in {time.spacing}"
-    findings.notes.append(f"{preset}{len(steps)} {time.integrator} steps, {spacing}")
-    for name in plan.stages:
-        stage = getattr(config.force, name)
-        findings.notes.append(describe_force(name, stage, box))
-        findings.warnings += check_force(name, stage, box, config.compute.precision)
-    if config.lightcone.z_max:
-        check_lightcone(config, start, findings)
-    if config.output.files > box.particles**3:
-        raise InputError("output.files exceeds the number of particles. Lower it.")
-    return plan
+    start = STARTS[config.initial.method](config, comm, arguments)
+    times = output_times(config, start.a)
+    ends = step_times(config, config.cosmology.background, start.a, times)
+    return Plan.of(config, start, steps_to(ends, config, start), steps_before(times, ends))
 
 
-def check_ranks(config: Config, ranks: int) -> None:
-    if ranks > (planes := config.box.particles):
-        raise InputError(
-            f"{ranks} ranks are more than the {planes} planes of the lattice. Use at most {planes} "
-            "ranks, with more threads each, or raise box.particles."
-        )
+def steps_to(ends: Sequence[float], config: Resolved, start: Start) -> list[Step]:
+    """The steps that end at these scale factors."""
+    how = config.time.integrator, config.force.early.steps, start.rms
+    return plan_steps(config.cosmology.background, start.a, ends, *how)
 
 
-def _with_softenings(config: Config, start: float, steps: list[Step]) -> Config:
-    spans, values = np.diff([start, *(step.a for step in steps)]), {}
-    for name, stage in config.force:
-        mine = [span for span, step in zip(spans, steps, strict=True) if step.stage == name]
-        if mine and stage.method == "p3m" and stage.softening is None:
-            values[f"force.{name}.softening"] = softening_for(stage, config.box, max(mine))
-    return config.deriving(values)
-
-
-def _field(
-    config: Config, kind: str, array: np.ndarray | None, comm: Communicator, findings: Findings
-) -> tuple[Field, float]:
-    initial, key = config.initial, f"initial.{kind}"
-    source = str(expanded(getattr(initial, kind), key)) if array is None else _as_field(kind, array)
-    field = Field(key, source, config.box.particles, initial.field_order)
-    if isinstance(source, str):
-        require_same_files(comm, [comm.on_root(lambda: split_path(source)[0])])
-    rms, findings.digests[key] = field.survey(comm)
-    findings.notes.append(f"{key}: rms = {rms:.4g}")
-    if kind == "density" and config.cosmology.f_nl:
-        raise InputError(f"{key} is used as it is. Remove cosmology.f_nl, or give noise instead.")
-    if kind == "density" and (initial.fixed or initial.inverted or initial.cutoff != "cube"):
-        findings.warnings.append(f"{key} is used as it is: fixed, inverted and cutoff do not apply")
-    return field, rms
-
-
-def _as_field(kind: str, array: Any) -> np.ndarray:
-    instance(kind, array, object if hasattr(array, "__array__") else list, "an (N, N, N) array")
-    return real_array(kind, array) if isinstance(array, list) else np.asarray(array)
-
-
-def _snapshot(config: Config, comm: Communicator, findings: Findings) -> SnapshotFiles:
-    box, cosmology = config.box, config.cosmology
-    path = expanded(config.initial.snapshot, "initial.snapshot")
-    snapshot = comm.on_root(lambda: SnapshotFiles(path, cosmology.model_dump(exclude_none=True)))
-    require_same_files(comm, snapshot.paths)
-    require_one_species(snapshot)
-    stated = snapshot.header.cosmology
-    for key, ours, theirs, tolerance in (
-        ("box.particles", box.particles, snapshot.count ** (1 / 3), 1e-14 * box.particles),
-        ("box.size", box.size, snapshot.box_size, 1e-6 * box.size),
-        ("cosmology.omega_m", cosmology.omega_m, stated["omega_m"], 1e-3 * cosmology.omega_m),
-        *((f"cosmology.{k}", getattr(cosmology, k), stated[k], 2e-3) for k in SHAPING_GROWTH),
-    ):
-        if abs(ours - theirs) > tolerance:
-            raise InputError(
-                f"{key} = {ours:g}, but the snapshot {snapshot.name} has {theirs:.10g}. Make them "
-                "agree."
-            )
-    if not math.isclose(cosmology.h, stated["h"], rel_tol=1e-3):
-        findings.warnings.append(
-            f"cosmology.h = {cosmology.h:g} goes into the outputs, but the snapshot has "
-            f"{stated['h']:g}. Make them agree."
-        )
-    findings.digests["initial.snapshot"] = snapshot.digest(comm)
-    findings.notes.append(str(snapshot))
-    findings.warnings += snapshot.header.warnings
-    return snapshot
+def force_of(config: Resolved, stage: str) -> Force:
+    settings = getattr(config.force, stage)
+    kind = FORCES[settings.method]
+    values = {key: getattr(settings, key) for key in kind.declared_keys()}
+    return kind(config.box.particles, config.box.size, **values)

@@ -2,7 +2,7 @@
 
 import math
 
-from ..config.schema import Config
+from ..config.schema import Resolved
 from ..cosmology.background import Background
 from ..errors import InputError
 from ..stepping.schedule import step_ends
@@ -18,7 +18,7 @@ def steps_before(outputs: list[float], ends: list[float]) -> list[int]:
     return list(dict.fromkeys(counts))
 
 
-def output_times(config: Config, start: float) -> list[float]:
+def output_times(config: Resolved, start: float) -> list[float]:
     """The scale factors of the outputs, ascending. `start` is the run's first scale factor."""
     end = 1 / (1 + config.time.last_redshift)
     if end < start and not same_time(end, start):
@@ -42,7 +42,7 @@ def output_times(config: Config, start: float) -> list[float]:
 
 
 def step_times(
-    config: Config, background: Background, start: float, outputs: list[float]
+    config: Resolved, background: Background, start: float, outputs: list[float]
 ) -> list[float]:
     """The scale factor at the end of each step. Every output after the start is among them."""
     time, end = config.time, 1 / (1 + config.time.last_redshift)

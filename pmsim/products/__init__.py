@@ -1,14 +1,15 @@
-"""What a run writes at each output time. A new product is one new file, and a line here."""
+"""What a run writes into its directory. A new product is one new file, and a line here."""
 
-from ..config.schema import Config
+from ..plan.plan import Plan
 from .grid import GridFile
 from .halos import HaloBias, HaloFile, HaloMultipoles, MassFunctionPlot, MassFunctionTable
+from .lightcone import LightconeFile, LightconePlot, LightconeSpectra
 from .pictures import PowerPlot, SlicePlot
-from .product import Moment, Product
+from .product import OutputTime, Product
 from .snapshot import SnapshotFile, StartingParameters
 from .spectra import MultipoleTable, PowerTable
 
-__all__ = ["Moment", "Product", "products_of"]
+__all__ = ["OutputTime", "Product", "every_product", "products_of"]
 
 KINDS: tuple[type[Product], ...] = (
     SnapshotFile,
@@ -20,12 +21,19 @@ KINDS: tuple[type[Product], ...] = (
     MassFunctionTable,
     HaloMultipoles,
     HaloBias,
+    LightconeFile,
+    LightconeSpectra,
     PowerPlot,  # pictures come last, so that matplotlib's memory is not part of the peak
     SlicePlot,
     MassFunctionPlot,
+    LightconePlot,
 )
 
 
-def products_of(config: Config) -> list[Product]:
-    """Those that a completed configuration asks for."""
-    return [product for kind in KINDS if (product := kind(config)).is_wanted()]
+def every_product(plan: Plan) -> list[Product]:
+    return [kind(plan) for kind in KINDS]
+
+
+def products_of(plan: Plan) -> list[Product]:
+    """Those that it asks for, in the order in which they are written."""
+    return [product for product in every_product(plan) if product.is_wanted() and product.labels()]

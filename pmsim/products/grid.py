@@ -3,22 +3,20 @@
 from pathlib import Path
 
 from ..analysis.grids import local_grid
-from ..force.windows import spline_window
-from ..io.arrays import file_header, write_arrays
-from ..matter import Matter
+from ..assignment.windows import spline_window
+from ..files.arrays import file_header, write_arrays
 from ..parallel.sizes import Memory, Sizes
-from .product import Moment, Product
+from ..particles.matter import Matter
+from .product import OutputTime, Product
 
 
 class GridFile(Product):
     name = "grid_{}.hdf5"
+    switches = keys = ("output.grid",)
 
     @property
     def size(self) -> int:
-        return self.output.grid or 0
-
-    def is_wanted(self) -> bool:
-        return self.size > 0
+        return self.config.output.grid or 0
 
     def memory(self, sizes: Sizes) -> Memory:
         return sizes.on_device(sizes.mesh(self.size, 1)) + Memory(4.25 * sizes.mesh(self.size))
@@ -26,13 +24,13 @@ class GridFile(Product):
     def disk(self) -> int:
         return 4 * self.size**3 * (8 if self.config.compute.precision == "double" else 4)
 
-    def write(self, moment: Moment, paths: list[Path]) -> None:
-        write_grid(moment.state, self.size, paths[0])
+    def write(self, now: OutputTime, paths: list[Path]) -> None:
+        write_grid(now.state, self.size, paths[0])
 
 
 def write_grid(matter: Matter, size: int, path: Path) -> None:
     facts = {"box_size": matter.box_size, "redshift": matter.redshift, "assignment": "cic"}
-    header = file_header("grid", matter.cosmology, **facts)
+    header = file_header("grid", **matter.cosmology.known, **facts)
     with matter.team.timed("analysis"):
         density, velocity = local_grid(matter, size, spline_window("cic"))
     arrays = {"density": (density, "1")}

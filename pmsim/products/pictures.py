@@ -5,38 +5,37 @@ from pathlib import Path
 from ..analysis.density import density_slice
 from ..analysis.plots import LARGEST_PICTURE, SLICE_THICKNESS, plot_power, plot_slice
 from ..parallel.sizes import Memory, Sizes
-from .product import Moment, Product, spectrum_memory
+from .product import MESH, OutputTime, Product, spectrum_memory
 
 
 class PowerPlot(Product):
     name = "power_{}.png"
-
-    def is_wanted(self) -> bool:
-        return self.output.plots
+    keys = (MESH,)
+    switches = ("output.plots",)
 
     def memory(self, sizes: Sizes) -> Memory:
         return spectrum_memory(sizes, self.mesh)
 
-    def write(self, moment: Moment, paths: list[Path]) -> None:
-        measured = moment.spectrum
-        linear = moment.linear_power(measured.k) if moment.linear_power else None
-        moment.on_root(lambda: plot_power(paths[0], measured, linear, moment.state.redshift))
+    def write(self, now: OutputTime, paths: list[Path]) -> None:
+        measured = now.spectrum
+        has_theory = self.plan.start.follows_spectrum
+        linear = self.plan.linear_power(measured.k, now.state.a) if has_theory else None
+        now.on_root(lambda: plot_power(paths[0], measured, linear, now.state.redshift))
 
 
 class SlicePlot(Product):
     name = "density_{}.png"
-
-    def is_wanted(self) -> bool:
-        return self.output.plots
+    keys = (MESH,)
+    switches = ("output.plots",)
 
     def memory(self, sizes: Sizes) -> Memory:
         return sizes.on_device(sizes.mesh(min(self.mesh, LARGEST_PICTURE), 1))
 
-    def write(self, moment: Moment, paths: list[Path]) -> None:
-        state = moment.state
+    def write(self, now: OutputTime, paths: list[Path]) -> None:
+        state = now.state
         # While the lattice still shows, a finer mesh would picture that instead of the density.
         is_early = state.growth_factor < 0.5
         size = min(state.lattice.side if is_early else self.mesh, self.mesh, LARGEST_PICTURE)
         with state.team.timed("analysis"):
             image = density_slice(state, mesh=size, thickness=SLICE_THICKNESS * state.box_size)
-        moment.on_root(lambda: plot_slice(paths[0], image, state.box_size, state.redshift))
+        now.on_root(lambda: plot_slice(paths[0], image, state.box_size, state.redshift))

@@ -1,70 +1,105 @@
-"""What every product states about itself, and what it is made from."""
+"""The one interface of all that listens to the main loop, and what it is shown."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-
-import numpy as np
+from typing import ClassVar
 
 from ..analysis.spectra import PowerSpectrum, power_spectrum
-from ..config.schema import Config
+from ..findings import Findings
 from ..halos.catalogue import Halos
 from ..halos.finder import share_of_halos
 from ..parallel.sizes import Memory, Sizes
-from ..state import State
+from ..particles.state import State
+from ..plan.plan import Plan
+from ..stepping.schedule import Step
+
+MESH = "force.late.mesh"  # which also serves the spectra and pictures
 
 
 @dataclass
-class Moment:
-    """One output time. What several products need is measured once."""
+class OutputTime:
+    """The run between two steps. What several products need is measured once."""
 
-    config: Config
-    number: int  # of the output, from 0
+    plan: Plan
     state: State
-    linear_power: Callable[[np.ndarray], np.ndarray] | None  # if it is known
+    steps_done: int
+    directory: Path
 
     @cached_property
     def spectrum(self) -> PowerSpectrum:
         with self.state.team.timed("analysis"):
-            return power_spectrum(self.state, mesh=self.config.force.late.mesh)
+            return power_spectrum(self.state, mesh=self.plan.config.force.late.mesh)
 
     @cached_property
     def halos(self) -> Halos:
         """Each rank has a share."""
-        return share_of_halos(self.state, self.config.halos)
+        return share_of_halos(self.state, self.plan.config.halos)
 
     def on_root(self, work: Callable[[], object]) -> None:
         self.state.team.comm.on_root(work)
 
 
 class Product(ABC):
-    """Files that appear together, or not at all."""
+    """Files that appear together, or not at all. Every rank makes each call that gets the state.
+
+    Its `keys` decide what the files hold. If one changes on a restart, the files that exist stay,
+    and the user is told. A product that follows the steps keeps what a restart needs in `records`.
+    """
 
     name: str  # of its file, with {} for the output's number
+    switches: tuple[str, ...]  # the dotted keys that must all be on for it
+    keys: tuple[str, ...] = ()
+    source: ClassVar["type[Product] | None"] = None  # an earlier one, whose files this describes
 
-    def __init__(self, config: Config) -> None:
-        self.config, self.output = config, config.output
-        self.mesh = config.force.late.mesh or 0  # for spectra
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.config = plan, plan.config
+        self.mesh = plan.config.force.late.mesh or 0
 
-    @abstractmethod
-    def is_wanted(self) -> bool: ...
+    def is_wanted(self) -> bool:
+        values = self.config.flat
+        return all(values[key] and values[key] != "none" for key in self.switches)
 
-    @abstractmethod
-    def write(self, moment: Moment, paths: list[Path]) -> None:
-        """Fill one path for each of `names`. Every rank calls this."""
+    def labels(self) -> dict[int, str]:
+        """By the steps that are done at each time when it is written, what fills its name."""
+        return {steps: f"{number:03d}" for number, steps in enumerate(self.plan.outputs)}
 
-    def names(self, number: int) -> list[str]:
-        return [self.name.format(f"{number:03d}")]
+    def names(self, label: str) -> list[str]:
+        return [self.name.format(label)]
+
+    def check(self, findings: Findings) -> None:  # noqa: B027
+        """Refuse settings that cannot work, and add notes and warnings."""
 
     def memory(self, sizes: Sizes) -> Memory:
-        """What one rank needs beside the state."""
+        """What one rank needs beside the state, to write it."""
+        return Memory()
+
+    def memory_in_steps(self, sizes: Sizes) -> Memory:
+        """What one rank needs beside the force, to follow the steps."""
         return Memory()
 
     def disk(self) -> int:
-        """In bytes. The default is a table's or a picture's."""
+        """In bytes, each time. The default is a table's or a picture's."""
         return 1 << 20 if self.name.endswith(".png") else 100 * self.mesh
+
+    def records(self, directory: Path) -> Path:
+        """A folder of its own, which survives restarts and is removed when the run ends."""
+        return directory / f".pmsim-{Path(self.name.format('')).stem}"
+
+    def require_records(self, steps_done: int, directory: Path) -> None:  # noqa: B027
+        """Refuse a restart for which the records of the steps so far are missing. On rank 0."""
+
+    def before_step(self, step: Step, now: OutputTime) -> None:  # noqa: B027
+        """Called for as long as any of its files are still to come."""
+
+    def after_step(self, step: Step, now: OutputTime) -> None:  # noqa: B027
+        """The same. A restart may take a step again, which must replace that step's record."""
+
+    @abstractmethod
+    def write(self, now: OutputTime, paths: list[Path]) -> None:
+        """Fill one path for each of `names`."""
 
 
 def spectrum_memory(sizes: Sizes, mesh: int, spectra: int = 1) -> Memory:

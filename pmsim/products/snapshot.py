@@ -5,39 +5,52 @@ from pathlib import Path
 import numpy as np
 
 from ..config.schema import Config
-from ..io.formats import FORMATS, Format
-from ..io.snapshot_writer import write_snapshot
-from .product import Moment, Product
+from ..errors import InputError
+from ..findings import Findings
+from ..plan.plan import Plan
+from ..snapshots.format import Format
+from ..snapshots.writer import FORMATS, write_snapshot
+from .product import OutputTime, Product
 
 
 class SnapshotFile(Product):
-    def is_wanted(self) -> bool:
-        return self.output.snapshot != "none"
+    name = "snapshot_{}.hdf5"
+    switches = ("output.snapshot",)
 
-    def names(self, number: int) -> list[str]:
-        parts = [""] if self.output.files == 1 else [f".{n}" for n in range(self.output.files)]
-        return [f"snapshot_{number:03d}{part}.hdf5" for part in parts]
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        self.keys = ("output.snapshot", "output.files", "output.precision")
+        self.keys += ("output.particle_types",) * (self.config.output.snapshot == "gadget")
+
+    def names(self, label: str) -> list[str]:
+        files = self.config.output.files
+        return [self.name.format(label + f".{n}" * (files > 1)) for n in range(files)]
+
+    def check(self, findings: Findings) -> None:
+        if self.config.output.files > self.config.box.particles**3:
+            raise InputError("output.files exceeds the number of particles. Lower it.")
 
     def disk(self) -> int:
         datasets = _format(self.config, 1.0).datasets(1).values()
         row = sum(int(np.prod(shape)) * np.dtype(dtype).itemsize for shape, dtype, _ in datasets)
         return row * self.config.box.particles**3
 
-    def write(self, moment: Moment, paths: list[Path]) -> None:
-        write_snapshot(moment.state, _format(self.config, moment.state.a), paths)
+    def write(self, now: OutputTime, paths: list[Path]) -> None:
+        write_snapshot(now.state, _format(self.config, now.state.a), paths)
 
 
 class StartingParameters(Product):
-    def __init__(self, config: Config) -> None:
-        super().__init__(config)
-        self.name = "swift_{}.yml" if self.output.snapshot == "swift" else "gadget4_{}.txt"
+    switches = ("output.snapshot",)
+    source = SnapshotFile
 
-    def is_wanted(self) -> bool:
-        return self.output.snapshot != "none"
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        self.name = "swift_{}.yml" if self.config.output.snapshot == "swift" else "gadget4_{}.txt"
 
-    def write(self, moment: Moment, paths: list[Path]) -> None:
-        text = _format(self.config, moment.state.a).snippet(f"snapshot_{moment.number:03d}")
-        moment.on_root(lambda: paths[0].write_text(text))
+    def write(self, now: OutputTime, paths: list[Path]) -> None:
+        snapshot = f"snapshot_{self.labels()[now.steps_done]}"
+        text = _format(self.config, now.state.a).snippet(snapshot)
+        now.on_root(lambda: paths[0].write_text(text))
 
 
 def _format(config: Config, a: float) -> Format:

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import pmsim
 from pmsim import Config, InputError, load_config
+from pmsim.config.keys import flatten
 from pmsim.config.load import parse_setting, template
 from pmsim.config.messages import keys_of
-from pmsim.config.schema import flatten
 
 from ..support.helpers import ROOT, config
 
@@ -176,7 +176,7 @@ def test_defaults_follow_the_box_and_the_table_but_edits_stay(tmp_path):
 def test_the_unmarked_defaults_of_an_old_file_draw_warnings(caplog):
     stored = load_config(ROOT / "tests/data/version_1/parameters.toml", {"box.particles": 32})
     assert "force.late.mesh stays at 16" in caplog.text
-    spectrum = pmsim.Simulation(config(cosmology__sigma8=0.9)).plan.linear.spectrum
+    spectrum = pmsim.Simulation(config(cosmology__sigma8=0.9)).plan.start.linear.spectrum
     pmsim.Simulation(stored, spectrum=spectrum)
     assert "coarser than the 32 particles" in caplog.text and "overrules the 0.9000" in caplog.text
 

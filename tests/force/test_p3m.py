@@ -3,12 +3,21 @@ import pytest
 from scipy.special import gammainc
 
 import pmsim
-from pmsim.force.pairs import CORE_PER_PLUMMER, RANGE, PairForce
-from pmsim.force.pm import ParticleMesh, sharpening
-from pmsim.force.windows import spline_window
-from pmsim.plan.forces import make_force
+from pmsim.assignment.windows import spline_window
+from pmsim.force.pairs import CORE_PER_PLUMMER, PAIR_RANGE, PairSum
+from pmsim.force.particle_mesh import ParticleMesh
+from pmsim.force.pm import sharpening
 
-from ..support.helpers import acceleration, config, displacements, error, make_lattice, rms, sites
+from ..support.helpers import (
+    acceleration,
+    config,
+    displacements,
+    error,
+    make_lattice,
+    rms,
+    sites,
+    whole_force,
+)
 from ..support.reference import ewald_force
 
 pytestmark = pytest.mark.any_ranks
@@ -25,9 +34,9 @@ def direct_sum(psi, size, scale, softening):
     towards = (x - x[:, None] + size / 2) % size - size / 2
     r, h = np.maximum(np.linalg.norm(towards, axis=-1), 1e-9), CORE_PER_PLUMMER * softening
     newton = np.where(r < h, (35 - 42 * (r / h) ** 2 + 15 * (r / h) ** 4) / (8 * h**3), r**-3)
-    strength = (newton - gammainc(1.5, r**2 / (2 * scale**2)) / r**3) * (r < RANGE * scale)
-    pulls = np.einsum("ij,ijx->ix", strength, towards) * size**3 / len(x) / (4 * np.pi)
-    return pulls.reshape(psi.shape)
+    strength = (newton - gammainc(1.5, r**2 / (2 * scale**2)) / r**3) * (r < PAIR_RANGE * scale)
+    accelerations = np.einsum("ij,ijx->ix", strength, towards) * size**3 / len(x) / (4 * np.pi)
+    return accelerations.reshape(psi.shape)
 
 
 @pytest.mark.parametrize("precision", ["single", "double"])
@@ -35,7 +44,7 @@ def direct_sum(psi, size, scale, softening):
 def test_against_an_ewald_sum(clustered, device, precision):
     stage = config(24, 25.0, force__late__method="p3m", force__late__softening=1e-4)
     lattice = make_lattice(24, 25.0, precision, device=device)
-    found = acceleration(make_force(lattice, stage.completed().force.late), clustered)
+    found = acceleration(whole_force(lattice, stage), clustered)
     positions = (sites(24, 25.0) + clustered).reshape(-1, 3)
     expected = ewald_force(positions, positions[::47], 25.0)
     misses = np.linalg.norm(found.reshape(-1, 3)[::47] - expected, axis=1)
@@ -45,7 +54,7 @@ def test_against_an_ewald_sum(clustered, device, precision):
 @pytest.mark.parametrize("scale", [0.3, 1.0], ids=["many cells", "three cells"])
 def test_pairs_are_a_direct_sum_and_conserve_momentum(device, scale):
     psi = np.random.default_rng(0).normal(0, 3, (10, 10, 10, 3))
-    found = acceleration(PairForce(make_lattice(10, 10.0, device=device), scale, 0.1), psi)
+    found = acceleration(PairSum(make_lattice(10, 10.0, device=device), scale, 0.1), psi)
     assert error(found, direct_sum(psi, 10, scale, 0.1)) < 0.004  # the polynomial's error
     assert abs(found.sum(axis=(0, 1, 2))).max() < 1e-12 * abs(found).sum()
 
@@ -56,7 +65,7 @@ def test_coincident_particles_in_one_cell_leave_other_ranks_empty(device):
     psi -= sites(8, 10.0)  # all at the corner, where the box wraps
     lattice = make_lattice(8, 10.0, device=device)
     lattice.team.backend.round_particles = 24
-    found = acceleration(PairForce(lattice, 0.5, 0.05), psi)
+    found = acceleration(PairSum(lattice, 0.5, 0.05), psi)
     assert error(found, direct_sum(psi, 10, 0.5, 0.05)) < 1e-4
 
 
@@ -65,7 +74,7 @@ def test_threads_change_no_bit(clustered):
     for threads in (1, 3):
         lattice = make_lattice(24, 25.0, "single")
         lattice.team.backend.threads = threads
-        results.append(acceleration(PairForce(lattice, 0.4, 0.05), clustered))
+        results.append(acceleration(PairSum(lattice, 0.4, 0.05), clustered))
     assert np.array_equal(*results)
 
 

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
+from pmsim.assignment.exchange import count_particles
+from pmsim.assignment.sheet import sheet_copies
+from pmsim.assignment.windows import ORDERS, spline_window
 from pmsim.backend.cpu import CpuBackend
-from pmsim.force.pm import ParticleMesh, count_particles
-from pmsim.force.sheet import sheet_copies
-from pmsim.force.windows import ORDERS, spline_window
+from pmsim.force.particle_mesh import ParticleMesh
 from pmsim.parallel.communicator import Communicator
 from pmsim.parallel.lattice import Lattice
 from pmsim.parallel.mesh import Mesh
@@ -80,5 +81,7 @@ def test_single_precision_does_not_degrade_far_from_the_origin():
     mesh = Mesh(lattice.team, 16, 1)
     psi = lattice.zeros()
     psi[2] = 0.5e-5
-    count_particles(mesh, [lattice.cloud(psi, first=8 * 512)], spline_window("cic"), (0, 0, 4096))
+    count_particles(
+        mesh, [lattice.particles(psi, first=8 * 512)], spline_window("cic"), (0, 0, 4096)
+    )
     assert mesh.cells[::2, ::2, 1::2] == pytest.approx(1e-5, rel=0.01)

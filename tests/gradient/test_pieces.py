@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pmsim.force.pm import ParticleMesh
-from pmsim.force.sheet import pull_back_copies, sheet_copies
-from pmsim.force.windows import ORDERS, spline_window
+from pmsim.assignment.exchange import deposit, gather, gather_gradient, ghosts_for
+from pmsim.assignment.sheet import pull_back_copies, sheet_copies
+from pmsim.assignment.windows import ORDERS, spline_window
+from pmsim.force.particle_mesh import ParticleMesh
 from pmsim.initial import linear
-from pmsim.parallel.exchange import deposit, gather, gather_gradient, ghosts_for
 from pmsim.parallel.fourier import fourier
 from pmsim.parallel.mesh import Mesh
 
@@ -38,13 +38,16 @@ def filled(team, values, ghosts=0):
 def test_gather_and_deposit(device, assignment, reach):
     lattice, window = make_lattice(8, 10.0, device=device), spline_window(assignment)
     team, weights, found = lattice.team, scatter(lattice, random(1)), lattice.zeros()
-    cloud, ghosts = lattice.cloud(scatter(lattice, 3 * random(0))), ghosts_for(window, reach)
+    particles, ghosts = (
+        lattice.particles(scatter(lattice, 3 * random(0))),
+        ghosts_for(window, reach),
+    )
     field, total = filled(team, random(2, (SIZE,) * 3), ghosts), Mesh(team, SIZE, ghosts)
     axes = range(3 if reach else 1)
-    gather(field, cloud, window, SHIFT, reach, 1.0, [found[axis].reshape(-1) for axis in axes])
+    gather(field, particles, window, SHIFT, reach, 1.0, [found[axis].reshape(-1) for axis in axes])
     total.clear()
     for axis in axes:
-        weighted = replace(cloud, weights=weights[axis].reshape(-1))
+        weighted = replace(particles, weights=weights[axis].reshape(-1))
         deposit(total, weighted, window.differenced(axis, reach), SHIFT)
     total.fold_ghosts()
     assert dot(team, found, weights) == pytest.approx(
@@ -60,7 +63,7 @@ def test_the_gradient_of_a_gather(assignment):
     psi = 1.25 * (np.round(3 * random(0)) + 0.25)
     gather_gradient(
         field,
-        lattice.cloud(scatter(lattice, psi)),
+        lattice.particles(scatter(lattice, psi)),
         window,
         SHIFT,
         1.0,
@@ -69,7 +72,7 @@ def test_the_gradient_of_a_gather(assignment):
     for axis in range(3):
         expected = np.zeros(found[0].size)
         for step, weight in ((-2, 1), (-1, -8), (1, 8), (2, -1)):
-            moved = lattice.cloud(scatter(lattice, psi + 0.125 * step * np.eye(3)[axis]))
+            moved = lattice.particles(scatter(lattice, psi + 0.125 * step * np.eye(3)[axis]))
             gather(field, moved, window, SHIFT, 0, weight / 1.2, [expected])
         assert found[axis].ravel() == pytest.approx(expected, abs=1e-12)
 
@@ -79,16 +82,21 @@ def test_the_sheet(transforms, resample):
     lattice = make_lattice(8, 10.0, **transforms)
     team, psi, out, forward = lattice.team, scatter(lattice, random(0)), lattice.zeros(), 0.0
 
-    def weights(cloud):
-        seed = [cloud.placement.first, *(round(6 * phase) for phase in cloud.placement.origin)]
-        return random(seed, (3, cloud.count))
+    def weights(particles):
+        seed = [
+            particles.placement.first,
+            *(round(6 * phase) for phase in particles.placement.origin),
+        ]
+        return random(seed, (3, particles.count))
 
-    def add_slope(cloud, field):
-        field += team.backend.from_host(weights(cloud).reshape(field.shape), float)
+    def add_gradient(particles, field):
+        field += team.backend.from_host(weights(particles).reshape(field.shape), float)
 
-    for cloud in sheet_copies(lattice, psi, resample):
-        forward += np.sum(weights(cloud) * [team.backend.to_host(along) for along in cloud.offsets])
-    pull_back_copies(lattice, psi, resample, add_slope, out)
+    for particles in sheet_copies(lattice, psi, resample):
+        forward += np.sum(
+            weights(particles) * [team.backend.to_host(along) for along in particles.offsets]
+        )
+    pull_back_copies(lattice, psi, resample, add_gradient, out)
     assert team.comm.sum(forward) == pytest.approx(dot(team, psi, out), rel=1e-12)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pmsim
+from pmsim.cosmology.spectrum import eisenstein_hu, normalised
 from pmsim.gradient.cosmology import PARAMETERS
 from pmsim.gradient.tape import fields_kept
 from pmsim.parallel.launch import world
@@ -72,6 +73,53 @@ def test_by_each_parameter(name):
     )
     expected = slope(lambda h: loss(with_parameter(settings, name, h)), 1e-5)
     assert gradient(settings).cosmology[name] == pytest.approx(expected, rel=1e-4)
+
+
+def transfer_table(folder):
+    k = np.geomspace(1e-4, 50, 300)
+    cold = 1.9e7 * eisenstein_hu(0.3, 0, 0.67, 0)(k) ** 0.5
+    total = cold * (0.98 + 0.02 / (1 + k / 0.05) ** 2)
+    np.savetxt(folder / "transfer.dat", np.c_[k, cold, total], header="k/h no_nu total")
+    return {"spectrum": folder / "transfer.dat", "spectrum_format": "camb-transfer"}
+
+
+def power_table(folder):
+    k = np.geomspace(1e-4, 50, 300)
+    power = normalised(eisenstein_hu(0.3, 0.05, 0.67, 0.96), 0.9)(k)
+    np.savetxt(folder / "power.dat", np.c_[k, power], header="k P_cb")
+    return {"spectrum": folder / "power.dat"}
+
+
+BY_A_S = {"sigma8": None, "A_s": 2e-9}
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "cosmology", "names"),
+    [
+        (transfer_table, BY_A_S | {"m_nu": 0.3}, ["omega_m", "h", "n_s", "A_s"]),
+        (transfer_table, {"m_nu": 0.3}, ["omega_m", "n_s", "sigma8"]),
+        (power_table, {"m_nu": 0.3, "sigma8": 0.7}, ["omega_m", "h", "w0", "sigma8"]),
+        (lambda _: {}, BY_A_S, ["omega_m", "omega_b", "h", "w0", "A_s"]),
+        pytest.param(
+            lambda _: {"spectrum": "camb"},
+            BY_A_S | {"m_nu": 0.3},
+            ["omega_m", "n_s", "A_s"],
+            marks=pytest.mark.system,
+        ),
+    ],
+    ids=["transfer, A_s", "transfer, sigma8", "table", "A_s", "camb"],
+)
+def test_with_neutrinos_tables_and_a_primordial_amplitude(folder, comm, spectrum, cosmology, names):
+    initial = comm.on_root(lambda: spectrum(folder))
+    changes = {"initial": initial, "cosmology": cosmology, "force.late.assignment": "tsc"}
+    settings, is_camb = BASE.replace(changes), initial.get("spectrum") == "camb"
+    found = gradient(settings, noise=FIELD)
+    expected = slope(lambda h: loss(settings, noise=FIELD + h * DIRECTION), 1e-7)
+    assert np.sum(found.noise * DIRECTION) == pytest.approx(expected, rel=1e-6)
+    for name in names:  # CAMB's own results are rough at 1e-5, so it needs longer differences
+        step = (3e-3 if is_camb else 1e-5) * abs(getattr(settings.cosmology, name))
+        expected = slope(lambda h, n=name: loss(with_parameter(settings, n, h), noise=FIELD), step)
+        assert found.cosmology[name] == pytest.approx(expected, rel=1e-2 if is_camb else 1e-4), name
 
 
 def test_by_the_density_in_fortran_order():

@@ -3,7 +3,7 @@ import pytest
 
 import pmsim
 from pmsim.initial.linear import expected_rms
-from pmsim.state import to_sites
+from pmsim.particles.state import to_sites
 
 from ..support.helpers import config, error
 

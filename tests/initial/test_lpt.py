@@ -53,7 +53,7 @@ def test_cauchy_invariants_scale_with_the_order(order):
 def test_fifth_order_solves_the_equation_of_motion():
     """In Einstein-de Sitter, J·div_x(D²Ψ'' + 1.5·DΨ') = 1.5(J − 1), up to the next order."""
     lattice = make_lattice(14, 100.0)
-    density = smooth_simulation(14).plan.density
+    density = smooth_simulation(14).plan.start.density
     terms = [collect(lattice, t) for t in lpt_terms(lattice, given_density(lattice, density), 5)]
     k = np.array(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(14, 100 / 14)] * 3, indexing="ij"))
 

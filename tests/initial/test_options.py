@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 import pmsim
 from pmsim.backend.cpu.ranlux import uniforms
-from pmsim.plan.start import linear_density, white_modes
+from pmsim.initial.from_field import BigBang
 
 from ..support.helpers import ROOT, config, error
 
@@ -15,9 +15,9 @@ pytestmark = pytest.mark.any_ranks
 H, N_S = 0.6711, 0.9624
 
 
-def modes_of(settings, which=linear_density, **field):
+def modes_of(settings, which=BigBang.linear_density, **field):
     simulation = pmsim.Simulation(settings, **field)
-    local = simulation.team.backend.to_host(which(simulation.plan, simulation.lattice))
+    local = simulation.team.backend.to_host(which(simulation.plan.start, simulation.lattice))
     return np.concatenate(simulation.team.comm.allgather(local), axis=1)
 
 
@@ -37,7 +37,7 @@ def test_ngenic_phases(device):
     (expected,) = (v for v in np.load(ROOT / "tests/data/ngenic_16.npz").values() if v.ndim == 3)
     settings = config(initial={"generator": "ngenic", "seed": 5}, compute__device=device)
     used = expected != 0
-    assert abs(modes_of(settings, white_modes) - expected)[used].max() < 1e-14
+    assert abs(modes_of(settings, BigBang.white_modes) - expected)[used].max() < 1e-14
     plain = modes_of(settings)
     paired = modes_of(settings.replace({"initial": {"fixed": True, "inverted": True}}))
     assert not plain[~used].any() and paired[used] == pytest.approx(
@@ -72,7 +72,7 @@ def test_a_s_gives_cambs_sigma8(folder, comm):
     for changes, table, limit in cases:
         found = pmsim.Simulation(
             config(cosmology__A_s=2.1e-9, **changes), spectrum=table
-        ).plan.linear
+        ).plan.start.linear
         assert found.sigma8 == pytest.approx(sigma8, rel=limit)
 
 
@@ -87,7 +87,7 @@ def test_a_s_gives_cambs_sigma8(folder, comm):
     ],
 )
 def test_refusals(changes, table, message):
-    spectrum = table and pmsim.Simulation(config()).plan.linear.spectrum
+    spectrum = table and pmsim.Simulation(config()).plan.start.linear.spectrum
     with pytest.raises(pmsim.InputError, match=message):
         pmsim.Simulation(config(**changes), spectrum=spectrum)
 
@@ -139,14 +139,14 @@ def test_growth_with_neutrinos_against_an_ode():
 
 @pytest.mark.parametrize("integrator", ["powerfrog", "bullfrog"])
 def test_the_first_step_with_neutrinos_has_the_right_second_order(integrator):
-    spectrum = pmsim.Simulation(config()).plan.linear.spectrum
+    spectrum = pmsim.Simulation(config()).plan.start.linear.spectrum
     settings = config(
         cosmology__m_nu=3.0,
         time={"redshifts": [99], "integrator": integrator},
         initial__spectrum_header=False,
     )
     simulation = pmsim.Simulation(settings, spectrum=spectrum)
-    growth = simulation.plan.background.growth(0.01)
+    growth = simulation.plan.cosmology.background.growth(0.01)
     assert simulation.schedule[0].p == pytest.approx(1 + 4 * growth.E / growth.D**2, rel=1e-5)
     massless = pmsim.Simulation(config())
     second, usual = (

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pmsim import InputError
-from pmsim.force.pm import ParticleMesh
-from pmsim.force.windows import spline_window
+from pmsim.assignment.windows import spline_window
+from pmsim.force.particle_mesh import ParticleMesh
 from pmsim.parallel.fourier import fourier
 from pmsim.parallel.launch import core_share
 from pmsim.parallel.mesh import Mesh

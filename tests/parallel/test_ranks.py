@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import pmsim
-from pmsim.backend import Cloud
-from pmsim.force.windows import spline_window
+from pmsim.assignment.exchange import deposit
+from pmsim.assignment.windows import spline_window
+from pmsim.backend import ParticleSet
 from pmsim.parallel import communicator
-from pmsim.parallel.exchange import deposit
 from pmsim.parallel.launch import world
 from pmsim.parallel.mesh import Mesh
 from pmsim.parallel.team import Team
@@ -105,7 +105,9 @@ def test_a_stray_takes_half_the_bytes_in_single_precision(comm):
     def sent(precision):
         team = Team.start(precision=precision)
         points = np.full((3, 1000), (comm.rank + 1.5) % comm.size / comm.size)
-        deposit(Mesh(team, 4 * comm.size, 1), Cloud.of_points(points, 1.0), spline_window("cic"))
+        deposit(
+            Mesh(team, 4 * comm.size, 1), ParticleSet.of_points(points, 1.0), spline_window("cic")
+        )
         return team.comm.bytes_sent / 1000
 
     assert (sent("single"), sent("double")) == (12, 24)

@@ -6,11 +6,18 @@ import pytest
 
 import pmsim
 from pmsim.gradient.run import gradient_memory
+from pmsim.job.outputs import Outputs
 from pmsim.parallel import launch
+from pmsim.parallel.communicator import Communicator
 from pmsim.plan import memory
+from pmsim.plan.plan import make_plan
 
 from ..support import standin
 from ..support.helpers import config
+
+
+def predicted(settings):
+    return Outputs(make_plan(settings, Communicator())).memory(ranks=1)
 
 
 def traced_peak(settings):
@@ -38,7 +45,7 @@ def test_the_prediction_covers_the_arrays(device):
     if device == "gpu" and standin.real_gpu_present():
         pytest.skip("tracemalloc cannot see a real device")
     settings = config(48, 300, time__steps=2, compute__device=device, compute__threads=1)
-    host, on_device = astuple(memory.predict_memory(settings.completed(), ["early", "late"], 1))
+    host, on_device = astuple(predicted(settings))
     arrays = on_device - memory.CUDA_CONTEXT if device == "gpu" else host - memory.INTERPRETER
     untouched = 9 / 8 if device == "cpu" else 1  # the slack of the work arrays
     assert arrays > 0.85 * traced_peak(settings) / untouched
@@ -46,7 +53,7 @@ def test_the_prediction_covers_the_arrays(device):
 
 def test_the_papers_step_fits_a_24_gb_card():
     settings = config(512, compute__device="gpu", compute__precision="single").completed()
-    assert 88 * 512**3 < memory.predict_memory(settings, ["early"], 1).device < 24e9
+    assert 88 * 512**3 < predicted(settings.replace({"time.redshifts": [18]})).device < 24e9
 
 
 @pytest.mark.any_ranks
@@ -57,7 +64,7 @@ def test_a_box_too_large_is_refused():
 
 def test_mpi4py_ffts_arrays_are_predicted_and_freed(fftw):
     settings = config(48, 300, time__steps=2, compute__fft="mpi4py-fft", compute__threads=1)
-    arrays = memory.predict_memory(settings.completed(), ["early", "late"], 1).host
+    arrays = predicted(settings).host
     gc.disable()  # it runs too seldom to be relied on
     try:
         peak = traced_peak(settings)
@@ -97,8 +104,7 @@ def test_the_prediction_covers_forces_and_products(tmp_path, changes):
     settings = config(
         48, 100, time__steps=3, compute__threads=1, output__directory=tmp_path
     ).replace(changes)
-    plan = pmsim.Simulation(settings).plan
-    arrays = memory.predict_memory(plan.config, plan.stages, 1).host - memory.INTERPRETER
+    arrays = predicted(settings).host - memory.INTERPRETER
     peak = traced(lambda: pmsim.run(settings, overwrite=True))
     assert 0.85 * peak / (9 / 8) < arrays < 2 * peak
 

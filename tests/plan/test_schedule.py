@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pmsim import InputError
+from pmsim.initial.start import Arguments
 from pmsim.parallel.communicator import Communicator
-from pmsim.plan import make_plan
+from pmsim.plan.plan import make_plan
 
 from ..support.helpers import config
 
@@ -32,7 +33,7 @@ def test_every_output_ends_a_step(quarters, spare, spacing, start):
     redshifts = sorted((quarter / 4 for quarter in quarters), reverse=True)
     steps = len({0, *redshifts}) + spare
     found = plan(time__steps=steps, time__spacing=spacing, output__redshifts=redshifts, **start)
-    times = [found.start] + [step.a for step in found.steps]
+    times = [found.start.a] + [step.a for step in found.steps]
     assert len(found.steps) == steps and times[-1] == 1 and (np.diff(times) > 0).all()
     assert [1 / times[n] - 1 for n in found.outputs] == pytest.approx(redshifts)
 
@@ -47,7 +48,7 @@ def test_the_early_force_lasts_while_the_flow_is_single_stream():
     assert early(force__early__steps=0) == 0
     assert early(initial__method="lpt", initial__redshift=1) == 0
     wave = np.broadcast_to(np.sqrt(2) * np.cos(np.arange(16) * np.pi / 8), (16, 16, 16))
-    stages = [step.stage for step in make_plan(config(), Communicator(), density=wave).steps]
+    stages = [step.stage for step in make_plan(config(), Communicator(), Arguments(wave)).steps]
     assert stages == ["early"] * 3 + ["late"] * 7  # an rms of 1, with D_mid = 0.05, 0.15, ...
 
 
@@ -64,7 +65,7 @@ def test_the_early_force_lasts_while_the_flow_is_single_stream():
 )
 def test_impossible_plans(changes, message):
     with pytest.raises(InputError, match=message):
-        plan(**changes)
+        plan(**changes).check()
 
 
 @pytest.mark.parametrize(
@@ -78,4 +79,4 @@ def test_impossible_plans(changes, message):
     ],
 )
 def test_warnings_about_the_force(changes, warning):
-    assert [warning in text for text in plan(**changes).findings.warnings] == [True] * bool(warning)
+    assert [warning in text for text in plan(**changes).check()] == [True] * bool(warning)

@@ -9,7 +9,7 @@ import signal
 from pathlib import Path
 
 from pmsim.cli import main
-from pmsim.force.pm import ParticleMesh
+from pmsim.force.particle_mesh import ParticleMesh
 from pmsim.parallel.launch import launcher_rank
 
 action, rank, moment, count = os.environ["FAULT"].split()

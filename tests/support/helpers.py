@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -12,7 +13,9 @@ import numpy as np
 import pmsim
 from pmsim.parallel.lattice import Lattice
 from pmsim.parallel.team import Team
-from pmsim.state import to_sites
+from pmsim.particles.state import to_sites
+from pmsim.plan.plan import force_of
+from pmsim.stepping.schedule import Step
 
 ROOT = Path(__file__).parents[2]
 SEARCH_PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
@@ -53,6 +56,16 @@ def scatter(lattice, field):
 
 def collect(lattice, field):
     return np.concatenate(lattice.team.comm.allgather(to_sites(lattice.team, field)))
+
+
+def whole_force(lattice, settings):
+    """The late force of a configuration, as something with `lattice` and `kick`."""
+    force = force_of(settings.completed(), "late")
+
+    def kick(psi, pi, factor):
+        force.kick(lattice, psi, pi, Step(1, 1.0, 1 / factor, 1 / factor, 0.0, "late"))
+
+    return SimpleNamespace(lattice=lattice, kick=kick)
 
 
 def acceleration(force, psi):

@@ -5,7 +5,8 @@ constants, so that they stay in registers. `types` are those of the particles' o
 mesh. Each window and pair of types is compiled, and cached on disk, as a kernel of its own.
 """
 
-from functools import cache, partial
+from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,14 @@ def _lanes_to_store(width: int) -> int:
     return 4 if width == 3 else width
 
 
-def _in_lanes(table: np.ndarray, lanes: int, real: np.dtype) -> np.ndarray:
-    """A window's table as one vector for each power, end to end."""
-    return np.pad(table, [(0, 0), (0, lanes - table.shape[1])]).astype(real).ravel()
+def _in_lanes(
+    tables: Sequence[np.ndarray], lanes: Sequence[int], real: np.dtype
+) -> tuple[Array, ...]:
+    """Each table of a window as one vector for each power, end to end."""
+    return tuple(
+        np.pad(table, [(0, 0), (0, count - table.shape[1])]).astype(real).ravel()
+        for table, count in zip(tables, lanes, strict=True)
+    )
 
 
 @macro
@@ -60,14 +66,21 @@ def _prefetch_rows(mesh: Array, at: int, slab: Slab) -> None:
             prefetch(mesh, at - x * slab.x_stride - y * slab.y_stride)
 
 
+@macro
+def _prefetch_stencil(mesh: Array, at: int, slab: Slab, width: int, rx: int, ry: int) -> None:
+    """For a window that begins at `at`, with finite differences that reach further in x and y."""
+    far_corner = at + (width - 1) * (slab.x_stride + slab.y_stride)
+    _prefetch_rows(mesh, far_corner + rx * slab.x_stride, slab)
+    if rx or ry:
+        _prefetch_rows(mesh, far_corner + ry * slab.y_stride, slab)
+
+
 @cache
 def deposit_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
     width, degree, (rx, ry, rz) = window.width, window.degree, window.reaches
     back, (nx, ny, nz) = (width - 1) // 2, window.widths
     lanes_x, lanes_y, lanes = _lanes_to_load(nx), _lanes_to_load(ny), _lanes_to_store(nz)
-    table_x, table_y, table_z = map(
-        partial(_in_lanes, real=types[1]), window.tables, (lanes_x, lanes_y, lanes)
-    )
+    table_x, table_y, table_z = _in_lanes(window.tables, (lanes_x, lanes_y, lanes), types[1])
 
     def deposit(
         offsets: Array,
@@ -84,7 +97,7 @@ def deposit_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
         dx, dy = slab.x_stride, slab.y_stride
         for row in rows:
             for k in range(find_corners(offsets, place, row, slab, np.int64(back), work)):
-                _prefetch_rows(mesh, work.corners[k + AHEAD] + (width - 1) * (dx + dy), slab)
+                _prefetch_stencil(mesh, work.corners[k + AHEAD], slab, width, rx, ry)
                 corner, y = work.corners[k], work.cells[1, k] - back - ry - low
                 if corner < 0:
                     continue
@@ -99,7 +112,7 @@ def deposit_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
                             at = corner + (a - rx) * dx + (b - ry) * dy - rz
                             store(mesh, at, load(mesh, at, lanes) + wz * wy[b] * wx[a])
 
-    return kernel(deposit, window.name, weighted, *types)
+    return kernel(deposit, window, weighted, *types)
 
 
 @cache
@@ -107,8 +120,8 @@ def gather_kernel(window: Window, reach: int, *types: np.dtype) -> Any:
     width, degree = window.width, window.degree
     back, wide = (width - 1) // 2, width + 2 * reach
     lanes, wide_lanes = _lanes_to_load(width), _lanes_to_load(wide)
-    table = _in_lanes(window.table, lanes, types[1])
-    slopes = _in_lanes(window.slopes(reach), wide_lanes, types[1])
+    tables = window.table, window.difference_table(reach)
+    table, differences = _in_lanes(tables, (lanes, wide_lanes), types[1])
 
     def gather(
         offsets: Array,
@@ -124,10 +137,7 @@ def gather_kernel(window: Window, reach: int, *types: np.dtype) -> Any:
         for row in rows:
             first = np.uint64(row * place.side)
             for k in range(find_corners(offsets, place, row, slab, np.int64(back), work)):
-                far_corner = work.corners[k + AHEAD] + (width - 1) * (dx + dy)
-                _prefetch_rows(mesh, far_corner + reach * dx, slab)
-                if reach:
-                    _prefetch_rows(mesh, far_corner + reach * dy, slab)
+                _prefetch_stencil(mesh, work.corners[k + AHEAD], slab, width, reach, reach)
                 at, particle = work.corners[k], first + np.uint64(k)
                 if at < 0:
                     continue
@@ -139,17 +149,17 @@ def gather_kernel(window: Window, reach: int, *types: np.dtype) -> Any:
                     values = _weighted_sum(mesh, at, lanes, x, y) * z
                     out[0][particle] += factor * total(values, width)
                     continue
-                slope_x = _weights(slopes, fx, wide_lanes, degree), wide, dx
-                slope_y = _weights(slopes, fy, wide_lanes, degree), wide, dy
-                slope_z = _weights(slopes, fz, wide_lanes, degree)
-                along_x = _weighted_sum(mesh, at - reach * dx, lanes, y, slope_x) * z
-                along_y = _weighted_sum(mesh, at - reach * dy, lanes, x, slope_y) * z
-                along_z = _weighted_sum(mesh, at - reach, wide_lanes, x, y) * slope_z
+                d_dx = _weights(differences, fx, wide_lanes, degree), wide, dx
+                d_dy = _weights(differences, fy, wide_lanes, degree), wide, dy
+                d_dz = _weights(differences, fz, wide_lanes, degree)
+                along_x = _weighted_sum(mesh, at - reach * dx, lanes, y, d_dx) * z
+                along_y = _weighted_sum(mesh, at - reach * dy, lanes, x, d_dy) * z
+                along_z = _weighted_sum(mesh, at - reach, wide_lanes, x, y) * d_dz
                 out[0][particle] += factor * total(along_x, width)
                 out[1][particle] += factor * total(along_y, width)
                 out[2][particle] += factor * total(along_z, wide)
 
-    return kernel(gather, window.name, reach, *types)
+    return kernel(gather, window, reach, *types)
 
 
 @cache
@@ -157,10 +167,8 @@ def gradient_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
     width, degree, (rx, ry, rz) = window.width, window.degree, window.reaches
     back, (nx, ny, nz) = (width - 1) // 2, window.widths
     lanes_x, lanes_y, lanes = all_lanes = tuple(map(_lanes_to_load, window.widths))
-    tables, derivatives = (
-        tuple(map(partial(_in_lanes, real=types[1]), kind, all_lanes))
-        for kind in (window.tables, window.derivatives)
-    )
+    tables = _in_lanes(window.tables, all_lanes, types[1])
+    derivatives = _in_lanes(window.derivatives, all_lanes, types[1])
 
     def gather_gradient(
         offsets: Array,
@@ -174,11 +182,10 @@ def gradient_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
         out: Array,
     ) -> None:
         dx, dy = slab.x_stride, slab.y_stride
-        far_corner = (width - 1 + rx) * dx + (width - 1 + ry) * dy
         for row in rows:
             first = np.uint64(row * place.side)
             for k in range(find_corners(offsets, place, row, slab, np.int64(back), work)):
-                _prefetch_rows(mesh, work.corners[k + AHEAD] + far_corner, slab)
+                _prefetch_stencil(mesh, work.corners[k + AHEAD], slab, width, rx, ry)
                 at, particle = work.corners[k] - rx * dx - ry * dy - rz, first + np.uint64(k)
                 if work.corners[k] < 0:
                     continue
@@ -186,15 +193,15 @@ def gradient_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
                 x = _weights(tables[0], fx, lanes_x, degree), nx, dx
                 y = _weights(tables[1], fy, lanes_y, degree), ny, dy
                 z = _weights(tables[2], fz, lanes, degree)
-                slope_x = _weights(derivatives[0], fx, lanes_x, degree), nx, dx
-                slope_y = _weights(derivatives[1], fy, lanes_y, degree), ny, dy
-                slope_z = _weights(derivatives[2], fz, lanes, degree)
-                along_x = _weighted_sum(mesh, at, lanes, slope_x, y) * z
-                along_y = _weighted_sum(mesh, at, lanes, x, slope_y) * z
-                along_z = _weighted_sum(mesh, at, lanes, x, y) * slope_z
+                d_dx = _weights(derivatives[0], fx, lanes_x, degree), nx, dx
+                d_dy = _weights(derivatives[1], fy, lanes_y, degree), ny, dy
+                d_dz = _weights(derivatives[2], fz, lanes, degree)
+                along_x = _weighted_sum(mesh, at, lanes, d_dx, y) * z
+                along_y = _weighted_sum(mesh, at, lanes, x, d_dy) * z
+                along_z = _weighted_sum(mesh, at, lanes, x, y) * d_dz
                 scale = factor * masses[particle] if weighted else factor
                 out[0][particle] += scale * total(along_x, nz)
                 out[1][particle] += scale * total(along_y, nz)
                 out[2][particle] += scale * total(along_z, nz)
 
-    return kernel(gather_gradient, window.name, weighted, *types)
+    return kernel(gather_gradient, window, weighted, *types)

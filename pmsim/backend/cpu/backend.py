@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..operands import Array, CellList, Cloud, PairLaw, Slab, Strays, Window
+from ..operands import Array, CellList, PairLaw, ParticleSet, Slab, Strays, Window
 from . import cells, pairs
 from .arrays import CpuArrays
 from .assignment import deposit_kernel, gather_kernel, gradient_kernel
@@ -26,15 +26,15 @@ class CpuBackend(CpuArrays):
         kernel, first, second = dot_kernel(self.real), first.reshape(-1), second.reshape(-1)
         return sum(self.for_parts(lambda part: kernel(first[part], second[part]), len(first)))
 
-    def deposit(self, cloud: Cloud, window: Window, mesh: Array, slab: Slab) -> None:
+    def deposit(self, particles: ParticleSet, window: Window, mesh: Array, slab: Slab) -> None:
         """Each thread owns a band of the mesh in y, and takes the lattice rows that reach it.
 
         So threads cannot race, and each cell sums in the same order for any number of them.
         """
-        kernel, margin = deposit_kernel(*self._variant(cloud, window)), window.widths[1]
-        rows = _tiled_rows(cloud.rows, cloud.placement.side)
+        kernel, margin = deposit_kernel(*self._variant(particles, window)), window.widths[1]
+        rows = _tiled_rows(particles.rows, particles.placement.side)
         if self.threads > 1:
-            lowest, highest = self._y_extents(cloud)[:, rows]
+            lowest, highest = self._y_extents(particles)[:, rows]
 
         def deposit_band(band: slice) -> None:
             low = band.start if band.start > 0 else -margin  # the end bands take the ghost cells
@@ -43,27 +43,27 @@ class CpuBackend(CpuArrays):
             if self.threads > 1:
                 past_band = (highest - (low - margin)) % slab.size
                 mine = rows[past_band <= (highest - lowest) + (high - low) + 2 * margin]
-            source = *_source(cloud), mine, mesh, slab, self._row(cloud)
-            kernel(*source, cloud.weights, low, high)
+            source = *_source(particles), mine, mesh, slab, self._row(particles)
+            kernel(*source, particles.weights, low, high)
 
         self.for_parts(deposit_band, slab.size)
 
-    def _y_extents(self, cloud: Cloud) -> np.ndarray:
+    def _y_extents(self, particles: ParticleSet) -> np.ndarray:
         """The lowest and highest y of each lattice row, unwrapped: shape (2, rows)."""
-        side, _, spacing, scale, origin = cloud.placement
-        extents = np.empty((2, cloud.rows))
+        side, _, spacing, scale, origin = particles.placement
+        extents = np.empty((2, particles.rows))
 
         def measure(part: slice) -> None:
-            y = cloud.offsets[1][part.start * side : part.stop * side]
+            y = particles.offsets[1][part.start * side : part.stop * side]
             starts = np.arange(0, len(y), side)
             extents[:, part] = np.minimum.reduceat(y, starts), np.maximum.reduceat(y, starts)
 
-        self.for_parts(measure, cloud.rows)
-        return origin[1] + spacing * (np.arange(cloud.rows) % side) + scale * extents
+        self.for_parts(measure, particles.rows)
+        return origin[1] + spacing * (np.arange(particles.rows) % side) + scale * extents
 
     def gather(
         self,
-        cloud: Cloud,
+        particles: ParticleSet,
         window: Window,
         mesh: Array,
         slab: Slab,
@@ -71,55 +71,64 @@ class CpuBackend(CpuArrays):
         factor: float,
         out: Sequence[Array],
     ) -> None:
-        kernel = gather_kernel(window, reach, cloud.offsets[0].dtype, self.real)
-        self._gather(kernel, cloud, mesh, slab, self.real.type(factor), tuple(out))
+        kernel = gather_kernel(window, reach, particles.offsets[0].dtype, self.real)
+        self._gather(kernel, particles, mesh, slab, self.real.type(factor), tuple(out))
 
     def gather_gradient(
         self,
-        cloud: Cloud,
+        particles: ParticleSet,
         window: Window,
         mesh: Array,
         slab: Slab,
         factor: float,
         out: Sequence[Array],
     ) -> None:
-        kernel = gradient_kernel(*self._variant(cloud, window))
-        self._gather(kernel, cloud, mesh, slab, cloud.weights, self.real.type(factor), tuple(out))
+        kernel = gradient_kernel(*self._variant(particles, window))
+        self._gather(
+            kernel, particles, mesh, slab, particles.weights, self.real.type(factor), tuple(out)
+        )
 
-    def _gather(self, kernel: Any, cloud: Cloud, mesh: Array, slab: Slab, *rest: Any) -> None:
-        rows = _tiled_rows(cloud.rows, cloud.placement.side)
+    def _gather(
+        self, kernel: Any, particles: ParticleSet, mesh: Array, slab: Slab, *rest: Any
+    ) -> None:
+        rows = _tiled_rows(particles.rows, particles.placement.side)
         self.for_parts(
-            lambda part: kernel(*_source(cloud), rows[part], mesh, slab, self._row(cloud), *rest),
+            lambda part: kernel(
+                *_source(particles), rows[part], mesh, slab, self._row(particles), *rest
+            ),
             len(rows),
         )
 
-    def _variant(self, cloud: Cloud, window: Window) -> tuple[Any, ...]:
-        return window, cloud.weights is not None, cloud.offsets[0].dtype, self.real
+    def _variant(self, particles: ParticleSet, window: Window) -> tuple[Any, ...]:
+        return window, particles.weights is not None, particles.offsets[0].dtype, self.real
 
-    def _row(self, cloud: Cloud) -> Row:
-        return new_row(cloud.placement, cloud.offsets[0].dtype, self.real)
+    def _row(self, particles: ParticleSet) -> Row:
+        return new_row(particles.placement, particles.offsets[0].dtype, self.real)
 
-    def pack_strays(self, cloud: Cloud, rows: slice, slab: Slab, owners: Array) -> Strays:
-        kernel = strays_kernel(cloud.offsets[0].dtype, self.real)
+    def pack_strays(self, particles: ParticleSet, rows: slice, slab: Slab, owners: Array) -> Strays:
+        kernel = strays_kernel(particles.offsets[0].dtype, self.real)
         parts = self._parts(rows.stop - rows.start)
         cursors = np.zeros((len(parts), owners[-1] + 1), np.int64)
 
         def scan(room: Strays, thread: int) -> None:
             mine = rows.start + parts[thread].start, rows.start + parts[thread].stop
-            source = *_source(cloud), mine, slab, self._row(cloud)
+            source = *_source(particles), mine, slab, self._row(particles)
             kernel(*source, owners, cursors[thread], room.positions, room.index)
 
-        self._each(partial(scan, self._room_for(cursors[0])), range(len(parts)))  # only counts
+        self._each(partial(scan, self._no_room), range(len(parts)))
         strays = self._room_for(counts := cursors.sum(axis=0))
         if counts.any():
             cursors[:] = (counts.cumsum() - counts) + (cursors.cumsum(axis=0) - cursors)
             self._each(partial(scan, strays), range(len(parts)))
         return strays
 
-    def fixed_point(self, cloud: Cloud, out: Array) -> None:
-        kernel, source = cells.fixed_point_kernel(cloud.offsets[0].dtype, out.dtype), _source(cloud)
-        period, columns = float(cloud.period), tuple(out)
-        self.for_parts(lambda p: kernel(*source, period, p.start, p.stop, columns), cloud.rows)
+    def fixed_point(self, particles: ParticleSet, out: Array) -> None:
+        kernel, source = (
+            cells.fixed_point_kernel(particles.offsets[0].dtype, out.dtype),
+            _source(particles),
+        )
+        period, columns = float(particles.period), tuple(out)
+        self.for_parts(lambda p: kernel(*source, period, p.start, p.stop, columns), particles.rows)
 
     def sort_by_cell(
         self, positions: Array, slots: np.ndarray, rows: int, depth: int
@@ -167,8 +176,8 @@ class CpuBackend(CpuArrays):
         return np.sum(self.for_parts(bin_part, size), axis=0)
 
 
-def _source(cloud: Cloud) -> tuple[Any, ...]:
-    return tuple(cloud.offsets), cloud.placement
+def _source(particles: ParticleSet) -> tuple[Any, ...]:
+    return tuple(particles.offsets), particles.placement
 
 
 @lru_cache(maxsize=8)

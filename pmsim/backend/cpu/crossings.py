@@ -75,10 +75,10 @@ def _prepare(paths: Paths, first: int, size: int, span: Span, work: Array) -> tu
         for n in range(size):
             site = paths.sites[axis, first + n]
             start, end = site + paths.before[axis, first + n], site + paths.after[axis, first + n]
-            slope = -span.interval * paths.pi[axis, first + n]
-            bend = start - end - slope
-            work[axis, n] = start if lag == 1 else end + lag * (slope + lag * bend)
-            work[3 + axis, n], work[6 + axis, n], work[9 + axis, n] = end, slope, bend
+            linear = -span.interval * paths.pi[axis, first + n]
+            quadratic = start - end - linear
+            work[axis, n] = start if lag == 1 else end + lag * (linear + lag * quadratic)
+            work[3 + axis, n], work[6 + axis, n], work[9 + axis, n] = end, linear, quadratic
     x, y, z = _extent(work, 0, size), _extent(work, 1, size), _extent(work, 2, size)
     return (x[0], y[0], z[0]), (x[1], y[1], z[1])
 

@@ -16,14 +16,23 @@ class Recycler:
 
     def __init__(self) -> None:
         self._idle: list[np.ndarray] = []
+        self._lent: dict[int, int] = {}  # the bytes in use, by the identity of each block
 
     def borrow(self, size: int) -> np.ndarray:
         """`size` uninitialised bytes."""
         fits = [(b.size, n) for n, b in enumerate(self._idle) if size <= b.size <= ROOMY * size]
         block = self._idle.pop(min(fits)[1]) if fits else self._new_block(size)
+        if size == max(self._lent.values(), default=0):
+            # Two of the largest array, a mesh, are a run's peak. Idle buffers must not add to it.
+            self._idle[:] = [b for b in self._idle if b.size >= size // ROOMY]
         loan = np.frombuffer(block.data, np.uint8, size)  # every view keeps this array alive
-        weakref.finalize(loan, self._idle.append, block).atexit = False
+        self._lent[id(block)] = size
+        weakref.finalize(loan, self._take_back, block).atexit = False
         return loan
+
+    def _take_back(self, block: np.ndarray) -> None:
+        del self._lent[id(block)]
+        self._idle.append(block)
 
     def release(self) -> None:
         """Give the idle blocks back to the system."""

@@ -101,7 +101,7 @@ def pairs_kernel(real: np.dtype, terms: int) -> Any:
                 cell, first, last = column.around[4] + z, column.starts[z], column.starts[z + 3]
                 for n in range(cells.starts[cell], cells.starts[cell + 1]):
                     at = cells.positions[0, n], cells.positions[1, n], cells.positions[2, n]
-                    pull_x = pull_y = pull_z = zero
+                    ax = ay = az = zero
                     for m in range(first, last, lanes):
                         dx = separation(load(xs, m, lanes), at[0])
                         dy = separation(load(ys, m, lanes), at[1])
@@ -113,11 +113,11 @@ def pairs_kernel(real: np.dtype, terms: int) -> Any:
                         limit = load(column.limits, max(m + lanes - last, 0), lanes)
                         rest = whole - _polynomial(law.long_range, r2)
                         strength = where_below(r2, limit, rest, zero)
-                        pull_x = pull_x + strength * dx
-                        pull_y = pull_y + strength * dy
-                        pull_z = pull_z + strength * dz
-                    out[0, n] = law.factor * total(pull_x, lanes)
-                    out[1, n] = law.factor * total(pull_y, lanes)
-                    out[2, n] = law.factor * total(pull_z, lanes)
+                        ax = ax + strength * dx
+                        ay = ay + strength * dy
+                        az = az + strength * dz
+                    out[0, n] = law.factor * total(ax, lanes)
+                    out[1, n] = law.factor * total(ay, lanes)
+                    out[2, n] = law.factor * total(az, lanes)
 
     return kernel(pairs, real, terms)

@@ -58,15 +58,15 @@ def short_range(
     tops, starts = np.unique(keys >> 3 * LEVELS, return_index=True)
     roots = np.searchsorted(nodes.first, starts)
     targets = np.flatnonzero(wanted[starts])
-    pulls = np.zeros_like(positions)
+    accelerations = np.zeros_like(positions)
 
     def walk_part(part: slice) -> None:
         mine = targets[part.start :: backend.threads].copy()  # dealt out, so clusters are shared
-        walk(positions, nodes, tops, roots, mine, cells, law, np.empty((4, LIST)), pulls)
+        walk(positions, nodes, tops, roots, mine, cells, law, np.empty((4, LIST)), accelerations)
 
     backend.for_parts(walk_part, backend.threads)
-    in_order = np.empty_like(pulls)
-    in_order[order] = pulls
+    in_order = np.empty_like(accelerations)
+    in_order[order] = accelerations
     return in_order
 
 
@@ -145,7 +145,7 @@ def _walk(
     cells: int,
     law: Law,
     sources: np.ndarray,
-    pulls: np.ndarray,
+    accelerations: np.ndarray,
 ) -> None:
     """Walk the 27 trees around each group of particles in the target top cells."""
     for target in targets:
@@ -163,7 +163,9 @@ def _walk(
             while group < nodes.after[roots[target]]:
                 is_leaf = nodes.after[group] == group + 1
                 if is_leaf or nodes.last[group] - nodes.first[group] <= GROUP:
-                    _walk_tree(positions, nodes, group, roots[found], image, law, sources, pulls)
+                    _walk_tree(
+                        positions, nodes, group, roots[found], image, law, sources, accelerations
+                    )
                     group = nodes.after[group]
                 else:
                     group += 1
@@ -178,7 +180,7 @@ def _walk_tree(
     image: tuple[float, float, float],
     law: Law,
     sources: np.ndarray,
-    pulls: np.ndarray,
+    accelerations: np.ndarray,
 ) -> None:
     node, listed = root, 0
     while node < nodes.after[root]:
@@ -200,10 +202,10 @@ def _walk_tree(
                 sources[3, listed] = last - first if is_far else 1
                 listed += 1
                 if listed == LIST:
-                    _attract(positions, nodes, group, sources, listed, law, pulls)
+                    _attract(positions, nodes, group, sources, listed, law, accelerations)
                     listed = 0
         node = nodes.after[node]
-    _attract(positions, nodes, group, sources, listed, law, pulls)
+    _attract(positions, nodes, group, sources, listed, law, accelerations)
 
 
 @helper
@@ -214,14 +216,14 @@ def _attract(
     sources: np.ndarray,
     listed: int,
     law: Law,
-    pulls: np.ndarray,
+    accelerations: np.ndarray,
 ) -> None:
-    """Add the listed sources' pull on the group. The inner loop has no branch, and vectorises."""
+    """Add the acceleration by the listed sources. The inner loop has no branch, and vectorises."""
     xs, ys, zs, masses = sources[0], sources[1], sources[2], sources[3]
     per_softening, per_cutoff2 = 1 / law.softening, 1 / law.cutoff**2
     for n in range(nodes.first[group], nodes.last[group] if listed else 0):
         x, y, z = positions[n, 0], positions[n, 1], positions[n, 2]
-        pull_x = pull_y = pull_z = 0.0
+        ax = ay = az = 0.0
         for m in range(listed):
             dx, dy, dz = xs[m] - x, ys[m] - y, zs[m] - z
             r2 = dx * dx + dy * dy + dz * dz
@@ -235,11 +237,11 @@ def _attract(
             for term in range(TERMS):
                 mesh = mesh * variable + law.long_range[term]
             strength = masses[m] * (softened - mesh) if variable < 1 else 0.0
-            pull_x, pull_y, pull_z = (
-                pull_x + strength * dx,
-                pull_y + strength * dy,
-                pull_z + strength * dz,
+            ax, ay, az = (
+                ax + strength * dx,
+                ay + strength * dy,
+                az + strength * dz,
             )
-        pulls[n, 0] += pull_x
-        pulls[n, 1] += pull_y
-        pulls[n, 2] += pull_z
+        accelerations[n, 0] += ax
+        accelerations[n, 1] += ay
+        accelerations[n, 2] += az

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..base import Backend, Link, Messages
-from ..operands import Array, CellList, Cloud, Filter, PairLaw, Slab, Strays, Window
+from ..operands import Array, CellList, Filter, PairLaw, ParticleSet, Slab, Strays, Window
 from .device import open_device, require_toolkit
 from .kernels import Kernels, compiler_options
 from .staging import Staging
@@ -159,15 +159,21 @@ class GpuBackend(Backend):
         return sums.sum(axis=0).get()
 
     def _particles(
-        self, name: str, cloud: Cloud, rows: slice, slab: Slab, variant: Sequence[int], *rest: Any
+        self,
+        name: str,
+        particles: ParticleSet,
+        rows: slice,
+        slab: Slab,
+        variant: Sequence[int],
+        *rest: Any,
     ) -> None:
         """Launch a kernel of particles.cu. `variant` is the width, degree, reach and axis."""
         shape = dict(zip(("width", "degree", "reach", "axis"), variant, strict=True))
-        options = compiler_options(real=self.real, source=cloud.offsets[0].dtype, **shape)
-        side, first, spacing, scale, origin = cloud.placement
-        begin, end = (min(row * side, cloud.count) for row in (rows.start, rows.stop))
+        options = compiler_options(real=self.real, source=particles.offsets[0].dtype, **shape)
+        side, first, spacing, scale, origin = particles.placement
+        begin, end = (min(row * side, particles.count) for row in (rows.start, rows.stop))
         place = side, first, float(spacing), float(scale), *origin
-        arguments = *cloud.offsets, begin, end, *place, *slab, *rest
+        arguments = *particles.offsets, begin, end, *place, *slab, *rest
         self._kernels.launch("particles", options, name, end - begin, *arguments)
 
     def _uploaded(self, *tables: np.ndarray) -> list[Array]:
@@ -179,7 +185,7 @@ class GpuBackend(Backend):
     def _weighted(
         self,
         name: str,
-        cloud: Cloud,
+        particles: ParticleSet,
         window: Window,
         tables: list[Any],
         mesh: Array,
@@ -187,16 +193,16 @@ class GpuBackend(Backend):
         *rest: Any,
     ) -> None:
         variant = window.width, window.degree, max(window.reaches), int(np.argmax(window.reaches))
-        masses = (0, mesh) if cloud.weights is None else (1, cloud.weights)
+        masses = (0, mesh) if particles.weights is None else (1, particles.weights)
         arguments = *self._uploaded(*tables), *masses, mesh, *rest
-        self._particles(name, cloud, slice(0, cloud.rows), slab, variant, *arguments)
+        self._particles(name, particles, slice(0, particles.rows), slab, variant, *arguments)
 
-    def deposit(self, cloud: Cloud, window: Window, mesh: Array, slab: Slab) -> None:
-        self._weighted("deposit", cloud, window, window.tables, mesh, slab)
+    def deposit(self, particles: ParticleSet, window: Window, mesh: Array, slab: Slab) -> None:
+        self._weighted("deposit", particles, window, window.tables, mesh, slab)
 
     def gather_gradient(
         self,
-        cloud: Cloud,
+        particles: ParticleSet,
         window: Window,
         mesh: Array,
         slab: Slab,
@@ -204,11 +210,11 @@ class GpuBackend(Backend):
         out: Sequence[Array],
     ) -> None:
         tables, scale = window.tables + window.derivatives, self.real.type(factor)
-        self._weighted("gather_gradient", cloud, window, tables, mesh, slab, scale, *out)
+        self._weighted("gather_gradient", particles, window, tables, mesh, slab, scale, *out)
 
     def gather(
         self,
-        cloud: Cloud,
+        particles: ParticleSet,
         window: Window,
         mesh: Array,
         slab: Slab,
@@ -216,21 +222,21 @@ class GpuBackend(Backend):
         factor: float,
         out: Sequence[Array],
     ) -> None:
-        rows, variant = slice(0, cloud.rows), (window.width, window.degree, reach, 0)
-        tables = self._uploaded(window.table, window.slopes(reach))
+        rows, variant = slice(0, particles.rows), (window.width, window.degree, reach, 0)
+        tables = self._uploaded(window.table, window.difference_table(reach))
         results = [out[axis if reach else 0] for axis in range(3)]
         arguments = *tables, mesh, self.real.type(factor), *results
-        self._particles("gather", cloud, rows, slab, variant, *arguments)
+        self._particles("gather", particles, rows, slab, variant, *arguments)
 
-    def pack_strays(self, cloud: Cloud, rows: slice, slab: Slab, owners: Array) -> Strays:
+    def pack_strays(self, particles: ParticleSet, rows: slice, slab: Slab, owners: Array) -> Strays:
         def scan(starts: np.ndarray, room: Strays) -> Array:
             cursors = self.from_host(starts, np.uint64)
             arguments = owners, cursors, len(room.index), room.positions, room.index
-            self._particles("strays", cloud, rows, slab, (1, 0, 0, 0), *arguments)
+            self._particles("strays", particles, rows, slab, (1, 0, 0, 0), *arguments)
             return cursors
 
         none = np.zeros(int(owners[-1]) + 1)
-        strays = self._room_for(counts := scan(none, self._room_for(none)).get().astype(np.int64))
+        strays = self._room_for(counts := scan(none, self._no_room).get().astype(np.int64))
         if counts.any():
             scan(counts.cumsum() - counts, strays)
         return strays
@@ -244,10 +250,10 @@ class GpuBackend(Backend):
         options = compiler_options(real=self.real, source=source or self.real, terms=terms, **types)
         self._kernels.launch("cells", options, name, count, count, *arguments)
 
-    def fixed_point(self, cloud: Cloud, out: Array) -> None:
-        side, first, spacing, scale, origin = cloud.in_cells(1, (0, 0, 0)).placement
-        arguments = *cloud.offsets, side, first, float(spacing), float(scale), *origin, *out
-        self._cells("fixed_point", out, *arguments, source=cloud.offsets[0].dtype)
+    def fixed_point(self, particles: ParticleSet, out: Array) -> None:
+        side, first, spacing, scale, origin = particles.in_cells(1, (0, 0, 0)).placement
+        arguments = *particles.offsets, side, first, float(spacing), float(scale), *origin, *out
+        self._cells("fixed_point", out, *arguments, source=particles.offsets[0].dtype)
 
     def sort_by_cell(
         self, positions: Array, slots: np.ndarray, rows: int, depth: int

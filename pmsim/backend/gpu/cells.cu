@@ -55,7 +55,7 @@ extern "C" __global__ void pairs(Index count, const FIXED* __restrict__ x,
     const FIXED at_x = x[n], at_y = y[n], at_z = z[n];
     const int cells = (int)side;
     const int i = cell_of(at_x, side), j = cell_of(at_y, side), k = cell_of(at_z, side);
-    REAL terms[4 + TERMS], pull_x = 0, pull_y = 0, pull_z = 0;
+    REAL terms[4 + TERMS], ax = 0, ay = 0, az = 0;
 #pragma unroll
     for (int term = 0; term < 4 + TERMS; ++term) terms[term] = law[term];
     for (int near = first <= i && i < last ? 0 : 27; near < 27; ++near) {
@@ -73,12 +73,12 @@ extern "C" __global__ void pairs(Index count, const FIXED* __restrict__ x,
             for (int term = 5; term < 4 + TERMS; ++term) mesh = mesh * r2 + terms[term];
             const REAL per_r = rsqrt(r2), core = (terms[1] * r2 + terms[2]) * r2 + terms[3];
             const REAL strength = (r2 < terms[0] ? core : per_r * per_r * per_r) - mesh;
-            pull_x += strength * dx;
-            pull_y += strength * dy;
-            pull_z += strength * dz;
+            ax += strength * dx;
+            ay += strength * dy;
+            az += strength * dz;
         }
     }
-    out[n] = factor * pull_x;
-    out[count + n] = factor * pull_y;
-    out[2 * count + n] = factor * pull_z;
+    out[n] = factor * ax;
+    out[count + n] = factor * ay;
+    out[2 * count + n] = factor * az;
 }

@@ -6,7 +6,7 @@
 typedef long long Index;
 
 // The fields of Placement and Slab in operands.py.
-#define CLOUD                                                                               \
+#define PARTICLES                                                                           \
     const SOURCE* __restrict__ x, const SOURCE* __restrict__ y, const SOURCE* __restrict__ z, \
     Index begin, Index end, Index side, Index first, double spacing, double scale,           \
     double origin_x, double origin_y, double origin_z
@@ -64,7 +64,7 @@ __device__ inline int wrap(int cell, int size) {
     const REAL* __restrict__ name##_x, const REAL* __restrict__ name##_y, const REAL* __restrict__ name##_z
 #define MASSES Index weighted, const REAL* __restrict__ masses
 
-extern "C" __global__ void deposit(CLOUD, SLAB, TABLES(table), MASSES, REAL* mesh) {
+extern "C" __global__ void deposit(PARTICLES, SLAB, TABLES(table), MASSES, REAL* mesh) {
     LOCATE_PARTICLE;
     if (!in_slab) return;
     mesh += origin - start * dx;
@@ -116,30 +116,30 @@ struct Probe {
     if (!in_slab) return; \
     const Probe probe = {mesh + origin - start * dx, dx, dy, (int)size, px, py, pz}
 
-// With no reach, `slopes` is the window itself.
-extern "C" __global__ void gather(CLOUD, SLAB, const REAL* __restrict__ table,
-                                  const REAL* __restrict__ slopes, const REAL* __restrict__ mesh,
+// With no reach, `derivative` is the window itself.
+extern "C" __global__ void gather(PARTICLES, SLAB, const REAL* __restrict__ table,
+                                  const REAL* __restrict__ derivative, const REAL* __restrict__ mesh,
                                   REAL factor, REAL* out_x, REAL* out_y, REAL* out_z) {
     MAKE_PROBE;
-    out_x[n] += factor * probe.sum<WIDE, WIDTH, WIDTH>(slopes, table, table);
+    out_x[n] += factor * probe.sum<WIDE, WIDTH, WIDTH>(derivative, table, table);
 #if REACH > 0
-    out_y[n] += factor * probe.sum<WIDTH, WIDE, WIDTH>(table, slopes, table);
-    out_z[n] += factor * probe.sum<WIDTH, WIDTH, WIDE>(table, table, slopes);
+    out_y[n] += factor * probe.sum<WIDTH, WIDE, WIDTH>(table, derivative, table);
+    out_z[n] += factor * probe.sum<WIDTH, WIDTH, WIDE>(table, table, derivative);
 #endif
 }
 
-extern "C" __global__ void gather_gradient(CLOUD, SLAB, TABLES(table), TABLES(slope), MASSES,
+extern "C" __global__ void gather_gradient(PARTICLES, SLAB, TABLES(table), TABLES(derivative), MASSES,
                                            const REAL* __restrict__ mesh, REAL factor, REAL* out_x,
                                            REAL* out_y, REAL* out_z) {
     MAKE_PROBE;
     if (weighted) factor *= masses[n];
-    out_x[n] += factor * probe.sum<NX, NY, NZ>(slope_x, table_y, table_z);
-    out_y[n] += factor * probe.sum<NX, NY, NZ>(table_x, slope_y, table_z);
-    out_z[n] += factor * probe.sum<NX, NY, NZ>(table_x, table_y, slope_z);
+    out_x[n] += factor * probe.sum<NX, NY, NZ>(derivative_x, table_y, table_z);
+    out_y[n] += factor * probe.sum<NX, NY, NZ>(table_x, derivative_y, table_z);
+    out_z[n] += factor * probe.sum<NX, NY, NZ>(table_x, table_y, derivative_z);
 }
 
 // Advances its owner's cursor for each particle outside the slab, packing it if there is room.
-extern "C" __global__ void strays(CLOUD, SLAB, const int* __restrict__ owners,
+extern "C" __global__ void strays(PARTICLES, SLAB, const int* __restrict__ owners,
                                   unsigned long long* cursors, Index room, double* positions,
                                   Index* index) {
     LOCATE_PARTICLE;

@@ -1,0 +1,109 @@
+"""The dark-matter sheet: Ψ between the lattice sites, by Fourier interpolation."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..backend import Array, ParticleSet
+from ..parallel.fourier import derivative
+from ..parallel.lattice import Lattice
+
+
+def sheet_copies(lattice: Lattice, psi: Array, resample: int) -> Iterator[ParticleSet]:
+    """All resample³ shifted copies of the particles, in pieces.
+
+    The sheet moves along one axis at a time. Only x needs a whole slab and other ranks; y and z
+    take a few planes while those are in the cache. So memory does not grow with `resample`.
+    """
+    if resample == 1:
+        yield lattice.particles(psi)
+        return
+
+    phases = [m / resample for m in range(resample)]
+    for x in phases:
+        slab = shifted(lattice, psi, 0, x)
+        for planes in lattice.batches():
+            for z in phases:
+                batch = shifted(lattice, slab[:, planes], 2, z)
+                for y in phases:
+                    yield lattice.particles(shifted(lattice, batch, 1, y), planes.start, (x, y, z))
+                del batch  # so that the next one can have its memory
+        del slab
+
+
+def pull_back_copies(
+    lattice: Lattice,
+    psi: Array,
+    resample: int,
+    add_gradient: Callable[[ParticleSet, Array], None],
+    out: Array,
+) -> None:
+    """The adjoint of `sheet_copies`. The transpose of a shift is the shift back.
+
+    `add_gradient(particles, field)` adds ∂L/∂(each copy's position) to a field.
+    `out` gains ∂L/∂Ψ.
+    """
+    if resample == 1:
+        return add_gradient(lattice.particles(psi), out)
+    phases, zeros = [m / resample for m in range(resample)], lattice.team.backend.xp.zeros
+    for x in phases:
+        slab, of_slab = shifted(lattice, psi, 0, x), lattice.zeros() if x else out
+        for planes in lattice.batches():
+            for z in phases:
+                batch = shifted(lattice, slab[:, planes], 2, z)
+                of_batch = zeros(batch.shape, batch.dtype)
+                for y in phases:
+                    particles = lattice.particles(
+                        shifted(lattice, batch, 1, y), planes.start, (x, y, z)
+                    )
+                    add_gradient(
+                        particles, of_copy := zeros(batch.shape, batch.dtype) if y else of_batch
+                    )
+                    if y:
+                        of_batch += shifted(lattice, of_copy, 1, -y)
+                of_slab[:, planes] += shifted(lattice, of_batch, 2, -z)
+        del slab, batch
+        if x:
+            out += shifted(lattice, of_slab, 0, -x)
+
+
+def shifted(lattice: Lattice, field: Array, axis: int, phase: float) -> Array:
+    """A vector field at `phase` spacings further along one axis."""
+
+    def response(n: np.ndarray) -> np.ndarray:
+        turn = np.exp(2j * np.pi * n * phase / lattice.side)
+        return np.where(2 * abs(n) == lattice.side, turn.real, turn)  # Nyquist stays real
+
+    with lattice.team.timed("sheet"):
+        return lattice.filtered(field, axis, response) if phase else field
+
+
+def determinants(lattice: Lattice, psi: Array) -> Iterator[tuple[slice, Array]]:
+    """det(1 + ∇Ψ), in batches of planes."""
+
+    def differentiate(n: np.ndarray) -> np.ndarray:
+        return derivative(n, lattice.side, lattice.box_size)
+
+    along_x = lattice.filtered(psi, 0, differentiate)
+    for planes in lattice.batches():
+        along_y = lattice.filtered(psi[:, planes], 1, differentiate)
+        along_z = lattice.filtered(psi[:, planes], 2, differentiate)
+        gradient = along_x[:, planes], along_y, along_z
+        for axis in range(3):
+            gradient[axis][axis] += 1
+        yield planes, triple_product(*gradient)
+
+
+def has_folded(lattice: Lattice, psi: Array) -> bool:
+    with lattice.team.timed("sheet"):
+        folds = [bool((volume <= 0).any()) for _, volume in determinants(lattice, psi)]
+        return lattice.team.comm.any(any(folds))
+
+
+def triple_product(a: Array, b: Array, c: Array) -> Array:
+    """a · (b × c), for vectors whose components are along the first axis."""
+    return (
+        a[0] * (b[1] * c[2] - b[2] * c[1])
+        + a[1] * (b[2] * c[0] - b[0] * c[2])
+        + a[2] * (b[0] * c[1] - b[1] * c[0])
+    )

@@ -1,0 +1,144 @@
+"""What may differ between a run and its continuation: all that changes no particle so far."""
+
+import json
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from ..config.keys import flatten
+from ..config.schema import Config, Origin
+from ..errors import InputError
+from ..plan.keys import physics_keys, schedule_keys
+from ..plan.plan import Plan, force_of, steps_to
+from ..plan.times import same_time, steps_before
+from ..stepping.schedule import Step
+from ..version import __version__
+
+AS_PRINTED = 5e-4  # in a: the log gives a step's redshift to four digits
+REMEDY = (
+    "A run may go on with other [output], [halos], [compute] and [checkpoint], or to a lower "
+    "time.z_end. Restore the rest, or start in another output.directory (initial.method = "
+    '"snapshot" continues from a snapshot).'
+)
+
+Identity = dict[str, Any]
+
+
+def identity(plan: Plan, asked: Plan) -> Identity:
+    """What makes this run the one it is. Every checkpoint and the directory's record hold it.
+
+    `asked` is the plan that the user's parameters would give for a new run.
+    """
+    return {
+        "pmsim_version": __version__,
+        "parameters": plan.config.model_dump(mode="json"),
+        "asked_time": asked.config.time.model_dump(mode="json"),
+        "inputs": plan.start.findings.digests,
+        "schedule": [step._asdict() for step in plan.steps],
+        "outputs": plan.outputs,
+    }
+
+
+def outputs_of(then: Identity) -> list[int]:
+    """For each output, the number of steps before it. The first release did not store them."""
+    if "outputs" in then:
+        return then["outputs"]
+    ends = [step["a"] for step in then["schedule"]]
+    return steps_before([1 / (1 + z) for z in then["parameters"]["output"]["redshifts"]], ends)
+
+
+def as_stored(config: Config) -> dict[str, Any]:
+    return flatten(config.model_dump(mode="json"))
+
+
+def parameters_of(then: Identity) -> dict[str, Any]:
+    """By dotted key. One that an older release lacked has its default."""
+    return as_stored(Config(**then["parameters"]))
+
+
+def differences(old: dict[str, Any], new: dict[str, Any], keys: Collection[str]) -> list[str]:
+    changed = (key for key in new if key in keys and old[key] != new[key])
+    return [
+        f"{key} was {json.dumps(old[key])} and is now {json.dumps(new[key])}" for key in changed
+    ]
+
+
+def require_same_physics(then: Identity, plan: Plan, where: object) -> None:
+    """Input files may move, but their contents must stay."""
+    old, new = then["inputs"], plan.start.findings.digests
+    keys = _physics_of(then, plan) - _inherited(then, plan).keys() - (old.keys() & new.keys())
+    causes = differences(parameters_of(then), as_stored(plan.config), keys)
+    causes += [
+        f"the contents of {key} have changed"
+        for key in sorted(old.keys() | new.keys())
+        if old.get(key) != new.get(key) and not any(c.startswith(f"{key} ") for c in causes)
+    ]
+    if causes:
+        raise InputError(f"cannot resume {where}, because {'; '.join(causes)}. {REMEDY}")
+
+
+def continued(then: Identity, asked: Plan, done: int, where: object) -> Plan:
+    """The plan for a run that has taken `done` steps. Outputs until then keep their numbers.
+
+    Its parameters list whatever a new run would choose otherwise, so that one would repeat it.
+    """
+    require_same_physics(then, asked, where)
+    steps, config, start = _schedule(then, asked, done, where), asked.config, asked.start
+    ends, old = np.array([start.a, *(step.a for step in steps)]), outputs_of(then)
+    kept = old[: max((n + 1 for n, step in enumerate(old) if step <= done), default=0)]
+    outputs = kept + sorted({*_output_steps(config.output.redshifts or (), ends, where)} - {*kept})
+    if ends[1:].tolist() != [step.a for step in asked.steps] or {*outputs} != {*asked.outputs}:
+        redshifts = [max(1 / a - 1, 0.0) if a else None for a in ends.tolist()]
+        listed = {"time.redshifts": redshifts[1:] or None}
+        config = config.replace(listed | {"output.redshifts": [redshifts[n] for n in outputs]})
+    config = Plan.of(config, start, steps, outputs).config
+    fixed = {k: v for k, v in _inherited(then, asked).items() if v != config.flat[k]}
+    return Plan(config.amended(fixed, Origin.USER), start, tuple(steps), tuple(outputs))
+
+
+def _physics_of(then: Identity, plan: Plan) -> set[str]:
+    return physics_keys(plan, {step["stage"] for step in then["schedule"]})
+
+
+def _inherited(then: Identity, plan: Plan) -> dict[str, Any]:
+    """A default that follows from the steps or the inputs stays as it was, once it is in use."""
+    old, config = parameters_of(then), plan.config
+    planned = [key for key, value in plan.start.defaults.items() if value is not None]
+    for stage in {step["stage"] for step in then["schedule"]}:
+        planned += [f"force.{stage}.{k}" for k in force_of(config, stage).defaults_for_steps(1.0)]
+    is_open = Origin.DEFAULT, Origin.PLANNED
+    return {k: old[k] for k in planned if config.origin(k) in is_open and old[k] is not None}
+
+
+def _schedule(then: Identity, asked: Plan, done: int, where: object) -> list[Step]:
+    old, config = [Step(**step) for step in then["schedule"]], asked.config
+    keys, used, new = schedule_keys(asked), parameters_of(then), as_stored(config)
+    if config.preset and not config.is_given("time.steps"):  # then they follow the outputs
+        keys.discard("time.steps")
+    changes = differences(used | flatten(then.get("asked_time", {}), "time."), new, keys)
+    if not (changes and differences(used, new, keys)):
+        return old
+    pairs = zip(old[:done], asked.steps, strict=False)
+    if len(asked.steps) >= done and all(same_time(a.a, b.a) for a, b in pairs):
+        return [*old[:done], *asked.steps[done:]]
+    end = old[-1].a if old else asked.start.a
+    later = [step.a for step in asked.steps if step.a > end and not same_time(step.a, end)]
+    if not later or config.time.redshifts:
+        raise InputError(f"cannot resume {where}, because {'; '.join(changes)}. {REMEDY}")
+    return old + steps_to([step.a for step in old] + later, config, asked.start)[len(old) :]
+
+
+def _output_steps(redshifts: Collection[float], ends: np.ndarray, where: object) -> list[int]:
+    """`ends` has the start, and then the end of each step."""
+    steps = []
+    for z in redshifts:
+        steps.append(int(np.argmin(misses := abs(ends * (1 + z) - 1))))
+        if misses[steps[-1]] > AS_PRINTED:
+            nearest = sorted(ends[ends > 0], key=lambda a: abs(a * (1 + z) - 1))[:3]
+            listed = ", ".join(f"{1 / a - 1:.6g}" for a in sorted(nearest))
+            raise InputError(
+                f"cannot resume {where} with z = {z:g} in output.redshifts, because none of its "
+                f"steps ends there. The nearest are {listed}."
+            )
+    return list(dict.fromkeys(steps))

@@ -1,0 +1,143 @@
+"""Forces in two parts: the mesh carries exp(−k²s²/2) of them, and neighbours add the rest."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array
+from ..errors import InputError
+from ..parallel.lattice import Lattice
+from ..parallel.sizes import Memory, Sizes
+from ..stepping.schedule import Step
+from .base import Force, coast
+from .pairs import CORE_PER_PLUMMER, PAIR_RANGE, PairSum
+from .particle_mesh import ParticleMesh
+from .pm import PM, coarse_mesh
+from .tree import SPLINE_PER_PLUMMER, TREE_RANGE, TreeWalk
+
+FD4_LOSS = 0.03  # of the force, in (kΔ)⁴. It matters for P³M, whose split is so narrow
+SOFTENING_PER_SPACING = 1 / 30  # Tree-PM's default
+CROWDED = 0.1  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
+
+
+@dataclass(frozen=True)
+class P3M(Force):
+    mesh: int
+    assignment: str
+    interlace: int
+    gradient: str
+    split: float  # s, in cells
+    softening: float  # Plummer-equivalent, in Mpc/h
+    substeps: int
+    opening_angle: float
+    name = "p3m"
+
+    @classmethod
+    def defaults(cls, side: int, box_size: float, mesh: int) -> dict[str, Any]:
+        return {"assignment": "tsc", "interlace": 1, "gradient": "fd4", "split": 0.8}
+
+    def defaults_for_steps(self, longest: float) -> dict[str, Any]:
+        """A force sharper than the steps can follow throws particles out of halos.
+
+        Close pairs set the limit on a coarse lattice, and the cores of clusters do on one finer
+        than 2 Mpc/h.
+        """
+        length = max(self.spacing, (4 * self.spacing) ** (1 / 3))
+        core = min(1.25 * length * (longest / self.substeps) ** 0.5, 0.7 * PAIR_RANGE * self.scale)
+        return {"softening": float(f"{core / CORE_PER_PLUMMER:.3g}")}
+
+    @property
+    def uses_tree(self) -> bool:
+        return self.spacing < CROWDED
+
+    @property
+    def scale(self) -> float:
+        """s, in Mpc/h."""
+        return self.split * self.box_size / self.mesh
+
+    @property
+    def keys(self) -> list[str]:
+        return [key for key in super().keys if key != "opening_angle" or self.uses_tree]
+
+    @property
+    def cost(self) -> float:
+        return self.interlace + self.substeps
+
+    def describe(self) -> list[str]:
+        words = self._pm.describe() + [f"{self.substeps} substeps"] * (self.substeps > 1)
+        how = "by a tree on the CPU" if self.uses_tree else "directly"
+        why = f", as particles are under {CROWDED} Mpc/h apart" * (self.spacing < CROWDED)
+        return [*words, f"softening {self.softening:.3g} Mpc/h", f"pairs summed {how}{why}"]
+
+    def check(self, table: str, precision: str) -> list[str]:
+        if self.uses_tree:
+            reach, per_plummer, cells = TREE_RANGE * self.scale, SPLINE_PER_PLUMMER, 1
+        else:
+            reach, per_plummer, cells = PAIR_RANGE * self.scale, CORE_PER_PLUMMER, 3
+        if cells * reach > self.box_size * (1 + 1e-12):
+            raise InputError(
+                f"{table}: the short-range force would reach across the box. Lower split or raise "
+                "mesh."
+            )
+        if self.softening > reach / per_plummer:
+            raise InputError(
+                f"{table}: softening exceeds the short-range force's range. Keep it below "
+                f"{reach / per_plummer:.3g}, or raise split."
+            )
+        return coarse_mesh(table, self.mesh, self.side)
+
+    def memory(self, sizes: Sizes) -> Memory:
+        if self.uses_tree:
+            return self._pm.memory(sizes) + Memory(TreeWalk.memory(sizes, self.mesh, self.split))
+        return self._pm.memory(sizes) + sizes.on_device(PairSum.memory(sizes, self.scale))
+
+    def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
+        self._long_range(lattice).kick(psi, pi, step.kick)
+        if self.substeps == 1:
+            self._short_range(lattice).kick(psi, pi, step.kick)
+
+    def drift(self, lattice: Lattice, psi: Array, pi: Array, step: Step, damping: float) -> None:
+        """With n = substeps/2 short-range kicks Π += w·A, each amid a drift of ΔD/2n.
+
+        Those of the first half are later multiplied by p. So w = step.kick/(n·(1 + p)) makes their
+        sum n·w·p + n·w equal to the one kick that they replace.
+        """
+        count = self.substeps // 2
+        interval = step.half / max(2 * count, 1)
+        for n in range(count):
+            coast(lattice, psi, pi, step, 2 * interval if n else interval)
+            self._short_range(lattice).kick(psi, pi, step.kick / (1 + step.p) / count)
+        coast(lattice, psi, pi, step, interval, damping)
+
+    @property
+    def _pm(self) -> PM:
+        how = self.assignment, self.interlace, True, self.gradient, 0.0
+        return PM(self.side, self.box_size, self.mesh, 1, *how)
+
+    def _long_range(self, lattice: Lattice) -> ParticleMesh:
+        boost = FD4_LOSS * (self.gradient == "fd4" and not self.uses_tree)
+
+        def taper(n: np.ndarray) -> np.ndarray:
+            phase = np.pi * n / self.mesh
+            return np.exp(-2 * (phase * self.split) ** 2) * (1 + boost * (2 * np.sin(phase)) ** 4)
+
+        return replace(self._pm.solver(lattice), taper=taper)
+
+    def _short_range(self, lattice: Lattice) -> PairSum | TreeWalk:
+        if self.uses_tree:
+            return TreeWalk(lattice, self.mesh, self.split, self.softening, self.opening_angle)
+        return PairSum(lattice, self.scale, self.softening)
+
+
+@dataclass(frozen=True)
+class TreePM(P3M):
+    name = "treepm"
+
+    @classmethod
+    def defaults(cls, side: int, box_size: float, mesh: int) -> dict[str, Any]:
+        return {"softening": SOFTENING_PER_SPACING * box_size / side}
+
+    @property
+    def uses_tree(self) -> bool:
+        return True

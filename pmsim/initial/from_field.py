@@ -1,0 +1,141 @@
+"""Starts from a linear density field: at the Big Bang, or later by perturbation theory."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arguments import instance, real_array
+from ..backend import Array
+from ..config.schema import Resolved
+from ..config.tables import Cosmology
+from ..cosmology.spectrum import Spectrum, primordial
+from ..errors import InputError
+from ..files.paths import expanded
+from ..files.shared import require_same_files
+from ..parallel.communicator import Communicator
+from ..parallel.lattice import Lattice
+from ..parallel.sizes import Memory, Sizes
+from ..particles.state import State
+from . import linear
+from .fields import Field, split_path
+from .lpt import lpt_terms
+from .ngenic import NGenIcNoise
+from .noise import WhiteNoise
+from .non_gaussian import add_local_term
+from .start import Arguments, Start
+
+SAFE_RMS = 0.2  # below this rms, a Gaussian linear field has no peak that folds the sheet
+SHAPING_NOISE = ("initial.cutoff", "initial.fixed", "initial.inverted", "cosmology.f_nl")
+
+
+class BigBang(Start):
+    """The field is a given `density`, or else the spectrum times given or drawn `noise`."""
+
+    density: Field | None = None
+    noise: Field | None = None
+
+    def __init__(self, config: Resolved, comm: Communicator, arguments: Arguments) -> None:
+        super().__init__(config, comm, arguments)
+        initial, self.keys = config.initial, {*self.linear.keys, *SHAPING_NOISE}
+        if arguments.density is not None or (initial.density and arguments.noise is None):
+            # Neutrinos are refused without a spectrum that has them.
+            self.keys = {*self.linear.keys} if config.cosmology.m_nu else set()
+            self.density, self.rms = self._read("density", arguments.density, comm)
+            self.follows_spectrum = False
+            if config.cosmology.f_nl:
+                raise InputError(
+                    "initial.density is used as it is. Remove cosmology.f_nl, or give noise."
+                )
+        elif arguments.noise is not None or initial.noise:
+            self.noise, rms = self._read("noise", arguments.noise, comm)
+            if not (arguments.is_trial or 0.8 < rms < 1.25):
+                self.findings.warnings.append(
+                    f"initial.noise has an rms of {rms:.3g}, where unit white noise has 1"
+                )
+        else:
+            self.keys |= {"initial.seed", "initial.generator"}
+            self.unfolded_until = SAFE_RMS / self.rms
+
+    def _read(self, kind: str, array: Any, comm: Communicator) -> tuple[Field, float]:
+        initial, key = self.config.initial, f"initial.{kind}"
+        self.keys |= {key if array is None else kind, "initial.field_order"}
+        source = str(expanded(getattr(initial, kind), key)) if array is None else _cube(kind, array)
+        field = Field(key, source, self.config.box.particles, initial.field_order)
+        if isinstance(source, str):
+            require_same_files(comm, [comm.on_root(lambda: split_path(source)[0])])
+        rms, self.findings.digests[key] = field.survey(comm)
+        self.findings.notes.append(f"{key}: rms = {rms:.4g}")
+        return field, rms
+
+    @classmethod
+    def memory(cls, config: Resolved, sizes: Sizes) -> Memory:
+        squaring = 5 * sizes.field * bool(config.cosmology.f_nl)
+        return super().memory(config, sizes) + sizes.on_device(squaring)
+
+    def state(self, lattice: Lattice, cosmology: Cosmology) -> State:
+        pi = linear.zeldovich(lattice, self.linear_density(lattice))
+        return State(lattice, cosmology, 0.0, lattice.zeros(), pi)
+
+    def linear_density(self, lattice: Lattice) -> Array:
+        """The spectrum of the linear density at z = 0."""
+        if self.density:
+            return linear.given_density(lattice, self.density)
+        cosmology, white = self.config.cosmology, self.white_modes(lattice)
+        if self.config.initial.fixed:
+            linear.fix_amplitudes(lattice, white)
+        amplitudes = self.amplitudes(self.linear.spectrum)
+        delta = linear.scale_radially(lattice, white, amplitudes)
+        if cosmology.f_nl:
+            curvature = primordial(self.linear.A_s or 0, cosmology.n_s, cosmology.h)
+            add_local_term(lattice, delta, cosmology.f_nl, amplitudes, self.amplitudes(curvature))
+        return delta
+
+    def white_modes(self, lattice: Lattice) -> Array:
+        initial, backend = self.config.initial, lattice.team.backend
+        if self.noise:
+            return linear.given_modes(lattice, self.noise)
+        if initial.generator == "ngenic":
+            return linear.drawn_modes(lattice, NGenIcNoise(backend, initial.seed, lattice.side))
+        return linear.drawn_modes(lattice, WhiteNoise(backend, initial.seed))
+
+    def amplitudes(self, spectrum: Spectrum) -> np.ndarray:
+        """What multiplies the white noise, by |n|²."""
+        box, initial = self.config.box, self.config.initial
+        table = linear.amplitudes(spectrum, box.particles, box.size, initial.cutoff)
+        return -table if initial.inverted else table
+
+    def lpt(self, lattice: Lattice, cosmology: Cosmology, order: int, a: float) -> State:
+        """Ψ = Σ Dⁿψₙ and Π = dΨ/dD."""
+        background = cosmology.background
+        growth, psi, pi = background.growth(a).D, lattice.zeros(), lattice.zeros()
+        terms = lpt_terms(lattice, self.linear_density(lattice), order, background.early_friction)
+        for n in range(1, order + 1):
+            term = next(terms)
+            term *= n * growth ** (n - 1)
+            pi += term
+            term *= growth / n
+            psi += term
+            del term  # before the next one takes its memory
+        return State(lattice, cosmology, a, psi, pi)
+
+
+class FromLPT(BigBang):
+    def __init__(self, config: Resolved, comm: Communicator, arguments: Arguments) -> None:
+        super().__init__(config, comm, arguments)
+        self.a = 1 / (1 + (config.initial.redshift or 0))
+        self.keys |= {"initial.redshift", "initial.lpt_order"}
+
+    @classmethod
+    def memory(cls, config: Resolved, sizes: Sizes) -> Memory:
+        order = config.initial.lpt_order  # half-way fields are 1.5 lattice fields each
+        lower, sources = 9 * (order - 1), 6 if order > 2 else 1.5
+        planes = (9 * order + 6) * 2.25 * sizes.side**2 * sizes.real
+        return sizes.on_device(sizes.field * (1 + max(lower + sources, 9)) + planes)
+
+    def state(self, lattice: Lattice, cosmology: Cosmology) -> State:
+        return self.lpt(lattice, cosmology, self.config.initial.lpt_order, self.a)
+
+
+def _cube(kind: str, array: Any) -> np.ndarray:
+    instance(kind, array, object if hasattr(array, "__array__") else list, "an (N, N, N) array")
+    return real_array(kind, array) if isinstance(array, list) else np.asarray(array)

@@ -1,0 +1,63 @@
+"""What every way to start a run states about itself."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..config.schema import Resolved
+from ..config.tables import Cosmology
+from ..findings import Findings
+from ..parallel.communicator import Communicator
+from ..parallel.lattice import Lattice
+from ..parallel.sizes import Memory, Sizes
+from ..particles.state import State
+from ..spectra.linear import linear_theory
+from .linear import expected_rms
+
+OF_THE_FIELD = ("n_s", "sigma8", "A_s", "f_nl")  # the keys of [cosmology] that only describe it
+
+
+class Arguments(NamedTuple):
+    """What a script passes in place of the input files of the same name."""
+
+    density: Any = None
+    noise: Any = None
+    spectrum: Any = None
+    is_trial: bool = False  # an optimiser's noise is not white on its way, and need not be told so
+
+
+class Start(ABC):
+    """Making one reads and checks its inputs. Only `state` does heavy work."""
+
+    a = 0.0  # the first scale factor
+    keys: set[str]  # the dotted keys, and the names of the arguments, that it reads
+    follows_spectrum = True  # whether the linear spectrum is that of its particles
+
+    def __init__(self, config: Resolved, comm: Communicator, arguments: Arguments) -> None:
+        self.config, self.findings, box = config, Findings(), config.box
+        self.linear = linear_theory(config, comm, self.findings, arguments.spectrum)
+        self.rms = expected_rms(
+            self.linear.spectrum, box.particles, box.size, config.initial.cutoff
+        )
+        self.unfolded_until = 0.0  # the growth factor up to which the sheet cannot have folded
+        self.defaults: dict[str, Any] = {}  # that the inputs imply, by dotted key
+        if arguments.spectrum is not None:  # which has an amplitude of its own, like a table
+            self.defaults["cosmology.sigma8"] = None
+
+    @property
+    def unknown(self) -> list[str]:
+        """The keys of [cosmology] whose defaults say nothing about these particles."""
+        return [key for key in OF_THE_FIELD if f"cosmology.{key}" not in self.keys]
+
+    @property
+    def paths(self) -> list[Path]:
+        """Input files that might be a run's outputs."""
+        return []
+
+    @classmethod
+    def memory(cls, config: Resolved, sizes: Sizes) -> Memory:
+        """What one rank needs beside the state. It is known before any input is read."""
+        return sizes.on_device(sizes.field + sizes.fft(sizes.side))
+
+    @abstractmethod
+    def state(self, lattice: Lattice, cosmology: Cosmology) -> State: ...

@@ -1,1 +1,0 @@
-"""Files: tables and fields in; snapshots, spectra and checkpoints out."""

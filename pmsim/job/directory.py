@@ -1,0 +1,157 @@
+"""A run's output directory: its lock, and the record of which files are pmsim's."""
+
+import errno
+import fcntl
+import json
+import logging
+import os
+import shutil
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..checkpoints.store import Checkpoints
+from ..errors import InputError
+from ..files.durable import publish
+from ..files.shared import require_same_directory
+from ..parallel.communicator import Communicator
+
+RECORD = "run.json"
+RECORD_VERSION = 1
+LOCK_PATIENCE = 3.0  # seconds for the last processes of a killed run to go
+
+log = logging.getLogger("pmsim")
+_held: set[Path] = set()  # by this process, which lockf would let in twice
+
+
+def _lock(descriptor: int) -> None:
+    """lockf holds across the nodes of GPFS, where flock does not. The first release took flock."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, fcntl.LOCK_UN)  # on NFS the two kinds would exclude each other
+    except OSError as error:
+        if isinstance(error, BlockingIOError):
+            raise
+    fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+class RunDirectory:
+    """Only `locked` and `publishing` are collective. The rest is for rank 0."""
+
+    def __init__(self, path: Path, comm: Communicator) -> None:
+        self.path, self._comm = path, comm
+        self.checkpoints = Checkpoints(path / "checkpoints", comm)
+        self._drafts = path / ".pmsim-drafts"
+        self._lock: int | None = None
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The operating system lifts the lock however this process ends."""
+        try:
+            self._comm.on_root(self._take_lock)
+            for folder in self._comm.on_root(self._folders):
+                require_same_directory(self._comm, folder)
+            yield
+        finally:
+            if self._lock is not None:
+                _held.discard(self.path.resolve())
+                os.close(self._lock)
+                self._lock = None
+        self._comm.barrier()  # no rank goes on while rank 0 is still writing
+
+    def _folders(self) -> list[Path]:
+        """Checkpoints may lie on a file system of their own."""
+        return [path for path in (self.path, self.checkpoints.folder) if path.is_dir()]
+
+    def _take_lock(self) -> None:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            if not os.access(self.path, os.W_OK | os.X_OK):
+                raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+            if self.path.resolve() in _held:
+                raise self._busy()
+            self._lock = os.open(self.path / ".pmsim-lock", os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise InputError(
+                f"cannot write to the output directory {self.path}: {error.strerror}. Choose "
+                "another output.directory."
+            ) from None
+        _held.add(self.path.resolve())
+        deadline = time.monotonic() + LOCK_PATIENCE
+        while time.monotonic() < deadline:
+            try:
+                return _lock(self._lock)
+            except (BlockingIOError, PermissionError):
+                time.sleep(0.1)
+            except OSError:
+                return log.warning(f"{self.path} cannot be locked: start only one run in it")
+        raise self._busy()
+
+    def _busy(self) -> InputError:
+        return InputError(
+            f"another run is writing to {self.path}. Wait for it, or choose another "
+            "output.directory."
+        )
+
+    def read_record(self) -> dict[str, Any] | None:
+        """What the run in this directory is, or None if there is none."""
+        path = self.path / RECORD
+        if not path.exists():
+            return None
+        try:
+            record = json.loads(path.read_text())
+            if record["pmsim_record_version"] <= RECORD_VERSION and "files" in record:
+                return record
+        except (ValueError, KeyError, TypeError):
+            pass
+        raise InputError(
+            f"{path} is not a record that this version of pmsim wrote. Move it away, or choose "
+            "another output.directory."
+        )
+
+    def write_record(self, record: dict[str, Any]) -> None:
+        text = json.dumps({"pmsim_record_version": RECORD_VERSION} | record, indent=1)
+        self.write_text(RECORD, text)
+
+    def write_text(self, name: str, text: str) -> None:
+        self._drafts.mkdir(exist_ok=True)
+        (self._drafts / name).write_text(text, encoding="utf-8")
+        self._publish([name])
+
+    @contextmanager
+    def publishing(self, names: Sequence[str]) -> Iterator[list[Path]]:
+        """Paths to write to. The files get their names when all are whole, the first one last."""
+        self._comm.on_root(lambda: self._drafts.mkdir(exist_ok=True))
+        try:
+            yield [self._drafts / name for name in names]
+            self._comm.on_root(lambda: self._publish(names))
+        finally:
+            if self._comm.is_root:
+                shutil.rmtree(self._drafts, ignore_errors=True)
+
+    def _publish(self, names: Sequence[str]) -> None:
+        for name in reversed(names):
+            publish(self._drafts / name, self.path / name)
+        shutil.rmtree(self._drafts, ignore_errors=True)
+
+    def existing(self, names: Sequence[str]) -> list[str]:
+        return [name for name in names if os.path.lexists(self.path / name)]
+
+    def remove_drafts(self) -> None:
+        shutil.rmtree(self._drafts, ignore_errors=True)
+        self.checkpoints.remove_drafts()
+
+    def remove_records(self) -> None:
+        """Those that products keep for a restart."""
+        for folder in self.path.glob(".pmsim-*/"):
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def remove_run(self, names: Sequence[str]) -> None:
+        """Delete the checkpoints and the named files, which must lie directly in the directory."""
+        self.checkpoints.remove_all()
+        self.remove_records()
+        for path in self.path.iterdir():
+            if path.name in names:
+                path.unlink()

@@ -1,0 +1,1 @@
+"""The matter that is evolved or measured: a run's state, or a user's own points."""

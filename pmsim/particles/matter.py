@@ -1,0 +1,125 @@
+"""What every statistic measures: a state, a snapshot, halos, or a user's own catalogue."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arguments import instance
+from ..backend import ParticleSet
+from ..config.tables import Cosmology
+from ..cosmology.background import CRITICAL_DENSITY
+from ..errors import InputError
+from ..parallel.team import Team
+
+
+class Matter(ABC):
+    """Points in a periodic box, of which each rank has a share. Every method is collective."""
+
+    is_weighted = False
+    has_velocities = True
+
+    @property
+    @abstractmethod
+    def team(self) -> Team: ...
+
+    @property
+    @abstractmethod
+    def box_size(self) -> float:
+        """In Mpc/h."""
+
+    @property
+    @abstractmethod
+    def count(self) -> int:
+        """The number of points on all ranks."""
+
+    @property
+    @abstractmethod
+    def redshift(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def cosmology(self) -> Cosmology:
+        """Raises `InputError` if it is unknown."""
+
+    @abstractmethod
+    def chunks(self, *fields: str) -> Iterator[list[np.ndarray]]:
+        """This rank's share, in pieces on the host. All ranks get as many, and at least one.
+
+        The fields are "positions" (n, 3; in [0, box_size) Mpc/h), "velocities" (n, 3; peculiar
+        km/s), "weights" (n,) and "ids" (n,).
+        """
+
+    def __repr__(self) -> str:
+        where = f"{self.box_size:g} Mpc/h at z = {self.redshift:.4g}"
+        return f"<{type(self).__name__} of {self.count} in {where}>"
+
+    @property
+    def particle_mass(self) -> float:
+        """In Msun/h, if these points are all the cold matter."""
+        density = 1e10 * CRITICAL_DENSITY * self.cosmology.background.omega_cb
+        return density * self.box_size**3 / self.count
+
+    @property
+    def hubble_flow(self) -> float:
+        """aH, in km/s for each comoving Mpc/h."""
+        a = 1 / (1 + self.redshift)
+        return 100.0 if a == 1 else 100 * a * self.cosmology.background.hubble(a)
+
+    @property
+    def total_weight(self) -> float:
+        return self._weight_sums[0] if self.is_weighted else self.count
+
+    @property
+    def shot_noise(self) -> float:
+        """L³·Σw²/(Σw)², in (Mpc/h)³."""
+        squares = self._weight_sums[1] if self.is_weighted else self.count
+        return self.box_size**3 * squares / self.total_weight**2
+
+    def particle_sets(
+        self, resample: int = 1, line_of_sight: int | None = None, momentum: int | None = None
+    ) -> Iterator[ParticleSet]:
+        """The points for a deposit, in redshift space if `line_of_sight` is an axis.
+
+        If `momentum` is an axis, the weights are multiplied by the velocity along it.
+        """
+        if resample > 1:
+            raise InputError("only particles that began on a lattice can be resampled.")
+        backend, moving = self.team.backend, (line_of_sight, momentum) != (None, None)
+        flow = self.hubble_flow if line_of_sight is not None else 1.0
+        for positions, weights, *rest in self.chunks(
+            "positions", "weights", *["velocities"] * moving
+        ):
+            columns = positions.T.copy()
+            if line_of_sight is not None:
+                columns[line_of_sight] += rest[0][:, line_of_sight] / flow
+            if momentum is not None:
+                weights = weights * rest[0][:, momentum]
+            needed = self.is_weighted or momentum is not None
+            masses = backend.from_host(weights, backend.real) if needed else None
+            yield ParticleSet.of_points(
+                backend.from_host(columns, np.float64), self.box_size, masses
+            )
+
+    @cached_property
+    def _weight_sums(self) -> list[float]:
+        mine = [(w.sum(), (w * w).sum()) for (w,) in self.chunks("weights")]
+        return self.team.comm.sum(np.sum(mine, axis=0, dtype=float)).tolist()
+
+
+def require_matter(name: str, value: Any) -> None:
+    wanted = "a state (simulation.state), a snapshot (open_snapshot(path)), halos or a Catalogue"
+    instance(name, value, Matter, wanted)
+    if not value.count or not value.total_weight > 0:
+        raise InputError(f"{name} has no points or no weight, so there is nothing to measure.")
+
+
+def wrap(positions: np.ndarray, period: float) -> np.ndarray:
+    """Bring positions into [0, period), in place. Rounding must not leave one on the far edge."""
+    positions -= period * np.floor(positions / period)
+    positions[(positions >= period) | (positions < 0)] = 0
+    return positions

@@ -1,0 +1,198 @@
+"""The particles at one moment."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ..arguments import instance, real_array
+from ..assignment.sheet import sheet_copies
+from ..backend import Array, ParticleSet
+from ..config.tables import Cosmology
+from ..cosmology.background import Background, Growth
+from ..errors import InputError
+from ..files.arrays import file_header, reading, save_whole, write_arrays
+from ..files.paths import expanded
+from ..parallel.lattice import Lattice
+from ..parallel.team import Team
+from .matter import Matter, wrap
+
+GATHER_LIMIT = 1 << 30  # bytes
+
+
+@dataclass(eq=False, repr=False)
+class State(Matter):
+    """All particles at one time, spread over the ranks.
+
+    Each `local_...` method gives a new NumPy array of this rank's particles only, indexed
+    [i, j, k] by lattice site, where i counts from the start of `local_planes`. On one rank that is
+    every particle. `gather` joins the pieces. Attributes not named in the manual are internal.
+    """
+
+    lattice: Lattice
+    universe: Cosmology
+    a: float
+    psi: Array  # x − q in Mpc/h, never wrapped
+    pi: Array  # dΨ/dD
+
+    @property
+    def team(self) -> Team:
+        return self.lattice.team
+
+    @property
+    def cosmology(self) -> Cosmology:
+        return self.universe
+
+    @property
+    def background(self) -> Background:
+        return self.universe.background
+
+    @property
+    def growth(self) -> Growth:
+        return self.background.growth(self.a)
+
+    @property
+    def redshift(self) -> float:
+        return self.growth.redshift
+
+    @property
+    def growth_factor(self) -> float:
+        """D, which is 1 today."""
+        return self.growth.D
+
+    @property
+    def box_size(self) -> float:
+        """In Mpc/h."""
+        return self.lattice.box_size
+
+    @property
+    def count(self) -> int:
+        """The number of particles on all ranks."""
+        return self.lattice.side**3
+
+    @property
+    def rank(self) -> int:
+        return self.team.comm.rank
+
+    @property
+    def local_planes(self) -> slice:
+        """This rank's lattice planes."""
+        return self.lattice.slabs.local
+
+    def local_displacements(self, planes: slice = slice(None)) -> np.ndarray:
+        """Ψ = x − q in Mpc/h, not wrapped: (planes, N, N, 3)."""
+        return to_sites(self.team, self.psi[:, _checked(planes)])
+
+    def local_positions(self, planes: slice = slice(None)) -> np.ndarray:
+        """Comoving positions in [0, box_size) Mpc/h, as float64: (planes, N, N, 3)."""
+        return wrap(self.local_displacements(planes) + self.lattice.sites(planes), self.box_size)
+
+    def local_velocities(self, planes: slice = slice(None)) -> np.ndarray:
+        """Peculiar velocities in km/s: (planes, N, N, 3)."""
+        return to_sites(self.team, self.pi[:, _checked(planes)]) * self.growth.velocity_unit
+
+    def local_ids(self, planes: slice = slice(None)) -> np.ndarray:
+        """1 + (i·N + j)·N + k, as uint64: (planes, N, N)."""
+        side = self.lattice.side
+        x = np.arange(side, dtype=np.uint64)[self.local_planes][_checked(planes), None, None]
+        return x * side**2 + np.arange(1, side**2 + 1, dtype=np.uint64).reshape(side, side)
+
+    def gather(self, local: np.ndarray) -> np.ndarray:
+        """Join every rank's array along the first axis. All ranks must call, and all get it."""
+        comm = self.team.comm
+        if not np.ndim(local := np.asarray(local)):
+            raise InputError("gather takes an array with at least one axis.")
+        if comm.size > 1 and comm.sum(local.nbytes) > GATHER_LIMIT:
+            raise InputError("gather is for arrays of up to 1 GiB. Select a part on each rank.")
+        return np.concatenate(comm.allgather(local))
+
+    def copy(
+        self, displacements: np.ndarray | None = None, velocities: np.ndarray | None = None
+    ) -> State:
+        """A copy that later steps leave alone, with other local arrays if any are given."""
+        psi = (
+            self.psi.copy()
+            if displacements is None
+            else self.field_from("displacements", displacements)
+        )
+        if velocities is None:
+            return replace(self, psi=psi, pi=self.pi.copy())
+        if self.a == 0:
+            raise InputError("velocities vanish at a = 0, so they cannot be set there.")
+        unit = self.growth.velocity_unit
+        return replace(self, psi=psi, pi=self.field_from("velocities", velocities, unit))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one HDF5 file, which `pmsim.load_state` reads on any number of ranks."""
+        comm, target = self.team.comm, expanded(path, "the state's file")
+        header = file_header("state", **self.cosmology.known, a=self.a, box_size=self.box_size)
+        arrays = {n: (to_sites(self.team, getattr(self, n)), "Mpc/h") for n in ("psi", "pi")}
+        save_whole(comm, target, lambda draft: write_arrays(comm, draft, header, arrays))
+
+    def __copy__(self) -> State:
+        return self.copy()
+
+    def chunks(self, *fields: str) -> Iterator[list[np.ndarray]]:
+        readers: dict[str, Callable[[slice], np.ndarray]] = {
+            "positions": lambda planes: self.local_positions(planes).reshape(-1, 3),
+            "velocities": lambda planes: self.local_velocities(planes).reshape(-1, 3),
+            "ids": lambda planes: self.local_ids(planes).reshape(-1).view(np.int64),
+            "weights": lambda planes: np.ones(self.psi[0, planes].size),
+        }
+        for planes in self.lattice.batches():
+            yield [readers[name](planes) for name in fields]
+
+    def particle_sets(
+        self, resample: int = 1, line_of_sight: int | None = None, momentum: int | None = None
+    ) -> Iterator[ParticleSet]:
+        """The particles stay on their device."""
+        if (line_of_sight, momentum) == (None, None):
+            yield from sheet_copies(self.lattice, self.psi, resample)
+            return
+        growth = self.growth
+        for planes in self.lattice.batches():
+            psi, pi = list(self.psi[:, planes]), self.pi[:, planes]
+            if line_of_sight is not None:  # v/(aH) = f·D·Π
+                psi[line_of_sight] = psi[line_of_sight] + growth.f * growth.D * pi[line_of_sight]
+            weights = None if momentum is None else pi[momentum].reshape(-1) * growth.velocity_unit
+            yield replace(self.lattice.particles(psi, planes.start), weights=weights)
+
+    def field_from(self, name: str, vectors: np.ndarray | None, unit: float = 1.0) -> Array:
+        """A user's array for this rank's sites, in the given unit; zeros for None (internal)."""
+        if vectors is None:
+            return self.lattice.zeros()
+        vectors = real_array(f"this rank's {name}", vectors, (*self.lattice.shape[1:], 3))
+        return from_sites(self.team, vectors / unit)
+
+
+def load_state(path: str | PathLike[str], *, comm: Any = None, device: str = "cpu") -> State:
+    """The state that `State.save` wrote, in the precision that it had."""
+    source = expanded(path, "the state's file")
+    with Team.start(comm).comm.together(), reading(source, "state") as file:
+        side, precision = len(file["psi"]), {4: "single", 8: "double"}[file["psi"].dtype.itemsize]
+    team = Team.for_analysis(comm, device, precision)
+    if team.comm.size > side:
+        raise InputError(f"{source} has {side} planes, so at most that many ranks can share it.")
+    with team.comm.together(), reading(source, "state") as file:
+        lattice = Lattice(team, side, float(file.attrs["box_size"]))
+        psi, pi = (from_sites(team, file[name][lattice.slabs.local]) for name in ("psi", "pi"))
+        return State(lattice, Cosmology.stating(file.attrs), float(file.attrs["a"]), psi, pi)
+
+
+def _checked(planes: slice) -> slice:
+    instance("planes", planes, slice, "a slice")
+    return planes
+
+
+def from_sites(team: Team, vectors: np.ndarray) -> Array:
+    """A host array (..., 3) as a new vector field (3, ...) of the back end."""
+    return team.backend.from_host(np.moveaxis(vectors, -1, 0).copy(), team.backend.real)
+
+
+def to_sites(team: Team, field: Array) -> np.ndarray:
+    """A vector field (3, ...) of the back end as a new host array (..., 3)."""
+    return np.stack(list(team.backend.to_host(field)), axis=-1)

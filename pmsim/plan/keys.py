@@ -1,0 +1,60 @@
+"""Which keys a run reads. The start, the forces and the products each declare theirs."""
+
+from collections.abc import Collection, Iterable
+
+from ..config.keys import flatten, nested
+from ..config.schema import Config, Origin
+from ..initial.start import Arguments
+from .plan import Plan, force_of
+
+BACKGROUND = ("omega_m", "omega_b", "omega_k", "h", "w0", "wa", "m_nu")
+PHYSICS = ("box.size", "box.particles", "initial.method", *(f"cosmology.{k}" for k in BACKGROUND))
+HARMLESS = ("version", "preset", "output.directory", "output.redshifts", "checkpoint.keep")
+COMPUTE = ("compute.device", "compute.precision", "compute.fft", "compute.threads")
+OF_DEVICE = {"cpu": "compute.fft_library", "gpu": "compute.cuda_aware_mpi"}
+
+
+def physics_keys(plan: Plan, stages: Collection[str]) -> set[str]:
+    """Those that decide, beside the schedule, where steps of these stages take the particles."""
+    keys = {*PHYSICS, *plan.start.keys}
+    for stage in stages:
+        keys |= {f"force.{stage}.{key}" for key in ("method", *force_of(plan.config, stage).keys)}
+    return keys | ({"time.integrator", "force.early.steps"} if stages else set())
+
+
+def schedule_keys(plan: Plan) -> set[str]:
+    time = plan.config.time
+    if time.redshifts:
+        return {"time.redshifts"}
+    keys = ["redshifts", "z_end", *["steps", "spacing"] * bool(plan.steps)]
+    keys += ["z_first"] * (time.spacing == "log-a" and not plan.start.a)
+    return {f"time.{key}" for key in keys}
+
+
+def unused_keys(plan: Plan, also_read: Iterable[str]) -> list[str]:
+    """Those that the user set to something other than their default, and that nothing reads."""
+    config, given = plan.config, plan.config.given
+    read = {*HARMLESS, *COMPUTE, OF_DEVICE[config.compute.device], *also_read}
+    read |= physics_keys(plan, plan.forces) | schedule_keys(plan)
+    # To switch an output off is never in vain.
+    read |= {k for k, v in given.items() if k.startswith("output.") and v in (False, "none")}
+    unread = [key for key in config.flat if config.is_given(key) and key not in read]
+    if not unread:
+        return []
+    without = Config(**nested({key: given[key] for key in given if key not in unread}))
+    defaults = flatten(without.model_dump()), without.completed().flat
+    return [key for key in unread if all(given[key] != values[key] for values in defaults)]
+
+
+def unused_warnings(plan: Plan, arguments: Arguments, also_read: Iterable[str]) -> list[str]:
+    """One warning, or none."""
+    names = [k for k in unused_keys(plan, also_read) if plan.config.origin(k) is not Origin.UNUSED]
+    passed = (
+        name for name in ("density", "noise", "spectrum") if getattr(arguments, name) is not None
+    )
+    names += [f"the argument {name}=" for name in passed if name not in plan.start.keys]
+    warning = (
+        f"these settings have no effect, as this run's start, forces and outputs do not read them: "
+        f"{', '.join(names)}. Remove them, or choose what reads them"
+    )
+    return [warning] * bool(names)

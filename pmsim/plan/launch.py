@@ -1,0 +1,45 @@
+"""From a configuration to a plan on the ranks that were launched."""
+
+import socket
+
+from ..config.keys import flatten
+from ..config.schema import Config
+from ..errors import InputError
+from ..initial.start import Arguments
+from ..parallel.communicator import Communicator
+from ..parallel.team import Team
+from .memory import check_memory, peak_memory, sizes_of
+from .plan import Plan, make_plan
+
+
+def plan_on(team: Team, config: Config, arguments: Arguments) -> Plan:
+    """Refuses a run whose start or steps do not fit these ranks."""
+    _require_same_parameters(team.comm, config := config.completed())
+    check_ranks(config, team.comm.size)
+    sizes = sizes_of(config, team.comm.size, team.backend.threads)
+    check_memory(team, peak_memory(config, sizes))  # before any large input is read
+    plan = make_plan(config, team.comm, arguments)
+    check_memory(team, peak_memory(config, sizes, [f.memory(sizes) for f in plan.forces.values()]))
+    return plan
+
+
+def check_ranks(config: Config, ranks: int) -> None:
+    if ranks > (planes := config.box.particles):
+        raise InputError(
+            f"{ranks} ranks are more than the {planes} planes of the lattice. Use at most {planes} "
+            "ranks, with more threads each, or raise box.particles."
+        )
+
+
+def _require_same_parameters(comm: Communicator, config: Config) -> None:
+    """A script reads its parameters on every rank, perhaps from copies that differ."""
+    mine = flatten(config.model_dump(exclude={"compute", "checkpoint"}))
+    del mine["output.directory"]  # rank 0's counts
+    first = comm.on_root(lambda: mine)
+    with comm.together():
+        for key in [key for key in mine if mine[key] != first[key]][:1]:
+            raise InputError(
+                f"rank {comm.rank} on the host {socket.gethostname()} has {key} = {mine[key]}, "
+                f"where rank 0 has {first[key]}. Give all the same parameters, or each run its own "
+                "comm."
+            )

@@ -1,0 +1,171 @@
+"""A snapshot on disk: as matter for the statistics, or as the state that a run starts from."""
+
+import logging
+from collections.abc import Iterator
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ..backend import ParticleSet
+from ..config.tables import Cosmology
+from ..errors import InputError
+from ..files.paths import expanded
+from ..files.shared import require_same_files
+from ..parallel.communicator import Communicator
+from ..parallel.lattice import Lattice
+from ..parallel.route import Route
+from ..parallel.team import Team, warn
+from ..particles.matter import Matter, wrap
+from ..particles.state import State
+from .reader import SnapshotFiles
+
+UNRELATED = 0.26  # of the box: sites that are unrelated to positions lie an rms 0.29 from them
+
+log = logging.getLogger("pmsim")
+
+
+def open_snapshot(
+    path: str | PathLike[str],
+    *,
+    comm: Any = None,
+    device: str = "cpu",
+    precision: str = "single",
+    cosmology: Any = None,
+) -> "Snapshot":
+    """A Gadget or SWIFT snapshot, read as the statistics need it.
+
+    `cosmology` is a dict of the keys of [cosmology] that the file leaves out, if any.
+    """
+    team, source = Team.for_analysis(comm, device, precision), expanded(path, "the snapshot")
+    known = Cosmology.given(cosmology or {}).known
+    files = team.comm.on_root(lambda: SnapshotFiles(source, known))
+    require_same_files(team.comm, files.paths)
+    if team.comm.is_root:
+        log.info(files, extra={"aside": True})
+    for warning in files.header.warnings:
+        warn(team.comm, warning)
+    return Snapshot(files, team)
+
+
+class Snapshot(Matter):
+    """Its particles need no lattice. All types count, each by its mass."""
+
+    def __init__(self, files: SnapshotFiles, team: Team) -> None:
+        self._files, self._team = files, team
+        self.is_weighted, self.has_velocities = files.is_weighted, files.has_velocities
+
+    @property
+    def team(self) -> Team:
+        return self._team
+
+    @property
+    def box_size(self) -> float:
+        return self._files.box_size
+
+    @property
+    def count(self) -> int:
+        return self._files.count
+
+    @property
+    def redshift(self) -> float:
+        return 1 / self._files.a - 1
+
+    @property
+    def cosmology(self) -> Cosmology:
+        known = self._files.header.cosmology
+        if "omega_m" not in known:
+            raise InputError(
+                f"this needs omega_m, which {self._files.name} does not give. Pass --omega-m to "
+                'the command, or cosmology={"omega_m": ...} to open_snapshot.'
+            )
+        return Cosmology.stating(known)
+
+    @property
+    def particle_mass(self) -> float:
+        return self._files.mean_mass or super().particle_mass
+
+    def local_positions(self) -> np.ndarray:
+        """This rank's share, in the files' order: (n, 3), in [0, box_size) Mpc/h."""
+        return self._local("positions")
+
+    def local_velocities(self) -> np.ndarray:
+        """Peculiar, in km/s: (n, 3)."""
+        return self._local("velocities")
+
+    def local_ids(self) -> np.ndarray:
+        return self._local("ids")
+
+    def local_masses(self) -> np.ndarray:
+        """In Msun/h."""
+        return self._local("weights") * self.particle_mass
+
+    def chunks(self, *fields: str) -> Iterator[list[np.ndarray]]:
+        for chunk in self._files.chunks(self.team.comm, *fields):
+            if "positions" in fields:
+                wrap(chunk[fields.index("positions")], self.box_size)
+            yield chunk
+
+    def particle_sets(
+        self, resample: int = 1, line_of_sight: int | None = None, momentum: int | None = None
+    ) -> Iterator[ParticleSet]:
+        if resample == 1:
+            return super().particle_sets(1, line_of_sight, momentum)
+        side = round(self.count ** (1 / 3))
+        if side**3 != self.count or side % 2 or side < self.team.comm.size:
+            raise InputError(
+                "resampling needs N³ particles, with N even and no less than the number of "
+                f"ranks, but {self._files.name} has {self.count}. Leave resampling out."
+            )
+        any_cosmology = Cosmology()  # it only scales the velocities, which go unused
+        lattice = Lattice(self.team, side, self.box_size)
+        return to_state(self._files, lattice, any_cosmology).particle_sets(resample)
+
+    def _local(self, field: str) -> np.ndarray:
+        return np.concatenate([values for (values,) in self.chunks(field)])
+
+
+def require_one_species(files: SnapshotFiles) -> None:
+    if len(files.counts) > 1 or files.is_weighted:
+        types = " and ".join(f"PartType{n}" for n in files.counts)
+        raise InputError(
+            f"a lattice needs one type of particles of equal mass, but {files.name} has {types}"
+            + " with unequal Masses" * files.is_weighted
+            + ". Use a snapshot of dark matter alone."
+        )
+
+
+def to_state(files: SnapshotFiles, lattice: Lattice, cosmology: Cosmology) -> State:
+    """Send each particle to the lattice site that its ID names. IDs may count from 0 or 1."""
+    require_one_species(files)
+    comm, backend, plane = lattice.team.comm, lattice.team.backend, lattice.side**2
+    lowest = min(ids.min(initial=1) for (ids,) in files.chunks(comm, "ids"))
+    first_id = int(-comm.max(-lowest))
+    fields = np.zeros((2, 3, lattice.slabs.count * plane), backend.real)
+    filled, squares = np.zeros(fields.shape[2], bool), np.zeros(3)
+    unit = cosmology.background.growth(files.a).velocity_unit
+    for positions, velocities, ids in files.chunks(comm, "positions", "velocities", "ids"):
+        sites = ids - first_id
+        _require_lattice(files, comm, first_id >= 0 and (sites < files.count).all())
+        psi = (
+            positions - np.stack(np.unravel_index(sites, (lattice.side,) * 3), 1) * lattice.spacing
+        )
+        psi -= lattice.box_size * np.round(psi / lattice.box_size)
+        squares += (psi**2).sum(axis=0)
+        route = Route(comm, lattice.slabs.owners[sites // plane])
+        here = route.send(sites) - lattice.slabs.start * plane
+        fields[0][:, here] = route.send(psi).T
+        fields[1][:, here] = route.send(velocities).T / unit
+        filled[here] = True
+    rms = np.sqrt(comm.sum(squares).max() / files.count)
+    _require_lattice(files, comm, filled.all() and rms < UNRELATED * lattice.box_size)
+    psi, pi = (backend.from_host(f.reshape(lattice.shape), backend.real) for f in fields)
+    return State(lattice, cosmology, files.a, psi, pi)
+
+
+def _require_lattice(files: SnapshotFiles, comm: Communicator, holds: Any) -> None:
+    if comm.any(not holds):
+        raise InputError(
+            f"the ParticleIDs of {files.name} do not give the lattice sites. Each of "
+            "1 + (i·N + j)·N + k must occur once, with i along x and k along z."
+        )

@@ -1,0 +1,203 @@
+"""The linear spectrum that a configuration asks for."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import xxhash
+
+from ..config.defaults import DEFAULT_SIGMA8
+from ..config.schema import Resolved
+from ..cosmology.spectrum import (
+    Spectrum,
+    camb_table,
+    eisenstein_hu,
+    interpolated,
+    large_scale_transfer,
+    per_unit_A_s,
+    scaled,
+    sigma8,
+)
+from ..errors import InputError
+from ..files.paths import expanded
+from ..findings import Findings
+from ..parallel.communicator import Communicator
+from .binary import sampled, table_of
+from .columns import Unclear
+from .table import SpectrumTable, read_columns, spectrum_in
+
+PLAUSIBLE_SIGMA8 = (0.3, 2.0)
+AMPLITUDE = ("cosmology.sigma8", "cosmology.A_s")
+LAYOUT = tuple(
+    f"initial.spectrum_{key}" for key in ("redshift", "format", "columns", "units", "header")
+)
+
+
+class Linear(NamedTuple):
+    """Linear theory at z = 0."""
+
+    spectrum: Spectrum  # of the matter that clusters
+    sigma8: float  # with the massive neutrinos, where their spectrum is known
+    A_s: float | None  # if it is known
+    keys: tuple[str, ...] = ("initial.spectrum", "cosmology.n_s", *AMPLITUDE)  # that it came from
+
+
+def linear_theory(
+    config: Resolved, comm: Communicator, findings: Findings, given: Any = None
+) -> Linear:
+    """`given` is a script's table or function, which takes the place of initial.spectrum."""
+    cosmology, name = config.cosmology, config.initial.spectrum
+    if given is not None or config.initial.has_table:
+        name = "the given spectrum" if given is not None else f"the spectrum table {name}"
+        table = comm.on_root(lambda: _read(config, given, name))
+        keys = ["initial.spectrum" if given is None else "spectrum", *LAYOUT, *AMPLITUDE]
+        keys += ["cosmology.n_s"] * bool(cosmology.f_nl or not table.has_amplitude)
+        return _from_table(config, table, name, findings)._replace(keys=tuple(keys))
+    background, shape = cosmology.background, (cosmology.omega_b, cosmology.h, cosmology.n_s)
+    if name == "camb":
+        k, *tables = comm.on_root(lambda: camb_table(background, *shape, _k_range(config)[1]))
+        cold, total = (interpolated(k, power) for power in tables)
+    elif cosmology.m_nu:
+        raise InputError(
+            'Eisenstein and Hu\'s fit has no massive neutrinos. Set initial.spectrum to "camb" or '
+            "to a table, or remove cosmology.m_nu."
+        )
+    else:
+        unit = per_unit_A_s(cosmology.n_s, cosmology.h) * large_scale_transfer(background) ** 2
+        cold = total = scaled(eisenstein_hu(cosmology.omega_m, *shape), unit)
+    linear = _normalised(cold, total, cosmology.A_s, cosmology.sigma8)
+    findings.notes.append(f"spectrum: {name}, sigma8 = {linear.sigma8:.4f}")
+    return linear
+
+
+def _normalised(cold: Spectrum, total: Spectrum, A_s: float | None, target: float | None) -> Linear:
+    """The two spectra are P/A_s."""
+    own = sigma8(total)
+    A_s = A_s or ((target or DEFAULT_SIGMA8) / own) ** 2
+    return Linear(scaled(cold, A_s), own * A_s**0.5, A_s)
+
+
+def _k_range(config: Resolved) -> tuple[float, float]:
+    fundamental, half = 2 * math.pi / config.box.size, config.box.particles // 2
+    corner = math.sqrt(3) * (half - 1)  # the Nyquist planes are empty
+    return fundamental, fundamental * (half if config.initial.cutoff == "sphere" else corner)
+
+
+def _read(config: Resolved, given: Any, name: str) -> SpectrumTable:
+    initial, file_name = config.initial, ""
+    try:
+        if given is None:
+            path = expanded(initial.spectrum, "initial.spectrum")
+            columns, file_name = read_columns(path), path.name
+        elif callable(given):
+            columns = sampled(given, *_k_range(config))
+            initial = initial.model_copy(update={"spectrum_format": "power"})
+        else:
+            columns = table_of(given)
+        return spectrum_in(columns, file_name, initial, config.cosmology)
+    except Unclear as problem:
+        raise InputError(f"{name} {problem}") from None
+
+
+def _from_table(config: Resolved, table: SpectrumTable, name: str, findings: Findings) -> Linear:
+    cosmology, header = config.cosmology, table.header
+    target = cosmology.sigma8 if config.is_given("cosmology.sigma8") else None
+    _check_coverage(config, table, name)
+    to_today = cosmology.background.growth(1 / (1 + table.redshift)).D ** -2
+    if table.has_amplitude:
+        spectrum = scaled(interpolated(table.k, table.power), to_today)
+        linear = _with_own_amplitude(config, table, spectrum, target, name, findings)
+    else:
+        unit = to_today * table.transfer_unit * per_unit_A_s(cosmology.n_s, cosmology.h)
+        tables = table.power, table.power if table.total is None else table.total
+        cold, total = (scaled(interpolated(table.k, power), unit) for power in tables)
+        linear = _with_primordial_amplitude(config, cold, total, target, name, findings)
+    if target and (table.k[0] > 0.02 or table.k[-1] < 1):
+        findings.warnings.append(
+            f"cosmology.sigma8 rests on an extrapolation: {name} should cover 0.02 to 1 h/Mpc"
+        )
+    for key, ours in (
+        ("h", cosmology.h),
+        ("omega_m", cosmology.omega_m),
+        ("sigma8", linear.sigma8),
+    ):
+        if not (key == "sigma8" and (target or table.redshift)):
+            header.compare(key, ours)
+    findings.warnings += [f"{name} {warning}" for warning in header.warnings]
+    findings.notes.append(
+        f"spectrum: {name.removeprefix('the spectrum table ')}, format {table.format}, redshift "
+        f"z = {table.redshift:g}, sigma8 = {linear.sigma8:.4f} "
+        f"({'from the table' if table.has_amplitude and not target else 'normalised'})"
+    )
+    findings.digests["initial.spectrum"] = _digest(table)
+    return linear
+
+
+def _with_own_amplitude(
+    config: Resolved,
+    table: SpectrumTable,
+    spectrum: Spectrum,
+    target: float | None,
+    name: str,
+    findings: Findings,
+) -> Linear:
+    own, A_s = sigma8(spectrum), config.cosmology.A_s
+    if bool(A_s) != bool(config.cosmology.f_nl):
+        raise InputError(
+            f"{name} has an amplitude of its own, but not the A_s that it was made with. So "
+            "cosmology.f_nl needs that A_s, and without f_nl it must be left out; use sigma8 to "
+            "scale the table."
+        )
+    if not PLAUSIBLE_SIGMA8[0] < own < PLAUSIBLE_SIGMA8[1]:
+        doubt = f"{name}, taken to be at z = {table.redshift:g}, gives an implausible sigma8 = "
+        doubt += f"{own:.3g}"
+        if target is None or not 0 < own < math.inf:
+            raise InputError(
+                f"{doubt}. Set initial.spectrum_redshift to the table's redshift, or "
+                "cosmology.sigma8 to normalise it."
+            )
+        findings.warnings.append(f"{doubt}, so only its shape is used; see spectrum_redshift")
+    elif target == DEFAULT_SIGMA8 and abs(own / target - 1) > 0.002:  # old files hold it unmarked
+        findings.warnings.append(
+            f"cosmology.sigma8 = {target} overrules the {own:.4f} of {name}. Remove that key to "
+            "keep the table's amplitude"
+        )
+    return Linear(scaled(spectrum, (target / own) ** 2) if target else spectrum, target or own, A_s)
+
+
+def _with_primordial_amplitude(
+    config: Resolved,
+    cold: Spectrum,
+    total: Spectrum,
+    target: float | None,
+    name: str,
+    findings: Findings,
+) -> Linear:
+    cosmology = config.cosmology
+    linear = _normalised(cold, total, cosmology.A_s, target)
+    if (cosmology.A_s or cosmology.f_nl) and not 0.3 < sigma8(total) * 2.1e-9**0.5 < 2:
+        raise InputError(
+            f"{name} is not normalised as CAMB and CLASS do it, so it cannot serve cosmology.A_s "
+            "or f_nl. Check initial.spectrum_redshift, or use cosmology.sigma8."
+        )
+    if not (target or cosmology.A_s):
+        findings.warnings.append(
+            f"a transfer function has no amplitude, so cosmology.sigma8 = {DEFAULT_SIGMA8} is used"
+        )
+    return linear
+
+
+def _digest(table: SpectrumTable) -> str:
+    """Rounded, because the last bit of a power or logarithm may differ between machines."""
+    values = np.log([table.k, table.power]).astype(np.float32)
+    return xxhash.xxh3_64_hexdigest(values.data, round(table.redshift * 1e6))
+
+
+def _check_coverage(config: Resolved, table: SpectrumTable, name: str) -> None:
+    low, high = _k_range(config)
+    if table.k[0] > 1.001 * low or table.k[-1] < 0.999 * high:
+        raise InputError(
+            f"{name} covers k = {table.k[0]:.3g} to {table.k[-1]:.3g} h/Mpc, but the box needs "
+            f"{low:.3g} to {high:.3g}. Give initial.spectrum a wider k range, or change box.size "
+            "or box.particles."
+        )
