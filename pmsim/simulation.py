@@ -128,7 +128,7 @@ class Simulation(MainLoop):
     def linear_power(self, k: np.ndarray, redshift: float | None = None) -> np.ndarray:
         """The linear P(k) in (Mpc/h)³ for k in h/Mpc, by default at the state's redshift."""
         a = self.state.a if redshift is None else 1 / (1 + number("redshift", redshift, 0))
-        return self.plan.linear_power(real_array("k", k).astype(float), a)
+        return self.plan.linear_power(real_array("k", k, None, "h/Mpc", self.config.cosmology.h), a)
 
 
 def plan_in_memory(config: Config, comm: Any, arguments: Arguments) -> tuple[Plan, Team]:

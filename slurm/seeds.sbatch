@@ -17,7 +17,7 @@
 export PMSIM_STALLED="$PWD/.pmsim-stalled-$SLURM_JOB_ID"
 
 # --wait ends the job if one rank dies, without killing ranks that are stopping cleanly.
-srun --kill-on-bad-exit=0 --wait=60 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+srun --kill-on-bad-exit=0 --wait=5 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
     pmsim run "$@" --resume --set "initial.seed=$SLURM_ARRAY_TASK_ID" \
     --set "output.directory=output/seed_$SLURM_ARRAY_TASK_ID"
 status=$?

@@ -82,6 +82,18 @@ def comm():
 
 
 @pytest.fixture
+def warned(caplog, comm):
+    """A function that gives the warnings since its last call, as one text on every rank."""
+
+    def since():
+        text = "\n".join(r.getMessage() for r in caplog.records if r.levelname == "WARNING")
+        caplog.clear()
+        return comm.broadcast(text)
+
+    return since
+
+
+@pytest.fixture
 def folder(comm, tmp_path):
     """A temporary directory that all ranks share."""
     yield comm.allgather(tmp_path)[0]
@@ -94,12 +106,13 @@ def discodj():
 
 
 @pytest.fixture
-def cupy(monkeypatch):
+def cupy(monkeypatch, tmp_path_factory):
     """The real CuPy if there is a GPU, and otherwise the strict stand-in."""
     from .support import standin
 
     if standin.real_gpu_present():
         return sys.modules["cupy"]
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "cupy"))
     for name, module in standin.modules().items():
         monkeypatch.setitem(sys.modules, name, module)
     return sys.modules["cupy"]

@@ -61,7 +61,8 @@ def density_slice(
     above 1, the mass is that of resample³ interpolated copies of the sheet.
     """
     size, window = mesh_size(matter, mesh, copies=1), window_for(assignment)
-    position, thickness = number("position", position), number("thickness", thickness, 0)
+    position = number("position", position, unit="Mpc/h")
+    thickness = number("thickness", thickness, 0, "Mpc/h")
     team, resample = matter.team, whole("resample", resample, 1, 64)
     counts = Mesh(team, size, ghosts_for(window))
     count_particles(counts, matter.particle_sets(resample), window, UNSHIFTED)
@@ -72,4 +73,5 @@ def density_slice(
         image += team.backend.to_host(counts.cells[int(plane) - counts.slabs.start])
     del counts
     team.release()
-    return team.comm.sum(image) * size**3 / (len(planes) * matter.total_weight * resample**3)
+    image = team.comm.sum(image) * size**3 / (len(planes) * matter.total_weight * resample**3)
+    return image + matter.smooth_share

@@ -1,11 +1,12 @@
 """The density and the velocity on a grid, and the density's pullback."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arguments import axis_number, instance, real_array, whole
+from ..arguments import UserArray, axis_number, instance, whole
 from ..assignment.exchange import UNSHIFTED, count_particles, gather_gradient, ghosts_for
 from ..backend import Window
 from ..parallel.mesh import Mesh
@@ -50,11 +51,15 @@ def grid_vjp(
     team, backend, window = state.team, state.team.backend, window_for(assignment)
     size, sight = _grid_size(state, size, window), None if axis is None else axis_number(axis)
     density = team.comm.concatenate(local_grid(state, size, window, sight, velocity=False).density)
+    # The state may take further steps before the pullback is called.
+    state = state.copy() if sight is not None else replace(state, psi=state.psi.copy())
 
     def pull_back(cotangent: np.ndarray) -> dict[str, Any]:
         mesh, moved = Mesh(team, size, ghosts_for(window)), state.lattice.zeros()
         with team.comm.together():
-            mine = real_array("∂L/∂density", cotangent, (size,) * 3)[mesh.slabs.local]
+            mine = UserArray("∂L/∂density", cotangent, (size,) * 3).take(
+                mesh.slabs.local, masked_as=0
+            )
         mesh.cells[...] = backend.from_host(mine, backend.real)
         mesh.fill_ghosts()
         factor, done = size**4 / (state.count * state.box_size), 0
@@ -97,6 +102,7 @@ def local_grid(
             count_particles(mesh, matter.particle_sets(1, line_of_sight, axis), window, UNSHIFTED)
             np.divide(backend.to_host(mesh.cells), density, means[..., axis], where=density != 0)
     density *= size**3 / matter.total_weight
+    density += matter.smooth_share
     del mesh
     team.release()
     return Grid(density, means)

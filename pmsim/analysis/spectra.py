@@ -94,7 +94,7 @@ def bias(tracers: Matter, matter: Matter, *, k_max: float = 0.1, mesh: int | Non
     `mesh` defaults to the matter's N per side. The first shell counts however low `k_max` is.
     """
     require_matter("tracers", tracers)
-    k_max, size = number("k_max", k_max, 0), mesh_size(matter, mesh, copies=0)
+    k_max, size = number("k_max", k_max, 0, "h/Mpc"), mesh_size(matter, mesh, copies=0)
     cross = cross_spectrum(matter, tracers, mesh=size if mesh else max(size // 2, 8))
     ratio = cross.correlation / np.sqrt(cross.ratio)
     large = cross.k <= max(k_max, cross.k[0])

@@ -14,25 +14,58 @@ from ..parallel.communicator import Communicator
 SAFETY = 1.5  # a step or a write may take this much longer than the last one
 SLOW_DISK = 1e8  # bytes a second, assumed until a write has been timed
 SLURM_MARGIN = 15.0  # seconds, for ending the job step and requeueing
+SLURM_LIMIT = "the SLURM time limit"
+GRACE = 300.0  # seconds
+
+
+class Deadlines:
+    """When the job must end. `request` names a signal if one came. `started` is a `time.time()`."""
+
+    def __init__(
+        self,
+        settings: Checkpoint,
+        comm: Communicator,
+        request: Callable[[], str | None],
+        started: float,
+    ) -> None:
+        self.request, self._told = request, math.inf
+        self._slurm = time.time() + comm.on_root(slurm_time_left) - SLURM_MARGIN
+        self._wished = started + 60 * (settings.max_minutes or math.inf)
+
+    def within(self, seconds: float) -> str | None:
+        """The name of one that comes so soon."""
+        limits = {"max_minutes": self._wished, SLURM_LIMIT: self._slurm}
+        return next((name for name, end in limits.items() if time.time() + seconds > end), None)
+
+    def overdue(self) -> str | None:
+        """A reason to give up waiting for other ranks, and with that any checkpoint to come.
+
+        Under SLURM the job has until its limit. Elsewhere nobody says how long it has, so it gets
+        a period of grace after max_minutes or a signal to end. SIGUSR1 sets no limit.
+        """
+        now, signal = time.time(), self.request()
+        if self._slurm < math.inf:
+            return SLURM_LIMIT if now > self._slurm else None
+        if signal and signal != "SIGUSR1":
+            self._told = min(self._told, now)
+        if now > min(self._told, self._wished) + GRACE:
+            return signal if self._told < self._wished else "max_minutes"
+        return None
 
 
 class Limits:
-    """Rank 0 keeps the time, so that all ranks decide alike. `started` is a `time.time()`."""
+    """Rank 0 keeps the time, so that all ranks decide alike."""
 
     def __init__(
         self,
         settings: Checkpoint,
         comm: Communicator,
         stop_file: Path,
-        request: Callable[[], str | None],
-        started: float,
+        deadlines: Deadlines,
         checkpoint_bytes: int,
     ) -> None:
         self._settings, self._comm = settings, comm
-        self._stop_file, self._request = stop_file, request
-        self._deadlines = {"max_minutes": started + 60 * (settings.max_minutes or math.inf)}
-        if comm.is_root:
-            self._deadlines["the SLURM time limit"] = time.time() + slurm_time_left() - SLURM_MARGIN
+        self._stop_file, self._deadlines = stop_file, deadlines
         self._last_checkpoint = time.time()
         self._write_seconds = checkpoint_bytes / min(SLOW_DISK * comm.size, 20 * SLOW_DISK)
 
@@ -43,22 +76,17 @@ class Limits:
         """After a step: whether to write a checkpoint, and the reason to stop if there is one."""
         settings, now = self._settings, time.time()
         due = bool(settings.every_steps) and step % settings.every_steps == 0
-        reason = self._request()
+        reason = self._deadlines.request()
         if self._comm.is_root:
             due |= 0 < 60 * settings.every_minutes <= now - self._last_checkpoint
             # An output costs about a step for its spectrum and a checkpoint for its snapshot.
             ahead = SAFETY * (step_seconds + self._write_seconds) * (2 if output_next else 1)
             ahead += self._write_seconds * due
-            near = (name for name, deadline in self._deadlines.items() if now + ahead > deadline)
-            reason = reason or ("the stop file" if self._stop_file.exists() else next(near, None))
+            near = self._deadlines.within(ahead)
+            reason = reason or ("the stop file" if self._stop_file.exists() else near)
         due, stopping = self._comm.max([int(due), int(reason is not None)])
         reason = next(filter(None, self._comm.allgather(reason))) if stopping else None
         return bool(due or stopping), reason
-
-    def overdue(self) -> str | None:
-        """A reason not to go on waiting for ranks that seem stuck."""
-        passed = (name for name, deadline in self._deadlines.items() if time.time() > deadline)
-        return self._request() or next(passed, None)
 
 
 def slurm_time_left() -> float:

@@ -20,7 +20,7 @@ import xxhash
 from ..backend import Array
 from ..errors import InputError
 from ..files.durable import publish
-from ..files.hdf5 import Dataset, lay_out, write_at, writing
+from ..files.hdf5 import Dataset, lay_out, open_hdf5, write_at, writing
 from ..parallel.communicator import Communicator
 from ..parallel.lattice import Lattice
 from ..parallel.slabs import length
@@ -167,7 +167,7 @@ def _reading(path: Path) -> Iterator[h5py.File]:
     if not path.is_file():
         raise Damaged(f"{path.name} is missing")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             yield file
     except InputError:
         raise

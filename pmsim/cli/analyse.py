@@ -22,6 +22,9 @@ def _command(function: Callable[..., None]) -> click.Command:
         _choice("--precision", ["single", "double"], "Of the mesh."),
         click.option("--omega-m", type=float, help="For a snapshot that does not state it."),
         click.option("--h", type=float, help="For a SWIFT file that does not state it."),
+        click.option(
+            "--types", help="Of a snapshot's particles, such as 1 or gas,dm [default: all]."
+        ),
         click.argument("path", metavar="SNAPSHOT"),
     ):
         function = decorate(function)
@@ -192,13 +195,14 @@ def _open(
     precision: str,
     makes: str = "table",
     min_mass: float | None = None,
+    types: str | None = None,
     **cosmology: float | None,
 ) -> list["Matter"]:
     """Open snapshots or halo files, and refuse work that could not be saved."""
     from ..files.arrays import kind_of
     from ..files.paths import expanded
-    from ..halos.catalogue import open_halos
-    from ..parallel.team import Team
+    from ..halos.catalogue import read_halos
+    from ..parallel.team import Team, warn
     from ..snapshots.snapshot import open_snapshot
 
     team = Team.for_analysis(None, device, precision)
@@ -206,12 +210,15 @@ def _open(
     kinds = team.comm.on_root(lambda: [kind_of(expanded(path, "the file")) for path in paths])
     if min_mass is not None and "halos" not in kinds:
         raise InputError("--min-mass is for a halo file, such as `pmsim halos` writes.")
+    if {*kinds} == {"halos"} and (unused := [*given, *["types"] * bool(types)]):
+        options = ", ".join(f"--{key.replace('_', '-')}" for key in unused)
+        warn(team.comm, f"these options are for snapshots, and have no effect: {options}")
     if output:
         team.comm.on_root(lambda: _check_output(output, makes))
     return [
-        open_halos(path, comm=team).above(min_mass or 0)
+        read_halos(path, team, distributed=True).above(min_mass or 0)
         if kind == "halos"
-        else open_snapshot(path, comm=team, cosmology=given)
+        else open_snapshot(path, comm=team, cosmology=given, types=types)
         for path, kind in zip(paths, kinds, strict=True)
     ]
 

@@ -8,6 +8,8 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from ..arguments import instance
+from ..arguments.units import unit_of
+from ..arguments.values import ROUNDING
 from ..errors import InputError
 from .messages import explain
 
@@ -17,10 +19,17 @@ BUILT_IN_SPECTRA = ("eisenstein-hu", "camb")
 
 def _plain(value: Any) -> Any:
     """A script's NumPy numbers, arrays and paths as TOML would give them, and 256.0 as 256."""
+    if (unit := unit_of(value)) is not None:
+        raise ValueError(f"has the unit {unit}. Give a bare number, in the unit that the key takes")
+    value = np.asarray(value) if isinstance(value, np.ndarray) and not np.ma.isMA(value) else value
     value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         return int(value)
     return str(value) if isinstance(value, Path) else value
+
+
+def _not_just_below_zero(value: Any) -> Any:
+    return 0.0 if isinstance(value, float) and -ROUNDING < value < 0 else value
 
 
 def as_word(value: Any) -> Any:
@@ -58,7 +67,7 @@ Flag = Annotated[bool, BeforeValidator(_plain)]
 Text = Annotated[str, Field(min_length=1, pattern="^[^\\x00]*$"), BeforeValidator(_plain)]
 Positive = Annotated[Number, Field(gt=0)]
 Count = Annotated[Whole, Field(ge=1)]
-Redshift = Annotated[Number, Field(ge=0, le=1e6)]
+Redshift = Annotated[Number, Field(ge=0, le=1e6), BeforeValidator(_not_just_below_zero)]
 Redshifts = Annotated[tuple[Redshift, ...], Field(max_length=MAX_STEPS), BeforeValidator(as_list)]
 Assignment = Annotated[Literal["ngp", "cic", "tsc", "pcs"], Word]
 Interlace = Annotated[Literal[1, 2, 4, 8], Word]

@@ -29,6 +29,14 @@ def normalised(spectrum: Spectrum, target_sigma8: float) -> Spectrum:
     return scaled(spectrum, (target_sigma8 / sigma8(spectrum)) ** 2)
 
 
+def with_neutrinos(cold: Spectrum, background: Background, m_nu: float) -> Spectrum:
+    """Of all matter, if three equal neutrinos follow the cold matter as 1/(1 + k/k_fs)²."""
+    if not m_nu:
+        return cold
+    share, free_streaming = background.omega_nu / background.omega_m, 0.82 * m_nu / 3  # h/Mpc
+    return lambda k: cold(k) * (1 - share + share / (1 + k / free_streaming) ** 2) ** 2
+
+
 def primordial(A_s: float, n_s: float, h: float) -> Spectrum:
     """The power of the curvature perturbation."""
     return lambda k: 2 * np.pi**2 * A_s / k**3 * (k * h / PIVOT) ** (n_s - 1)

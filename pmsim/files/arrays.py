@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..version import __version__
 from .durable import publish
-from .hdf5 import Dataset, lay_out, write_at, writing
+from .hdf5 import Dataset, lay_out, open_hdf5, write_at, writing
 
 VERSIONS = {"halos": 1, "grid": 1, "state": 1, "lightcone": 1}
 
@@ -64,7 +64,7 @@ def save_whole(comm: Communicator, path: Path, write: Callable[[Path], None]) ->
 def kind_of(path: Path) -> str | None:
     """Which of pmsim's own files this is, if any."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             return str(file.attrs["kind"]) if "pmsim_version" in file.attrs else None
     except (OSError, KeyError):
         return None
@@ -77,7 +77,7 @@ def reading(path: Path, kind: str) -> Iterator[h5py.File]:
     if kind_of(path) != kind:
         raise InputError(f"{path} is not a whole {kind} file of pmsim's. Check the path.")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             if file.attrs["format_version"] > VERSIONS[kind]:
                 raise InputError(f"{path} was written by a newer pmsim. Upgrade pmsim.")
             yield file

@@ -112,3 +112,21 @@ def require_filters(dataset: h5py.Dataset) -> None:
                 f"({name.decode(errors='replace')[:40]}). Install hdf5plugin, or set "
                 "HDF5_PLUGIN_PATH."
             )
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    """For reading, without a lock. If this process has the file open already, its locks hold."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "already open for write" in str(error):
+            raise InputError(
+                f"{path} is open for writing in another program, or was left so. Close it there, "
+                "or clear that mark with `h5clear -s`."
+            ) from None
+        if "locking" not in str(error):
+            raise
+    for locking in (None, True, "best-effort"):
+        with suppress(OSError):
+            return h5py.File(path, "r", locking=locking)
+    raise InputError(f"{path} is open elsewhere in this program. Close it there.")

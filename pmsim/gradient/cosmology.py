@@ -1,6 +1,6 @@
 """The cosmology enters a run only through a few numbers. This chains their gradients to it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ..findings import Findings
 from ..parallel.communicator import Communicator
 from ..plan.plan import Plan
 from ..plan.times import output_times, step_times
-from ..spectra.linear import linear_theory
+from ..spectra.linear import Source, linear_theory
 from ..stepping.schedule import plan_steps
 
 PARAMETERS = ("omega_m", "omega_b", "h", "n_s", "w0", "wa")
@@ -25,24 +25,25 @@ class Cotangents(NamedTuple):
     amplitudes: np.ndarray  # by the logarithm of the amplitude of the modes of each |n|²
 
 
-def cosmology_gradient(plan: Plan, cotangents: Cotangents, spectrum: Any) -> dict[str, float]:
+def cosmology_gradient(plan: Plan, cotangents: Cotangents) -> dict[str, float]:
     """By central differences of those numbers. The amplitude stays as it was given."""
     config, cosmology, gradient = plan.config, plan.config.cosmology, {}
-    is_camb = config.initial.spectrum == "camb" and spectrum is None
+    table = plan.start.linear.source  # as it was read, whatever has become of it since
+    is_camb = config.initial.spectrum == "camb" and table is None
     step = CAMB_DIFFERENCE_STEP if is_camb else DIFFERENCE_STEP
     for name in PARAMETERS:
         value = getattr(cosmology, name)
         ends = value if name == "omega_b" and value < step else value - step, value + step
         # An amendment is not checked, so it may cross a limit.
         configs = (config.amended({f"cosmology.{name}": end}, Origin.USER) for end in ends)
-        below, above = (_linearised_loss(each, cotangents, spectrum) for each in configs)
+        below, above = (_linearised_loss(each, cotangents, table) for each in configs)
         gradient[name] = float(np.sum(above - below) / (ends[1] - ends[0]))
     d_amplitude = float(cotangents.amplitudes.sum())
     gradient["sigma8"] = d_amplitude / plan.start.linear.sigma8
     return gradient | ({"A_s": d_amplitude / (2 * cosmology.A_s)} if cosmology.A_s else {})
 
 
-def _linearised_loss(config: Resolved, cotangents: Cotangents, spectrum: Any) -> np.ndarray:
+def _linearised_loss(config: Resolved, cotangents: Cotangents, table: Source | None) -> np.ndarray:
     """Its terms: each number for this configuration, times its cotangent."""
     background, time = config.cosmology.background, config.time
     ends = step_times(config, background, 0.0, output_times(config, 0.0))
@@ -53,7 +54,7 @@ def _linearised_loss(config: Resolved, cotangents: Cotangents, spectrum: Any) ->
         [cotangents.hubble_flow * 100 * ends[-1] * background.hubble(ends[-1])],
     ]
     if (used := cotangents.amplitudes != 0).any():
-        linear = linear_theory(config, Communicator(), Findings(), spectrum)
+        linear = linear_theory(config, Communicator(), Findings(), table)
         k = 2 * np.pi / config.box.size * np.sqrt(np.flatnonzero(used))
         terms.append(cotangents.amplitudes[used] * np.log(linear.spectrum(k)) / 2)
     return np.concatenate(terms)

@@ -19,7 +19,7 @@ from ..parallel.fourier import fourier
 from ..parallel.lattice import Lattice
 from ..parallel.mesh import Mesh
 from ..parallel.sizes import Memory
-from ..particles.state import GATHER_LIMIT, State
+from ..particles.state import GATHER_LIMIT, State, from_sites
 from ..plan.memory import check_memory, peak_memory, sizes_of
 from ..plan.plan import STARTS, Plan
 from ..simulation import plan_in_memory
@@ -88,8 +88,8 @@ def vjp(
         lattice, final = tape.final.lattice, tape.final
         with team.comm.together():
             hubble_flow, unit = number("hubble_flow", hubble_flow), final.growth.velocity_unit
-            d_psi = final.field_from("displacements", displacements)
-            d_pi = final.field_from("velocities", velocities, 1 / unit)
+            d_psi = _cotangent(final, "displacements", displacements, 1.0)
+            d_pi = _cotangent(final, "velocities", velocities, unit)
         d_unit = float(team.comm.sum(team.backend.dot(d_pi, final.pi))) / unit
         d_steps = _adjoint_of_steps(forces, tape, d_psi, d_pi)
         del d_psi
@@ -103,7 +103,7 @@ def vjp(
         ):
             whole = np.transpose(whole)
         cotangents = Cotangents(d_steps, d_unit, hubble_flow, d_amplitudes)
-        chain = partial(cosmology_gradient, plan, cotangents, spectrum)
+        chain = partial(cosmology_gradient, plan, cotangents)
         return Gradient("density" if start.density else "noise", local, whole, chain)
 
     return tape.final, pullback
@@ -115,6 +115,13 @@ def gradient_memory(plan: Plan, ranks: int, threads: int = 1, is_whole: bool = T
     memory = peak_memory(plan.config, sizes, [f.memory(sizes) for f in plan.forces.values()])
     memory += sizes.on_device(3 * sizes.field * (fields_kept(len(plan.steps)) + WORK_FIELDS))
     return memory + Memory(sizes.side**3 * sizes.real * is_whole)
+
+
+def _cotangent(state: State, name: str, given: Any, factor: float) -> Array:
+    """What is masked, or not given, has no part in the loss."""
+    if given is None:
+        return state.lattice.zeros()
+    return from_sites(state.team, state.local_array(name, given, "1").take(masked_as=0) * factor)
 
 
 def _mesh_forces(plan: Plan) -> dict[str, MeshForce]:

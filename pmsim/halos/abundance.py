@@ -25,19 +25,23 @@ def mass_function(halos: Halos, *, edges: ArrayLike | None = None) -> MassFuncti
     By default there are five bins a decade, whose edges lie half-way between whole particles.
     """
     instance("halos", halos, Halos, "what find_halos or open_halos gives")
-    masses = halos.masses_of_all_ranks()
-    edges = _default_edges(halos, masses) if edges is None else real_array("edges", edges, (-1,))
+    h = halos.cosmology.known.get("h")
+    edges = (
+        _default_edges(halos) if edges is None else real_array("edges", edges, (-1,), "Msun/h", h)
+    )
     if not len(edges) or edges[0] <= 0 or (np.diff(edges) <= 0).any():
         raise InputError("edges must be positive masses in rising order.")
-    counts = np.diff(np.searchsorted(masses[::-1], edges))
+    counts = halos.team.comm.sum(np.diff(np.searchsorted(np.sort(halos.mass[halos.share]), edges)))
     density = counts / np.diff(np.log(edges)) / halos.box_size**3
     return MassFunction(np.sqrt(edges[1:]) * np.sqrt(edges[:-1]), density, counts, edges)
 
 
-def _default_edges(halos: Halos, masses: np.ndarray) -> np.ndarray:
-    if not len(masses):
+def _default_edges(halos: Halos) -> np.ndarray:
+    if not halos.count:
         return np.ones(1)
-    particle = halos.team.comm.max((halos.mass[:1] / halos.members[:1]).sum())
-    decades = np.arange(BINS_A_DECADE * np.log10(masses[0] / masses[-1]) + 2) / BINS_A_DECADE
-    members = np.unique(np.rint(masses[-1] / particle * 10**decades)) - 0.5
-    return particle * members[: np.searchsorted(members, masses[0] / particle) + 1]
+    masses, particles = halos.mass, halos.mass[:1] / halos.members[:1]
+    mine = [masses.max(initial=0), -masses.min(initial=np.inf), particles.sum()]
+    most, least, particle = abs(halos.team.comm.max(mine))
+    decades = np.arange(BINS_A_DECADE * np.log10(most / least) + 2) / BINS_A_DECADE
+    members = np.unique(np.rint(least / particle * 10**decades)) - 0.5
+    return particle * members[: np.searchsorted(members, most / particle) + 1]

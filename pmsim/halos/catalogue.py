@@ -54,24 +54,23 @@ class Halos(Catalogue):
             columns["first_id"],
         )
         self.member_ids = columns.get("member_ids")
-        super().__init__(
-            self.position,
-            box_size,
-            velocities=None if team.comm.any(np.isnan(self.velocity).any()) else self.velocity,
-            redshift=redshift,
-            cosmology=cosmology,
-            distributed=distributed,
-            comm=team,
-        )
+        self._team, self._box_size, self._redshift = team, float(box_size), float(redshift)
+        self._cosmology, mine = cosmology, self.share
+        fields = {"positions": self.position[mine]}
+        if not team.comm.any(np.isnan(self.velocity).any()):
+            fields["velocities"] = self.velocity[mine]
+        self._hold(fields, sum(team.comm.allgather(len(fields["positions"]))[: team.comm.rank]))
 
     def __len__(self) -> int:
         return self.count
 
     def above(self, mass: float) -> Halos:
         """Those of at least `mass` Msun/h."""
-        count = int((self.mass >= number("mass", mass, 0)).sum())
+        least = number("mass", mass, 0, "Msun/h", self.cosmology.known.get("h"))
+        count = int((self.mass >= least).sum())
         ends = dict.fromkeys(self._columns, count) | {"member_ids": self.members[:count].sum()}
-        return self._with({name: column[: ends[name]] for name, column in self._columns.items()})
+        columns = {name: column[: ends[name]].copy() for name, column in self._columns.items()}
+        return self._with(columns, self._distributed)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a halo file, as a run does."""
@@ -88,31 +87,40 @@ class Halos(Catalogue):
     def whole(self) -> Halos:
         """The ranks' shares joined, on every rank (internal)."""
         join = self.team.comm.concatenate
-        return self._with({name: join(column) for name, column in self._columns.items()})
+        return self._with({name: join(column) for name, column in self._columns.items()}, False)
 
-    def masses_of_all_ranks(self) -> np.ndarray:
-        """Internal."""
-        return self.team.comm.concatenate(self.mass) if self._distributed else self.mass
+    @property
+    def share(self) -> slice:
+        """The rows of the arrays that this rank counts in a statistic (internal)."""
+        return slice(None) if self._distributed else self.team.slabs(len(self.mass)).local
 
-    def _with(self, columns: dict[str, np.ndarray]) -> Halos:
+    def _with(self, columns: dict[str, np.ndarray], distributed: bool) -> Halos:
         place = self.team, self.box_size, self.redshift, self.cosmology
-        return Halos(columns, *place, self._settings)
+        return Halos(columns, *place, self._settings, distributed)
 
 
 def open_halos(
     path: str | PathLike[str], *, comm: Any = None, device: str = "cpu", precision: str = "single"
 ) -> Halos:
     """The halos in a file of pmsim's. Every rank gets them all."""
-    team, source = Team.for_analysis(comm, device, precision), expanded(path, "the halo file")
+    return read_halos(path, Team.for_analysis(comm, device, precision), distributed=False)
+
+
+def read_halos(path: str | PathLike[str], team: Team, distributed: bool) -> Halos:
+    """If `distributed`, each rank reads only its share, and no IDs of members."""
+    source = expanded(path, "the halo file")
     with team.comm.together(), reading(source, "halos") as file:
         if missing := UNITS.keys() - {*file, "member_ids"}:
             raise InputError(f"{source} lacks {', '.join(sorted(missing))}. Restore it.")
-        columns, header = (
-            {name: file[name][...] for name in UNITS if name in file},
-            dict(file.attrs),
-        )
+        rows = team.slabs(len(file["mass"])).local if distributed else slice(None)
+        names = [
+            name for name in UNITS if name in file and not (distributed and name == "member_ids")
+        ]
+        columns, header = {name: file[name][rows] for name in names}, dict(file.attrs)
         cosmology = Cosmology.stating(header)
     settings = HaloFinder(
         linking_length=header["linking_length"], min_members=header["min_members"]
     )
-    return Halos(columns, team, header["box_size"], header["redshift"], cosmology, settings)
+    return Halos(
+        columns, team, header["box_size"], header["redshift"], cosmology, settings, distributed
+    )

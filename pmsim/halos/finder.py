@@ -30,7 +30,10 @@ def share_of_halos(matter: Matter, settings: HaloFinder) -> Halos:
     """The halos, of which each rank gets some consecutive ones."""
     require_matter("matter", matter)
     if matter.is_weighted:
-        raise InputError(f"friends of friends needs equal masses, but {matter} has unequal ones.")
+        raise InputError(
+            f"friends of friends needs equal masses, but {matter} has unequal ones. Of a snapshot, "
+            "take the dark matter alone: --types 1, or types=1 in open_snapshot."
+        )
     mass, team = matter.particle_mass, matter.team
     with team.timed("halos"):
         team.release()

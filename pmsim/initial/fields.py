@@ -3,23 +3,20 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
 import numpy as np
 import xxhash
 
+from ..arguments import UserArray
 from ..errors import InputError
-from ..files.hdf5 import require_filters
+from ..files.foreign import refuse_foreign
+from ..files.hdf5 import open_hdf5, require_filters
 from ..parallel.communicator import Communicator
 from ..parallel.slabs import Slabs
 
 READ_BYTES = 1 << 24
-
-
-class Survey(NamedTuple):
-    rms: float  # about the mean
-    digest: str  # of the values, whatever their file's layout
 
 
 def split_path(source: str) -> tuple[Path, str]:
@@ -30,55 +27,80 @@ def split_path(source: str) -> tuple[Path, str]:
 
 
 class Field:
-    """`source` is an array, a path, or path:dataset for an HDF5 file that holds several."""
+    """This rank's planes of an array, a path, or path:dataset for an HDF5 file that holds several.
 
-    def __init__(self, key: str, source: str | np.ndarray, side: int, order: str = "c") -> None:
+    An array's are copied. A file's are read when they are needed, and must not have changed.
+    """
+
+    def __init__(
+        self, comm: Communicator, key: str, source: Any, side: int, order: str = "c"
+    ) -> None:
         self._name = f"{key} ({source})" if isinstance(source, str) else key
-        self._source, self._side, self._reversed = source, side, order == "fortran"
+        self._side, self._reversed, self._source = side, order == "fortran", source
+        self._slabs, self._digests, facts = (
+            Slabs(side, comm.size, comm.rank),
+            dict[int, bytes](),
+            [],
+        )
+        with comm.together():
+            if not isinstance(source, str):
+                given = UserArray(key, source)
+                self._require_cube(given.values)
+                self._source = given.take(self._part(self._slabs.local))
+            for batch in self._slabs.batches(max(READ_BYTES // (8 * side**2), 1)):
+                planes = slice(self._slabs.start + batch.start, self._slabs.start + batch.stop)
+                facts += [(plane.mean(), plane.var()) for plane in self(planes)]
+        means, variances = comm.concatenate(np.array(facts).reshape(-1, 2)).T
+        self.rms = float(np.sqrt(np.mean(variances) + np.var(means)))  # about the mean
+        # Of the values, whatever their file's layout.
+        self.digest = xxhash.xxh3_64_hexdigest(
+            b"".join(comm.allgather(b"".join(self._digests.values())))
+        )
 
     def __call__(self, planes: slice) -> np.ndarray:
-        """Some x-planes, as float64."""
-        with self._open() as array:
-            if array.shape != (self._side,) * 3:
-                raise InputError(
-                    f"{self._name} has the shape {array.shape}, but box.particles asks for "
-                    f"{(self._side,) * 3}. Change one of them."
-                )
-            if array.dtype.kind not in "fiu":
-                raise InputError(f"{self._name} holds {array.dtype}. Save it as real numbers.")
-            values = array[:, :, planes].T if self._reversed else array[planes]
-            return np.array(values, np.float64, order="C")
+        """Some of this rank's x-planes, counted from the box's first, as float64."""
+        if isinstance(self._source, str):
+            with self._open() as array:
+                self._require_cube(array)
+                values = np.array(array[self._part(planes)])
+        else:
+            start = self._slabs.start
+            values = self._source[self._part(slice(planes.start - start, planes.stop - start))]
+        values = np.array(values.T if self._reversed else values, np.float64, order="C")
+        for x, plane in enumerate(values, planes.start):
+            self._check(plane, x)
+        return values
 
-    def survey(self, comm: Communicator) -> Survey:
-        """Check every value. Each rank reads its own slab."""
-        slabs, facts = Slabs(self._side, comm.size, comm.rank), []
-        with comm.together():
-            for batch in slabs.batches(max(READ_BYTES // (8 * self._side**2), 1)):
-                start = slabs.start + batch.start
-                for x, plane in enumerate(self(slice(start, slabs.start + batch.stop)), start):
-                    self._check_finite(plane, x)
-                    facts.append((plane.mean(), plane.var(), xxhash.xxh3_64_digest(plane.data)))
-        means, variances, digests = zip(*sum(comm.allgather(facts), []), strict=True)  # noqa: RUF017
-        rms = float(np.sqrt(np.mean(variances) + np.var(means)))
-        return Survey(rms, xxhash.xxh3_64_hexdigest(b"".join(digests)))
+    def _part(self, planes: slice) -> tuple[slice, ...]:
+        return (slice(None), slice(None), planes) if self._reversed else (planes,)
 
-    def _check_finite(self, plane: np.ndarray, x: int) -> None:
-        for y, z in np.argwhere(~(abs(plane) < 1e30))[:1]:
+    def _require_cube(self, array: Any) -> None:
+        if array.shape != (self._side,) * 3:
+            raise InputError(
+                f"{self._name} has the shape {array.shape}, but box.particles asks for "
+                f"{(self._side,) * 3}. Change one of them."
+            )
+        if array.dtype.kind not in "fiu":
+            raise InputError(f"{self._name} holds {array.dtype}. Save it as real numbers.")
+
+    def _check(self, plane: np.ndarray, x: int) -> None:
+        digest = xxhash.xxh3_64_digest(plane.data)
+        for y, z in np.argwhere(~(abs(plane) < 1e30))[:1] if x not in self._digests else ():
             raise InputError(
                 f"{self._name} holds {plane[y, z]} at [{x}, {y}, {z}]. Every value must be finite."
             )
+        if self._digests.setdefault(x, digest) != digest:
+            raise InputError(f"{self._name} has changed since the run was set up. Set it up anew.")
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
-        if not isinstance(self._source, str):
-            yield self._source
-            return
         path, dataset = split_path(self._source)
         try:
             if h5py.is_hdf5(path):
-                with h5py.File(path, "r", locking=False) as file:
+                with open_hdf5(path) as file:
                     yield self._dataset(file, dataset)
             else:
+                refuse_foreign(path, "Read it, as scipy.io.FortranFile can, and save it as .npy")
                 yield np.lib.format.open_memmap(path, mode="r")
         except InputError:
             raise

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import instance, real_array
+from ..arguments import instance
 from ..backend import Array
 from ..config.schema import Resolved
 from ..config.tables import Cosmology
@@ -59,13 +59,17 @@ class BigBang(Start):
     def _read(self, kind: str, array: Any, comm: Communicator) -> tuple[Field, float]:
         initial, key = self.config.initial, f"initial.{kind}"
         self.keys |= {key if array is None else kind, "initial.field_order"}
-        source = str(expanded(getattr(initial, kind), key)) if array is None else _cube(kind, array)
-        field = Field(key, source, self.config.box.particles, initial.field_order)
-        if isinstance(source, str):
+        if array is None:
+            array = source = str(expanded(getattr(initial, kind), key))
             require_same_files(comm, [comm.on_root(lambda: split_path(source)[0])])
-        rms, self.findings.digests[key] = field.survey(comm)
-        self.findings.notes.append(f"{key}: rms = {rms:.4g}")
-        return field, rms
+        else:
+            instance(
+                kind, array, object if hasattr(array, "__array__") else list, "an (N, N, N) array"
+            )
+        field = Field(comm, key, array, self.config.box.particles, initial.field_order)
+        self.findings.digests[key] = field.digest
+        self.findings.notes.append(f"{key}: rms = {field.rms:.4g}")
+        return field, field.rms
 
     @classmethod
     def memory(cls, config: Resolved, sizes: Sizes) -> Memory:
@@ -95,7 +99,9 @@ class BigBang(Start):
         if self.noise:
             return linear.given_modes(lattice, self.noise)
         if initial.generator == "ngenic":
-            return linear.drawn_modes(lattice, NGenIcNoise(backend, initial.seed, lattice.side))
+            return linear.drawn_modes(
+                lattice, NGenIcNoise(lattice.team, initial.seed, lattice.side)
+            )
         return linear.drawn_modes(lattice, WhiteNoise(backend, initial.seed))
 
     def amplitudes(self, spectrum: Spectrum) -> np.ndarray:
@@ -134,8 +140,3 @@ class FromLPT(BigBang):
 
     def state(self, lattice: Lattice, cosmology: Cosmology) -> State:
         return self.lpt(lattice, cosmology, self.config.initial.lpt_order, self.a)
-
-
-def _cube(kind: str, array: Any) -> np.ndarray:
-    instance(kind, array, object if hasattr(array, "__array__") else list, "an (N, N, N) array")
-    return real_array(kind, array) if isinstance(array, list) else np.asarray(array)

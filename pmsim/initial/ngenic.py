@@ -2,25 +2,32 @@
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ..backend import Array
+from ..parallel.team import Team
 
 
 class NGenIcNoise:
     """Each column of modes along z has a random stream of its own, seeded from a table."""
 
-    def __init__(self, backend: Backend, seed: int, side: int) -> None:
+    def __init__(self, team: Team, seed: int, side: int) -> None:
         from ..backend.cpu.ranlux import uniforms
 
-        self._backend, self._uniforms = backend, uniforms
+        self._backend, self._host, self._uniforms = team.backend, team.on_host().backend, uniforms
         self._table = (0x7FFFFFFF * uniforms(np.array(seed), side**2)).astype(np.int32)
 
     def __call__(self, nx: Array, ny: Array, nz: Array) -> Array:
         """As `WhiteNoise`, for whole columns: nz must count from 0. It is drawn on the host."""
         x, y = np.broadcast_arrays(*(self._backend.to_host(n)[..., 0] for n in (nx, ny)))
-        modes = self._columns(x, y, len(nz))
+        if self._host is self._backend:  # then this is one of its threads already
+            return self._planes(x, y, len(nz))
+        parts = self._host.for_parts(lambda part: self._planes(x[part], y[part], len(nz)), len(x))
+        return self._backend.from_host(np.concatenate(parts), np.complex128)
+
+    def _planes(self, x: np.ndarray, y: np.ndarray, count: int) -> np.ndarray:
+        modes = self._columns(x, y, count)
         mirrored = (x < 0) | ((x == 0) & (y < 0))  # in the plane nz = 0, these are conjugates
         modes[mirrored, 0] = self._columns(-x[mirrored], -y[mirrored], 1)[:, 0].conj()
-        return self._backend.from_host(modes, np.complex128)
+        return modes
 
     def _columns(self, nx: np.ndarray, ny: np.ndarray, count: int) -> np.ndarray:
         """The table grows in square rings, so a finer lattice keeps a coarser one's modes."""

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from ..checkpoints.limits import Limits
+from ..checkpoints.limits import Deadlines, Limits
 from ..config.schema import Config, require_config
 from ..errors import InputError, RunError
 from ..files.paths import expanded
@@ -60,7 +60,8 @@ def run_job(
     require_config(config)
     with logbook() as book:
         team = Team.start(comm, **config.compute.model_dump())
-        _watch(team, config, request)
+        deadlines = Deadlines(config.checkpoint, team.comm, request, started)
+        _watch(team, config, deadlines.overdue)
         plan = plan_on(team, config, arguments := Arguments(spectrum=spectrum))
         outputs, warnings = review(plan, arguments)
         check_memory(team, outputs.memory(team.comm.size, team.backend.threads))
@@ -78,7 +79,7 @@ def run_job(
                 book.write_to(directory.path / LOG)
             on_start(work.loop)
             try:
-                return _Job(work, directory, started, request).run()
+                return _Job(work, directory, started, deadlines).run()
             except (InputError, RunError) as error:
                 book.handle(logging.makeLogRecord({"msg": f"error: {error}", "levelno": 0}))
                 raise
@@ -91,13 +92,13 @@ def review(plan: Plan, arguments: Arguments) -> tuple[Outputs, list[str]]:
     return outputs, warnings + outputs.findings.warnings + unused
 
 
-def _watch(team: Team, config: Config, request: Callable[[], str | None]) -> None:
+def _watch(team: Team, config: Config, overdue: Callable[[], str | None]) -> None:
     minutes = config.checkpoint.stall_minutes
     team.comm.watchdog = Watchdog(
         team.comm.rank,
         minutes and 60 * minutes,
         lambda: team.timed.current,
-        request,
+        overdue,
         team.node.rank < 2,
     )
 
@@ -108,16 +109,13 @@ class _Job:
         work: Work,
         directory: RunDirectory,
         started: float,
-        request: Callable[[], str | None],
+        deadlines: Deadlines,
     ) -> None:
         self.work, self.loop, self.directory, self.started = work, work.loop, directory, started
         self.team, self.plan, config = work.loop.team, work.loop.plan, work.loop.plan.config
         self.stop_file = directory.path / STOP_FILE
         size = 6 * config.box.particles**3 * self.team.backend.real.itemsize
-        self.limits = Limits(
-            config.checkpoint, self.team.comm, self.stop_file, request, started, size
-        )
-        _watch(self.team, config, self.limits.overdue)
+        self.limits = Limits(config.checkpoint, self.team.comm, self.stop_file, deadlines, size)
         self.steps: list[dict[str, Any]] = []
 
     def run(self) -> bool:

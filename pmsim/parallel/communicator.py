@@ -127,6 +127,9 @@ class Communicator:
         parts = np.split(whole, ends[:-1])
         parts[self.rank][...] = rows
         others = [rank for rank in range(self.size) if rank != self.rank]
+        parts = [
+            part.reshape(-1).view(np.uint8) for part in parts
+        ]  # MPI lacks some of NumPy's types
         requests = [self.receive(parts[rank], rank) for rank in others]
         self.wait(requests + [self.send(parts[self.rank], rank) for rank in others])
         return whole

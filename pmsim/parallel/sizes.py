@@ -75,10 +75,8 @@ class Sizes:
         row, limit = size * (size + 2) * self.real, self.batches.block_bytes
         blocks = LONG_ROUND[self.device] if long_rounds and self.ranks > 1 else 1
         block = row * rows_per_round(self._planes(size), row, blocks * limit)
-        if self.device == "gpu":  # cuFFT's cached plans have work areas, one of them for the whole
-            return (
-                3 * block + 10 * min(limit, self.mesh(size)) + self.mesh(size) * (self.ranks == 1)
-            )
+        if self.device == "gpu":  # CuPy copies each batch, and its cached plans have work areas
+            return 3 * block + 10 * min(limit, self.mesh(size))
         return 3 * block
 
     @property

@@ -11,7 +11,7 @@ from ..errors import Stalled
 
 WARN_SECONDS = 30.0  # each limit is at least this, and some multiple of the longest wait so far
 END_SECONDS = 3600.0
-ASKED_SECONDS = 10.0  # once the job has been told to stop
+ASKED_SECONDS = 10.0  # once the job's time is up
 SLOW_DISK = 6  # times as long while files are being written or read
 LONGEST_TICK = 1.0  # a longer gap means that this process itself was suspended
 
@@ -23,7 +23,7 @@ class Watchdog:
     rank: int
     deadline: float | None  # in seconds, if the user set one
     section: Callable[[], str]  # of the timers: what this rank is doing
-    request: Callable[[], str | None]  # a reason to stop, if there is one
+    overdue: Callable[[], str | None]  # names the limit once the job's time is up
     speaks: bool = True  # a few ranks on each host are enough
     longest: float = 0.0  # of the waits that ended
     stall: Stalled | None = None
@@ -57,8 +57,8 @@ class Watchdog:
         patience = SLOW_DISK if self.section() == "io" else 1
         if waited > (self.deadline or patience * max(END_SECONDS, 20 * self.longest)):
             return "checkpoint.stall_minutes"
-        is_stuck = waited > patience * max(ASKED_SECONDS, 3 * self.longest)
-        return self.request() if is_stuck else None
+        overdue = self.overdue()  # at every poll, as a period of grace runs from the first
+        return overdue if waited > patience * max(ASKED_SECONDS, 3 * self.longest) else None
 
     def _describe(self, waited: float, others: str) -> str:
         where = f" in {self.section()}" * bool(self.section())

@@ -1,5 +1,6 @@
 """A user's own points, such as galaxies, for any statistic."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,12 +8,12 @@ import numpy as np
 import xxhash
 from numpy.typing import ArrayLike
 
-from ..arguments import number, real_array
+from ..arguments import UserArray, number, real_array
+from ..arguments.units import unit_of
 from ..config.tables import Cosmology
 from ..errors import InputError
-from ..parallel.slabs import Slabs
-from ..parallel.team import Team
-from .matter import Matter, wrap
+from ..parallel.team import Team, warn
+from .matter import Matter, range_warnings, wrap
 
 CHUNK = 1 << 20  # points at a time
 
@@ -22,7 +23,8 @@ class Catalogue(Matter):
 
     `velocities` (n, 3) are peculiar, in km/s, and need a `redshift`. Above z = 0, redshift space
     also needs a `cosmology`: config.cosmology, or a dict of its keys. Under MPI every rank gives
-    the whole catalogue, or with `distributed=True` each gives its own part.
+    the whole catalogue, or with `distributed=True` each gives its own part. Each rank copies its
+    share, without the rows that are masked in any array or whose weight is False.
     """
 
     def __init__(
@@ -39,16 +41,43 @@ class Catalogue(Matter):
         device: str = "cpu",
         precision: str = "single",
     ) -> None:
-        self._team = Team.for_analysis(comm, device, precision)
-        with self._team.comm.together():
-            self._box_size = number("box_size", box_size, 1e-6)
+        self._team = team = Team.for_analysis(comm, device, precision)
+        with team.comm.together():
             if velocities is not None and redshift is None:
                 raise InputError("a catalogue with velocities needs its redshift.")
-            self._redshift = number("redshift", redshift or 0, 0)
+            self._redshift = number("redshift", 0 if redshift is None else redshift, 0)
             self._cosmology = None if cosmology is None else Cosmology.given(cosmology)
-            self._fields = _checked_fields(positions, velocities, weights)
-        self.is_weighted, self.has_velocities = weights is not None, velocities is not None
-        self._share_out(distributed)
+            # Beside a bare box_size, lengths without h may well be meant to have it.
+            h = (
+                self._cosmology.known.get("h")
+                if self._cosmology and unit_of(box_size) is not None
+                else None
+            )
+            self._box_size, scales = _edge(box_size, h), (h, 1 / (1 + self._redshift))
+            given = {"positions": UserArray("positions", positions, (-1, 3), "Mpc/h", *scales)}
+            count = len(given["positions"].values)
+            if velocities is not None:
+                given["velocities"] = UserArray(
+                    "velocities", velocities, (count, 3), "km/s", *scales
+                )
+            if weights is not None:
+                given["weights"] = UserArray("weights", weights, (count,), unit=None)
+        first, rows = self._share(given["positions"].values, distributed)
+        with team.comm.together():
+            fields = _kept_rows(given, rows)
+        self._hold(fields, first)
+        self._normalise_weights()
+        self._warn_of_range()
+
+    def _hold(self, fields: dict[str, np.ndarray], rows_before: int) -> None:
+        """This rank's share. A point's ID is the number of its row among all ranks', from 1."""
+        self._fields, self._first_id = fields, rows_before + 1
+        counts = self._team.comm.allgather(len(fields["positions"]))
+        self._count, self._most, self.has_velocities = (
+            sum(counts),
+            max(counts),
+            "velocities" in fields,
+        )
 
     @property
     def team(self) -> Team:
@@ -76,39 +105,73 @@ class Catalogue(Matter):
         if "velocities" in fields and not self.has_velocities:
             raise InputError("this needs velocities. Pass them to the Catalogue.")
         for start in range(0, max(self._most, 1), CHUNK):
-            rows = self._mine[start : start + CHUNK]
-            yield [self._read(name, slice(rows.start, rows.stop)) for name in fields]
+            yield [self._read(name, slice(start, start + CHUNK)) for name in fields]
 
-    def _read(self, name: str, rows: slice) -> np.ndarray:
+    def _read(self, name: str, part: slice) -> np.ndarray:
+        fields, rows = self._fields, range(len(self._fields["positions"]))[part]
         if name == "ids":
-            return self._first_id + np.arange(rows.start, rows.stop)
-        values = self._fields[name][rows].astype(float)
+            return self._first_id + (
+                fields["rows"][part] if "rows" in fields else np.arange(rows.start, rows.stop)
+            )
+        values = fields[name][part].astype(float) if name in fields else np.ones(len(rows))
         return wrap(values, self.box_size) if name == "positions" else values
 
-    def _share_out(self, distributed: bool) -> None:
-        comm, positions = self._team.comm, self._fields["positions"]
-        digest = xxhash.xxh3_64_intdigest(positions[:: len(positions) // 1000 + 1].tobytes())
-        counts, digests = zip(*comm.allgather((len(positions), digest)), strict=True)
-        if distributed:
-            self._count, self._most, self._mine = sum(counts), max(counts), range(len(positions))
-            self._first_id = 1 + sum(counts[: comm.rank])
-            return
-        if len({*counts}) > 1 or len({*digests}) > 1:
-            raise InputError(
-                "the ranks gave different catalogues. Give the whole one on every rank, or pass "
-                "distributed=True if each has a part."
+    def _share(self, positions: np.ndarray, distributed: bool) -> tuple[int, slice]:
+        """How many rows come before this rank's, and which of the given ones those are."""
+        comm, sample = self._team.comm, positions[:: len(positions) // 1000 + 1]
+        views = comm.allgather((len(positions), xxhash.xxh3_64_intdigest(sample.tobytes())))
+        if not distributed:
+            if len({*views}) > 1:
+                raise InputError(
+                    "the ranks gave different catalogues. Give the whole one on every rank, or "
+                    "pass distributed=True if each has a part."
+                )
+            return (share := self._team.slabs(len(positions))).start, share.local
+        if len({*(filled := [view for view in views if view[0]])}) < len(filled):
+            warn(
+                comm,
+                "several ranks gave the same points with distributed=True, so each counts several "
+                "times. Give each rank its own part, or leave that argument out",
             )
-        share = Slabs(len(positions), comm.size, comm.rank)
-        self._count, self._most, self._first_id = share.size, share.thickest, 1
-        self._mine = range(share.size)[share.local]
+        return sum(count for count, _ in views[: comm.rank]), slice(0, len(positions))
+
+    def _normalise_weights(self) -> None:
+        """Their scale cancels, but in grams it would overflow. Equal ones are as good as none."""
+        if "weights" in self._fields:
+            weights = self._fields.pop("weights").astype(float)
+            extremes = [weights.max(initial=-np.inf), -weights.min(initial=np.inf)]
+            high, minus_low = self._team.comm.max(extremes)
+            if self._count and not high == -minus_low > 0:
+                self.is_weighted = True
+                self._fields["weights"] = np.ldexp(weights, -math.frexp(max(high, minus_low))[1])
+
+    def _warn_of_range(self) -> None:
+        comm, x = self._team.comm, self._fields["positions"]
+        sample = x[:: len(x) // CHUNK + 1].astype(float)
+        high, low = (s * comm.max((s * sample).max(axis=0, initial=-np.inf)) for s in (1, -1))
+        if count := comm.sum(len(sample)):
+            mean, square = comm.sum([sample.sum(axis=0), (sample**2).sum(axis=0)]) / count
+            rms = np.sqrt(abs(square - mean**2))
+            for warning in range_warnings("the positions", low, high, rms, count, self._box_size):
+                warn(comm, warning)
 
 
-def _checked_fields(positions: Any, velocities: Any, weights: Any) -> dict[str, np.ndarray]:
-    fields = {"positions": real_array("positions", positions, (-1, 3))}
-    count = len(fields["positions"])
-    fields["weights"] = np.broadcast_to(1.0, count)
-    if velocities is not None:
-        fields["velocities"] = real_array("velocities", velocities, (count, 3))
-    if weights is not None:
-        fields["weights"] = real_array("weights", weights, (count,))
-    return fields
+def _edge(box_size: Any, h: float | None) -> float:
+    """One number, or that of a cube's three edges."""
+    if isinstance(box_size, list | tuple | np.ndarray) and np.size(box_size) == 3:
+        edges = real_array("box_size", box_size, (3,), "Mpc/h", h)
+        if np.ptp(edges) > 1e-6 * edges[0]:
+            raise InputError(f"box_size = {edges.tolist()} is no cube, and pmsim takes only cubes.")
+        box_size = edges[0]
+    return number("box_size", box_size, 1e-6, "Mpc/h", h)
+
+
+def _kept_rows(given: dict[str, UserArray], share: slice) -> dict[str, np.ndarray]:
+    """Copies. If any rows are left out, "rows" has the places of the others within the share."""
+    hidden = [array.mask[share] for array in given.values() if array.mask is not None]
+    if "weights" in given and given["weights"].values.dtype == bool:
+        hidden.append(~given["weights"].values[share])
+    if not hidden:
+        return {name: array.take(share) for name, array in given.items()}
+    rows = np.flatnonzero(~np.column_stack(hidden).any(axis=1))
+    return {name: array.take(share.start + rows) for name, array in given.items()} | {"rows": rows}

@@ -22,6 +22,7 @@ class Matter(ABC):
 
     is_weighted = False
     has_velocities = True
+    smooth_share = 0.0  # of the mass, which is spread evenly and not carried by the points
 
     @property
     @abstractmethod
@@ -107,15 +108,36 @@ class Matter(ABC):
 
     @cached_property
     def _weight_sums(self) -> list[float]:
-        mine = [(w.sum(), (w * w).sum()) for (w,) in self.chunks("weights")]
+        """Of w, w² and |w|."""
+        mine = [(w.sum(), (w * w).sum(), abs(w).sum()) for (w,) in self.chunks("weights")]
         return self.team.comm.sum(np.sum(mine, axis=0, dtype=float)).tolist()
 
 
 def require_matter(name: str, value: Any) -> None:
     wanted = "a state (simulation.state), a snapshot (open_snapshot(path)), halos or a Catalogue"
     instance(name, value, Matter, wanted)
-    if not value.count or not value.total_weight > 0:
-        raise InputError(f"{name} has no points or no weight, so there is nothing to measure.")
+    if not value.count:
+        raise InputError(f"{name} has no points, so there is nothing to measure.")
+    if value.is_weighted and value.total_weight <= 1e-6 * value._weight_sums[2]:
+        raise InputError(
+            f"the weights of {name} sum to zero or less, so it has no mean density. Give weights "
+            "with a positive sum."
+        )
+
+
+def range_warnings(name: str, low: Any, high: Any, rms: Any, count: int, size: float) -> list[str]:
+    """If positions with these extremes and rms about their mean, by axis, cannot be the box's.
+
+    Those that are centred on zero, not yet wrapped, or in one clump elsewhere are in order.
+    """
+    span, farthest = np.max(high - low), max(np.max(high), -np.min(low))
+    overflow = span > 1.3 * size and np.mean(rms) > 0.36 * size  # an even spread has 0.29
+    in_a_corner = count >= 100 and 0.9 * farthest < span < 0.8 * size
+    warning = (
+        f"{name} run from {np.min(low):.4g} to {np.max(high):.4g} Mpc/h, but the box is {size:g} "
+        "Mpc/h wide. Check that both are in the same unit"
+    )
+    return [warning] * bool(overflow or in_a_corner)
 
 
 def wrap(positions: np.ndarray, period: float) -> np.ndarray:

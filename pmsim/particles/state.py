@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import instance, real_array
+from ..arguments import UserArray, instance
+from ..arguments.units import unit_of
 from ..assignment.sheet import sheet_copies
 from ..backend import Array, ParticleSet
 from ..config.tables import Cosmology
@@ -103,28 +104,34 @@ class State(Matter):
 
     def gather(self, local: np.ndarray) -> np.ndarray:
         """Join every rank's array along the first axis. All ranks must call, and all get it."""
-        comm = self.team.comm
-        if not np.ndim(local := np.asarray(local)):
-            raise InputError("gather takes an array with at least one axis.")
-        if comm.size > 1 and comm.sum(local.nbytes) > GATHER_LIMIT:
+        comm, values = self.team.comm, np.asarray(local)
+        kinds = comm.allgather((values.shape[1:], values.dtype, np.ma.isMA(local)))
+        if comm.any(not values.ndim or values.dtype.hasobject) or len({k[0] for k in kinds}) > 1:
+            raise InputError(
+                "gather takes arrays of numbers whose shapes differ only in the first axis."
+            )
+        if comm.size > 1 and comm.sum(values.nbytes) > GATHER_LIMIT:
             raise InputError("gather is for arrays of up to 1 GiB. Select a part on each rank.")
-        return np.concatenate(comm.allgather(local))
+        whole = comm.concatenate(values.astype(np.result_type(*(k[1] for k in kinds)), copy=False))
+        if any(is_masked for *_, is_masked in kinds):
+            return np.ma.array(whole, mask=comm.concatenate(np.ma.getmaskarray(local)))
+        return whole if unit_of(local) is None else type(local)(whole, unit_of(local))  # type: ignore[call-arg, arg-type]
 
     def copy(
         self, displacements: np.ndarray | None = None, velocities: np.ndarray | None = None
     ) -> State:
         """A copy that later steps leave alone, with other local arrays if any are given."""
-        psi = (
-            self.psi.copy()
-            if displacements is None
-            else self.field_from("displacements", displacements)
-        )
-        if velocities is None:
-            return replace(self, psi=psi, pi=self.pi.copy())
-        if self.a == 0:
+        if velocities is not None and self.a == 0:
             raise InputError("velocities vanish at a = 0, so they cannot be set there.")
-        unit = self.growth.velocity_unit
-        return replace(self, psi=psi, pi=self.field_from("velocities", velocities, unit))
+
+        def field(own: Array, name: str, given: Any, unit: str, scale: float) -> Array:
+            if given is None:
+                return own.copy()
+            return from_sites(self.team, self.local_array(name, given, unit).take() / scale)
+
+        psi = field(self.psi, "displacements", displacements, "Mpc/h", 1.0)
+        pi = field(self.pi, "velocities", velocities, "km/s", self.growth.velocity_unit)
+        return replace(self, psi=psi, pi=pi)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one HDF5 file, which `pmsim.load_state` reads on any number of ranks."""
@@ -161,12 +168,10 @@ class State(Matter):
             weights = None if momentum is None else pi[momentum].reshape(-1) * growth.velocity_unit
             yield replace(self.lattice.particles(psi, planes.start), weights=weights)
 
-    def field_from(self, name: str, vectors: np.ndarray | None, unit: float = 1.0) -> Array:
-        """A user's array for this rank's sites, in the given unit; zeros for None (internal)."""
-        if vectors is None:
-            return self.lattice.zeros()
-        vectors = real_array(f"this rank's {name}", vectors, (*self.lattice.shape[1:], 3))
-        return from_sites(self.team, vectors / unit)
+    def local_array(self, name: str, vectors: np.ndarray, unit: str) -> UserArray:
+        """A user's vectors at this rank's sites (internal)."""
+        shape, h = (*self.lattice.shape[1:], 3), self.cosmology.known.get("h")
+        return UserArray(f"this rank's {name}", vectors, shape, unit, h, self.a)
 
 
 def load_state(path: str | PathLike[str], *, comm: Any = None, device: str = "cpu") -> State:

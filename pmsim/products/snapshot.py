@@ -27,8 +27,14 @@ class SnapshotFile(Product):
         return [self.name.format(label + f".{n}" * (files > 1)) for n in range(files)]
 
     def check(self, findings: Findings) -> None:
-        if self.config.output.files > self.config.box.particles**3:
+        output, count = self.config.output, self.config.box.particles**3
+        if output.files > count:
             raise InputError("output.files exceeds the number of particles. Lower it.")
+        if output.snapshot == "gadget" and output.files < (needed := -(-count // (2**31 - 1))):
+            findings.warnings.append(
+                "Gadget-4 cannot read a file of 2³¹ particles or more. For it, raise output.files "
+                f"to at least {needed}"
+            )
 
     def disk(self) -> int:
         datasets = _format(self.config, 1.0).datasets(1).values()

@@ -1,57 +1,23 @@
-"""What a Gadget or SWIFT file says about itself, and the units that follow from all of it."""
+"""The time, the cosmology and the units that follow from all that a snapshot states."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
-import h5py
 import numpy as np
 
-from ..cosmology.background import CRITICAL_DENSITY
+from ..cosmology.background import CRITICAL_DENSITY, NEUTRINO_EV
 from ..errors import InputError
+from .attributes import Attributes
 from .format import KM_IN_CM, MASS_UNIT_IN_G, MPC_IN_CM, SNAPSHOT_VERSION
 
-GROUPS = ("Header", "Parameters", "Cosmology", "Units")
-SWIFT_LENGTH = "Unit length in cgs (U_L)"
+SWIFT_LENGTH, GIZMO_LENGTH = "Unit length in cgs (U_L)", "UnitLength_In_CGS"
 SYNONYMS = {  # of pmsim's keys, in the order in which they are believed
     "h": ("h", "HubbleParam"),
-    "omega_b": ("Omega_b", "OmegaBaryon"),
+    "omega_b": ("Omega_b", "OmegaBaryon", "Omega_Baryon"),
     "w0": ("w_0", "w0"),
     "wa": ("w_a", "wa"),
-    "m_nu": ("m_nu",),
 }
-
-
-class Statements:
-    """The attributes of a file, wherever they stand. Later groups overrule earlier ones."""
-
-    def __init__(self, file: h5py.File) -> None:
-        groups = [file[name] for name in GROUPS if name in file]
-        self._found = {key: np.ravel(v) for group in groups for key, v in group.attrs.items()}
-        if "Redshift" in (header := file["Header"].attrs):
-            self._found["Redshift"] = np.ravel(header["Redshift"])
-        # Gadget-4 also states its units on each dataset.
-        if "to_cgs" in (units := getattr(file.get("PartType1/Coordinates"), "attrs", {})):
-            self._found.setdefault("UnitLength_in_cm", np.ravel(units["to_cgs"]))
-
-    def __getitem__(self, key: str) -> np.ndarray:
-        return self._found[key]
-
-    def get(self, *keys: str, default: Any = None) -> Any:
-        """The first number of the first of these keys that is there."""
-        return next((float(self._found[key][0]) for key in keys if key in self._found), default)
-
-    def by_type(self, key: str) -> dict[int, Any]:
-        """The entries of a header's array that are not zero."""
-        return {n: value.item() for n, value in enumerate(self._found.get(key, ())) if value}
-
-    @property
-    def counts(self) -> dict[int, int]:
-        """Of each particle type that is present."""
-        low, high = self["NumPart_Total"], self.by_type("NumPart_Total_HighWord")
-        totals = {n: int(count) | int(high.get(n, 0)) << 32 for n, count in enumerate(low)}
-        return {n: count for n, count in totals.items() if count}
 
 
 @dataclass
@@ -69,21 +35,23 @@ class Header:
     warnings: list[str] = field(default_factory=list)
 
 
-def interpret(says: Statements, name: str, mass: float, assumed: Mapping[str, float]) -> Header:
+def interpret(says: Attributes, name: str, mass: float, assumed: Mapping[str, float]) -> Header:
     """`mass` is that of all particles, in the file's unit, or 0 if unknown.
 
     `assumed` has keys of [cosmology], which count only where the file is silent.
     """
     if says.get("pmsim_snapshot_version", default=0) > SNAPSHOT_VERSION:
         raise InputError(f"{name} was written by a newer pmsim. Upgrade pmsim.")
-    box = says["BoxSize"].astype(float)
+    box, _ = says["BoxSize"].astype(float), says.get("BoxSize")  # which notes a conflict
     if not np.allclose(box, box[0], rtol=1e-6, atol=0):
         raise InputError(f"the box of {name} is no cube, and pmsim takes only cubes.")
     header = Header(_scale_factor(says), dict(assumed) | _cosmology(says), _cosmology(says))
-    if not (0 < box[0] < math.inf and 0 < header.a <= 1):
+    if not (0 < box[0] < math.inf and 0 < header.a < math.inf):
         raise ValueError("its BoxSize or Redshift is impossible")
     if says.get(SWIFT_LENGTH):
         _swift_units(says, header, name)
+    elif says.get(GIZMO_LENGTH):
+        _gizmo_units(says, header)
     else:
         _gadget_units(says, header, name)
     if mass:
@@ -95,34 +63,61 @@ def interpret(says: Statements, name: str, mass: float, assumed: Mapping[str, fl
             "If they are not, add UnitLength_in_cm to its /Header."
         )
     header.box_size = float(box[0]) * header.mpc
+    header.warnings += [f"{name} has {both}. The first is used" for both in says.conflicts]
     return header
 
 
-def _scale_factor(says: Statements) -> float:
-    redshift, a = says.get("Redshift"), says.get("Scale-factor", "Time")
+def _scale_factor(says: Attributes) -> float:
+    """Gadget's Time is the scale factor in a cosmological run, and SWIFT's never is."""
+    redshift, a = says.get("Redshift"), says.get("Scale-factor", "ExpansionFactor")
+    is_comoving = says.get("ComovingIntegrationOn", default=SWIFT_LENGTH not in says)
+    if a is None and (is_comoving or redshift is None):
+        a = says.get("Time")
     if redshift is None and a is None:
         raise KeyError("Redshift")
-    return a if redshift is None else 1 / (1 + max(redshift, 0))
+    if redshift is None:
+        return a
+    stated = 1.0 if -1e-6 < redshift < 0 else 1 / (1 + redshift)
+    if not a or math.isclose(a, stated, rel_tol=1e-3):
+        return stated
+    both = [f"the scale factor {a:g}", f"Redshift = {redshift:g}"]
+    is_unset = redshift == 0 and a < 1  # as in many initial conditions
+    says.conflicts[", but ".join(both if is_unset else both[::-1])] = None
+    return a if is_unset else stated
 
 
-def _cosmology(says: Statements) -> dict[str, float]:
+def _cosmology(says: Attributes) -> dict[str, float]:
     known = {key: says.get(*names) for key, names in SYNONYMS.items()}
-    omega_m = says.get("Omega0", "Omega_m")
-    if omega_m is None and says.get("Omega_cdm"):
-        omega_m = sum(says.get(key, default=0) for key in ("Omega_cdm", "Omega_b", "Omega_nu_0"))
-    elif omega_m and says.get("Omega0") is None:  # SWIFT's leaves the neutrinos out
-        omega_m += says.get("Omega_nu_0", default=0)
+    known["h"], neutrinos = known["h"] or None, says.get("Omega_nu_0", "OmegaNu")
+    omega_m = says.get("Omega0", "Omega_Matter")
+    if omega_m is None:  # SWIFT's leaves the neutrinos out
+        cold = says.get("Omega_m") or (
+            says.get("Omega_cdm") and says.get("Omega_cdm") + (known["omega_b"] or 0)
+        )
+        omega_m = cold and cold + (neutrinos or 0)
     if omega_m:
         known["omega_m"] = omega_m
-        if (dark := says.get("OmegaLambda", "Omega_lambda")) is not None:
-            known["omega_k"] = round(1 - omega_m - dark - says.get("Omega_r", default=0), 9)
-    known["h"] = known["h"] or None
-    if says.get("pmsim_snapshot_version"):  # which names only neutrinos that it has
-        known["m_nu"] = known["m_nu"] or 0.0
+        if (dark := says.get("OmegaLambda", "Omega_lambda", "Omega_Lambda")) is not None:
+            radiation = says.get("Omega_r", "Omega_Radiation", default=0)
+            known["omega_k"] = round(1 - omega_m - dark - radiation, 9)
+    known["m_nu"] = _neutrino_mass(says, neutrinos, known["h"])
     return {key: value for key, value in known.items() if value is not None}
 
 
-def _swift_units(says: Statements, header: Header, name: str) -> None:
+def _neutrino_mass(says: Attributes, density: float | None, h: float | None) -> float | None:
+    """Summed, in eV. pmsim's own files name only the neutrinos that they have."""
+    mass = says.get("m_nu", default=0.0 if "pmsim_snapshot_version" in says else None)
+    if mass is None and "M_nu_eV" in says:
+        mass = float(np.sum(says["M_nu_eV"] * says.array("deg_nu", 1)))
+    implied = None if density is None or not h else density * NEUTRINO_EV * h**2
+    if mass and implied is not None and not math.isclose(mass, implied, rel_tol=0.05):
+        says.conflicts[f"neutrinos of {mass:g} eV, but a density of them for {implied:.3g} eV"] = (
+            None
+        )
+    return implied if mass is None else mass
+
+
+def _swift_units(says: Attributes, header: Header, name: str) -> None:
     if "h" not in header.cosmology:
         raise InputError(
             f"{name} has SWIFT's units, which are free of h, but it does not give h. Pass --h to "
@@ -134,7 +129,16 @@ def _swift_units(says: Statements, header: Header, name: str) -> None:
     header.msun *= h * says.get("Unit mass in cgs (U_M)", default=MASS_UNIT_IN_G) / MASS_UNIT_IN_G
 
 
-def _gadget_units(says: Statements, header: Header, name: str) -> None:
+def _gizmo_units(says: Attributes, header: Header) -> None:
+    """Gadget's, but stated with h divided out."""
+    h = header.cosmology.get("h", 1)
+    header.mpc, header.reason = _power_of_ten(says.get(GIZMO_LENGTH) * h / MPC_IN_CM), GIZMO_LENGTH
+    speed = _power_of_ten(says.get("UnitVelocity_In_CGS", default=KM_IN_CM) / KM_IN_CM)
+    header.km_s = math.sqrt(header.a) * speed
+    header.msun *= h * says.get("UnitMass_In_CGS", default=MASS_UNIT_IN_G / h) / MASS_UNIT_IN_G
+
+
+def _gadget_units(says: Attributes, header: Header, name: str) -> None:
     """H₀ = Hubble·HubbleParam in the file's units, and its lengths hold 1/HubbleParam."""
     speed = _power_of_ten(says.get("UnitVelocity_in_cm_per_s", default=KM_IN_CM) / KM_IN_CM)
     header.km_s = math.sqrt(header.a) * speed
@@ -155,11 +159,18 @@ def _infer_length_unit(header: Header, name: str, density: float) -> None:
     """The mean density, in the file's units, settles an unknown unit and checks a stated one."""
     omega_m, h = header.cosmology.get("omega_m"), header.cosmology.get("h", 1)
     cubed = density * header.msun / (1e10 * CRITICAL_DENSITY * (omega_m or 0.3))  # of the unit
-    if not header.mpc:
+    is_stated = bool(header.mpc)
+    if not is_stated:
         header.mpc = 1e3 ** round(math.log10(cubed) / 9)
         header.reason = "the particles' masses"
     share = cubed / header.mpc**3
-    if omega_m and abs(h - 1) > 0.1 and math.isclose(share, h**2, rel_tol=0.005):
+    may_lack_h = not is_stated or header.reason == "UnitLength_in_cm"
+    if may_lack_h and omega_m and abs(h - 1) > 0.1 and math.isclose(share, h**2, rel_tol=0.005):
+        if is_stated:
+            header.warnings.append(
+                f"the particles of {name} have h² times the mean density, so its units are taken "
+                "to be free of h. If it holds only a part of them, scale up their masses"
+            )
         header.mpc, header.msun = header.mpc * h, header.msun * h
         header.reason += ", and masses that are free of h"
     elif not 1e-4 < share < 1e4:

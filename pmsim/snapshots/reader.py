@@ -1,99 +1,91 @@
-"""Reads the particles of Gadget and SWIFT HDF5 snapshots, each rank a share of them."""
+"""Reads the particles of an HDF5 snapshot in Gadget's or SWIFT's layout, each rank a share."""
 
-import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
 
-import h5py
 import numpy as np
 import xxhash
 
 from ..errors import InputError
-from ..files.hdf5 import require_filters
 from ..parallel.communicator import Communicator
 from ..parallel.slabs import Slabs
-from .header import Statements, interpret
+from ..particles.matter import range_warnings
+from .blocks import Block, dataset, find_blocks, opened
+from .header import interpret
 
 CHUNK = 1 << 18  # particles read at a time
-DATASETS = {
-    "positions": ("Coordinates",),
-    "velocities": ("Velocities",),
-    "ids": ("ParticleIDs",),
-    "weights": ("Masses", "DynamicalMasses", "Mass"),
-}
-
-
-class _Block(NamedTuple):
-    """The particles of one type in one file."""
-
-    path: Path
-    type: int
-    size: int
-    masses: tuple[float, float, float]  # the least, the mean and the most; 0 if unknown
-    has_velocities: bool
+SAMPLES, SAMPLE_ROWS = 32, 128  # of the positions, to check their unit
+CHOOSE = "choose the others, with --types or with types= in open_snapshot"
 
 
 class SnapshotFiles:
-    """`path` is the snapshot's only file, any one of its files, or their base name.
+    """The particles of the given `types`, or by default all that have mass.
 
     `assumed` has keys of [cosmology], which count only where the files are silent.
     """
 
-    def __init__(self, path: Path, assumed: Mapping[str, float]) -> None:
-        self.name = str(path)
-        base = re.sub(r"(\.\d+)?\.(hdf5|h5)$", "", self.name)
-        suffix = ".h5" if self.name.endswith(".h5") else ".hdf5"
-        candidates = (Path(name) for name in (path, base + suffix, f"{base}.0{suffix}"))
-        first = next((name for name in candidates if name.is_file()), path)
-        with _opened(first) as file:
-            says = Statements(file)
-            files, self.counts = (
-                max(int(says.get("NumFilesPerSnapshot", default=1)), 1),
-                says.counts,
-            )
-        names = (Path(f"{base}.{n}{suffix}") for n in range(files)) if files > 1 else [first]
-        self._blocks = [block for name in names for block in _blocks_in(name, says)]
-        self._blocks.sort(key=lambda block: block.type)
-        self.paths = sorted({block.path for block in self._blocks})
-        self.count = sum(self.counts.values())
-        self._check_counts()
-        self._check_masses()
-        mass = sum(block.size * block.masses[1] for block in self._blocks)
-        with _opened(first):  # which names the file if its header is broken
+    def __init__(
+        self, path: Path, assumed: Mapping[str, float], types: Collection[int] = ()
+    ) -> None:
+        self.name, (says, blocks) = str(path), find_blocks(path)
+        matter = [block for block in blocks if not block.is_tracer]
+        self._blocks = [block for block in matter if not types or block.type in types]
+        with opened(blocks[0].path if blocks else path):  # which names it if its header is broken
+            tracers = {block.type for block in blocks if block.is_tracer}
+            self._choose({n: c for n, c in says.counts.items() if n not in tracers}, types)
+            self._check_masses()
+            is_known = all(block.masses[2] for block in matter)
+            mass = sum(block.size * block.masses[1] for block in matter) * is_known
             self.header = interpret(says, self.name, mass, assumed)
-        self.has_velocities = all(block.has_velocities for block in self._blocks)
+        self.paths = sorted({block.path for block in self._blocks})
+        self.has_velocities = all("velocities" in block.fields for block in self._blocks)
         self.a, self.box_size = self.header.a, self.header.box_size
+        mass = sum(block.size * block.masses[1] for block in self._blocks)
         self.mean_mass = mass / self.count * self.header.msun  # Msun/h, or 0 if unknown
+        self._check_range()
 
     def __str__(self) -> str:
         types = ", ".join(f"{count} of PartType{n}" for n, count in self.counts.items())
         return (
             f"snapshot: {self.name}, redshift z = {1 / self.a - 1:g}, {self.box_size:g} Mpc/h "
             f"(a unit of {self.header.mpc:g} Mpc/h, from {self.header.reason}), {types}"
-            + ", weighted by mass"
-            * self.is_weighted
+            f"{', weighted by mass' * self.is_weighted}"
         )
 
-    def _check_counts(self) -> None:
-        for kind in {1, *self.counts, *(block.type for block in self._blocks)}:
-            found = sum(block.size for block in self._blocks if block.type == kind)
+    def _choose(self, promised: dict[int, int], types: Collection[int]) -> None:
+        for kind in {*types} - promised.keys():
+            raise InputError(
+                f"the snapshot {self.name} has no matter of PartType{kind}. Choose among the types "
+                f"{', '.join(map(str, promised))}."
+            )
+        self.counts = {n: count for n, count in promised.items() if not types or n in types}
+        self.count = sum(self.counts.values())
+        for kind in {*(self.counts or [1]), *(block.type for block in self._blocks)}:
+            found = sum(b.size for b in self._blocks if b.type == kind and "positions" in b.fields)
             if found != self.counts.get(kind, 0) or not self.count:
                 raise InputError(
-                    f"the snapshot {self.name} holds {found} particles of PartType{kind} where its "
-                    f"header promises {self.counts.get(kind, 0)}. Restore the missing ones."
+                    f"the snapshot {self.name} holds the Coordinates of {found} particles of "
+                    f"PartType{kind} where its header promises {self.counts.get(kind, 0)}. Restore "
+                    f"the missing ones, or {CHOOSE}."
                 )
 
     def _check_masses(self) -> None:
         least, most = (f(b.masses[n] for b in self._blocks) for f, n in ((min, 0), (max, 2)))
-        self.is_weighted = most > least * (1 + 1e-6)
+        self.has_weights = any("weights" in block.fields for block in self._blocks)
+        self.is_weighted = most > least * (1 + 1e-6) or self.has_weights
         for block in self._blocks if self.is_weighted or len(self.counts) > 1 else ():
             if not block.masses[2]:
                 raise InputError(
                     f"the snapshot {self.name} has several kinds of particles, but no masses for "
-                    f"PartType{block.type}. Add them to its MassTable."
+                    f"PartType{block.type}. Add them to its MassTable, or {CHOOSE}."
                 )
+
+    def _check_range(self) -> None:
+        starts = np.unique(np.linspace(0, max(self.count - SAMPLE_ROWS, 0), SAMPLES).astype(int))
+        spans = ((start, min(start + SAMPLE_ROWS, self.count)) for start in starts.tolist())
+        x = np.concatenate([self._read("positions", *span) for span in spans])
+        name, extent = f"the Coordinates of {self.name}", (x.min(0), x.max(0), x.std(0))
+        self.header.warnings += range_warnings(name, *extent, self.count, self.box_size)
 
     def chunks(self, comm: Communicator, *fields: str) -> Iterator[list[np.ndarray]]:
         """This rank's share, as `Matter.chunks` gives it but for the wrapping of positions."""
@@ -105,29 +97,25 @@ class SnapshotFiles:
             yield chunk
 
     def _read(self, field: str, begin: int, end: int) -> np.ndarray:
-        if field == "weights" and not self.is_weighted:
+        """Masses are in units of their mean, and weights are those times any of δf."""
+        if field in ("weights", "masses") and not self.is_weighted:
             return np.ones(end - begin)
         shape = (end - begin, 3) if field in ("positions", "velocities") else (end - begin,)
         rows, start = np.empty(shape, np.int64 if field == "ids" else float), 0
         for block in self._blocks:
             first, last = max(begin, start), min(end, start + block.size)
-            if first < last and field == "weights" and block.masses[0] == block.masses[2]:
-                rows[first - begin : last - begin] = block.masses[0]
-            elif first < last:
-                with _opened(block.path) as file:
-                    # HDF5 converts the numbers, also those that NumPy has no type for.
-                    _dataset(file[f"PartType{block.type}"], field).read_direct(
-                        rows,
-                        np.s_[first - start : last - start],
-                        np.s_[first - begin : last - begin],
-                    )
+            if first < last:
+                _fill(rows[first - begin : last - begin], block, field, first - start)
             start += block.size
         if not np.isfinite(rows).all():
             raise InputError(f"the snapshot {self.name} has {field} that are not finite.")
         if field == "weights":
+            return rows * self._read("masses", begin, end)
+        if field == "masses":
             return rows * (self.header.msun / self.mean_mass)
-        units = {"positions": self.header.mpc, "velocities": self.header.km_s, "ids": 1}
-        return rows * units[field]
+        return (
+            rows * {"positions": self.header.mpc, "velocities": self.header.km_s, "ids": 1}[field]
+        )
 
     def digest(self, comm: Communicator) -> str:
         """Of all the particles' values, and the same on any number of ranks."""
@@ -140,51 +128,13 @@ class SnapshotFiles:
         return f"{sum(comm.allgather(total)) % 2**64:016x}"
 
 
-def _blocks_in(path: Path, says: Statements) -> list[_Block]:
-    blocks, table = [], says.by_type("MassTable")
-    with _opened(path) as file:
-        for name, group in file.items():
-            if (found := re.fullmatch(r"PartType(\d+)", name)) and len(group):
-                kind, count = int(found[1]), len(_dataset(group, "positions"))
-                if count:
-                    masses = _masses(group, count, table.get(kind, 0))
-                    blocks.append(_Block(path, kind, count, masses, "Velocities" in group))
-    return blocks
-
-
-def _masses(group: h5py.Group, count: int, listed: float) -> tuple[float, float, float]:
-    """A mass in the header's table overrules a dataset, as in Gadget."""
-    if listed or not any(name in group for name in DATASETS["weights"]):
-        return listed, listed, listed
-    dataset, least, total, most = _dataset(group, "weights"), np.inf, 0.0, 0.0
-    for start in range(0, count, 16 * CHUNK):
-        masses = dataset[start : start + 16 * CHUNK].astype(float)
-        least, total, most = min(least, masses.min()), total + masses.sum(), max(most, masses.max())
-    if len(dataset) != count or not (least >= 0 and np.isfinite(total)):
-        raise ValueError(f"the masses of {group.name[1:]} are negative, not finite or incomplete")
-    return float(least), float(total / count), float(most)
-
-
-def _dataset(group: h5py.Group, field: str) -> h5py.Dataset:
-    name = next((name for name in DATASETS[field] if name in group), None)
-    if name is None:
-        raise KeyError(f"{group.name[1:]}/{DATASETS[field][0]}")
-    require_filters(group[name])
-    return group[name]
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
-    if not path.is_file():
-        raise InputError(f"the snapshot file {path} does not exist. Check the path.")
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            yield file
-    except InputError:
-        raise
-    except (OSError, KeyError, ValueError, IndexError, RuntimeError, TypeError) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise InputError(
-            f"cannot read the snapshot {path}: {cause}. It must be a whole Gadget or SWIFT "
-            "HDF5 file."
-        ) from None
+def _fill(rows: np.ndarray, block: Block, field: str, first: int) -> None:
+    if field == "masses" and block.masses[0] == block.masses[2]:
+        rows[:] = block.masses[0]
+    elif field == "weights" and field not in block.fields:
+        rows[:] = 1
+    else:
+        with opened(block.path) as file:
+            # HDF5 converts the numbers, also those that NumPy has no type for.
+            values = dataset(file[f"PartType{block.type}"], field)
+            values.read_direct(rows, np.s_[first : first + len(rows)])

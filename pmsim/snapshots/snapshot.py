@@ -1,12 +1,15 @@
 """A snapshot on disk: as matter for the statistics, or as the state that a run starts from."""
 
 import logging
+import math
+import re
 from collections.abc import Iterator
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
+from ..arguments import whole
 from ..backend import ParticleSet
 from ..config.tables import Cosmology
 from ..errors import InputError
@@ -21,6 +24,7 @@ from ..particles.state import State
 from .reader import SnapshotFiles
 
 UNRELATED = 0.26  # of the box: sites that are unrelated to positions lie an rms 0.29 from them
+TYPES = {"gas": 0, "dm": 1, "stars": 4, "bh": 5, "neutrinos": 6}
 
 log = logging.getLogger("pmsim")
 
@@ -32,24 +36,47 @@ def open_snapshot(
     device: str = "cpu",
     precision: str = "single",
     cosmology: Any = None,
+    types: Any = None,
 ) -> "Snapshot":
-    """A Gadget or SWIFT snapshot, read as the statistics need it.
+    """An HDF5 snapshot of Gadget, SWIFT, GIZMO or AREPO, read as the statistics need it.
 
-    `cosmology` is a dict of the keys of [cosmology] that the file leaves out, if any.
+    `cosmology` is a dict of the keys of [cosmology] that the file leaves out, if any. `types`
+    chooses particles, by one or several numbers or names, such as 1 or ["gas", "dm"].
     """
     team, source = Team.for_analysis(comm, device, precision), expanded(path, "the snapshot")
     known = Cosmology.given(cosmology or {}).known
-    files = team.comm.on_root(lambda: SnapshotFiles(source, known))
+    chosen = _type_numbers(types)
+    files = team.comm.on_root(lambda: SnapshotFiles(source, known, chosen))
     require_same_files(team.comm, files.paths)
     if team.comm.is_root:
         log.info(files, extra={"aside": True})
     for warning in files.header.warnings:
         warn(team.comm, warning)
+    for key, value in files.header.stated.items():
+        if not math.isclose(known.get(key, value), value, rel_tol=1e-3, abs_tol=2e-4):
+            warn(
+                team.comm,
+                f"{key} = {known[key]:g} was given, but the {value:g} of {source} is used",
+            )
     return Snapshot(files, team)
 
 
+def _type_numbers(types: Any) -> set[int]:
+    if types is None:
+        return set()
+    items = re.split(r"[,\s]+", types.strip()) if isinstance(types, str) else types
+    items = list(items) if np.iterable(items) else [items]
+    words = [
+        re.sub("^parttype", "", i.lower()) if isinstance(i, str) else i for i in items or [None]
+    ]
+    words = [
+        TYPES.get(w, int(w) if w.isdecimal() else w) if isinstance(w, str) else w for w in words
+    ]
+    return {whole(f"each particle type, unless it is {', '.join(TYPES)},", w, 0) for w in words}
+
+
 class Snapshot(Matter):
-    """Its particles need no lattice. All types count, each by its mass."""
+    """Its particles need no lattice. Each counts by its mass."""
 
     def __init__(self, files: SnapshotFiles, team: Team) -> None:
         self._files, self._team = files, team
@@ -85,6 +112,15 @@ class Snapshot(Matter):
     def particle_mass(self) -> float:
         return self._files.mean_mass or super().particle_mass
 
+    @property
+    def total_weight(self) -> float:
+        """That of the masses, also where neutrinos' weights leave out their smooth part."""
+        return self.count
+
+    @property
+    def smooth_share(self) -> float:  # type: ignore[override]
+        return 1 - self._weight_sums[0] / self.count if self._files.has_weights else 0.0
+
     def local_positions(self) -> np.ndarray:
         """This rank's share, in the files' order: (n, 3), in [0, box_size) Mpc/h."""
         return self._local("positions")
@@ -98,7 +134,7 @@ class Snapshot(Matter):
 
     def local_masses(self) -> np.ndarray:
         """In Msun/h."""
-        return self._local("weights") * self.particle_mass
+        return self._local("masses") * self.particle_mass
 
     def chunks(self, *fields: str) -> Iterator[list[np.ndarray]]:
         for chunk in self._files.chunks(self.team.comm, *fields):

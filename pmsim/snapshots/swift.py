@@ -7,6 +7,8 @@ import numpy as np
 from ..files.hdf5 import Attributes, Dataset
 from .format import KM_IN_CM, MASS_UNIT_IN_G, MPC_IN_CM, Format
 
+LARGEST_MESH = 1280  # beyond 1290 cells a side, SWIFT's mesh must be a distributed one
+
 
 class Swift(Format):
     """Mpc and 1e10 Msun, free of h, and plain peculiar velocities."""
@@ -117,7 +119,19 @@ class Swift(Format):
                 "UnitTemp_in_cgs": 1,
             },
             "Cosmology": self._cosmology() | {"a_begin": self.a, "a_end": 1.0},
+            "TimeIntegration": {"dt_min": "1.0e-10", "dt_max": 0.01},
+            "Snapshots": {
+                "basename": "swift-output",
+                "scale_factor_first": max(self.a, 0.25),
+                "delta_time": 2.0,
+            },
+            "Statistics": {"scale_factor_first": self.a, "delta_time": 1.05},
             "Gravity": {
+                "eta": 0.025,
+                "MAC": "adaptive",
+                "theta_cr": 0.7,
+                "epsilon_fmm": 0.001,
+                "mesh_side_length": min(max(self.side, 64), LARGEST_MESH),
                 "comoving_DM_softening": softening,
                 "max_physical_DM_softening": softening,
             },
@@ -128,13 +142,16 @@ class Swift(Format):
                 "cleanup_velocity_factors": 0,
             },
         }
-        lines = ["# Merge these sections into your SWIFT parameter file."]
+        lines = [
+            "# A whole parameter file for `swift --cosmology --self-gravity`. Set the outputs."
+        ]
         if self.m_nu:
             lines.append(
                 "# No particle carries the neutrinos. SWIFT counts them in its background."
             )
             neutrinos = {"N_nu": 1, "M_nu_eV": self.m_nu / 3, "deg_nu": 3.0, "N_ur": 0.00641}
             sections["Cosmology"] |= neutrinos | {"T_nu_0": 1.9514}
+            sections["Neutrino"] = {"use_model_none": 1}
         for section, values in sections.items():
             lines += [f"{section}:", *(f"  {key}: {value}" for key, value in values.items())]
         return "\n".join(lines) + "\n"

@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .columns import LIMIT_MIB, LIMIT_ROWS, Columns, Unclear
+from ..arguments import UserArray
+from ..arguments.arrays import has_unit_or_mask
+from ..arguments.units import unit_of
+from .columns import LIMIT_MIB, LIMIT_ROWS, Columns, Unclear, is_wave_number
 
 SAMPLES = 4000  # of a function
 
@@ -53,13 +56,41 @@ def table_of(given: Any) -> Columns:
         raise Unclear("has columns of different lengths. Give as many P as k.") from None
 
 
+def without_units(given: Any, h: float) -> tuple[Any, bool]:
+    """A script's table without its masked rows, and whether its units were taken to h/Mpc."""
+    if names := getattr(given, "colnames", None):  # astropy's
+        given = {name: given[name] for name in names}
+    if isinstance(given, np.ndarray) and given.ndim == 2 and has_unit_or_mask(given):
+        given = tuple(given if len(given) < given.shape[1] else given.T)
+    columns = dict(enumerate(given)) if isinstance(given, tuple | list) else given
+    if not (isinstance(columns, Mapping) and any(map(has_unit_or_mask, columns.values()))):
+        return given, False
+    # Unless k and P both state a unit, one without h may well be meant to have it.
+    with_units = sum(unit_of(column) is not None for column in columns.values())
+    arrays = {n: _column(n, column, h if with_units > 1 else None) for n, column in columns.items()}
+    if len({array.values.shape for array in arrays.values()}) > 1:
+        raise Unclear("has columns of different lengths. Give as many P as k.")
+    masks = [array.mask for array in arrays.values() if array.mask is not None]
+    bare = {n: a.take(~np.any(masks, axis=0) if masks else ...) for n, a in arrays.items()}
+    return bare if isinstance(given, Mapping) else tuple(bare.values()), with_units > 0
+
+
+def _column(name: Any, column: Any, h: float | None) -> UserArray:
+    is_k = name == 0 or is_wave_number(str(name).lower())
+    return UserArray(
+        f"the spectrum's {'k' if is_k else 'P'}", column, None, "h/Mpc" if is_k else "(Mpc/h)^3", h
+    )
+
+
 def sampled(function: Callable[[np.ndarray], Any], low: float, high: float) -> Columns:
     """P(k) over all that sigma8 needs, or else only from `low` to `high`."""
     for ends in ((min(1e-5, low), max(100, high)), (min(1e-3, low), max(5, high)), (low, high)):
         k = np.geomspace(*ends, SAMPLES)
         try:
             with np.errstate(all="ignore"):
-                power = np.broadcast_to(np.squeeze(np.asarray(function(k.copy()), float)), k.shape)
+                power = np.broadcast_to(
+                    np.squeeze(_column("P", function(k.copy()), None).take()), k.shape
+                )
         except Exception as error:  # such as an interpolator's, beyond its range
             cause = f"{type(error).__name__}: {error}"
         else:

@@ -8,6 +8,7 @@ import xxhash
 
 from ..config.defaults import DEFAULT_SIGMA8
 from ..config.schema import Resolved
+from ..config.tables import Initial
 from ..cosmology.spectrum import (
     Spectrum,
     camb_table,
@@ -17,13 +18,14 @@ from ..cosmology.spectrum import (
     per_unit_A_s,
     scaled,
     sigma8,
+    with_neutrinos,
 )
 from ..errors import InputError
 from ..files.paths import expanded
 from ..findings import Findings
 from ..parallel.communicator import Communicator
-from .binary import sampled, table_of
-from .columns import Unclear
+from .binary import sampled, table_of, without_units
+from .columns import Columns, Unclear
 from .table import SpectrumTable, read_columns, spectrum_in
 
 PLAUSIBLE_SIGMA8 = (0.3, 2.0)
@@ -33,6 +35,15 @@ LAYOUT = tuple(
 )
 
 
+class Source(NamedTuple):
+    """A table as it was read."""
+
+    name: str  # for messages
+    file_name: str
+    columns: Columns
+    layout: Initial
+
+
 class Linear(NamedTuple):
     """Linear theory at z = 0."""
 
@@ -40,6 +51,7 @@ class Linear(NamedTuple):
     sigma8: float  # with the massive neutrinos, where their spectrum is known
     A_s: float | None  # if it is known
     keys: tuple[str, ...] = ("initial.spectrum", "cosmology.n_s", *AMPLITUDE)  # that it came from
+    source: Source | None = None
 
 
 def linear_theory(
@@ -48,11 +60,12 @@ def linear_theory(
     """`given` is a script's table or function, which takes the place of initial.spectrum."""
     cosmology, name = config.cosmology, config.initial.spectrum
     if given is not None or config.initial.has_table:
-        name = "the given spectrum" if given is not None else f"the spectrum table {name}"
-        table = comm.on_root(lambda: _read(config, given, name))
+        source = given if isinstance(given, Source) else comm.on_root(lambda: _read(config, given))
+        table = comm.on_root(lambda: _table_in(source, config))
         keys = ["initial.spectrum" if given is None else "spectrum", *LAYOUT, *AMPLITUDE]
         keys += ["cosmology.n_s"] * bool(cosmology.f_nl or not table.has_amplitude)
-        return _from_table(config, table, name, findings)._replace(keys=tuple(keys))
+        linear = _from_table(config, table, source.name, findings)
+        return linear._replace(keys=tuple(keys), source=source)
     background, shape = cosmology.background, (cosmology.omega_b, cosmology.h, cosmology.n_s)
     if name == "camb":
         k, *tables = comm.on_root(lambda: camb_table(background, *shape, _k_range(config)[1]))
@@ -83,20 +96,30 @@ def _k_range(config: Resolved) -> tuple[float, float]:
     return fundamental, fundamental * (half if config.initial.cutoff == "sphere" else corner)
 
 
-def _read(config: Resolved, given: Any, name: str) -> SpectrumTable:
-    initial, file_name = config.initial, ""
+def _read(config: Resolved, given: Any) -> Source:
+    initial, name = config.initial, "the given spectrum"
     try:
         if given is None:
-            path = expanded(initial.spectrum, "initial.spectrum")
-            columns, file_name = read_columns(path), path.name
-        elif callable(given):
-            columns = sampled(given, *_k_range(config))
+            name, path = (
+                f"the spectrum table {initial.spectrum}",
+                expanded(initial.spectrum, "initial.spectrum"),
+            )
+            return Source(name, path.name, read_columns(path), initial)
+        if callable(given):
             initial = initial.model_copy(update={"spectrum_format": "power"})
-        else:
-            columns = table_of(given)
-        return spectrum_in(columns, file_name, initial, config.cosmology)
+            return Source(name, "", sampled(given, *_k_range(config)), initial)
+        given, is_converted = without_units(given, config.cosmology.h)
+        initial = initial.model_copy(update={"spectrum_units": "h/mpc"} if is_converted else {})
+        return Source(name, "", table_of(given), initial)
     except Unclear as problem:
         raise InputError(f"{name} {problem}") from None
+
+
+def _table_in(source: Source, config: Resolved) -> SpectrumTable:
+    try:
+        return spectrum_in(source.columns, source.file_name, source.layout, config.cosmology)
+    except Unclear as problem:
+        raise InputError(f"{source.name} {problem}") from None
 
 
 def _from_table(config: Resolved, table: SpectrumTable, name: str, findings: Findings) -> Linear:
@@ -109,8 +132,15 @@ def _from_table(config: Resolved, table: SpectrumTable, name: str, findings: Fin
         linear = _with_own_amplitude(config, table, spectrum, target, name, findings)
     else:
         unit = to_today * table.transfer_unit * per_unit_A_s(cosmology.n_s, cosmology.h)
-        tables = table.power, table.power if table.total is None else table.total
-        cold, total = (scaled(interpolated(table.k, power), unit) for power in tables)
+        cold = scaled(interpolated(table.k, table.power), unit)
+        total = with_neutrinos(cold, cosmology.background, cosmology.m_nu)
+        if table.total is not None:
+            total = scaled(interpolated(table.k, table.total), unit)
+        elif cosmology.m_nu and not cosmology.A_s:
+            findings.warnings.append(
+                f"{name} has no column with the neutrinos, so a fit gives their part of sigma8, "
+                "to about 0.3%. Add the total, or use cosmology.A_s"
+            )
         linear = _with_primordial_amplitude(config, cold, total, target, name, findings)
     if target and (table.k[0] > 0.02 or table.k[-1] < 1):
         findings.warnings.append(
@@ -142,6 +172,15 @@ def _with_own_amplitude(
     findings: Findings,
 ) -> Linear:
     own, A_s = sigma8(spectrum), config.cosmology.A_s
+    if table.total is not None:
+        own *= sigma8(interpolated(table.k, table.total)) / sigma8(
+            interpolated(table.k, table.power)
+        )
+    elif target and config.cosmology.m_nu:
+        findings.warnings.append(
+            f"cosmology.sigma8 is taken as that of cold matter and baryons, as {name} has no "
+            "other. For that of all matter, give a transfer function, or P_m beside P_cb"
+        )
     if bool(A_s) != bool(config.cosmology.f_nl):
         raise InputError(
             f"{name} has an amplitude of its own, but not the A_s that it was made with. So "

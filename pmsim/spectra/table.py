@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class _Choice(NamedTuple):
     k: int
     weights: dict[int, float]  # of the columns that make the value
     format: str
-    total: int | None = None
+    total: dict[int, float] | None = None  # the same, for all matter with the neutrinos
 
 
 def read_columns(path: Path) -> Columns:
@@ -68,7 +68,8 @@ def spectrum_in(table: Columns, name: str, initial: Initial, cosmology: Cosmolog
         _check_shape(k, power, format, cosmology.n_s)
     total = None
     if choice.total is not None:
-        total = _as_power(format, given, table.values[:, choice.total], cosmology, lines)[1]
+        values = table.values[:, list(choice.total)] @ list(choice.total.values())
+        total = _as_power(format, given, values, cosmology, lines)[1]
     elif cosmology.m_nu and len(choice.weights) == 1:
         header.expect_cold()
     length = header.length("transfer" not in format)
@@ -93,14 +94,16 @@ def _choose(table: Columns, initial: Initial, cosmology: Cosmology) -> _Choice:
         format = "class-transfer"
     elif format == "auto" and _looks_like_camb(table):
         format = "camb-transfer"
-    if columns:
-        if max(columns) > width or columns[0] == columns[1]:
-            raise Unclear(f"has {width} columns. Give two of them as initial.spectrum_columns.")
-        return _Choice(columns[0] - 1, {columns[1] - 1: 1.0}, format)
     titles = list(table.titles[: width - skipped])
     ks = [n for n, title in enumerate(titles) if is_wave_number(title)] or [0]
     find = {"class-transfer": _of_class, "camb-transfer": _of_camb}.get(format, _of_power)
     weights, total = find(table, titles, cosmology)
+    total = total and {n + skipped: weight for n, weight in total.items()}
+    if columns:
+        if max(columns) > width or columns[0] == columns[1]:
+            raise Unclear(f"has {width} columns. Give two of them as initial.spectrum_columns.")
+        is_cold = columns[1] - 1 - skipped in weights and len(ks) == 1  # so the total belongs to it
+        return _Choice(columns[0] - 1, {columns[1] - 1: 1.0}, format, total if is_cold else None)
     if not weights and width - skipped == 2:
         weights = {1 - ks[0]: 1.0}
     if not weights or (len(ks) > 1 and "transfer" not in format):
@@ -109,10 +112,10 @@ def _choose(table: Columns, initial: Initial, cosmology: Cosmology) -> _Choice:
             f"value, as in initial.spectrum_columns = [{1 + skipped}, {2 + skipped}]."
         )
     weights = {n + skipped: weight for n, weight in weights.items()}
-    return _Choice(ks[0] + skipped, weights, format, None if total is None else total + skipped)
+    return _Choice(ks[0] + skipped, weights, format, total)
 
 
-_Found = tuple[dict[int, float], int | None]  # the weights, and the column with the neutrinos
+_Found = tuple[dict[int, float], dict[int, float] | None]  # the weights: cold, and with neutrinos
 
 
 def _of_class(table: Columns, titles: list[str], cosmology: Cosmology) -> _Found:
@@ -123,8 +126,22 @@ def _of_class(table: Columns, titles: list[str], cosmology: Cosmology) -> _Found
     if {"d_b", "d_cdm"} <= set(titles):
         baryons, cold = titles.index("d_b"), titles.index("d_cdm")
         if all_titled or _agree_on_large_scales(table, baryons, cold):
-            return _mixed(baryons, cold, cosmology), matter
+            weights = _mixed(baryons, cold, cosmology)
+            return weights, _class_total(titles, weights, cosmology) if all_titled else None
     return {}, None
+
+
+def _class_total(titles: list[str], cold: dict[int, float], cosmology: Cosmology) -> Any:
+    """d_tot holds radiation too, so it only serves where the neutrinos' masses may differ."""
+    species = [n for n, title in enumerate(titles) if title.startswith("d_ncdm")]
+    whole = [name for name in ("d_m", *["d_tot"] * (len(species) != 1)) if name in titles]
+    if not cosmology.m_nu or not (whole or species):
+        return None
+    if whole:
+        return {titles.index(whole[0]): 1.0}
+    share = cosmology.background.omega_nu / cosmology.omega_m
+    hot = dict.fromkeys(species, share / len(species))
+    return {n: weight * (1 - share) for n, weight in cold.items()} | hot
 
 
 def _of_camb(table: Columns, titles: list[str], cosmology: Cosmology) -> _Found:
@@ -137,13 +154,17 @@ def _of_camb(table: Columns, titles: list[str], cosmology: Cosmology) -> _Found:
     if total is None or not cosmology.m_nu:
         return {} if total is None else {total: 1.0}, None
     cold = column("no_nu", CAMB_COLD)
-    return _mixed(2, 1, cosmology) if cold is None else {cold: 1.0}, total
+    return _mixed(2, 1, cosmology) if cold is None else {cold: 1.0}, {total: 1.0}
 
 
 def _of_power(table: Columns, titles: list[str], cosmology: Cosmology) -> _Found:
     powers = [n for n, title in enumerate(titles) if _POWER_TITLE.match(title)]
     cold = [n for n in powers if cosmology.m_nu and re.search("cb|no_?nu", titles[n])]
-    return {(cold or powers)[0]: 1.0} if len(cold or powers) == 1 else {}, None
+    rest = [
+        n for n in powers if n not in cold and not re.search("nl|non-?lin|halofit|nu", titles[n])
+    ]
+    total = {rest[0]: 1.0} if cold and len(rest) == 1 else None
+    return {(cold or powers)[0]: 1.0} if len(cold or powers) == 1 else {}, total
 
 
 def _mixed(baryons: int, cold: int, cosmology: Cosmology) -> dict[int, float]:

@@ -1,4 +1,7 @@
 import errno
+import mmap
+import types
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -37,7 +40,8 @@ def test_every_library_gives_discodjs_step_and_lpt(discodj, transforms, precisio
 )
 def test_the_library_follows_a_fixed_rule(monkeypatch, intel, installed, expected):
     monkeypatch.setattr(transforms, "_is_intel", lambda: intel)
-    monkeypatch.setattr(mkl, "library_path", lambda: installed)
+    monkeypatch.setattr(mkl, "library_path", lambda: Path("libmkl_rt.so") if installed else None)
+    monkeypatch.setattr(mkl, "other_library", lambda: None)
     monkeypatch.setattr(mkl, "load", lambda: None)
     assert transforms.transforms_from("auto").name == expected
     if not installed:
@@ -56,3 +60,35 @@ def test_a_failing_cache_only_costs_time(monkeypatch, moment):
     monkeypatch.setattr(IndexDataCacheFile, "load", lambda *_: None)
     monkeypatch.setattr(IndexDataCacheFile, moment, fail)
     assert jit.kernel(double)(21) == 42
+
+
+def test_numbas_private_names_are_still_there():
+    """Without them every run is right, but starts a second later, and threads contend."""
+
+    def triple(x):
+        return 3 * x
+
+    for _ in range(2):
+        compiled = jit.kernel(types.FunctionType(triple.__code__, {"__name__": __name__}))
+        assert compiled(2) == 6
+    assert isinstance(compiled._cache, jit._ForgivingCache) and compiled.stats.cache_hits
+    assert hasattr(compiled._cache, "_load_overload") and compiled.targetoptions["_nrt"] is False
+
+
+def test_unlike_cpus_share_no_cached_kernel(monkeypatch):
+    digests = set()
+    for name in ("znver3", "skylake-avx512"):
+        monkeypatch.setattr(jit.binding, "get_host_cpu_name", lambda name=name: name)
+        digests.add(jit._build_digest.__wrapped__())
+    assert len(digests) == 2
+
+
+@pytest.mark.skipif(not mkl.library_path(), reason="MKL is not installed")
+def test_a_second_mkl_is_left_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(transforms, "_is_intel", lambda: True)
+    assert transforms.transforms_from("auto").name == "mkl" and not mkl.other_library()
+    (tmp_path / "libmkl_rt.so.2").write_bytes(bytes(4096))
+    with (tmp_path / "libmkl_rt.so.2").open("rb") as file, mmap.mmap(file.fileno(), 0, prot=1):
+        assert transforms.transforms_from("auto").name == "ducc0"
+        with pytest.raises(pmsim.InputError, match="another MKL"):
+            transforms.transforms_from("mkl")

@@ -1,9 +1,11 @@
 """What can be proved about the GPU back end on any machine."""
 
 import inspect
+import os
 import re
 import subprocess
 import sys
+import threading
 from functools import reduce
 
 import numpy as np
@@ -12,13 +14,16 @@ import pytest
 import pmsim
 from pmsim.backend.gpu import staging
 from pmsim.backend.gpu.kernels import Kernels, compiler_options
+from pmsim.initial.ngenic import NGenIcNoise
+from pmsim.lightcone.cone import Cone
 from pmsim.parallel.fourier import fourier
+from pmsim.parallel.launch import Node
 from pmsim.parallel.mesh import Mesh
 from pmsim.parallel.team import Team
 
 from ..support import standin
 from ..support.helpers import ROOT, config, displacements, error, launch, refusal
-from ..support.standin import array, ledger
+from ..support.standin import array, ledger, raw
 from ..support.standin import cupy as stand_in
 
 needs_stand_in = pytest.mark.skipif(
@@ -67,14 +72,14 @@ def test_ranks_take_the_visible_gpus_in_turn(cupy, comm, monkeypatch, visible):
 
 
 @needs_stand_in
-def test_a_poisson_solve_copies_the_mesh_twice(cupy):
+def test_a_poisson_solve_copies_the_mesh_six_times(cupy):
     team, size = Team.start(device="gpu"), 32
     team.backend.block_bytes = 1 << 12
     mesh = Mesh(team, size, 3)
     mesh.clear()
     ledger.copies.clear()
     fourier(team, size).convolve(mesh, team.backend.filter([np.ones(size)] * 3))
-    assert sum(ledger.copies) == mesh.cells.nbytes + mesh.modes.nbytes
+    assert sum(ledger.copies) == mesh.cells.nbytes + 5 * mesh.modes.nbytes
 
 
 @needs_stand_in
@@ -98,13 +103,52 @@ def test_pinned_memory_is_bounded(cupy, monkeypatch):
 
 
 @needs_stand_in
-def test_a_missing_toolkit_is_one_clear_message(cupy, monkeypatch):
+@pytest.mark.parametrize("kind", [RuntimeError, raw.CompileException])
+def test_a_missing_toolkit_is_one_clear_message(cupy, monkeypatch, kind):
     def missing(code, options):
-        raise RuntimeError("CuPy failed to load libnvrtc.so.12")
+        raise kind("CuPy failed to load libnvrtc.so.12")
 
     monkeypatch.setattr(cupy, "RawModule", missing)
-    with pytest.raises(pmsim.InputError, match=r"libnvrtc.*`ctk` extra"):
+    with pytest.raises(pmsim.InputError, match=r"libnvrtc.*`ctk` extra of CuPy 14"):
         Team.start(device="gpu")
+
+
+@needs_stand_in
+def test_a_home_that_cannot_be_written_to_only_costs_time(cupy, monkeypatch, tmp_path):
+    (tmp_path / "home").touch()
+    monkeypatch.setattr(os, "environ", {**os.environ, "HOME": str(tmp_path / "home")})
+    del os.environ["CUPY_CACHE_DIR"]
+    with pytest.raises(OSError):
+        cupy.RawModule(code="", options=())
+    assert pmsim.Simulation(config(8, time__steps=1, compute__device="gpu")).run().a == 1
+
+
+@needs_stand_in
+def test_whole_fields_go_up_without_pinned_memory(cupy):
+    ledger.pinned_pool.clear()
+    noise = np.random.default_rng(0).standard_normal((32, 32, 32))
+    state = pmsim.Simulation(config(32, compute__device="gpu"), noise=noise).state
+    moved = state.copy(displacements=np.stack([noise] * 3, axis=-1))
+    assert np.array_equal(moved.local_displacements()[..., 2], noise)
+    assert max(ledger.pinned_pool) < noise.nbytes / 2
+
+
+@needs_stand_in
+def test_work_on_the_host_takes_all_threads(cupy, monkeypatch, tmp_path):
+    threads = {"_planes": set(), "shifts": set()}
+
+    def watch(owner, name):
+        work, seen = getattr(owner, name), threads[name]
+        monkeypatch.setattr(owner, name, lambda *a: seen.add(threading.get_ident()) or work(*a))
+
+    watch(NGenIcNoise, "_planes")
+    watch(Cone, "shifts")
+    monkeypatch.setattr(Node, "of", lambda comm: Node(rank=0, ranks=1, cores=2))
+    settings = config(
+        8, time__steps=2, initial__generator="ngenic", lightcone={"z_max": 0.02, "nside": 1}
+    )
+    pmsim.run(settings.replace({"compute.device": "gpu", "output.directory": tmp_path}))
+    assert all(len(seen) > 1 for seen in threads.values())
 
 
 @needs_stand_in

@@ -118,6 +118,38 @@ def test_neutrinos_give_cambs_cold_spectrum(m_nu, folder, comm):
     assert "neutrinos" in (folder / "gadget4_000.txt").read_text()
 
 
+@pytest.mark.thorough
+def test_sigma8_is_that_of_all_matter_for_every_kind_of_spectrum(warned):
+    results = camb_results(0.4)
+    k, cdm, baryons, _, _, hot, total, cold = (
+        results.get_matter_transfer_data().transfer_data[:8, :, 0].astype(float)
+    )
+    as_class = {"k (h/Mpc)": k, "d_b": -baryons * k**2, "d_cdm": -cdm * k**2}
+    power = results.get_matter_power_interpolator(False, "delta_nonu", "delta_nonu").P(0, k)
+    camb = {"k/h": k, "CDM": cdm, "no_nu": cold, "total": total}
+    cases = [
+        ({"spectrum": "camb"}, None, False),
+        ({}, camb, False),
+        ({"spectrum_columns": [1, 3]}, camb, False),
+        ({}, as_class | {"d_m": -total * k**2}, False),
+        ({}, as_class | {"d_ncdm[0]": -hot * k**2}, False),
+        ({}, as_class | {"d_tot": -total * k**2}, False),
+        ({}, {"k": k, "P_cb": power, "P_m": power * (total / cold) ** 2}, False),
+        ({}, as_class, True),
+    ]
+    at = np.searchsorted(k, [0.01, 0.2])
+    expected = power[at] * (0.8 / results.get_sigma8_0()) ** 2
+    for initial, table, is_fitted in cases:
+        settings = config(cosmology={"m_nu": 0.4, "sigma8": 0.8}, initial=initial)
+        found = pmsim.Simulation(settings, spectrum=table).linear_power(k[at], 0)
+        assert found == pytest.approx(expected, rel=0.006 if is_fitted else 0.002), table and [
+            *table
+        ]
+        assert ("a fit gives" in warned()) == is_fitted
+    pmsim.Simulation(settings, spectrum={"k": k, "P_cb": power})
+    assert "taken as that of cold matter" in warned()
+
+
 def test_growth_with_neutrinos_against_an_ode():
     background = config(cosmology__m_nu=1.0).cosmology.background
     smooth = 1.0 / 93.14 / H**2 / 0.3

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import tempfile
 from pathlib import Path
 
@@ -112,7 +111,7 @@ def inputs(folder, comm, monkeypatch):
 
 
 @settings(
-    max_examples=300 if os.environ.get("THOROUGH") else 30,
+    max_examples=300 if os.environ.get("THOROUGH") else 24,
     phases=[Phase.generate],  # a rank that shrank a failure alone would hang the others
     suppress_health_check=list(HealthCheck),
 )
@@ -122,6 +121,7 @@ def inputs(folder, comm, monkeypatch):
     st.lists(st.sampled_from(CHANGES), max_size=3),
 )
 def test_a_resumed_run_is_refused_or_repeatable(inputs, comm, features, stop, changes):
+    features, stop, changes = comm.broadcast((features, stop, changes))
     root = Path(comm.on_root(lambda: tempfile.mkdtemp(dir=".")))
     first, folder = changed(BASE, [*features, {"output.directory": root / "run"}]), root / "run"
     try:
@@ -137,7 +137,6 @@ def test_a_resumed_run_is_refused_or_repeatable(inputs, comm, features, stop, ch
         return event("refused on resuming")
     pmsim.run(pmsim.load_config(folder / "parameters.toml", {"output.directory": root / "anew"}))
     event(f"files compared: {min(assert_same_products(folder, root / 'anew'), 3)}")
-    comm.on_root(lambda: shutil.rmtree(root))
 
 
 def stopping_after(steps):

@@ -1,6 +1,7 @@
 import gc
 import tracemalloc
 from dataclasses import astuple
+from itertools import pairwise
 
 import pytest
 
@@ -13,7 +14,7 @@ from pmsim.plan import memory
 from pmsim.plan.plan import make_plan
 
 from ..support import standin
-from ..support.helpers import config
+from ..support.helpers import ROOT, config
 
 
 def predicted(settings):
@@ -119,3 +120,34 @@ def test_the_prediction_covers_a_gradient():
 
     arrays = gradient_memory(pmsim.Simulation(settings).plan, 1).host - memory.INTERPRETER
     assert 0.85 * traced(work) / (9 / 8) < arrays
+
+
+def test_a_ranks_memory_falls_with_the_ranks_also_with_halos_and_a_fine_sky():
+    more = {"output.halos": True, "lightcone": {"z_max": 1, "nside": 4096}}
+    outputs = Outputs(
+        make_plan(pmsim.load_config(ROOT / "run/box-4096.toml", more), Communicator())
+    )
+    needs = [outputs.memory(ranks).host / 2**30 for ranks in (256, 512, 1024, 2048)]
+    assert needs[2] < 12 and all(after < 0.7 * before for before, after in pairwise(needs))
+
+
+@pytest.mark.mpi
+def test_no_rank_holds_a_whole_map(folder, comm):
+    cone = {"z_max": 0.02, "nside": 256, "shells": 1}
+    settings = config(8, time__steps=2, lightcone=cone, output__directory=folder)
+    whole = traced(
+        lambda: pmsim.run(
+            settings.replace({"output.directory": folder / f"{comm.rank}"}),
+            overwrite=True,
+            comm=launch.world().Split(comm.rank),
+        )
+    )
+    assert traced(lambda: pmsim.run(settings, overwrite=True)) < 1.6 * whole / comm.size
+
+
+@pytest.mark.parametrize(
+    ("side", "files", "warned"), [(1290, 1, False), (1292, 1, True), (1292, 2, False)]
+)
+def test_files_too_long_for_gadget4_draw_a_warning(side, files, warned):
+    outputs = Outputs(make_plan(config(side, 1000, output__files=files), Communicator()))
+    assert ["at least 2" in text for text in outputs.findings.warnings] == [True] * warned

@@ -173,6 +173,22 @@ def test_swift_against_swiftsimio(tmp_path):
     assert snippet["InitialConditions"]["file_name"] == ours.name
 
 
+@pytest.mark.parametrize("omega_nu", [0, 0.005])
+def test_the_swift_text_is_a_whole_parameter_file(omega_nu):
+    format = Swift(32, 64.0, A, Background(0.3, omega_nu=omega_nu), H, 0.05)
+    text = yaml.safe_load(format.snippet("snapshot_000"))
+    required = {
+        "TimeIntegration": ["dt_min", "dt_max"],
+        "Snapshots": ["scale_factor_first", "delta_time"],
+        "Statistics": ["scale_factor_first", "delta_time"],
+        "Gravity": ["eta", "theta_cr", "epsilon_fmm", "mesh_side_length", "comoving_DM_softening"],
+    }
+    assert all(text[section][key] > 0 for section, keys in required.items() for key in keys)
+    assert text["Gravity"]["MAC"] == "adaptive" and text["Snapshots"]["basename"] != "snapshot"
+    assert min(text[name]["scale_factor_first"] for name in ("Snapshots", "Statistics")) >= A
+    assert text.get("Neutrino") == ({"use_model_none": 1} if omega_nu else None)
+
+
 def test_the_gadget_snippet_matches_its_file(tmp_path):
     folder = write(tmp_path, output__particle_types=2)
     lines = (folder / "gadget4_000.txt").read_text().splitlines()

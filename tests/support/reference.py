@@ -91,3 +91,13 @@ def ewald_force(positions, targets, size):
         pull = (erfc(u) + 2 / np.sqrt(np.pi) * u * np.exp(-(u**2))) / r**3
         total[n] += size**3 / len(positions) / (4 * np.pi) * pull @ towards
     return total
+
+
+def first_shell(x, size, weights=None, total=None):
+    """P₀ and P₂ along z of the 26 longest waves, by a direct sum."""
+    weights = np.ones(len(x)) if weights is None else weights
+    n = np.mgrid[-1:2, -1:2, -1:2].reshape(3, -1).T[np.arange(27) != 13]
+    power = (
+        size**3 * abs(weights @ np.exp(2j * np.pi / size * x @ n.T) / (total or weights.sum())) ** 2
+    )
+    return power.mean(), (power * 2.5 * (3 * n[:, 2] ** 2 / (n**2).sum(1) - 1)).mean()

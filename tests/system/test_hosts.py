@@ -1,9 +1,7 @@
 """Runs across three hosts, over TCP."""
 
 import os
-import signal
 import subprocess
-import time
 
 import numpy as np
 import psutil
@@ -58,13 +56,16 @@ def test_a_host_with_another_input_is_named(hosts, tmp_path, fault):
     assert f"the host {hosts.names[2]} {fault}" in refusal(result)
 
 
-@pytest.mark.parametrize("fault", ["cut", "frozen", "cut, then SIGTERM"])
+@pytest.mark.parametrize("fault", ["cut", "frozen", "cut, until the time limit"])
 def test_a_lost_host_ends_the_job(hosts, tmp_path, fault):
-    keys = ["time.steps=300", "checkpoint.every_steps=2"] + ["checkpoint.stall_minutes=0.2"] * (
-        "TERM" not in fault
-    )
+    keys, is_limited = ["time.steps=300", "checkpoint.every_steps=2"], "limit" in fault
+    keys += ["checkpoint.stall_minutes=0.2"] * (not is_limited)
     arguments = *RUN, "--resume", *(f"--set={key}" for key in keys)
     environment = hosts.environment | {"PMSIM_STALLED": str(tmp_path / "stalled")}
+    if is_limited:  # squeue gives the same answer whenever it is asked
+        (tmp_path / "squeue").write_text("#!/bin/sh\necho 1:00\n")
+        (tmp_path / "squeue").chmod(0o755)
+        environment |= {"SLURM_JOB_ID": "7", "PATH": f"{tmp_path}:{environment['PATH']}"}
     options = {
         "stdout": subprocess.PIPE,
         "stderr": subprocess.PIPE,
@@ -80,13 +81,8 @@ def test_a_lost_host_ends_the_job(hosts, tmp_path, fault):
         rank.suspend()
     else:
         hosts.cut_off(1)
-    if "TERM" in fault:
-        time.sleep(2)
-        job.send_signal(signal.SIGTERM)
-    assert job.wait(60) != 0 and (tmp_path / "stalled").exists()
+    assert job.wait(90) != 0 and (tmp_path / "stalled").exists()
     message = next(line for line in job.stderr if "pmsim: error" in line)
-    assert (
-        "has waited" in message and ("SIGTERM" if "TERM" in fault else "stall_minutes") in message
-    )
+    assert "has waited" in message and ("time limit" if is_limited else "stall_minutes") in message
     result = launch(*arguments[2:], "--set=checkpoint.max_minutes=1e-9", cwd=tmp_path)
     assert result.returncode == 75 and "resuming from" in result.stdout

@@ -1,4 +1,8 @@
-"""Compilation of kernels, with a disk cache that many processes can share."""
+"""Compilation of kernels, with a disk cache that many processes can share.
+
+Three names that are private to Numba make this faster: `_nrt`, `_cache` and `_load_overload`. Each
+is used only if it is there, and a test fails if one is not.
+"""
 
 import hashlib
 from collections.abc import Callable
@@ -9,11 +13,14 @@ from pickle import PickleError
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.core.caching import FunctionCache
+from numba.core.cpu import CPUTargetOptions
 from numba.core.runtime import rtsys
 
-# Kernels allocate nothing, so they can do without reference counts, for which threads contend.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+if hasattr(CPUTargetOptions, "_nrt"):
+    _OPTIONS["_nrt"] = False  # kernels allocate nothing, and threads contend for reference counts
 _FINITE_MATH = {"contract", "reassoc", "nsz", "arcp"}  # fast, but NaN and infinity still count
 
 
@@ -37,12 +44,15 @@ def kernel(function: Callable[..., Any], *variant: object) -> Any:
 
     Numba numbers the cached variants of a function in the order that each process meets them, so
     two jobs can overwrite each other's entries. Giving each variant its own name prevents that.
-    The name also holds a digest of the sources, as Numba would miss a change in a helper.
+    The name also holds a digest of the kind of CPU, as unlike nodes may share a cache, and of the
+    sources, as Numba would miss a change in a helper.
     """
-    function.__qualname__ = "-".join(map(str, (function.__name__, *variant, _source_digest())))
+    function.__qualname__ = "-".join(map(str, (function.__name__, *variant, _build_digest())))
     compiled = numba.njit(fastmath=_FINITE_MATH, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # neither the package nor the home directory is writable
-        compiled._cache = _ForgivingCache(function)
+        compiled.enable_caching()
+        if hasattr(compiled, "_cache"):
+            compiled._cache = _ForgivingCache(function)
     return compiled
 
 
@@ -52,6 +62,8 @@ class _ForgivingCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Numba's own would first import its whole compiler and SciPy, which takes a second."""
         try:
+            if not hasattr(self, "_load_overload"):
+                return super().load_overload(signature, context)
             rtsys.initialize(context)
             return self._load_overload(signature, context)
         except Exception:  # unpickling garbage can raise anything
@@ -65,6 +77,10 @@ class _ForgivingCache(FunctionCache):
 
 
 @cache
-def _source_digest() -> str:
+def _build_digest() -> str:
     sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+    cpu = [binding.get_host_cpu_name(), numba.config.CPU_NAME, numba.config.CPU_FEATURES]
+    with suppress(RuntimeError):  # LLVM cannot list every CPU's features
+        cpu.append(binding.get_host_cpu_features().flatten())
+    parts = [repr(cpu).encode(), *(path.read_bytes() for path in sources)]
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:12]

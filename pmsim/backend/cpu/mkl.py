@@ -3,6 +3,7 @@
 import ctypes
 import os
 import sys
+from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -28,6 +29,15 @@ def library_path() -> Path | None:
         return None
     paths = [Path(str(file.locate())) for file in files if file.name.startswith("libmkl_rt.so")]
     return next((path for path in paths if path.is_file() and sys.platform == "linux"), None)
+
+
+def other_library() -> str | None:
+    """Another MKL in this process, such as conda's NumPy brings. Their symbols would mix."""
+    with suppress(OSError), Path("/proc/self/maps").open() as maps:
+        loaded = {Path(line.split(maxsplit=5)[-1].strip()) for line in maps if "/libmkl_" in line}
+        ours = (library_path() or Path()).resolve().parent
+        return next((str(path) for path in sorted(loaded) if path.parent != ours), None)
+    return None
 
 
 @cache

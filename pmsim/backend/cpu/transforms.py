@@ -99,14 +99,19 @@ def _strides(array: np.ndarray) -> tuple[int, ...]:
 
 
 def transforms_from(library: str) -> Transforms:
-    """By a fixed rule, so that runs repeat: "auto" is MKL on an Intel CPU, if it is installed."""
+    """By a fixed rule, so that runs repeat: "auto" is our MKL on Intel, unless one is loaded."""
     if library == "mkl" and not mkl.library_path():
         raise InputError(
             'compute.fft_library = "mkl" needs the `mkl` extra, which is for Linux on x86. Install '
             'it, or use "auto".'
         )
     wanted = library == "mkl" or (library == "auto" and _is_intel() and mkl.library_path())
-    return Mkl() if wanted else Ducc()
+    if (other := wanted and mkl.other_library()) and library == "mkl":
+        raise InputError(
+            f"this process already has another MKL, {other}, which cannot share it with the `mkl` "
+            'extra. Set compute.fft_library = "ducc0", or use a NumPy without MKL.'
+        )
+    return Mkl() if wanted and not other else Ducc()
 
 
 def describe(transforms: Transforms) -> str:

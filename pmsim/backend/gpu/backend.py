@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from ..base import Backend, Link, Messages
 from ..operands import Array, CellList, Filter, PairLaw, ParticleSet, Slab, Strays, Window
@@ -15,6 +15,7 @@ from .staging import Staging
 
 FFT_ELEMENTS = 2**31 - 1  # the most that CuPy transforms in one call
 CACHED_PLANS = 8  # each holds a work area of about one batch
+STAGED_BYTES = 1 << 16  # the largest upload that goes through pinned memory
 BIN_COPIES = 128
 DOT_THREADS = 1 << 16
 
@@ -49,6 +50,16 @@ class GpuBackend(Backend):
 
     def release(self) -> None:
         self.xp.get_default_memory_pool().free_all_blocks()
+
+    def from_host(self, array: ArrayLike, dtype: DTypeLike) -> Array:
+        """`asarray` would stage it in CuPy's pinned pool, which rounds up and keeps its blocks."""
+        values = np.ascontiguousarray(array, dtype=dtype)
+        if values.nbytes <= STAGED_BYTES:
+            return self.xp.asarray(values)
+        result = self.borrow(values.shape, dtype)
+        result.set(values)
+        self.synchronise()
+        return result
 
     def to_host(self, array: Array) -> np.ndarray:
         return array.get()
@@ -85,20 +96,11 @@ class GpuBackend(Backend):
             )
 
     def fft(self, modes: Array, axis: int, inverse: bool = False) -> None:
-        """CuPy copies for one strided axis, but transforms two leading axes in place.
-
-        So x gets an axis of length 1 in front of it.
-        """
+        """In batches, each of which CuPy copies so that a batched 1-D plan can take it."""
         transform = partial(self._fft.ifftn, norm="forward") if inverse else self._fft.fftn
-        axes: tuple[int, ...]
-        if axis == 0 and modes.flags.c_contiguous and 0 < modes.size <= FFT_ELEMENTS:
-            parts, axes = [modes.reshape(1, len(modes), -1)], (0, 1)
-        else:
-            batches = self._batches(modes, 1 - axis)
-            parts, axes = [modes[part] if axis else modes[:, part] for part in batches], (axis,)
-        for lines in parts:
-            if (result := transform(lines, axes=axes, overwrite_x=True)) is not lines:
-                lines[...] = result
+        for part in self._batches(modes, 1 - axis):
+            lines = modes[part] if axis else modes[:, part]
+            lines[...] = transform(lines, axes=(axis,))
 
     def convolve(self, source: Array, axis: int, results: Sequence[tuple[Filter, Array]]) -> None:
         """The last result's own memory holds the modes meanwhile."""

@@ -1,12 +1,16 @@
 """Finds this rank's GPU."""
 
+import os
+import tempfile
 from collections.abc import Callable
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
 
 _OTHERWISE = 'or set compute.device = "cpu".'
+CACHE_BYTES = 16 << 20  # room for all the compiled kernels
 
 
 def open_device(node_rank: int) -> tuple[Any, Any, str]:
@@ -15,6 +19,7 @@ def open_device(node_rank: int) -> tuple[Any, Any, str]:
     CUDA numbers only the devices in CUDA_VISIBLE_DEVICES. If SLURM shows each rank its own GPU,
     that is device 0 for all of them; if it shows them all, each rank of the node takes the next.
     """
+    _guard_kernel_cache()
     try:
         import cupy
     except ImportError:
@@ -40,12 +45,24 @@ def open_device(node_rank: int) -> tuple[Any, Any, str]:
     )
 
 
+def _guard_kernel_cache() -> None:
+    """CuPy makes its cache's folder on import, and fails if it cannot write there."""
+    try:
+        folder = Path(os.environ.get("CUPY_CACHE_DIR") or Path.home() / ".cupy" / "kernel_cache")
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as trial:
+            os.posix_fallocate(trial.fileno(), 0, CACHE_BYTES)
+    except (OSError, RuntimeError, AttributeError):  # that only costs the time to compile
+        os.environ.update(CUPY_CACHE_IN_MEMORY="1", CUPY_CACHE_DIR=os.curdir)
+
+
 def require_toolkit(try_out: Callable[[], None]) -> None:
     """The driver alone lets CuPy find a device. Compiling and transforming take more libraries."""
     try:
         try_out()
-    except (RuntimeError, OSError, ImportError) as error:
+    except Exception as error:  # CuPy's CompileException is no more than that
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
         raise InputError(
-            f"CuPy finds the GPU, but not NVRTC or cuFFT: {str(error).splitlines()[0]}. Load your "
-            f"site's CUDA module or install CuPy's `ctk` extra, {_OTHERWISE}"
+            f"CuPy finds the GPU, but cannot compile or transform ({cause}). Load your site's CUDA "
+            f"module, or install the `ctk` extra of CuPy 14 or later, {_OTHERWISE}"
         ) from None

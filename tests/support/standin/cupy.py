@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from .array import inside, ndarray, pinned
-from .ledger import api, queue, uploads
+from .ledger import api, pinned_pool, queue, uploads
 from .raw import RawModule
 
 __all__ = ["RawModule", "ndarray"]
@@ -28,6 +28,7 @@ def zeros(shape, dtype):
 @api("asarray")
 def asarray(a):
     uploads.append((a.nbytes, False))
+    pinned_pool.add(1 << (a.nbytes - 1).bit_length())
     return ndarray(a.copy())
 
 

@@ -7,10 +7,13 @@ from .ledger import api, copies
 
 
 def _input(x, axes):
-    """cuFFT takes a contiguous array, along its last axis or along several at one end."""
+    """CuPy hands cuFFT several axes at the end as they lie, and a copy of any single axis."""
     if not 0 < x.size < 2**31:
         raise ValueError("Invalid number of FFT data points")
-    is_direct = x.flags.c_contiguous and (x.ndim - 1 in axes or (0 in axes and len(axes) > 1))
+    assert len(axes) == 1 or (x.ndim - 1 in axes and all(x.shape[n] > 1 for n in axes)), (
+        "undocumented"
+    )
+    is_direct = x.flags.c_contiguous and len(axes) > 1
     if not is_direct:
         copies.append(x.nbytes)
     return inside(x), is_direct
@@ -18,13 +21,8 @@ def _input(x, axes):
 
 def _complex(name):
     @api(f"cupyx.scipy.fft.{name}")
-    def transform(x, axes, norm=None, overwrite_x=False):
-        values, is_direct = _input(x, axes)
-        result = getattr(np.fft, name)(values, axes=axes, norm=norm)
-        if not (is_direct and overwrite_x):
-            return ndarray(result)
-        values[...] = result
-        return x
+    def transform(x, axes, norm=None):
+        return ndarray(getattr(np.fft, name)(_input(x, axes)[0], axes=axes, norm=norm))
 
     return transform
 

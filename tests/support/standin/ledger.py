@@ -1,10 +1,12 @@
 """What the stand-in has been asked to do, and the work that its one stream has not finished."""
 
+import threading
 from functools import wraps
 
 calls = {}  # CuPy's name for a function -> the ways it was called: (positional count, keywords)
 downloads = []  # (bytes, whether into pinned memory)
 uploads = []
+pinned_pool = set()  # the sizes of the blocks that CuPy would keep after staging uploads
 copies = []  # bytes, from one device array to another
 lookups = []  # the names of the kernels that were taken from their modules
 
@@ -15,6 +17,7 @@ def api(name):
     def decorate(function):
         @wraps(function)
         def recorded(*args, **kwargs):
+            assert threading.current_thread() is threading.main_thread(), "no device is current"
             calls[name].add((len(args), tuple(kwargs)))
             return function(*args, **kwargs)
 

@@ -17,6 +17,19 @@ from .ledger import api, copies, lookups
 HEADER = Path(__file__).with_name("cuda_on_host.h")
 
 
+class CompileException(Exception):
+    """As CuPy's, it is no RuntimeError."""
+
+
+def _use_disk_cache():
+    """CuPy makes the folder in any case, and writes there without a guard."""
+    folder = Path(os.environ.get("CUPY_CACHE_DIR", Path("~/.cupy/kernel_cache").expanduser()))
+    folder.mkdir(parents=True, exist_ok=True)
+    if os.environ.get("CUPY_CACHE_IN_MEMORY") != "1":
+        with tempfile.TemporaryFile(dir=folder) as file:
+            file.write(bytes(1 << 16))
+
+
 @cache
 def _compile(code, options):
     exports = "".join(f"EXPORT({name})\n" for name in re.findall(r"__global__ void (\w+)", code))
@@ -36,7 +49,11 @@ def _compile(code, options):
         draft = library.with_suffix(f".{os.getpid()}")
         environment = {k: v for k, v in os.environ.items() if k != "LD_PRELOAD"}
         command = ["g++", *flags, "-x", "c++", "-", "-o", draft]
-        subprocess.run(command, input=text, text=True, check=True, env=environment)
+        result = subprocess.run(
+            command, input=text, text=True, capture_output=True, env=environment
+        )
+        if result.returncode:
+            raise CompileException(result.stderr)
         draft.replace(library)
     return ctypes.CDLL(str(library))
 
@@ -45,6 +62,7 @@ class RawModule:
     @api("RawModule")
     def __init__(self, code, options=()):
         assert isinstance(options, tuple)
+        _use_disk_cache()
         self._library = _compile(code, options)
 
     @api("RawModule.get_function")

@@ -1,0 +1,6 @@
+"""The one door for what users pass in. A wrong argument raises `InputError`."""
+
+from .arrays import UserArray, real_array
+from .values import axis_number, instance, number, one_of, whole
+
+__all__ = ["UserArray", "axis_number", "instance", "number", "one_of", "real_array", "whole"]
