@@ -4,6 +4,7 @@ Each rank transforms some rings along the longitude, and then some orders m alon
 """
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -69,14 +70,12 @@ def angular_spectrum(team: Team, nside: int, read: Callable[[slice], np.ndarray]
         parts = np.split(modes, comm.size)
         legendre = np.concatenate([p[:, : length(shares.of(r))].T for r, p in enumerate(parts)])
         firsts = np.cumsum([orders[0], *(largest + 1 - orders)])[:-1]  # each order's ℓ = m
-        (alm,) = sht.experimental.leg2alm(
-            leg=legendre[None],
-            lmax=largest,
-            theta=rings["theta"],
-            mval=orders.astype(np.uintp),
-            mstart=(firsts - orders).astype(np.uintp),
-            nthreads=team.backend.threads,
-        )
+        how = {"lmax": largest, "theta": rings["theta"], "nthreads": team.backend.threads}
+        transform = partial(sht.experimental.leg2alm, leg=legendre[None], **how)
+        try:
+            (alm,) = transform(mval=orders.astype("u8"), mstart=(firsts - orders).astype("u8"))
+        except RuntimeError:  # ducc0 0.35 takes only signed integers
+            (alm,) = transform(mval=orders, mstart=firsts - orders)
         for m, first in zip(orders, firsts, strict=True):
             power[m:] += abs(alm[first : first + largest + 1 - m]) ** 2 * (2 if m else 1)
     return comm.sum(power) * (4 * np.pi / pixels) ** 2 / (2 * np.arange(largest + 1) + 1)
