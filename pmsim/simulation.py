@@ -1,6 +1,7 @@
 """The main loop."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ class MainLoop:
     ) -> None:
         self.plan, self.team, self._state, self.steps_done = plan, team, state, steps_done
         self.lattice = Lattice(team, plan.config.box.particles, plan.config.box.size)
+        self.remarks: list[str] = []  # the force's, on the latest step
         self._has_folded = False
         self._begun = 0  # the latest step that was started
 
@@ -54,12 +56,8 @@ class MainLoop:
         step, *later = self.plan.steps[self.steps_done : self.steps_done + 2]
         state, force = self.state, self.plan.forces[step.stage]
         self._begin(step)
-
-        force.drift(self.lattice, state.psi, state.pi, step, damping=step.p)
-        self._warn_if_folded(step)
-        force.kick(self.lattice, state.psi, state.pi, step)
-        force.drift(self.lattice, state.psi, state.pi, step, damping=1.0)
-
+        midway = partial(self._warn_if_folded, step)
+        self.remarks = force.advance(self.lattice, state.psi, state.pi, step, midway)
         state.a, self.steps_done = step.a, step.number
         if not later:
             self.team.release()

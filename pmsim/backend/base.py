@@ -183,13 +183,14 @@ class Backend(ABC):
 
     @abstractmethod
     def sort_by_cell(
-        self, positions: Array, slots: np.ndarray, rows: int, depth: int
+        self, positions: Array, slots: np.ndarray, rows: int, depth: int, kinds: Array = None
     ) -> tuple[Array, Array]:
         """Order fixed-point positions by cell: by layer in x, then by row in y, then along z.
 
         The box has len(slots) × rows × depth cells. `slots` gives each layer's place in the order,
         or −1 to leave it out. Returns the particles' indices in order, and where in that each cell
-        starts, with the total last. Both are int32.
+        starts, with the total last. Both are int32. With `kinds` (uint8: 0 or 1), each row holds
+        `depth` cells for either kind.
         """
 
     @abstractmethod
@@ -197,12 +198,20 @@ class Backend(ABC):
         """out = values[index], for flat arrays."""
 
     @abstractmethod
+    def put(self, values: Array, index: Array, out: Array) -> None:
+        """out[index] = values, for flat arrays and an index without repeats."""
+
+    @abstractmethod
     def add_at(self, totals: Array, index: Array, values: Array) -> None:
         """totals[index] += values, for flat arrays and an index without repeats."""
 
     @abstractmethod
     def pair_forces(self, cells: CellList, law: PairLaw, factor: float, out: Array) -> None:
-        """Set `out` (3, count) to factor·Σ (x′ − x)·strength, and to zero in the margin."""
+        """Set `out` (3, count) to this rank's part of factor·Σ (x′ − x)·strength.
+
+        A particle's sum is that of its copies on all ranks. Pairs in which both are of kind 1 are
+        left out.
+        """
 
     @abstractmethod
     def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:

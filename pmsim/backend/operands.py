@@ -31,6 +31,7 @@ class ParticleSet:
     placement: Placement
     period: float
     weights: Array = None  # (count,), in the back end's precision; by default each is 1
+    sites: Array = None  # for `fixed_point`: their int32 numbers in the placement, if not 0, 1, ...
 
     @classmethod
     def of_points(
@@ -150,9 +151,23 @@ class CellList(NamedTuple):
     """
 
     positions: Array  # (3, count)
-    starts: Array  # of cell (slot·rows + y)·depth + z in `positions`, with the count last
+    starts: Array  # of cell ((slot·rows + y)·kinds + kind)·depth + z, with the count last
     slots: np.ndarray  # of each layer of the box, or −1 if it is not here
-    own: tuple[int, int]  # this rank's layers, first ≤ x < last; the others are its margin
+    depth: int
+    kinds: int  # 2 if the particles of deeper rungs are listed apart, as kind 1
+    span: tuple[int, int]  # this rank's part of the box, low ≤ x < high, in 2⁻³² boxes
+
+    @property
+    def own(self) -> tuple[int, int]:
+        """The layers that the span touches, first ≤ x < last. The others are the margin."""
+        first, last = layers_of(*self.span, len(self.slots))
+        return int(first), int(last)
+
+
+def layers_of(low: Any, high: Any, layers: int) -> tuple[Any, Any]:
+    """The layers first ≤ x < last that hold the positions low ≤ x < high, in 2⁻³² boxes."""
+    first = low * layers >> 32
+    return first, np.where(high > low, ((high - 1) * layers >> 32) + 1, first)
 
 
 class PairLaw(NamedTuple):
@@ -164,6 +179,11 @@ class PairLaw(NamedTuple):
     reach: float  # that range, as a fraction of the box
     softening: float  # beyond this the force is Newton's
     long_range: tuple[float, ...]  # the mesh's share: a polynomial in r², highest power first
+
+    @property
+    def window(self) -> int:
+        """The range in 2⁻³² boxes, rounded up."""
+        return int(self.reach * 2**32) + 2
 
     @property
     def core(self) -> tuple[float, float, float]:

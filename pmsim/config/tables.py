@@ -190,6 +190,7 @@ class Stage(Table):
     split: Annotated[Number, Field(ge=0.5, le=16)] = 1.5
     softening: Positive | None = None
     substeps: Annotated[Whole, Field(ge=1, le=64)] = 1
+    rungs: Annotated[Whole, Field(ge=1, le=7)] = 1
     opening_angle: Annotated[Number, Field(ge=0, le=1)] = 0.5
 
     @model_validator(mode="after")

@@ -1,6 +1,7 @@
 """What every force states about itself, and how it moves the particles through a step."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
@@ -15,8 +16,8 @@ from ..stepping.schedule import Step
 class Force(ABC):
     """One stage's gravity, for side³ particles in `box_size` Mpc/h.
 
-    A subclass's further fields are the keys of [force.early] and [force.late] that it reads. A step
-    is `drift`, `kick` and `drift`. They change Ψ and Π, vector fields in Mpc/h, in place.
+    A subclass's further fields are the keys of [force.early] and [force.late] that it reads. Its
+    methods change Ψ and Π, vector fields in Mpc/h, in place.
     """
 
     side: int
@@ -66,9 +67,15 @@ class Force(ABC):
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
         """Π += step.kick·A(Ψ), half-way through the step."""
 
-    def drift(self, lattice: Lattice, psi: Array, pi: Array, step: Step, damping: float) -> None:
-        """Take Ψ through half of the step, and then multiply Π by `damping`."""
-        coast(lattice, psi, pi, step, step.half, damping)
+    def advance(
+        self, lattice: Lattice, psi: Array, pi: Array, step: Step, midway: Callable[[], None]
+    ) -> list[str]:
+        """Drift, damp Π by p, call `midway`, kick and drift. Returns remarks for the log."""
+        coast(lattice, psi, pi, step, step.half, step.p)
+        midway()
+        self.kick(lattice, psi, pi, step)
+        coast(lattice, psi, pi, step, step.half)
+        return []
 
 
 def coast(

@@ -1,5 +1,6 @@
 """Forces in two parts: the mesh carries exp(−k²s²/2) of them, and neighbours add the rest."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +11,12 @@ from ..errors import InputError
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory, Sizes
 from ..stepping.schedule import Step
-from .base import Force, coast
+from .base import Force
 from .pairs import CORE_PER_PLUMMER, PAIR_RANGE, PairSum
 from .particle_mesh import ParticleMesh
 from .pm import PM, coarse_mesh
+from .rungs import E, depths, thresholds
+from .substeps import EvenSubsteps, Rung, RungSubsteps, ShortRange
 from .tree import SPLINE_PER_PLUMMER, TREE_RANGE, TreeWalk
 
 FD4_LOSS = 0.03  # of the force, in (kΔ)⁴. It matters for P³M, whose split is so narrow
@@ -29,7 +32,8 @@ class P3M(Force):
     gradient: str
     split: float  # s, in cells
     softening: float  # Plummer-equivalent, in Mpc/h
-    substeps: int
+    substeps: int  # of the deepest rung
+    rungs: int
     opening_angle: float
     name = "p3m"
 
@@ -71,6 +75,11 @@ class P3M(Force):
         return [*words, f"softening {self.softening:.3g} Mpc/h", f"pairs summed {how}{why}"]
 
     def check(self, table: str, precision: str) -> list[str]:
+        if self.substeps % (period := 2 ** (self.rungs - 1)):
+            raise InputError(
+                f"{table}: with rungs = {self.rungs}, substeps must be a multiple of {period}. Set "
+                f"substeps = {self.substeps + -self.substeps % period}, or lower rungs."
+            )
         if self.uses_tree:
             reach, per_plummer, cells = TREE_RANGE * self.scale, SPLINE_PER_PLUMMER, 1
         else:
@@ -94,21 +103,43 @@ class P3M(Force):
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
         self._long_range(lattice).kick(psi, pi, step.kick)
+        self._short_range(lattice, self.softening).kick(psi, pi, step.kick)
+
+    def advance(
+        self, lattice: Lattice, psi: Array, pi: Array, step: Step, midway: Callable[[], None]
+    ) -> list[str]:
         if self.substeps == 1:
-            self._short_range(lattice).kick(psi, pi, step.kick)
+            return super().advance(lattice, psi, pi, step, midway)
+        substeps = self._substeps(lattice, psi, step)
+        substeps.drift(psi, pi, step.p)
+        midway()
+        self._long_range(lattice).kick(psi, pi, step.kick)
+        substeps.kick(psi, pi)
+        substeps.drift(psi, pi, 1.0)
+        return substeps.remarks
 
-    def drift(self, lattice: Lattice, psi: Array, pi: Array, step: Step, damping: float) -> None:
-        """With n = substeps/2 short-range kicks Π += w·A, each amid a drift of ΔD/2n.
+    @property
+    def _kicks(self) -> list[int]:
+        """Of each rung in a step."""
+        deep = [self.substeps >> n for n in reversed(range(max(self.rungs - 1, 1)))]
+        return [1] * (self.rungs > 1) + deep
 
-        Those of the first half are later multiplied by p. So w = step.kick/(n·(1 + p)) makes their
-        sum n·w·p + n·w equal to the one kick that they replace.
-        """
-        count = self.substeps // 2
-        interval = step.half / max(2 * count, 1)
-        for n in range(count):
-            coast(lattice, psi, pi, step, 2 * interval if n else interval)
-            self._short_range(lattice).kick(psi, pi, step.kick / (1 + step.p) / count)
-        coast(lattice, psi, pi, step, interval, damping)
+    def _softening(self, kicks: int, step: Step) -> float:
+        """By Kepler's law, the closest pairs on every rung get as many kicks in an orbit."""
+        widest = max(0.7 * PAIR_RANGE * self.scale / CORE_PER_PLUMMER, self.softening)
+        if self.rungs == 1:
+            return self.softening
+        phase2 = 2 * step.half * 2 * step.kick / (1 + step.p) / 3
+        core = E("C", 3.2) * self.spacing * (phase2 / kicks**2) ** (1 / 3) * step.D_middle ** E("T", 0)
+        return min(max(core / CORE_PER_PLUMMER, self.softening * (self.substeps / kicks) ** E("POW", 2 / 3)), widest)
+
+    def _substeps(self, lattice: Lattice, psi: Array, step: Step) -> EvenSubsteps | RungSubsteps:
+        rungs = [Rung(n, self._short_range(lattice, self._softening(n, step))) for n in self._kicks]
+        if self.rungs == 1:
+            return EvenSubsteps(lattice, step, *rungs)
+        found = depths(lattice, psi, self.mesh, thresholds(step, self._kicks[:-1]))
+        with lattice.team.timed("rungs"):
+            return RungSubsteps(lattice, step, rungs, found)
 
     @property
     def _pm(self) -> PM:
@@ -116,7 +147,7 @@ class P3M(Force):
         return PM(self.side, self.box_size, self.mesh, 1, *how)
 
     def _long_range(self, lattice: Lattice) -> ParticleMesh:
-        boost = FD4_LOSS * (self.gradient == "fd4" and not self.uses_tree)
+        boost = E('FD4',FD4_LOSS) * (self.gradient == "fd4" and not self.uses_tree)
 
         def taper(n: np.ndarray) -> np.ndarray:
             phase = np.pi * n / self.mesh
@@ -124,10 +155,10 @@ class P3M(Force):
 
         return replace(self._pm.solver(lattice), taper=taper)
 
-    def _short_range(self, lattice: Lattice) -> PairSum | TreeWalk:
+    def _short_range(self, lattice: Lattice, softening: float) -> ShortRange:
         if self.uses_tree:
-            return TreeWalk(lattice, self.mesh, self.split, self.softening, self.opening_angle)
-        return PairSum(lattice, self.scale, self.softening)
+            return TreeWalk(lattice, self.mesh, self.split, softening, self.opening_angle)
+        return PairSum(lattice, self.scale, softening)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The short-range force of P³M: a direct sum over the pairs in neighbouring cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -21,27 +21,30 @@ class PairSum:
     scale: float  # of the split, in Mpc/h
     softening: float  # Plummer-equivalent, in Mpc/h
 
-    def kick(self, psi: Array, pi: Array, factor: float) -> None:
-        """Π += factor·A(Ψ). The particles stay on their device."""
+    def kick(
+        self, psi: Array, pi: Array, factor: float, sites: Array = None, deeper: Array = None
+    ) -> None:
+        """As `ShortRange.kick`. The particles stay on their device."""
         lattice, team, backend = self.lattice, self.lattice.team, self.lattice.team.backend
-        reach = PAIR_RANGE * self.scale
+        reach, particles = PAIR_RANGE * self.scale, replace(lattice.particles(psi), sites=sites)
         core = CORE_PER_PLUMMER * self.softening / reach
         law = PairLaw(reach / lattice.box_size, core, _mesh_polynomial())
+        with team.timed("exchange"):
+            side, count = max(int(1 / law.reach), 3), int(team.comm.sum(particles.count))
+            shape = side, side, max(count // side**2, 1)  # a cell a particle, however few they are
+            domain = Domain(team, [particles], psi.itemsize, shape, deeper=deeper, by_pairs=True)
         with team.timed("pairs"):
-            shape = (max(int(1 / law.reach), 3),) * 3
-            domain = Domain(team, [lattice.particles(psi)], psi.itemsize, shape)
             accelerations = backend.borrow(domain.cells.positions.shape, backend.real)
             strength = lattice.spacing**3 / (4 * np.pi * reach**2)
             backend.pair_forces(domain.cells, law, factor * strength, accelerations)
-            domain.add_back(accelerations, [component.reshape(-1) for component in pi])
+        domain.add_back(accelerations, [component.reshape(-1) for component in pi])
 
     @staticmethod
     def memory(sizes: Sizes, scale: float) -> float:
         """In bytes: positions before and after sorting, keys, order, cells and sums."""
         layers = max(int(sizes.box_size / (PAIR_RANGE * scale)), 1)
-        listed, handled = Domain.population(sizes, layers)
-        cells = listed * layers**3 / sizes.side**3
-        return (3 * sizes.real + 4) * (listed + handled) + 4 * (cells + handled)
+        listed, handled = Domain.population(sizes, layers, by_pairs=True)
+        return (3 * sizes.real + 4) * (listed + handled) + 4 * (2 * listed + handled)
 
 
 @cache

@@ -1,6 +1,7 @@
 """The short-range force of Tree-PM: a Barnes-Hut walk, which runs on the CPU also in a GPU run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
@@ -10,6 +11,9 @@ from ..parallel.domain import Domain
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Sizes
 from .pairs import mesh_share
+
+if TYPE_CHECKING:  # Numba is slow to load
+    from ..backend.cpu.tree import Law
 
 TREE_RANGE = 4.5  # in split scales; the short-range force has fallen to 1.5e-4 of Newton's there
 SPLINE_PER_PLUMMER = 2.8
@@ -24,22 +28,23 @@ class TreeWalk:
     softening: float  # Plummer-equivalent, in Mpc/h
     opening_angle: float
 
-    def kick(self, psi: Array, pi: Array, factor: float) -> None:
-        """Π += factor·A(Ψ)."""
-        lattice, backend, host = (
-            self.lattice,
-            self.lattice.team.backend,
-            self.lattice.team.on_host(),
-        )
-        cells = int(self.mesh_size / (TREE_RANGE * self.split))
+    def kick(
+        self, psi: Array, pi: Array, factor: float, sites: Array = None, deeper: Array = None
+    ) -> None:
+        """As `ShortRange.kick`."""
+        lattice, backend = self.lattice, self.lattice.team.backend
+        host, cells = lattice.team.on_host(), int(self.mesh_size / (TREE_RANGE * self.split))
         with host.timed("tree"):
-            domain = Domain(host, [lattice.particles(backend.to_host(psi))], 8, (cells, 1, 1))
-            accelerations = np.zeros((3, psi.size // 3))
-            domain.add_back(self._accelerations(domain, cells), accelerations)
+            sites, deeper = (None if a is None else backend.to_host(a) for a in (sites, deeper))
+            particles = replace(lattice.particles(backend.to_host(psi)), sites=sites)
+            domain = Domain(host, [particles], 8, (cells, 1, 1))
+            is_deeper = None if deeper is None else domain.bring(deeper[None])[0] > 0
+            accelerations = np.zeros((3, particles.count))
+            domain.add_back(self._accelerations(domain, cells, is_deeper), accelerations)
             accelerations *= (
                 factor * lattice.spacing**3 / (4 * np.pi * (lattice.box_size / cells) ** 2)
             )
-            pi += backend.from_host(accelerations.reshape(lattice.shape), backend.real)
+            pi += backend.from_host(accelerations.reshape(pi.shape), backend.real)
 
     @staticmethod
     def memory(sizes: Sizes, mesh_size: int, split: float) -> float:
@@ -49,23 +54,31 @@ class TreeWalk:
             * Domain.population(sizes, max(int(mesh_size / TREE_RANGE / split), 1))[0]
         )
 
-    def _accelerations(self, domain: Domain, cells: int) -> np.ndarray:
+    def _accelerations(self, domain: Domain, cells: int, deeper: np.ndarray | None) -> np.ndarray:
         """On the particles of the domain's own layers, (3, count), with lengths in top cells."""
-        from ..backend.cpu.tree import TERMS, Law, short_range
+        from ..backend.cpu.tree import plant, short_range
+
+        points = np.multiply(domain.cells.positions.T, cells / 2.0**64, order="C")
+        np.minimum(points, np.nextafter(cells, 0), out=points)
+        kinds = [slice(None)] if deeper is None else [~deeper, deeper]
+        forests = [plant(points[kind], cells) for kind in kinds]
+        backend, how = domain.team.backend, (domain.cells.own, cells, self._law(cells))
+        accelerations = np.empty(points.shape[::-1])
+        for kind, targets, sources in zip(kinds, forests, [forests, forests[:1]], strict=False):
+            accelerations[:, kind] = short_range(backend, targets, sources, *how).T
+        return accelerations
+
+    def _law(self, cells: int) -> "Law":
+        from ..backend.cpu.tree import TERMS, Law
 
         scale = self.split * cells / self.mesh_size
         fit = Chebyshev.interpolate(
             lambda x: mesh_share((x + 1) / 2 * (TREE_RANGE * scale) ** 2, scale), TERMS - 1
         )
-        law = Law(
+        return Law(
             cutoff=TREE_RANGE * scale,
             softening=SPLINE_PER_PLUMMER * self.softening * cells / self.lattice.box_size,
             long_range=tuple(fit.convert(kind=Polynomial).coef[::-1].tolist()),
             opening_angle=self.opening_angle,
             largest_node=self.opening_angle * scale,
         )
-        points = np.multiply(domain.cells.positions.T, cells / 2.0**64, order="C")
-        np.minimum(points, np.nextafter(cells, 0), out=points)
-        first, last = domain.cells.own
-        wanted = (points[:, 0] >= first) & (points[:, 0] < last)
-        return short_range(domain.team.backend, points, wanted, cells, law).T.copy()

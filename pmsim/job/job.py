@@ -151,7 +151,8 @@ class _Job:
         seconds = time.perf_counter() - clock
         self.steps.append({"step": step.number, "stage": step.stage, "seconds": seconds})
         line = f"step {step.number}/{len(self.plan.steps)}: z = {step.redshift:.4g}"
-        log.info(f"{line}, {step.stage} force, {seconds:.2f} s", extra={"step": step})
+        words = line, f"{step.stage} force", f"{seconds:.2f} s", *self.loop.remarks
+        log.info(", ".join(words), extra={"step": step})
         return seconds
 
     def _introduce(self) -> None:

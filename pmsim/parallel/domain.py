@@ -1,8 +1,8 @@
 """Brings particles to the rank that owns their place in the box, with a margin of neighbours.
 
 The pair forces and the halo finder need that. The box is cut along x into layers of cells. Each
-rank owns consecutive layers with about an even share of the particles, perhaps none, and also gets
-copies of the `margin` layers on either side.
+rank owns a span of x, perhaps none. It gets the layers that this touches, and copies of the
+`margin` layers on either side.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,7 +11,9 @@ import numpy as np
 
 from ..backend import Array, CellList, ParticleSet
 from ..backend.batches import round_size
+from ..backend.operands import layers_of
 from ..errors import RunError
+from .balance import MOST_SHARE, edges_by_pairs, even_shares
 from .sizes import Sizes
 from .slabs import clip, length
 from .team import Team
@@ -23,7 +25,9 @@ class Domain:
     """This rank's part of a box of `shape` cells, from the particles of all ranks.
 
     `cells` lists the particles here: first those of the own layers, then those of the margin.
-    Their fixed-point positions have `itemsize` bytes on each axis.
+    Their fixed-point positions have `itemsize` bytes on each axis. Those that are `deeper` (uint8,
+    0 or 1) are listed apart. Ranks own whole layers with even shares of the particles, or, with
+    `by_pairs`, spans with even shares of the pair force's work.
     """
 
     def __init__(
@@ -33,37 +37,46 @@ class Domain:
         itemsize: int,
         shape: tuple[int, int, int],
         margin: int = 1,
+        deeper: Array = None,
+        by_pairs: bool = False,
     ) -> None:
         self.team, self._layers, self._margin, backend = team, shape[0], margin, team.backend
         with team.timed("sort"):
             everything = _fixed_point(team, particle_sets, itemsize)
-        self._count = everything.shape[1]
+        self._count, kinds = everything.shape[1], 1 if deeper is None else 2
         with team.timed("exchange"):
-            self._plan_messages(everything)
+            self._plan_messages(everything, deeper, by_pairs)
             everything = self._with_guests(everything)
+            deeper = None if deeper is None else self._with_guests(deeper[None])[0]
         window = self.window(team.comm.rank)
-        if team.comm.any(max(everything.shape[1], len(window) * shape[1] * shape[2]) > MOST_ITEMS):
+        cells = len(window) * shape[1] * shape[2] * kinds
+        if team.comm.any(max(everything.shape[1], cells) > MOST_ITEMS):
             raise RunError("a rank would hold more than 2³¹ particles or cells. Use more ranks.")
         slots = _slots(window, self._layers)
         with team.timed("sort"):
-            self.order, starts = backend.sort_by_cell(everything, slots, *shape[1:])
-            first, last = self._edges[team.comm.rank : team.comm.rank + 2].tolist()
-            self.cells = CellList(self._sorted(everything), starts, slots, (first, last))
+            self.order, starts = backend.sort_by_cell(everything, slots, *shape[1:], deeper)
+            low, high = self._edges[team.comm.rank : team.comm.rank + 2].tolist()
+            positions = self._sorted(everything)
+            self.cells = CellList(positions, starts, slots, shape[2], kinds, (low, high))
 
     @staticmethod
-    def population(sizes: Sizes, layers: int, margin: int = 1) -> tuple[float, float]:
+    def population(
+        sizes: Sizes, layers: int, margin: int = 1, by_pairs: bool = False
+    ) -> tuple[float, float]:
         """How many particles a rank should expect in its list, and there or among its own."""
         if sizes.ranks == 1:
             return sizes.particles, sizes.particles
-        listed = min(sizes.particles + (2 * margin + 1) * sizes.side**3 / layers, sizes.side**3)
+        share = sizes.particles * (MOST_SHARE if by_pairs else 1)
+        listed = min(share + (2 * margin + 1) * sizes.side**3 / layers, sizes.side**3)
         return listed, listed + sizes.strays * sizes.particles
 
     def owner(self, layer: int) -> int:
-        return int(np.searchsorted(self._edges, layer % self._layers, side="right")) - 1
+        """For a domain of whole layers."""
+        return int(np.searchsorted(self._own[1], layer % self._layers, side="right"))
 
     def window(self, rank: int) -> np.ndarray:
         """A rank's layers in the order of its list: its own, the margin above, and that below."""
-        first, last = self._edges[rank : rank + 2]
+        first, last = self._own[:, rank]
         margin = self._margin * (last > first)
         layers = np.r_[first : last + margin, first - margin : first] % self._layers
         return layers[np.sort(np.unique(layers, return_index=True)[1])]
@@ -99,10 +112,10 @@ class Domain:
                     for (_, index), (_, reply) in zip(leaving, replies, strict=True):
                         backend.add_at(total, index, reply)
 
-    def _plan_messages(self, positions: Array) -> None:
-        """Share out the layers, and find which of our particles each other rank needs."""
+    def _plan_messages(self, positions: Array, deeper: Array, by_pairs: bool) -> None:
+        """Share out the box, and find which of our particles each other rank needs."""
         comm, backend = self.team.comm, self.team.backend
-        self._edges = np.array([0, self._layers])
+        self._edges, self._own = np.array([0, 1 << 32]), np.array([[0], [self._layers]])
         self._leaving: list[tuple[int, Array]] = []
         self._arriving: list[tuple[int, slice]] = []
         self._round_count = 0
@@ -110,12 +123,15 @@ class Domain:
             return
         order, starts = backend.sort_by_cell(positions, _slots(np.arange(self._layers)), 1, 1)
         starts = backend.to_host(starts).astype(np.int64)
-        before = comm.sum(starts)
-        owners = (before[:-1] + before[1:]) * comm.size // (2 * before[-1] + 1)
-        self._edges = np.searchsorted(owners, np.arange(comm.size + 1))
+        counts = comm.sum(np.diff(starts))
+        if by_pairs:
+            self._edges = edges_by_pairs(self.team, counts, positions, deeper)
+        else:
+            self._edges = even_shares(counts, comm.size)
+        self._own = np.array(layers_of(self._edges[:-1], self._edges[1:], self._layers))
 
         leaving = np.zeros(comm.size, np.int64)
-        for rank in self._reached_from(owners, np.flatnonzero(np.diff(starts))):
+        for rank in self._reached_from(np.diff(starts) > 0):
             layers = np.sort(self.window(rank))
             runs = np.split(layers, np.flatnonzero(np.diff(layers) > 1) + 1)
             pieces = [order[int(starts[run[0]]) : int(starts[run[-1] + 1])] for run in runs]
@@ -127,13 +143,15 @@ class Domain:
             (rank, slice(int(ends[rank] - arriving[rank]), int(ends[rank])))
             for rank in np.flatnonzero(arriving).tolist()
         ]
-        room = round_size(int(before[-1]) // comm.size, backend.round_particles)
+        room = round_size(int(counts.sum()) // comm.size, backend.round_particles)
         self._round_count = -(-int(comm.max(leaving.sum())) // room)
 
-    def _reached_from(self, owners: np.ndarray, layers: np.ndarray) -> list[int]:
-        """The other ranks whose windows hold any of these layers."""
-        near = (layers[:, None] + np.arange(-self._margin, self._margin + 1)) % self._layers
-        return [rank for rank in np.unique(owners[near]).tolist() if rank != self.team.comm.rank]
+    def _reached_from(self, occupied: np.ndarray) -> list[int]:
+        """The other ranks whose windows hold any of the occupied layers."""
+        (first, last), around = self._own, np.pad(occupied, self._margin, "wrap")
+        before = np.r_[0, around.cumsum()]
+        reached = (last > first) & (before[last + 2 * self._margin] > before[first])
+        return [rank for rank in np.flatnonzero(reached).tolist() if rank != self.team.comm.rank]
 
     def _rounds(self) -> Iterator[tuple[list[tuple[int, Array]], list[tuple[int, slice]]]]:
         """Each message in even parts, so that the buffers stay small."""

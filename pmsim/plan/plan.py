@@ -20,7 +20,7 @@ from ..stepping.schedule import Step, plan_steps
 from .times import output_times, step_times, steps_before
 
 STARTS: dict[str, type[Start]] = {"big-bang": BigBang, "lpt": FromLPT, "snapshot": FromSnapshot}
-NEUTRAL = {"resample": 1, "substeps": 1, "sharpen": 0}  # for a force that does not read these
+NEUTRAL = {"resample": 1, "substeps": 1, "rungs": 1, "sharpen": 0}  # for a force that does not read these
 
 
 @dataclass(frozen=True)

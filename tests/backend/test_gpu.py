@@ -212,7 +212,8 @@ def test_every_call_fits_the_real_cupy(monkeypatch):
     simulation.team.backend.block_bytes = 1 << 14
     pmsim.residual(simulation.run(), simulation.lpt(2, 0))
     pmsim.power_spectrum(simulation.state)
-    pmsim.Simulation(settings.replace({"force.late.method": "p3m", "force.early.steps": 1})).run()
+    late = {"method": "p3m", "substeps": 4, "rungs": 3}
+    pmsim.Simulation(settings.replace({"force.late": late, "force.early.steps": 1})).run()
     state, pullback = pmsim.vjp(settings)
     pullback(displacements=state.local_displacements())
     monkeypatch.undo()

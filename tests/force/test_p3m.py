@@ -18,7 +18,7 @@ from ..support.helpers import (
     sites,
     whole_force,
 )
-from ..support.reference import ewald_force
+from ..support.reference import ewald_force, short_range_sum
 
 pytestmark = pytest.mark.any_ranks
 
@@ -26,17 +26,6 @@ pytestmark = pytest.mark.any_ranks
 @pytest.fixture(scope="module")
 def clustered():
     return displacements(pmsim.Simulation(config(24, 25.0)).run())
-
-
-def direct_sum(psi, size, scale, softening):
-    """Softened Newton less a Gaussian cloud, over all pairs within range."""
-    x = (sites(len(psi), size) + psi).reshape(-1, 3)
-    towards = (x - x[:, None] + size / 2) % size - size / 2
-    r, h = np.maximum(np.linalg.norm(towards, axis=-1), 1e-9), CORE_PER_PLUMMER * softening
-    newton = np.where(r < h, (35 - 42 * (r / h) ** 2 + 15 * (r / h) ** 4) / (8 * h**3), r**-3)
-    strength = (newton - gammainc(1.5, r**2 / (2 * scale**2)) / r**3) * (r < PAIR_RANGE * scale)
-    accelerations = np.einsum("ij,ijx->ix", strength, towards) * size**3 / len(x) / (4 * np.pi)
-    return accelerations.reshape(psi.shape)
 
 
 @pytest.mark.parametrize("precision", ["single", "double"])
@@ -55,7 +44,7 @@ def test_against_an_ewald_sum(clustered, device, precision):
 def test_pairs_are_a_direct_sum_and_conserve_momentum(device, scale):
     psi = np.random.default_rng(0).normal(0, 3, (10, 10, 10, 3))
     found = acceleration(PairSum(make_lattice(10, 10.0, device=device), scale, 0.1), psi)
-    assert error(found, direct_sum(psi, 10, scale, 0.1)) < 0.004  # the polynomial's error
+    assert error(found, short_range_sum(psi, 10, scale, 0.1)) < 0.004  # the polynomial's error
     assert abs(found.sum(axis=(0, 1, 2))).max() < 1e-12 * abs(found).sum()
 
 
@@ -66,7 +55,7 @@ def test_coincident_particles_in_one_cell_leave_other_ranks_empty(device):
     lattice = make_lattice(8, 10.0, device=device)
     lattice.team.backend.round_particles = 24
     found = acceleration(PairSum(lattice, 0.5, 0.05), psi)
-    assert error(found, direct_sum(psi, 10, 0.5, 0.05)) < 1e-4
+    assert error(found, short_range_sum(psi, 10, 0.5, 0.05)) < 1e-4
 
 
 def test_threads_change_no_bit(clustered):

@@ -4,7 +4,7 @@ from scipy.integrate import quad
 
 import pmsim
 from pmsim.backend.cpu import CpuBackend
-from pmsim.backend.cpu.tree import TERMS, Law, short_range
+from pmsim.backend.cpu.tree import TERMS, Law, plant, short_range
 
 from ..support.helpers import (
     collect,
@@ -38,6 +38,11 @@ def test_against_an_ewald_sum(clustered, device):
     assert rms(misses / np.linalg.norm(expected, axis=1)) < 0.01
 
 
+def walk(points, law):
+    forest = plant(points, 3)
+    return short_range(CpuBackend("double", 3), forest, [forest], (0, 3), 3, law)
+
+
 @pytest.mark.parametrize("distance", [0.02, 0.07, 0.2])
 def test_softening_is_that_of_a_spline_cloud(distance):
     def shell(u):
@@ -45,7 +50,7 @@ def test_softening_is_that_of_a_spline_cloud(distance):
 
     law = Law(1.0, 0.1, (0.0,) * TERMS, 0.5, 0.1)
     pair = np.array([[0.01, 1.5, 1.5], [3.01 - distance, 1.5, 1.5]])  # across the box's edge
-    accelerations = short_range(CpuBackend("double"), pair, np.ones(2, bool), 3, law)
+    accelerations = walk(pair, law)
     expected = quad(shell, 0, distance / 0.1, points=[0.5, 1])[0] / distance**2
     assert accelerations[:, 0] == pytest.approx([-expected, expected])
 
@@ -54,7 +59,7 @@ def test_an_open_tree_is_a_direct_sum_even_with_coincident_particles():
     points = 1.5 + 0.05 * np.random.default_rng(0).standard_normal((1500, 3))
     points[:40] = points[0]
     law = Law(1.0, 1e-9, (0.0,) * TERMS, 0.0, 0.1)
-    accelerations = short_range(CpuBackend("double", 3), points, np.ones(1500, bool), 3, law)
+    accelerations = walk(points, law)
     towards = points - points[:, None]
     distance = np.linalg.norm(towards, axis=-1, keepdims=True)
     assert accelerations == pytest.approx(

@@ -38,7 +38,7 @@ class CpuArrays(Backend):
     def borrow(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         # Kernels may read one SIMD vector past the end.
-        return self._memory.borrow(size + pairs.VECTOR_BYTES)[:size].view(dtype).reshape(shape)
+        return self._memory.borrow(size + pairs.RUN_BYTES)[:size].view(dtype).reshape(shape)
 
     def release(self) -> None:
         self._memory.release()

@@ -123,22 +123,29 @@ class CpuBackend(CpuArrays):
         return strays
 
     def fixed_point(self, particles: ParticleSet, out: Array) -> None:
-        kernel, source = (
-            cells.fixed_point_kernel(particles.offsets[0].dtype, out.dtype),
-            _source(particles),
-        )
-        period, columns = float(particles.period), tuple(out)
-        self.for_parts(lambda p: kernel(*source, period, p.start, p.stop, columns), particles.rows)
+        listed, place = particles.sites is not None, particles.in_cells(1, (0, 0, 0)).placement
+        kernel = cells.fixed_point_kernel(particles.offsets[0].dtype, out.dtype, listed)
+
+        def convert(part: slice) -> None:
+            sites = particles.sites[part] if listed else None
+            for axis, offsets in enumerate(particles.offsets):
+                kernel(offsets[part], sites, part.start, place, axis, out[axis, part])
+
+        self.for_parts(convert, particles.count)
 
     def sort_by_cell(
-        self, positions: Array, slots: np.ndarray, rows: int, depth: int
+        self, positions: Array, slots: np.ndarray, rows: int, depth: int, kinds: Array = None
     ) -> tuple[Array, Array]:
         """A counting sort. Each thread takes a range of cells, so the order is always the same."""
-        find_keys, sort = cells.keys_kernel(positions.dtype), cells.counting_sort_kernel()
-        keys, count = self.borrow(positions.shape[1:], np.int32), (slots.max() + 1) * rows * depth
-        self.for_parts(
-            lambda p: find_keys(*positions[:, p], slots, rows, depth, keys[p]), len(keys)
-        )
+        keys, lists = self.borrow(positions.shape[1:], np.int32), 1 if kinds is None else 2
+        find_keys, sort = cells.keys_kernel(positions.dtype, lists), cells.counting_sort_kernel()
+
+        def find(part: slice) -> None:
+            kind = None if kinds is None else kinds[part]
+            find_keys(*positions[:, part], kind, slots, rows, depth, keys[part])
+
+        self.for_parts(find, len(keys))
+        count = (slots.max() + 1) * rows * lists * depth
         starts = self.borrow((count + 2,), np.int32)
         starts.fill(0)
         self.for_parts(lambda p: sort(keys, p.start, p.stop, starts[2:], keys[:0]), count)
@@ -151,6 +158,10 @@ class CpuBackend(CpuArrays):
         kernel = cells.take_kernel(values.dtype)
         self.for_parts(lambda part: kernel(values, index[part], out[part]), len(index))
 
+    def put(self, values: Array, index: Array, out: Array) -> None:
+        kernel = cells.put_kernel(values.dtype)
+        self.for_parts(lambda part: kernel(values[part], index[part], out), len(index))
+
     def add_at(self, totals: Array, index: Array, values: Array) -> None:
         kernel = cells.add_at_kernel(totals.dtype, index.dtype)
         self.for_parts(lambda part: kernel(totals, index[part], values[part]), len(index))
@@ -158,14 +169,14 @@ class CpuBackend(CpuArrays):
     def pair_forces(self, cells: CellList, law: PairLaw, factor: float, out: Array) -> None:
         kernel, side = pairs.pairs_kernel(self.real, len(law.long_range)), len(cells.slots)
         numbers = pairs.coefficients(law, factor, self.real)
-        columns = np.arange(cells.own[0] * side, cells.own[1] * side)
 
-        def sum_part(part: slice) -> None:
-            mine = columns[part.start :: self.threads].copy()  # dealt out, so clusters are shared
-            kernel(cells, mine, numbers, pairs.new_column(cells, self.real), out)
+        def sum_part(bands: np.ndarray, part: slice) -> None:
+            mine = bands[part.start :: self.threads].copy()  # dealt out, so clusters are shared
+            kernel(cells, mine, numbers, pairs.new_scratch(self.real), out)
 
-        out[:, cells.starts[len(columns) * side] :] = 0  # the margin comes last
-        self.for_parts(sum_part, self.threads)
+        self.for_parts(lambda part: out[:, part].fill(0), out.shape[1])
+        for bands in pairs.rounds(cells.own, side):
+            self.for_parts(partial(sum_part, bands), self.threads)
 
     def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:
         def bin_part(part: slice) -> np.ndarray:

@@ -17,43 +17,40 @@ def cell_of(position: Any, cells: int, spare_bits: int) -> Any:
 
 
 @cache
-def fixed_point_kernel(source: np.dtype, fixed: np.dtype) -> Any:
+def fixed_point_kernel(source: np.dtype, fixed: np.dtype, listed: bool) -> Any:
     spare_bits, convert = 64 - 8 * fixed.itemsize, fixed.type
 
     def fixed_point(
-        offsets: Array, place: Placement, period: float, begin: int, end: int, out: Array
+        offsets: Array, sites: Array, first: int, place: Placement, axis: int, out: Array
     ) -> None:
-        """Convert the rows begin ≤ row < end."""
-        side, scale = place.side, place.scale / period
-        for row in range(begin, end):
-            sites = (place.first + row // side, row % side, 0)
-            for axis in range(3):
-                along = offsets[axis][row * side : (row + 1) * side]
-                result = out[axis][row * side : (row + 1) * side]
-                start = (place.origin[axis] + place.spacing * sites[axis]) / period
-                stride = place.spacing / period if axis == 2 else 0.0
-                for k in range(len(along)):
-                    turns = start + stride * k + scale * along[k]
-                    whole = np.uint64(np.int64((turns - np.floor(turns)) * 2.0**62))
-                    result[k] = convert(whole << np.uint64(2) >> np.uint64(spare_bits))
+        """Along one axis, with lengths in boxes. Unless `listed`, the sites are first, first + 1..."""
+        start = place.origin[axis] + place.spacing * place.first * (axis == 0)
+        per_stride, per_side = 1 / place.side ** (2 - axis), 1 / place.side
+        for n in range(len(offsets)):
+            # Integer division would not vectorise.
+            strides = ((sites[n] if listed else first + n) + 0.5) * per_stride
+            site = np.floor(strides) - place.side * np.floor(strides * per_side)
+            turns = start + place.spacing * site + place.scale * offsets[n]
+            whole = np.uint64(np.int64((turns - np.floor(turns)) * 2.0**62))
+            out[n] = convert(whole << np.uint64(2) >> np.uint64(spare_bits))
 
-    return kernel(fixed_point, source, fixed)
+    return kernel(fixed_point, source, fixed, listed)
 
 
 @cache
-def keys_kernel(fixed: np.dtype) -> Any:
+def keys_kernel(fixed: np.dtype, kinds: int) -> Any:
     spare = 8 * fixed.itemsize - 32
 
     def find_keys(
-        x: Array, y: Array, z: Array, slots: Array, rows: int, depth: int, keys: Array
+        x: Array, y: Array, z: Array, kind: Array, slots: Array, rows: int, depth: int, keys: Array
     ) -> None:
         """Each particle's cell, which is negative in a layer without a slot."""
         for n in range(len(keys)):
             slot = slots[np.uint64(cell_of(x[n], len(slots), spare))]
-            row = slot * rows + cell_of(y[n], rows, spare)
+            row = (slot * rows + cell_of(y[n], rows, spare)) * kinds + (kind[n] if kinds > 1 else 0)
             keys[n] = row * depth + cell_of(z[n], depth, spare)
 
-    return kernel(find_keys, fixed)
+    return kernel(find_keys, fixed, kinds)
 
 
 @cache
@@ -77,6 +74,15 @@ def take_kernel(dtype: np.dtype) -> Any:
             out[n] = values[np.uint32(index[n])]
 
     return kernel(take, dtype)
+
+
+@cache
+def put_kernel(dtype: np.dtype) -> Any:
+    def put(values: Array, index: Array, out: Array) -> None:
+        for n in range(len(index)):
+            out[np.uint32(index[n])] = values[n]
+
+    return kernel(put, dtype)
 
 
 @cache

@@ -1,7 +1,8 @@
-"""The pair force of P³M, summed over the 27 cells around each particle.
+"""The pair force of P³M. Each pair is looked at once, and both of its particles get the force.
 
-Cells hold only a few particles each, too few to fill SIMD vectors. So the nine columns of cells
-around a column are first merged along z. All neighbours of a cell then lie in one run.
+The targets are a few neighbours in one column of cells. Their sources lie within range along z, in
+the rest of that column and in the four columns ahead of it. One wide SIMD vector holds all pairs
+of the targets and a run of sources.
 """
 
 from functools import cache
@@ -11,23 +12,41 @@ import numpy as np
 
 from ..operands import Array, CellList, PairLaw
 from .jit import kernel, macro
-from .simd import inverse_sqrt, load, separation, store, total, where_below, zeros_like
+from .simd import (
+    add_between,
+    inverse_sqrt,
+    load,
+    multiply_add,
+    load_tiled,
+    separation,
+    store,
+    sum_runs,
+    sum_tiles,
+    where_below,
+    zeros_like,
+)
 
-VECTOR_BYTES = 64
+TARGETS = 4
+RUN_BYTES = 32  # of sources, on each axis
+COLUMNS = 5  # of sources
+AHEAD = ((0, 0), (0, 1), (1, -1), (1, 0), (1, 1))  # their places in x and y, from the targets'
+BAND = 8  # columns in a thread's unit of work
 
 
-class Column(NamedTuple):
+class Scratch(NamedTuple):
     """One thread's work arrays."""
 
-    around: Array  # (9,): the first cell of each neighbouring column
-    starts: Array  # (cells + 3,): of the levels z = −1 ... cells in `points`, with the total last
-    points: Array  # (3, room), fixed-point
-    limits: Array  # a vector of ones and a vector of zeros: the range, for lanes in use and not
+    ahead: Array  # the first cell of each list of sources: five of kind 0, then five of kind 1
+    chosen: Array  # (TARGETS,): their places in the cell list
+    targets: Array  # (3, TARGETS·run), fixed-point: each fills a run of lanes
+    idle: Array  # zeros and then ones, which put the lanes without a target out of range
+    limits: Array  # a run of ones and then zeros: the range, for lanes in use and not
 
 
 class Coefficients(NamedTuple):
     """A `PairLaw` in the kernel's precision."""
 
+    window: int  # the range in 2⁻³² boxes
     per_reach2: float  # takes a squared fixed-point separation to units of the range
     softening2: float
     core: tuple[float, ...]
@@ -38,18 +57,28 @@ class Coefficients(NamedTuple):
 def coefficients(law: PairLaw, factor: float, real: np.dtype) -> Coefficients:
     number, reach = real.type, law.reach * 256.0**real.itemsize
     core, long_range = tuple(map(number, law.core)), tuple(map(number, law.long_range))
-    return Coefficients(
-        number(reach**-2), number(law.softening**2), core, long_range, number(factor / reach)
-    )
+    squares = number(reach**-2), number(law.softening**2)
+    return Coefficients(law.window, *squares, core, long_range, number(factor / reach))
 
 
-def new_column(cells: CellList, real: np.dtype) -> Column:
-    """With room for the fullest nine columns, whose end cells are there twice."""
-    side, lanes = len(cells.slots), VECTOR_BYTES // real.itemsize
-    room = 18 * int(np.diff(cells.starts[::side]).max(initial=0)) + lanes
-    points = np.zeros((3, room), cells.positions.dtype)
-    limits = np.repeat(np.array([1, 0], real), lanes)
-    return Column(np.empty(9, np.int64), np.empty(side + 3, np.int64), points, limits)
+def new_scratch(real: np.dtype) -> Scratch:
+    run = RUN_BYTES // real.itemsize
+    targets = np.empty((3, TARGETS * run), f"u{real.itemsize}")
+    limits = np.repeat(np.array([1, 0], real), run)
+    idle = np.repeat(np.array([0, 1], real), TARGETS * run)
+    return Scratch(np.empty(2 * COLUMNS, int), np.empty(TARGETS, int), targets, idle, limits)
+
+
+def rounds(own: tuple[int, int], side: int) -> list[np.ndarray]:
+    """Bands of columns (x, first y, last y), in rounds within which no two share a source.
+
+    So threads cannot race, and each force sums in the same order for any number of them.
+    """
+    count = max(side // BAND // 2 * 2, 1)
+    x, band = (n.ravel() for n in np.mgrid[own[0] : own[1], :count])
+    bands = np.column_stack([x, band * side // count, (band + 1) * side // count])
+    colours = 2 * np.where(x == side // 2 * 2, 2, x % 2) + band % 2  # an odd last layer meets x = 0
+    return [bands[colours == colour] for colour in np.unique(colours)]
 
 
 @macro
@@ -61,63 +90,120 @@ def _polynomial(terms: tuple[float, ...], x: Any) -> Any:
 
 
 @macro
-def _merge(cells: CellList, x: int, y: int, column: Column, lanes: int) -> None:
-    """Whole vectors are copied, so each copy runs past its end and the next overwrites that."""
-    side, filled = len(cells.slots), 0
-    for n in range(9):
-        slot = cells.slots[(x + n // 3 - 1) % side]
-        column.around[n] = (slot * side + (y + n % 3 - 1) % side) * side
-    for level in range(side + 2):
-        column.starts[level], z = filled, (level - 1) % side
-        for n in range(9):
-            cell = np.uint64(column.around[n] + z)
-            first, last = cells.starts[cell], cells.starts[cell + np.uint64(1)]
-            done = 0
-            while done == 0 or done < last - first:
-                for axis in range(3):
-                    values = load(cells.positions[axis], first + done, lanes)
-                    store(column.points[axis], filled + done, values)
-                done += lanes
-            filled += last - first
-    column.starts[side + 2] = filled
+def _strength(r2: Any, limit: Any, law: Coefficients) -> Any:
+    per_r, core = inverse_sqrt(r2), _polynomial(law.core, r2)
+    whole = where_below(r2, law.softening2, core, per_r * per_r * per_r)
+    return where_below(r2, limit, whole - _polynomial(law.long_range, r2), zeros_like(r2))
 
 
 @cache
 def pairs_kernel(real: np.dtype, terms: int) -> Any:
-    lanes = VECTOR_BYTES // real.itemsize
+    run, spare = RUN_BYTES // real.itemsize, np.uint64(8 * real.itemsize - 32)
+    lanes = TARGETS * run
+
+    @macro
+    def take_aim(cells: CellList, count: int, window: int, scratch: Scratch) -> tuple[int, int]:
+        """Fill in the targets. Returns the levels of z in range, which may wrap past the top."""
+        bottom, top = 1 << 32, 0
+        for target in range(TARGETS):
+            n = np.uint64(scratch.chosen[min(target, count - 1)])
+            z = np.int64(cells.positions[2, n] >> spare)
+            bottom, top = min(bottom, z), max(top, z)
+            for axis in range(3):
+                for lane in range(run):
+                    scratch.targets[axis, run * target + lane] = cells.positions[axis, n]
+        low, high = (bottom - window) * cells.depth >> 32, (top + window) * cells.depth >> 32
+        start = low + cells.depth * (low < 0)
+        return start, start + min(high + 1 - low, cells.depth)
+
+    @macro
+    def recoil(out: Array, at: int, forces: Any, factor: float, first: int, end: int) -> None:
+        """Of a run of sources, as far as they lie in [first, end). Masked stores can be slow."""
+        change = sum_tiles(forces, run) * -factor
+        if first <= at <= end - run:
+            store(out, at, change + load(out, at, run))
+        else:
+            add_between(out, at, change, first, end)
+
+    @macro
+    def attract(
+        cells: CellList,
+        count: int,
+        lists: int,
+        shared: bool,
+        law: Coefficients,
+        scratch: Scratch,
+        out: Array,
+    ) -> None:
+        """Add the forces between `count` chosen targets and their sources.
+
+        Within their own column, the targets pull on those after them, and each feels the others.
+        If that column is `shared` with another rank, they feel all of it and pull on none.
+        """
+        low, high = take_aim(cells, count, law.window, scratch)
+        x = load(scratch.targets[0], 0, lanes)
+        y = load(scratch.targets[1], 0, lanes)
+        z = load(scratch.targets[2], 0, lanes)
+        idle = load(scratch.idle, (TARGETS - count) * run, lanes)
+        ax = ay = az = zeros_like(separation(x, x))
+        for wraps in range(1 + (high > cells.depth)):
+            below, above = (0, high - cells.depth) if wraps else (low, min(high, cells.depth))
+            for n in range(lists):
+                first = np.int64(cells.starts[np.uint64(scratch.ahead[n] + below)])
+                last = np.int64(cells.starts[np.uint64(scratch.ahead[n] + above)])
+                end = np.int64(cells.starts[np.uint64(scratch.ahead[n] + cells.depth)])
+                pulled = first
+                if n % COLUMNS == 0:
+                    first = first if shared else max(first, scratch.chosen[0])
+                    pulled = end if shared else min(max(scratch.chosen[0] + count, first), end)
+                for m in range(first, last, run):
+                    dx = separation(load_tiled(cells.positions[0], m, run, lanes), x)
+                    dy = separation(load_tiled(cells.positions[1], m, run, lanes), y)
+                    dz = separation(load_tiled(cells.positions[2], m, run, lanes), z)
+                    r2 = (dx * dx + dy * dy + dz * dz) * law.per_reach2 + idle
+                    limit = load_tiled(scratch.limits, max(m + run - last, 0), run, lanes)
+                    strength = _strength(r2, limit, law)
+                    ax = multiply_add(strength, dx, ax)
+                    ay = multiply_add(strength, dy, ay)
+                    az = multiply_add(strength, dz, az)
+                    recoil(out[0], m, strength * dx, law.factor, pulled, end)
+                    recoil(out[1], m, strength * dy, law.factor, pulled, end)
+                    recoil(out[2], m, strength * dz, law.factor, pulled, end)
+        fx, fy, fz = sum_runs(ax, TARGETS), sum_runs(ay, TARGETS), sum_runs(az, TARGETS)
+        for target in range(count):
+            n = np.uint64(scratch.chosen[target])
+            out[0, n] += law.factor * fx[target]
+            out[1, n] += law.factor * fy[target]
+            out[2, n] += law.factor * fz[target]
+
+    @macro
+    def sum_column(
+        cells: CellList, x: int, y: int, law: Coefficients, scratch: Scratch, out: Array
+    ) -> None:
+        """Its particles within this rank's span become targets, a few at a time."""
+        side, (low, high) = len(cells.slots), cells.span
+        shared = low * side >= (x << 32) + side or high * side < (x + 1) << 32
+        for n in range(COLUMNS):
+            column = cells.slots[(x + AHEAD[n][0]) % side] * side + (y + AHEAD[n][1]) % side
+            scratch.ahead[n] = column * cells.kinds * cells.depth
+            scratch.ahead[n + COLUMNS] = scratch.ahead[n] + cells.depth
+        for kind in range(cells.kinds):
+            cell, count = scratch.ahead[COLUMNS * kind], 0
+            last, lists = cells.starts[cell + cells.depth], COLUMNS * (cells.kinds - kind)
+            for n in range(cells.starts[cell], last):
+                if low <= np.int64(cells.positions[0, np.uint64(n)] >> spare) < high:
+                    scratch.chosen[count] = n
+                    count += 1
+                if count == TARGETS or (count and n == last - 1):
+                    attract(cells, count, lists, shared, law, scratch, out)
+                    count = 0
 
     def pairs(
-        cells: CellList, columns: Array, law: Coefficients, column: Column, out: Array
+        cells: CellList, bands: Array, law: Coefficients, scratch: Scratch, out: Array
     ) -> None:
-        """`columns` are x·side + y. The positions must be readable for a vector past their end."""
-        side, (xs, ys, zs) = (
-            len(cells.slots),
-            (column.points[0], column.points[1], column.points[2]),
-        )
-        zero = zeros_like(load(column.limits, 0, lanes))
-        for number in columns:
-            _merge(cells, number // side, number % side, column, lanes)
-            for z in range(side):
-                cell, first, last = column.around[4] + z, column.starts[z], column.starts[z + 3]
-                for n in range(cells.starts[cell], cells.starts[cell + 1]):
-                    at = cells.positions[0, n], cells.positions[1, n], cells.positions[2, n]
-                    ax = ay = az = zero
-                    for m in range(first, last, lanes):
-                        dx = separation(load(xs, m, lanes), at[0])
-                        dy = separation(load(ys, m, lanes), at[1])
-                        dz = separation(load(zs, m, lanes), at[2])
-                        r2 = (dx * dx + dy * dy + dz * dz) * law.per_reach2
-                        per_r = inverse_sqrt(r2)
-                        core = _polynomial(law.core, r2)
-                        whole = where_below(r2, law.softening2, core, per_r * per_r * per_r)
-                        limit = load(column.limits, max(m + lanes - last, 0), lanes)
-                        rest = whole - _polynomial(law.long_range, r2)
-                        strength = where_below(r2, limit, rest, zero)
-                        ax = ax + strength * dx
-                        ay = ay + strength * dy
-                        az = az + strength * dz
-                    out[0, n] = law.factor * total(ax, lanes)
-                    out[1, n] = law.factor * total(ay, lanes)
-                    out[2, n] = law.factor * total(az, lanes)
+        """The positions and `out` must be readable for a run past their ends."""
+        for band in bands:
+            for y in range(band[1], band[2]):
+                sum_column(cells, band[0], y, law, scratch, out)
 
-    return kernel(pairs, real, terms)
+    return kernel(pairs, real, terms, TARGETS)

@@ -47,6 +47,19 @@ def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     return vector(array, types.intp, lanes), generate
 
 
+@intrinsic(prefer_literal=True)
+def load_tiled(_: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
+    """array[index : index + count], again and again until the lanes are full."""
+    vector, tile = (Vector(array.dtype, n.literal_value) for n in (lanes, count))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args, context.get_value_type(tile))
+        values, order = builder.load(address, align=4), [n % tile.lanes for n in range(vector.lanes)]
+        return builder.shuffle_vector(values, values, ir.VectorType(_INT32, vector.lanes)(order))
+
+    return vector(array, types.intp, count, lanes), generate
+
+
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """array[index : index + lanes] = vector."""
@@ -85,6 +98,51 @@ def total(_: Any, vector: Any, count: Any) -> Any:
         return builder.extract_element(value, _INT32(0))
 
     return vector.dtype(vector, count), generate
+
+
+def _summing(split: Callable[[range], tuple[range, range]]) -> Any:
+    """Adds the two parts into which `split` divides the lanes, until `lanes` are left."""
+
+    @intrinsic(prefer_literal=True)
+    def reduce(_: Any, vector: Any, lanes: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value = args[0]
+            while value.type.count > lanes.literal_value:
+                parts = split(range(value.type.count))
+                orders = (ir.VectorType(_INT32, len(part))(list(part)) for part in parts)
+                halves = (builder.shuffle_vector(value, value, order) for order in orders)
+                value = builder.fadd(*halves, flags=("contract", "reassoc", "nsz"))
+            return value
+
+        return Vector(vector.dtype, lanes.literal_value)(vector, lanes), generate
+
+    return reduce
+
+
+sum_tiles = _summing(lambda lanes: (lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :]))
+sum_runs = _summing(lambda lanes: (lanes[::2], lanes[1::2]))
+
+
+@intrinsic
+def add_between(_: Any, array: Any, index: Any, vector: Any, first: Any, last: Any) -> Any:
+    """array[index : index + lanes] += vector, which writes only the elements first ≤ n < last."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind, places = args[2].type, Vector(types.int32, vector.lanes)
+        address = _address(context, builder, signature, args, kind)
+        lanes = context.get_value_type(places)(list(range(vector.lanes)))
+        skipped, count = (
+            _as_vector(context, builder, builder.sub(end, args[3]), types.intp, places)
+            for end in (args[1], args[4])
+        )
+        mask = builder.icmp_unsigned("<", builder.add(lanes, skipped), count)
+        value = builder.fadd(builder.load(address, align=4), args[2], flags=("contract", "nsz"))
+        operands = value, address, _INT32(4), mask
+        name = f"llvm.masked.store.v{vector.lanes}f{vector.dtype.bitwidth}.p0"
+        function = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
+        builder.call(cgutils.get_or_insert_function(builder.module, function, name), operands)
+
+    return types.void(array, types.intp, vector, types.intp, types.intp), generate
 
 
 @intrinsic
@@ -140,6 +198,18 @@ def inverse_sqrt(_: Any, vector: Any) -> Any:
         return builder.fdiv(kind([1.0] * vector.lanes), root, flags=("fast",))
 
     return vector(vector), generate
+
+
+@intrinsic
+def multiply_add(_: Any, first: Any, second: Any, total: Any) -> Any:
+    """first·second + total, fused even if that product is needed elsewhere too."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = args[0].type, f"llvm.fmuladd.v{total.lanes}f{total.dtype.bitwidth}"
+        function = ir.FunctionType(kind, [kind] * 3)
+        return builder.call(cgutils.get_or_insert_function(builder.module, function, name), args)
+
+    return total(first, second, total), generate
 
 
 @intrinsic

@@ -4,6 +4,7 @@ The box is cut into top cells no smaller than the force's range, each with an oc
 tree then depends on its cell's particles alone, and so is the same on any number of ranks.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -40,33 +41,51 @@ class _Nodes(NamedTuple):
     centre: np.ndarray  # of mass
 
 
-def short_range(
-    backend: Backend, positions: np.ndarray, wanted: np.ndarray, cells: int, law: Law
-) -> np.ndarray:
-    """Σ (x' − x)·(short-range 1/r³) over all particles x', at the `wanted` ones.
+class Forest(NamedTuple):
+    """The octrees of a set of particles."""
 
-    `positions` (count, 3) lie in [0, cells), periodically. `wanted` must be whole top cells.
-    """
+    order: np.ndarray  # of the particles, by key
+    positions: np.ndarray  # (count, 3), in that order
+    nodes: _Nodes
+    tops: np.ndarray  # the numbers of the top cells that hold any
+    roots: np.ndarray  # their nodes
+
+
+def plant(positions: np.ndarray, cells: int) -> Forest:
+    """`positions` (count, 3) lie in [0, cells), periodically."""
     keys = _keys(positions, cells)
     order = np.argsort(keys, kind="stable")
-    keys, positions, wanted = keys[order], positions[order], wanted[order]
-    build, walk = _kernels()
-    pending = np.empty((8 * LEVELS + 1, 2), np.int64)
+    keys, positions = keys[order], positions[order]
+    build, pending = _kernels()[0], np.empty((8 * LEVELS + 1, 2), np.int64)
     nodes = _new_nodes(build(keys, positions, _new_nodes(0), pending))
     build(keys, positions, nodes, pending)
-
     tops, starts = np.unique(keys >> 3 * LEVELS, return_index=True)
-    roots = np.searchsorted(nodes.first, starts)
-    targets = np.flatnonzero(wanted[starts])
-    accelerations = np.zeros_like(positions)
+    return Forest(order, positions, nodes, tops, np.searchsorted(nodes.first, starts))
+
+
+def short_range(
+    backend: Backend,
+    targets: Forest,
+    sources: Sequence[Forest],
+    layers: tuple[int, int],
+    cells: int,
+    law: Law,
+) -> np.ndarray:
+    """Σ (x' − x)·(short-range 1/r³) over the sources x', at the targets: (count, 3).
+
+    It is zero outside the layers of top cells first ≤ x < last.
+    """
+    wanted = np.arange(*np.searchsorted(targets.tops, np.multiply(layers, cells**2)))
+    walk, accelerations = _kernels()[1], np.zeros_like(targets.positions)
 
     def walk_part(part: slice) -> None:
-        mine = targets[part.start :: backend.threads].copy()  # dealt out, so clusters are shared
-        walk(positions, nodes, tops, roots, mine, cells, law, np.empty((4, LIST)), accelerations)
+        mine = wanted[part.start :: backend.threads].copy()  # dealt out, so clusters are shared
+        for forest in sources:
+            walk(targets, mine, forest, cells, law, np.empty((4, LIST)), accelerations)
 
     backend.for_parts(walk_part, backend.threads)
     in_order = np.empty_like(accelerations)
-    in_order[order] = accelerations
+    in_order[targets.order] = accelerations
     return in_order
 
 
@@ -137,58 +156,56 @@ def _describe(nodes: _Nodes, node: int, positions: np.ndarray, first: int, last:
 
 
 def _walk(
-    positions: np.ndarray,
-    nodes: _Nodes,
-    tops: np.ndarray,
-    roots: np.ndarray,
-    targets: np.ndarray,
+    targets: Forest,
+    wanted: np.ndarray,
+    forest: Forest,
     cells: int,
     law: Law,
     sources: np.ndarray,
     accelerations: np.ndarray,
 ) -> None:
-    """Walk the 27 trees around each group of particles in the target top cells."""
-    for target in targets:
-        top = tops[target]
+    """Walk the 27 trees of the forest around each group of targets in the wanted top cells."""
+    groups = targets.nodes
+    for tree in wanted:
+        top, start = targets.tops[tree], targets.roots[tree]
         for neighbour in range(27):
             x = top // cells**2 + neighbour // 9 - 1
             y = top // cells % cells + neighbour // 3 % 3 - 1
             z = top % cells + neighbour % 3 - 1
             number = (x % cells * cells + y % cells) * cells + z % cells
-            found = min(np.searchsorted(tops, number), len(tops) - 1)
-            if tops[found] != number:
+            found = np.searchsorted(forest.tops, number)
+            if found == len(forest.tops) or forest.tops[found] != number:
                 continue
             image = float(x - x % cells), float(y - y % cells), float(z - z % cells)
-            group = roots[target]
-            while group < nodes.after[roots[target]]:
-                is_leaf = nodes.after[group] == group + 1
-                if is_leaf or nodes.last[group] - nodes.first[group] <= GROUP:
-                    _walk_tree(
-                        positions, nodes, group, roots[found], image, law, sources, accelerations
-                    )
-                    group = nodes.after[group]
+            group, root = start, forest.roots[found]
+            while group < groups.after[start]:
+                is_leaf = groups.after[group] == group + 1
+                if is_leaf or groups.last[group] - groups.first[group] <= GROUP:
+                    _walk_tree(targets, group, forest, root, image, law, sources, accelerations)
+                    group = groups.after[group]
                 else:
                     group += 1
 
 
 @helper
 def _walk_tree(
-    positions: np.ndarray,
-    nodes: _Nodes,
+    targets: Forest,
     group: int,
+    forest: Forest,
     root: int,
     image: tuple[float, float, float],
     law: Law,
     sources: np.ndarray,
     accelerations: np.ndarray,
 ) -> None:
+    groups, nodes, positions = targets.nodes, forest.nodes, forest.positions
     node, listed = root, 0
     while node < nodes.after[root]:
         size, gap2 = 0.0, 0.0
         for axis in range(3):
             low, high = nodes.low[node, axis] + image[axis], nodes.high[node, axis] + image[axis]
             size = max(size, high - low)
-            gap2 += max(low - nodes.high[group, axis], nodes.low[group, axis] - high, 0.0) ** 2
+            gap2 += max(low - groups.high[group, axis], groups.low[group, axis] - high, 0.0) ** 2
         first, last = nodes.first[node], nodes.last[node]
         is_far = size <= law.largest_node and size**2 <= law.opening_angle**2 * gap2
         if gap2 < law.cutoff**2 and not is_far and nodes.after[node] > node + 1:
@@ -202,10 +219,10 @@ def _walk_tree(
                 sources[3, listed] = last - first if is_far else 1
                 listed += 1
                 if listed == LIST:
-                    _attract(positions, nodes, group, sources, listed, law, accelerations)
+                    _attract(targets.positions, groups, group, sources, listed, law, accelerations)
                     listed = 0
         node = nodes.after[node]
-    _attract(positions, nodes, group, sources, listed, law, accelerations)
+    _attract(targets.positions, groups, group, sources, listed, law, accelerations)
 
 
 @helper

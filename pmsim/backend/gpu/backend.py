@@ -254,14 +254,17 @@ class GpuBackend(Backend):
 
     def fixed_point(self, particles: ParticleSet, out: Array) -> None:
         side, first, spacing, scale, origin = particles.in_cells(1, (0, 0, 0)).placement
-        arguments = *particles.offsets, side, first, float(spacing), float(scale), *origin, *out
+        sites = (0, out.view(np.int32)) if particles.sites is None else (1, particles.sites)
+        place = side, first, float(spacing), float(scale), *origin
+        arguments = *particles.offsets, *sites, *place, *out
         self._cells("fixed_point", out, *arguments, source=particles.offsets[0].dtype)
 
     def sort_by_cell(
-        self, positions: Array, slots: np.ndarray, rows: int, depth: int
+        self, positions: Array, slots: np.ndarray, rows: int, depth: int, kinds: Array = None
     ) -> tuple[Array, Array]:
-        grid = positions, self.from_host(slots, np.int32), len(slots), rows, depth
-        counts = self.xp.zeros((int(slots.max()) + 1) * rows * depth + 2, np.int32)
+        lists = (1, positions.view(np.uint8)) if kinds is None else (2, kinds)
+        grid = positions, *lists, self.from_host(slots, np.int32), len(slots), rows, depth
+        counts = self.xp.zeros((int(slots.max()) + 1) * rows * lists[0] * depth + 2, np.int32)
         self._cells("counting_sort", positions, *grid, counts[2:], 0, counts)
         starts = self.xp.cumsum(counts, dtype=np.int32)  # placing moves each on to the next
         order = self.borrow((int(starts[-1]),), np.int32)
@@ -271,12 +274,16 @@ class GpuBackend(Backend):
     def take(self, values: Array, index: Array, out: Array) -> None:
         out[...] = values[index]
 
+    def put(self, values: Array, index: Array, out: Array) -> None:
+        out[index] = values
+
     def add_at(self, totals: Array, index: Array, values: Array) -> None:
         totals[index] += values
 
     def pair_forces(self, cells: CellList, law: PairLaw, factor: float, out: Array) -> None:
         terms = self.from_host([law.softening**2, *law.core, *law.long_range], self.real)
-        grid = cells.starts, self.from_host(cells.slots, np.int32), len(cells.slots), *cells.own
+        grid = cells.starts, self.from_host(cells.slots, np.int32), len(cells.slots)
+        extent = cells.depth, cells.kinds, *cells.span, law.window
         scales = map(self.real.type, (256.0**-self.real.itemsize / law.reach, factor))
-        arguments = *cells.positions, *grid, terms, *scales, out
+        arguments = *cells.positions, *grid, *extent, terms, *scales, out
         self._cells("pairs", cells.positions, *arguments, terms=len(law.long_range))

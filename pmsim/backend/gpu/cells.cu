@@ -14,55 +14,71 @@ __device__ inline FIXED to_fixed(double turns) {
     return (FIXED)(whole << 2 >> (64 - 8 * sizeof(FIXED)));
 }
 
-// The top 32 bits decide.
+__device__ inline Index top_bits(FIXED position) { return position >> (8 * sizeof(FIXED) - 32); }
+
 __device__ inline Index cell_of(FIXED position, Index cells) {
-    return (Index)(((Bits)position >> (8 * sizeof(FIXED) - 32)) * (Bits)cells >> 32);
+    return top_bits(position) * cells >> 32;
 }
 
-// Lengths are in boxes.
+// Lengths are in boxes. Unless `listed` is set, particle n belongs to site n.
 extern "C" __global__ void fixed_point(Index count, const SOURCE* __restrict__ x,
                                        const SOURCE* __restrict__ y, const SOURCE* __restrict__ z,
+                                       Index listed, const int* __restrict__ sites,
                                        Index side, Index first, double spacing, double scale,
                                        double origin_x, double origin_y, double origin_z,
                                        FIXED* out_x, FIXED* out_y, FIXED* out_z) {
     FIND_PARTICLE;
-    const Index row = n / side, plane = row / side;
+    const Index site = listed ? sites[n] : n, row = site / side, plane = row / side;
     out_x[n] = to_fixed(origin_x + spacing * (first + plane) + scale * x[n]);
     out_y[n] = to_fixed(origin_y + spacing * (row - plane * side) + scale * y[n]);
-    out_z[n] = to_fixed(origin_z + spacing * (n - row * side) + scale * z[n]);
+    out_z[n] = to_fixed(origin_z + spacing * (site - row * side) + scale * z[n]);
 }
 
 // Advances the cursor of each particle's cell, and notes the particle's index if `place` is set.
 extern "C" __global__ void counting_sort(Index count, const FIXED* __restrict__ positions,
+                                         Index kinds, const unsigned char* __restrict__ kind,
                                          const int* __restrict__ slots, Index layers, Index rows,
                                          Index depth, int* cursors, Index place, int* order) {
     FIND_PARTICLE;
     const Index slot = slots[cell_of(positions[n], layers)];
     if (slot < 0) return;
-    const Index row = slot * rows + cell_of(positions[count + n], rows);
+    const Index column = slot * rows + cell_of(positions[count + n], rows);
+    const Index row = column * kinds + (kinds > 1 ? kind[n] : 0);
     const int at = atomicAdd(cursors + row * depth + cell_of(positions[2 * count + n], depth), 1);
     if (place) order[at] = (int)n;
 }
 
 // `law` holds the squared softening, the three terms of the core, and those of the mesh's share.
-// Neighbouring threads are in the same cell, so they read the same sources.
+// `low`, `high` and `window` are in units of 2^-32 boxes. Neighbouring threads are neighbours in
+// a column, so they read much the same sources.
 extern "C" __global__ void pairs(Index count, const FIXED* __restrict__ x,
                                  const FIXED* __restrict__ y, const FIXED* __restrict__ z,
                                  const int* __restrict__ starts, const int* __restrict__ slots,
-                                 Index side, Index first, Index last, const REAL* __restrict__ law,
-                                 REAL per_reach, REAL factor, REAL* out) {
+                                 Index side, Index depth, Index kinds, Index low, Index high,
+                                 Index window, const REAL* __restrict__ law, REAL per_reach,
+                                 REAL factor, REAL* out) {
     FIND_PARTICLE;
     const FIXED at_x = x[n], at_y = y[n], at_z = z[n];
     const int cells = (int)side;
-    const int i = cell_of(at_x, side), j = cell_of(at_y, side), k = cell_of(at_z, side);
+    const int i = cell_of(at_x, side), j = cell_of(at_y, side);
+    // The levels within range along z are bottom <= k < top, and may wrap past `depth`.
+    const Index below = top_bits(at_z) - window + (top_bits(at_z) < window ? 1LL << 32 : 0);
+    const Index bottom = below * depth >> 32, beyond = ((below + 2 * window) * depth >> 32) + 1;
+    const Index top = beyond < bottom + depth ? beyond : bottom + depth;
+    const bool is_deeper = n >= starts[((slots[i] * side + j) * kinds + 1) * depth];
+    const bool is_ours = low <= top_bits(at_x) && top_bits(at_x) < high;
     REAL terms[4 + TERMS], ax = 0, ay = 0, az = 0;
 #pragma unroll
     for (int term = 0; term < 4 + TERMS; ++term) terms[term] = law[term];
-    for (int near = first <= i && i < last ? 0 : 27; near < 27; ++near) {
-        const Index slot = slots[(i + near / 9 - 1 + cells) % cells];
-        const Index row = slot * side + (j + near / 3 % 3 - 1 + cells) % cells;
-        const Index cell = row * side + (k + near % 3 - 1 + cells) % cells;
-        for (int m = starts[cell], end = starts[cell + 1]; m < end; ++m) {
+    // Two runs of sources, before and after the wrap, for each of nine columns and each kind.
+    for (int run = 0; run < (is_ours ? 18 * (kinds - is_deeper) : 0); ++run) {
+        const int near = run / 2 % 9, wraps = run % 2;
+        const Index slot = slots[(i + near / 3 - 1 + cells) % cells];
+        const Index column = slot * side + (j + near % 3 - 1 + cells) % cells;
+        const int* levels = starts + (column * kinds + run / 18) * depth;
+        const Index first = wraps ? 0 : bottom;
+        const Index last = top > depth ? (wraps ? top - depth : depth) : (wraps ? 0 : top);
+        for (int m = levels[first], end = levels[last]; m < end; ++m) {
             const REAL dx = (REAL)(SIGNED)(x[m] - at_x) * per_reach;
             const REAL dy = (REAL)(SIGNED)(y[m] - at_y) * per_reach;
             const REAL dz = (REAL)(SIGNED)(z[m] - at_z) * per_reach;

@@ -46,6 +46,7 @@ may_share_memory = api("may_share_memory")(lambda a, b: np.may_share_memory(insi
 where = _on_device("where", np.where)
 sqrt = _on_device("sqrt", np.sqrt)
 cumsum = _on_device("cumsum", np.cumsum)
+flatnonzero = _on_device("flatnonzero", np.flatnonzero)
 log = _on_device("log", np.log)
 maximum = _on_device("maximum", np.maximum)
 

@@ -1,0 +1,63 @@
+"""Where along x one rank's part of the box ends and the next begins. Edges are in 2⁻³² boxes."""
+
+import math
+
+import numpy as np
+
+from ..backend import Array
+from .communicator import Communicator
+from .route import Route
+from .team import Team
+
+PAIRS_PER_PARTICLE = 150  # that take as long as sorting and listing one particle
+MOST_SHARE = 1.5  # of the particles on one rank, over the mean: this bounds its memory
+SLICES = 16  # of a layer, so that ranks can share a cluster
+SAMPLE = 16  # times the root of a rank's particles: a cluster that matters has dozens in it
+
+
+def edges_by_pairs(team: Team, counts: np.ndarray, positions: Array, deeper: Array) -> np.ndarray:
+    """Each slice costs its particles and their pairs, which are counted in a random sample.
+
+    `counts` are the layers' particles on all ranks, and `positions` are this rank's, fixed-point.
+    """
+    comm, layers, to_host = team.comm, len(counts), team.backend.to_host
+    stride = max(round(math.sqrt(counts.sum() / comm.size) / SAMPLE), 1)
+    chosen = np.arange(positions.shape[1] // stride) * stride
+    chosen += np.random.default_rng(0).integers(stride, size=len(chosen))
+    chosen = team.backend.from_host(chosen, np.int32)
+    sample = to_host(positions[:, chosen]) >> 8 * positions.itemsize - 32
+    slices = sample.astype(np.int64) * (layers * SLICES) >> 32
+    pairs = _count_pairs(comm, slices, layers)
+    if deeper is not None:
+        pairs -= _count_pairs(comm, slices[:, to_host(deeper[chosen]) > 0], layers)
+
+    particles = np.repeat(counts / SLICES, SLICES)
+    work = PAIRS_PER_PARTICLE * particles + stride**2 * comm.sum(pairs)
+    for _ in range(20):  # raise the price of the cheapest particles until none has too many
+        work = np.maximum(work, particles * work.sum() / (MOST_SHARE * max(counts.sum(), 1)))
+    return even_shares(work, comm.size)
+
+
+def _count_pairs(comm: Communicator, slices: np.ndarray, layers: int) -> np.ndarray:
+    """For each slice of x, this rank's part of the pairs in the 27 cells around its particles.
+
+    `slices` (3, count) places the particles. Each visits the home of its own layer as a target,
+    and those of the two beside it as a source. The wrap in y and z is ignored.
+    """
+    x, y, z = slices // SLICES
+    visits = np.concatenate([(x + step) % layers for step in (0, -1, 1)])
+    cells = (visits * layers + np.tile(y, 3)) * layers + np.tile(z, 3)
+    rows = np.column_stack([cells, np.r_[slices[0], np.full(2 * len(x), -1)]])
+    rows = Route(comm, visits * comm.size // layers).send(rows)
+    cells, home = rows[np.argsort(rows[:, 0])].T
+    targets, neighbours = cells[home >= 0], -1
+    for row in (targets - layers, targets, targets + layers):
+        neighbours += np.searchsorted(cells, row + 2) - np.searchsorted(cells, row - 1)
+    return np.bincount(home[home >= 0], neighbours, layers * SLICES).astype(np.int64)
+
+
+def even_shares(work: np.ndarray, ranks: int) -> np.ndarray:
+    """Cut between even slices of the box, each of which goes to the rank that holds its middle."""
+    before = np.r_[0, work.cumsum()]
+    owners = (before[:-1] + before[1:]) * ranks // (2 * before[-1] + 1)
+    return -(-(np.searchsorted(owners, np.arange(ranks + 1)) << 32) // len(work))
