@@ -2,7 +2,7 @@
 
 import math
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from ..force import FORCES
 from .values import MAX_STEPS
@@ -13,14 +13,20 @@ USUAL_SPACING = 2.0  # Mpc/h
 class Preset(NamedTuple):
     method: str  # of the late force
     steps: int  # from a = 0 to 1, at the usual spacing
-    substeps: int  # of the pair force
-    early: tuple[str, str]  # assignment and gradient
+    early: dict[str, Any]
+    late: dict[str, Any]  # for a method that reads these keys
+    successor: str = ""  # a preset that is as accurate for less
 
 
+_SHEET = {"assignment": "pcs", "gradient": "spectral"}
+_RUNGS = {"substeps": 8, "rungs": 3}
+PresetName = Literal["fast", "balanced-v2", "precise-v2", "balanced", "precise"]
 PRESETS = {
-    "fast": Preset("pm", 9, 1, ("tsc", "fd4")),
-    "balanced": Preset("p3m", 32, 2, ("pcs", "spectral")),
-    "precise": Preset("p3m", 40, 4, ("pcs", "spectral")),
+    "fast": Preset("pm", 9, {"assignment": "tsc", "gradient": "fd4"}, {"substeps": 1}),
+    "balanced": Preset("p3m", 32, _SHEET, {"substeps": 2}, "balanced-v2"),
+    "precise": Preset("p3m", 40, _SHEET, {"substeps": 4}, "precise-v2"),
+    "balanced-v2": Preset("p3m", 16, _SHEET | {"until": 0.33}, _RUNGS | {"eta": 0.2}),
+    "precise-v2": Preset("p3m", 28, _SHEET, _RUNGS | {"eta": 0.08}),
 }
 
 
@@ -37,12 +43,11 @@ def preset_values(
         "time.integrator": "bullfrog",
         "time.spacing": "a",
         "time.steps": _steps(preset, spacing, stops),
-        "force.early.assignment": preset.early[0],
-        "force.early.gradient": preset.early[1],
+        **{f"force.early.{key}": value for key, value in preset.early.items()},
         "force.early.interlace": 1,
         "force.late.method": method,
     }
-    tuned = {"sharpen": _sharpening(spacing), "substeps": preset.substeps}
+    tuned = {"sharpen": _sharpening(spacing)} | preset.late
     keys = FORCES[method].declared_keys()
     return values | {f"force.late.{key}": value for key, value in tuned.items() if key in keys}
 

@@ -14,6 +14,7 @@ from ..errors import InputError
 from .defaults import implied_values
 from .keys import flatten, nested
 from .messages import explain
+from .presets import PresetName
 from .tables import (
     Box,
     Checkpoint,
@@ -60,7 +61,7 @@ class Config(Table):
     """
 
     version: Annotated[Literal[1], BeforeValidator(_known_version)] = 1
-    preset: Annotated[Literal["fast", "balanced", "precise"], Word] | None = None
+    preset: Annotated[PresetName, Word] | None = None
     box: Box
     cosmology: Cosmology = Cosmology()
     initial: Initial = Initial()

@@ -191,6 +191,7 @@ class Stage(Table):
     softening: Positive | None = None
     substeps: Annotated[Whole, Field(ge=1, le=64)] = 1
     rungs: Annotated[Whole, Field(ge=1, le=7)] = 1
+    eta: Annotated[Number, Field(gt=0, le=1)] = 0.1
     opening_angle: Annotated[Number, Field(ge=0, le=1)] = 0.5
 
     @model_validator(mode="after")
@@ -202,6 +203,7 @@ class Stage(Table):
 
 class EarlyStage(Stage):
     steps: Annotated[Any, AfterValidator(steps_or_auto)] = "auto"
+    until: Annotated[Number, Field(ge=0, le=2)] = 0.3  # the rms linear density
     assignment: Assignment = "pcs"
     resample: Resample = 2
     interlace: Interlace = 2

@@ -15,12 +15,14 @@ from .base import Force
 from .pairs import CORE_PER_PLUMMER, PAIR_RANGE, PairSum
 from .particle_mesh import ParticleMesh
 from .pm import PM, coarse_mesh
-from .rungs import E, depths, thresholds
+from .rungs import E, depths, squared_phase, thresholds
 from .substeps import EvenSubsteps, Rung, RungSubsteps, ShortRange
 from .tree import SPLINE_PER_PLUMMER, TREE_RANGE, TreeWalk
 
 FD4_LOSS = 0.03  # of the force, in (kΔ)⁴. It matters for P³M, whose split is so narrow
 SOFTENING_PER_SPACING = 1 / 30  # Tree-PM's default
+WIDEST_CORE = 0.7  # of the pair force's range
+PAIR_CORE = 2.0  # in spacings, if (ωΔt)² is 1 at the mean density: a pair then turns by 0.24 a kick
 CROWDED = 0.1  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
 
 
@@ -34,6 +36,7 @@ class P3M(Force):
     softening: float  # Plummer-equivalent, in Mpc/h
     substeps: int  # of the deepest rung
     rungs: int
+    eta: float
     opening_angle: float
     name = "p3m"
 
@@ -48,7 +51,7 @@ class P3M(Force):
         than 2 Mpc/h.
         """
         length = max(self.spacing, (4 * self.spacing) ** (1 / 3))
-        core = min(1.25 * length * (longest / self.substeps) ** 0.5, 0.7 * PAIR_RANGE * self.scale)
+        core = min(1.25 * length * (longest / self.substeps) ** 0.5, WIDEST_CORE * PAIR_RANGE * self.scale)
         return {"softening": float(f"{core / CORE_PER_PLUMMER:.3g}")}
 
     @property
@@ -62,14 +65,17 @@ class P3M(Force):
 
     @property
     def keys(self) -> list[str]:
-        return [key for key in super().keys if key != "opening_angle" or self.uses_tree]
+        is_read = {"opening_angle": self.uses_tree, "eta": self.rungs > 1}
+        return [key for key in super().keys if is_read.get(key, True)]
 
     @property
     def cost(self) -> float:
-        return self.interlace + self.substeps
+        return self.interlace + (self.substeps if self.rungs == 1 else self.rungs)
 
     def describe(self) -> list[str]:
         words = self._pm.describe() + [f"{self.substeps} substeps"] * (self.substeps > 1)
+        if self.rungs > 1:
+            words[-1] = f"rungs with {'/'.join(map(str, self._kicks))} kicks, eta {self.eta:g}"
         how = "by a tree on the CPU" if self.uses_tree else "directly"
         why = f", as particles are under {CROWDED} Mpc/h apart" * (self.spacing < CROWDED)
         return [*words, f"softening {self.softening:.3g} Mpc/h", f"pairs summed {how}{why}"]
@@ -125,19 +131,22 @@ class P3M(Force):
         return [1] * (self.rungs > 1) + deep
 
     def _softening(self, kicks: int, step: Step) -> float:
-        """By Kepler's law, the closest pairs on every rung get as many kicks in an orbit."""
-        widest = max(0.7 * PAIR_RANGE * self.scale / CORE_PER_PLUMMER, self.softening)
+        """By Kepler's law, h³ ∝ Δt² gives close pairs as many kicks an orbit on every rung.
+
+        Early steps are long beside the dynamical time, so there even the deepest is softer.
+        """
         if self.rungs == 1:
             return self.softening
-        phase2 = 2 * step.half * 2 * step.kick / (1 + step.p) / 3
-        core = E("C", 3.2) * self.spacing * (phase2 / kicks**2) ** (1 / 3) * step.D_middle ** E("T", 0)
-        return min(max(core / CORE_PER_PLUMMER, self.softening * (self.substeps / kicks) ** E("POW", 2 / 3)), widest)
+        core = E("C",PAIR_CORE) * self.spacing * (squared_phase(step) / self.substeps**2) ** (1 / 3)
+        deepest = max(core / CORE_PER_PLUMMER, self.softening)
+        widest = max(WIDEST_CORE * PAIR_RANGE * self.scale / CORE_PER_PLUMMER, self.softening)
+        return min(deepest * (self.substeps / kicks) ** (2 / 3), widest)
 
     def _substeps(self, lattice: Lattice, psi: Array, step: Step) -> EvenSubsteps | RungSubsteps:
         rungs = [Rung(n, self._short_range(lattice, self._softening(n, step))) for n in self._kicks]
         if self.rungs == 1:
             return EvenSubsteps(lattice, step, *rungs)
-        found = depths(lattice, psi, self.mesh, thresholds(step, self._kicks[:-1]))
+        found = depths(lattice, psi, self.mesh, thresholds(step, self._kicks[:-1], self.eta))
         with lattice.team.timed("rungs"):
             return RungSubsteps(lattice, step, rungs, found)
 
@@ -147,7 +156,7 @@ class P3M(Force):
         return PM(self.side, self.box_size, self.mesh, 1, *how)
 
     def _long_range(self, lattice: Lattice) -> ParticleMesh:
-        boost = E('FD4',FD4_LOSS) * (self.gradient == "fd4" and not self.uses_tree)
+        boost = E("FD4", FD4_LOSS) * (self.gradient == "fd4" and not self.uses_tree)
 
         def taper(n: np.ndarray) -> np.ndarray:
             phase = np.pi * n / self.mesh

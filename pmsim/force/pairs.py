@@ -1,11 +1,12 @@
 """The short-range force of P³M: a direct sum over the pairs in neighbouring cells."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
 
 from ..backend import Array, PairLaw
+from ..parallel.balance import SharesByPairs
 from ..parallel.domain import Domain
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Sizes
@@ -20,6 +21,7 @@ class PairSum:
     lattice: Lattice
     scale: float  # of the split, in Mpc/h
     softening: float  # Plummer-equivalent, in Mpc/h
+    shares: SharesByPairs = field(default_factory=SharesByPairs)
 
     def kick(
         self, psi: Array, pi: Array, factor: float, sites: Array = None, deeper: Array = None
@@ -32,7 +34,9 @@ class PairSum:
         with team.timed("exchange"):
             side, count = max(int(1 / law.reach), 3), int(team.comm.sum(particles.count))
             shape = side, side, max(count // side**2, 1)  # a cell a particle, however few they are
-            domain = Domain(team, [particles], psi.itemsize, shape, deeper=deeper, by_pairs=True)
+            domain = Domain(
+                team, [particles], psi.itemsize, shape, deeper=deeper, shares=self.shares
+            )
         with team.timed("pairs"):
             accelerations = backend.borrow(domain.cells.positions.shape, backend.real)
             strength = lattice.spacing**3 / (4 * np.pi * reach**2)

@@ -12,16 +12,26 @@ from ..parallel.mesh import Mesh
 from ..stepping.schedule import Step
 import os
 E=lambda k,d: float(os.environ.get(k,d))
+# Below this density matter has not collapsed, and the step itself follows it to second order.
+# A lone particle measures at most 8 around itself.
+COLLAPSED = 10.0
 
-def thresholds(step: Step, kicks: Sequence[int]) -> list[float]:
-    """The densities, in units of the mean, above which these numbers of kicks are too few."""
-    phase2 = 2 * step.half * 2 * step.kick / (1 + step.p) / 3
-    return [max(E("COLL",10), (E("ETA",.11) * n) ** 2 / phase2 if n > 1 else 0) for n in kicks]
+
+def squared_phase(step: Step) -> float:
+    """(ωΔt)² of an orbit in matter of the mean density, where ω² = 4πGρ/3. It grows as ρ."""
+    return 2 * step.half * 2 * step.kick / (1 + step.p) / 3
+
+
+def thresholds(step: Step, kicks: Sequence[int], eta: float) -> list[float]:
+    """The densities, over the mean, at which orbits turn by `eta` between so many even kicks."""
+    return [max((eta * n) ** 2 / squared_phase(step), E("COLL",COLLAPSED)) for n in kicks]
 
 
 def depths(lattice: Lattice, psi: Array, mesh_size: int, limits: Sequence[float]) -> Array:
     """How many of the `limits` the density around each particle exceeds: flat, uint8."""
-    team, window, particles = lattice.team, spline_window(os.environ.get("WIN","cic")), lattice.particles(psi)
+    team, window, particles = lattice.team, spline_window("cic"), lattice.particles(psi)
+    mesh_size = min(mesh_size, 2 * lattice.side)
+    # With the force's ghosts, it fits the memory that the force's mesh has left.
     mesh = Mesh(team, mesh_size, ghosts_for(spline_window("tsc"), 2))
     count_particles(mesh, [particles], window, UNSHIFTED)
     mesh.fill_ghosts()

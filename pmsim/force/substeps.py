@@ -68,7 +68,12 @@ class RungSubsteps:
     """
 
     def __init__(self, lattice: Lattice, step: Step, rungs: Sequence[Rung], depths: Array) -> None:
-        self.lattice, self.step, self.rungs, self.backend = lattice, step, rungs, lattice.team.backend
+        self.lattice, self.step, self.rungs, self.backend = (
+            lattice,
+            step,
+            rungs,
+            lattice.team.backend,
+        )
         xp = self.backend.xp
         members = [xp.flatnonzero(depths == n).astype(np.int32) for n in range(1, len(rungs))]
         self._is_deep = (depths > 0).view(np.uint8)

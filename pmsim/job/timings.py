@@ -11,7 +11,17 @@ from ..parallel.team import Team
 
 TIMINGS_VERSION = 1
 SECTIONS = ("deposit", "fft", "transpose", "exchange", "gather", "sheet", "io")
-RARER_SECTIONS = ("drift", "rungs", "sort", "pairs", "tree", "initial", "analysis", "halos", "lightcone")
+RARER_SECTIONS = (
+    "drift",
+    "rungs",
+    "sort",
+    "pairs",
+    "tree",
+    "initial",
+    "analysis",
+    "halos",
+    "lightcone",
+)
 
 
 def peak_memory() -> int:

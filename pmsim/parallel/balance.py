@@ -15,6 +15,18 @@ SLICES = 16  # of a layer, so that ranks can share a cluster
 SAMPLE = 16  # times the root of a rank's particles: a cluster that matters has dozens in it
 
 
+class SharesByPairs:
+    """Particles move little between the kicks of one step, so the first one's edges serve all."""
+
+    def __init__(self) -> None:
+        self._edges: np.ndarray | None = None
+
+    def edges(self, team: Team, counts: np.ndarray, positions: Array, deeper: Array) -> np.ndarray:
+        if self._edges is None:
+            self._edges = edges_by_pairs(team, counts, positions, deeper)
+        return self._edges
+
+
 def edges_by_pairs(team: Team, counts: np.ndarray, positions: Array, deeper: Array) -> np.ndarray:
     """Each slice costs its particles and their pairs, which are counted in a random sample.
 

@@ -13,7 +13,7 @@ from ..backend import Array, CellList, ParticleSet
 from ..backend.batches import round_size
 from ..backend.operands import layers_of
 from ..errors import RunError
-from .balance import MOST_SHARE, edges_by_pairs, even_shares
+from .balance import MOST_SHARE, SharesByPairs, even_shares
 from .sizes import Sizes
 from .slabs import clip, length
 from .team import Team
@@ -26,8 +26,8 @@ class Domain:
 
     `cells` lists the particles here: first those of the own layers, then those of the margin.
     Their fixed-point positions have `itemsize` bytes on each axis. Those that are `deeper` (uint8,
-    0 or 1) are listed apart. Ranks own whole layers with even shares of the particles, or, with
-    `by_pairs`, spans with even shares of the pair force's work.
+    0 or 1) are listed apart. Ranks own whole layers with even shares of the particles, unless
+    `shares` gives them spans with even shares of the pair force's work.
     """
 
     def __init__(
@@ -38,14 +38,14 @@ class Domain:
         shape: tuple[int, int, int],
         margin: int = 1,
         deeper: Array = None,
-        by_pairs: bool = False,
+        shares: SharesByPairs | None = None,
     ) -> None:
         self.team, self._layers, self._margin, backend = team, shape[0], margin, team.backend
         with team.timed("sort"):
             everything = _fixed_point(team, particle_sets, itemsize)
         self._count, kinds = everything.shape[1], 1 if deeper is None else 2
         with team.timed("exchange"):
-            self._plan_messages(everything, deeper, by_pairs)
+            self._plan_messages(everything, deeper, shares)
             everything = self._with_guests(everything)
             deeper = None if deeper is None else self._with_guests(deeper[None])[0]
         window = self.window(team.comm.rank)
@@ -112,7 +112,7 @@ class Domain:
                     for (_, index), (_, reply) in zip(leaving, replies, strict=True):
                         backend.add_at(total, index, reply)
 
-    def _plan_messages(self, positions: Array, deeper: Array, by_pairs: bool) -> None:
+    def _plan_messages(self, positions: Array, deeper: Array, shares: SharesByPairs | None) -> None:
         """Share out the box, and find which of our particles each other rank needs."""
         comm, backend = self.team.comm, self.team.backend
         self._edges, self._own = np.array([0, 1 << 32]), np.array([[0], [self._layers]])
@@ -124,8 +124,8 @@ class Domain:
         order, starts = backend.sort_by_cell(positions, _slots(np.arange(self._layers)), 1, 1)
         starts = backend.to_host(starts).astype(np.int64)
         counts = comm.sum(np.diff(starts))
-        if by_pairs:
-            self._edges = edges_by_pairs(self.team, counts, positions, deeper)
+        if shares:
+            self._edges = shares.edges(self.team, counts, positions, deeper)
         else:
             self._edges = even_shares(counts, comm.size)
         self._own = np.array(layers_of(self._edges[:-1], self._edges[1:], self._layers))

@@ -19,7 +19,8 @@ def physics_keys(plan: Plan, stages: Collection[str]) -> set[str]:
     keys = {*PHYSICS, *plan.start.keys}
     for stage in stages:
         keys |= {f"force.{stage}.{key}" for key in ("method", *force_of(plan.config, stage).keys)}
-    return keys | ({"time.integrator", "force.early.steps"} if stages else set())
+    switch = ["steps", "until"] if plan.config.force.early.steps == "auto" else ["steps"]
+    return keys | ({"time.integrator", *(f"force.early.{k}" for k in switch)} if stages else set())
 
 
 def schedule_keys(plan: Plan) -> set[str]:

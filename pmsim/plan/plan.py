@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from ..config.presets import PRESETS
 from ..config.schema import Config, Origin, Resolved
 from ..config.tables import Cosmology
 from ..errors import InputError
@@ -20,7 +22,8 @@ from ..stepping.schedule import Step, plan_steps
 from .times import output_times, step_times, steps_before
 
 STARTS: dict[str, type[Start]] = {"big-bang": BigBang, "lpt": FromLPT, "snapshot": FromSnapshot}
-NEUTRAL = {"resample": 1, "substeps": 1, "rungs": 1, "sharpen": 0}  # for a force that does not read these
+# For a force that does not read these keys:
+NEUTRAL = {"resample": 1, "substeps": 1, "rungs": 1, "sharpen": 0}
 
 
 @dataclass(frozen=True)
@@ -64,8 +67,10 @@ class Plan:
         time, preset = self.config.time, self.config.preset
         spacing = "as listed" if time.redshifts else f"even in {time.spacing}"
         title = f'preset "{preset}"' if preset else "time"
+        successor = preset and PRESETS[preset].successor
         return [
             *self.start.findings.notes,
+            *[f'preset "{successor}" is as accurate as "{preset}", and cheaper'] * bool(successor),
             f"{title}: {len(self.steps)} {time.integrator} steps, {spacing}",
             *(f"force.{s}: {', '.join([f.name, *f.describe()])}" for s, f in self.forces.items()),
         ]
@@ -103,7 +108,8 @@ def make_plan(config: Config, comm: Communicator, arguments: Arguments | None = 
 
 def steps_to(ends: Sequence[float], config: Resolved, start: Start) -> list[Step]:
     """The steps that end at these scale factors."""
-    how = config.time.integrator, config.force.early.steps, start.rms
+    early = config.force.early
+    how = config.time.integrator, early.steps, early.until / start.rms if start.rms else math.inf
     return plan_steps(config.cosmology.background, start.a, ends, *how)
 
 

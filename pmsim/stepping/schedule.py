@@ -10,8 +10,6 @@ import numpy as np
 from ..cosmology.background import Background
 from .integrators import INTEGRATORS
 
-SINGLE_STREAM = 0.3  # the rms linear density up to which the sheet is taken not to have folded
-
 
 class Step(NamedTuple):
     """One drift-kick-drift step."""
@@ -70,16 +68,19 @@ def plan_steps(
     ends: Sequence[float],
     integrator: str,
     early_steps: int | str,
-    rms_density: float,
+    early_until: float,
 ) -> list[Step]:
-    """The steps from the scale factor `start`. `rms_density` is that of the linear field today."""
+    """The steps from the scale factor `start`.
+
+    Unless their number is given, the early ones have a growth factor below `early_until` half-way.
+    """
     steps = []
     growths = map(background.growth, (start, *ends))
     for number, (before, after) in enumerate(pairwise(growths), start=1):
         if isinstance(early_steps, int):
             early = number <= early_steps
         else:
-            early = before.a == 0 or (before.D + after.D) / 2 * rms_density < SINGLE_STREAM
+            early = before.a == 0 or (before.D + after.D) / 2 < early_until
         p = INTEGRATORS[integrator](before, after)
         steps.append(Step(number, after.a, before.D, after.D, p, "early" if early else "late"))
     return steps

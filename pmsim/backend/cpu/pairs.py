@@ -96,107 +96,130 @@ def _strength(r2: Any, limit: Any, law: Coefficients) -> Any:
     return where_below(r2, limit, whole - _polynomial(law.long_range, r2), zeros_like(r2))
 
 
+@macro
+def _top_bits(position: Any, run: int) -> int:
+    """In 2⁻³² boxes."""
+    return np.int64(position >> np.uint64(8 * RUN_BYTES // run - 32))
+
+
+@macro
+def _take_aim(
+    cells: CellList, count: int, window: int, scratch: Scratch, run: int
+) -> tuple[int, int]:
+    """Fill in the targets. Returns the levels of z in range, which may wrap past the top."""
+    bottom, top = 1 << 32, 0
+    for target in range(TARGETS):
+        n = np.uint64(scratch.chosen[min(target, count - 1)])
+        z = _top_bits(cells.positions[2, n], run)
+        bottom, top = min(bottom, z), max(top, z)
+        for axis in range(3):
+            for lane in range(run):
+                scratch.targets[axis, run * target + lane] = cells.positions[axis, n]
+    low, high = (bottom - window) * cells.depth >> 32, (top + window) * cells.depth >> 32
+    start = low + cells.depth * (low < 0)
+    return start, start + min(high + 1 - low, cells.depth)
+
+
+@macro
+def _recoil(
+    out: Array, at: int, forces: Any, factor: float, first: int, end: int, run: int
+) -> None:
+    """Of a run of sources, as far as they lie in [first, end). Masked stores can be slow."""
+    change = sum_tiles(forces, run) * -factor
+    if first <= at <= end - run:
+        store(out, at, change + load(out, at, run))
+    else:
+        add_between(out, at, change, first, end)
+
+
+@macro
+def _attract(
+    cells: CellList,
+    count: int,
+    lists: int,
+    shared: bool,
+    law: Coefficients,
+    scratch: Scratch,
+    out: Array,
+    run: int,
+    lanes: int,
+) -> None:
+    """Add the forces between `count` chosen targets and their sources.
+
+    Within their own column, the targets pull on those after them, and each feels the others.
+    If that column is `shared` with another rank, they feel all of it and pull on none.
+    """
+    low, high = _take_aim(cells, count, law.window, scratch, run)
+    x = load(scratch.targets[0], 0, lanes)
+    y = load(scratch.targets[1], 0, lanes)
+    z = load(scratch.targets[2], 0, lanes)
+    idle = load(scratch.idle, (TARGETS - count) * run, lanes)
+    ax = ay = az = zeros_like(separation(x, x))
+    for wraps in range(1 + (high > cells.depth)):
+        below, above = (0, high - cells.depth) if wraps else (low, min(high, cells.depth))
+        for n in range(lists):
+            first = np.int64(cells.starts[np.uint64(scratch.ahead[n] + below)])
+            last = np.int64(cells.starts[np.uint64(scratch.ahead[n] + above)])
+            end = np.int64(cells.starts[np.uint64(scratch.ahead[n] + cells.depth)])
+            pulled = first
+            if n % COLUMNS == 0:
+                first = first if shared else max(first, scratch.chosen[0])
+                pulled = end if shared else min(max(scratch.chosen[0] + count, first), end)
+            for m in range(first, last, run):
+                dx = separation(load_tiled(cells.positions[0], m, run, lanes), x)
+                dy = separation(load_tiled(cells.positions[1], m, run, lanes), y)
+                dz = separation(load_tiled(cells.positions[2], m, run, lanes), z)
+                r2 = (dx * dx + dy * dy + dz * dz) * law.per_reach2 + idle
+                limit = load_tiled(scratch.limits, max(m + run - last, 0), run, lanes)
+                strength = _strength(r2, limit, law)
+                ax = multiply_add(strength, dx, ax)
+                ay = multiply_add(strength, dy, ay)
+                az = multiply_add(strength, dz, az)
+                _recoil(out[0], m, strength * dx, law.factor, pulled, end, run)
+                _recoil(out[1], m, strength * dy, law.factor, pulled, end, run)
+                _recoil(out[2], m, strength * dz, law.factor, pulled, end, run)
+    fx, fy, fz = sum_runs(ax, TARGETS), sum_runs(ay, TARGETS), sum_runs(az, TARGETS)
+    for target in range(count):
+        n = np.uint64(scratch.chosen[target])
+        out[0, n] += law.factor * fx[target]
+        out[1, n] += law.factor * fy[target]
+        out[2, n] += law.factor * fz[target]
+
+
+@macro
+def _sum_column(
+    cells: CellList,
+    x: int,
+    y: int,
+    law: Coefficients,
+    scratch: Scratch,
+    out: Array,
+    run: int,
+    lanes: int,
+) -> None:
+    """Its particles within this rank's span become targets, a few at a time."""
+    side, (low, high) = len(cells.slots), cells.span
+    shared = low * side >= (x << 32) + side or high * side < (x + 1) << 32
+    for n in range(COLUMNS):
+        column = cells.slots[(x + AHEAD[n][0]) % side] * side + (y + AHEAD[n][1]) % side
+        scratch.ahead[n] = column * cells.kinds * cells.depth
+        scratch.ahead[n + COLUMNS] = scratch.ahead[n] + cells.depth
+    for kind in range(cells.kinds):
+        cell, count = scratch.ahead[COLUMNS * kind], 0
+        last, lists = cells.starts[cell + cells.depth], COLUMNS * (cells.kinds - kind)
+        for n in range(cells.starts[cell], last):
+            if low <= _top_bits(cells.positions[0, np.uint64(n)], run) < high:
+                scratch.chosen[count] = n
+                count += 1
+            if count == TARGETS or (count and n == last - 1):
+                _attract(cells, count, lists, shared, law, scratch, out, run, lanes)
+                count = 0
+
+
 @cache
 def pairs_kernel(real: np.dtype, terms: int) -> Any:
-    run, spare = RUN_BYTES // real.itemsize, np.uint64(8 * real.itemsize - 32)
+    run = RUN_BYTES // real.itemsize
     lanes = TARGETS * run
-
-    @macro
-    def take_aim(cells: CellList, count: int, window: int, scratch: Scratch) -> tuple[int, int]:
-        """Fill in the targets. Returns the levels of z in range, which may wrap past the top."""
-        bottom, top = 1 << 32, 0
-        for target in range(TARGETS):
-            n = np.uint64(scratch.chosen[min(target, count - 1)])
-            z = np.int64(cells.positions[2, n] >> spare)
-            bottom, top = min(bottom, z), max(top, z)
-            for axis in range(3):
-                for lane in range(run):
-                    scratch.targets[axis, run * target + lane] = cells.positions[axis, n]
-        low, high = (bottom - window) * cells.depth >> 32, (top + window) * cells.depth >> 32
-        start = low + cells.depth * (low < 0)
-        return start, start + min(high + 1 - low, cells.depth)
-
-    @macro
-    def recoil(out: Array, at: int, forces: Any, factor: float, first: int, end: int) -> None:
-        """Of a run of sources, as far as they lie in [first, end). Masked stores can be slow."""
-        change = sum_tiles(forces, run) * -factor
-        if first <= at <= end - run:
-            store(out, at, change + load(out, at, run))
-        else:
-            add_between(out, at, change, first, end)
-
-    @macro
-    def attract(
-        cells: CellList,
-        count: int,
-        lists: int,
-        shared: bool,
-        law: Coefficients,
-        scratch: Scratch,
-        out: Array,
-    ) -> None:
-        """Add the forces between `count` chosen targets and their sources.
-
-        Within their own column, the targets pull on those after them, and each feels the others.
-        If that column is `shared` with another rank, they feel all of it and pull on none.
-        """
-        low, high = take_aim(cells, count, law.window, scratch)
-        x = load(scratch.targets[0], 0, lanes)
-        y = load(scratch.targets[1], 0, lanes)
-        z = load(scratch.targets[2], 0, lanes)
-        idle = load(scratch.idle, (TARGETS - count) * run, lanes)
-        ax = ay = az = zeros_like(separation(x, x))
-        for wraps in range(1 + (high > cells.depth)):
-            below, above = (0, high - cells.depth) if wraps else (low, min(high, cells.depth))
-            for n in range(lists):
-                first = np.int64(cells.starts[np.uint64(scratch.ahead[n] + below)])
-                last = np.int64(cells.starts[np.uint64(scratch.ahead[n] + above)])
-                end = np.int64(cells.starts[np.uint64(scratch.ahead[n] + cells.depth)])
-                pulled = first
-                if n % COLUMNS == 0:
-                    first = first if shared else max(first, scratch.chosen[0])
-                    pulled = end if shared else min(max(scratch.chosen[0] + count, first), end)
-                for m in range(first, last, run):
-                    dx = separation(load_tiled(cells.positions[0], m, run, lanes), x)
-                    dy = separation(load_tiled(cells.positions[1], m, run, lanes), y)
-                    dz = separation(load_tiled(cells.positions[2], m, run, lanes), z)
-                    r2 = (dx * dx + dy * dy + dz * dz) * law.per_reach2 + idle
-                    limit = load_tiled(scratch.limits, max(m + run - last, 0), run, lanes)
-                    strength = _strength(r2, limit, law)
-                    ax = multiply_add(strength, dx, ax)
-                    ay = multiply_add(strength, dy, ay)
-                    az = multiply_add(strength, dz, az)
-                    recoil(out[0], m, strength * dx, law.factor, pulled, end)
-                    recoil(out[1], m, strength * dy, law.factor, pulled, end)
-                    recoil(out[2], m, strength * dz, law.factor, pulled, end)
-        fx, fy, fz = sum_runs(ax, TARGETS), sum_runs(ay, TARGETS), sum_runs(az, TARGETS)
-        for target in range(count):
-            n = np.uint64(scratch.chosen[target])
-            out[0, n] += law.factor * fx[target]
-            out[1, n] += law.factor * fy[target]
-            out[2, n] += law.factor * fz[target]
-
-    @macro
-    def sum_column(
-        cells: CellList, x: int, y: int, law: Coefficients, scratch: Scratch, out: Array
-    ) -> None:
-        """Its particles within this rank's span become targets, a few at a time."""
-        side, (low, high) = len(cells.slots), cells.span
-        shared = low * side >= (x << 32) + side or high * side < (x + 1) << 32
-        for n in range(COLUMNS):
-            column = cells.slots[(x + AHEAD[n][0]) % side] * side + (y + AHEAD[n][1]) % side
-            scratch.ahead[n] = column * cells.kinds * cells.depth
-            scratch.ahead[n + COLUMNS] = scratch.ahead[n] + cells.depth
-        for kind in range(cells.kinds):
-            cell, count = scratch.ahead[COLUMNS * kind], 0
-            last, lists = cells.starts[cell + cells.depth], COLUMNS * (cells.kinds - kind)
-            for n in range(cells.starts[cell], last):
-                if low <= np.int64(cells.positions[0, np.uint64(n)] >> spare) < high:
-                    scratch.chosen[count] = n
-                    count += 1
-                if count == TARGETS or (count and n == last - 1):
-                    attract(cells, count, lists, shared, law, scratch, out)
-                    count = 0
 
     def pairs(
         cells: CellList, bands: Array, law: Coefficients, scratch: Scratch, out: Array
@@ -204,6 +227,6 @@ def pairs_kernel(real: np.dtype, terms: int) -> Any:
         """The positions and `out` must be readable for a run past their ends."""
         for band in bands:
             for y in range(band[1], band[2]):
-                sum_column(cells, band[0], y, law, scratch, out)
+                _sum_column(cells, band[0], y, law, scratch, out, run, lanes)
 
-    return kernel(pairs, real, terms, TARGETS)
+    return kernel(pairs, real, terms)

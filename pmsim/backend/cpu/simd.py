@@ -54,7 +54,10 @@ def load_tiled(_: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args, context.get_value_type(tile))
-        values, order = builder.load(address, align=4), [n % tile.lanes for n in range(vector.lanes)]
+        values, order = (
+            builder.load(address, align=4),
+            [n % tile.lanes for n in range(vector.lanes)],
+        )
         return builder.shuffle_vector(values, values, ir.VectorType(_INT32, vector.lanes)(order))
 
     return vector(array, types.intp, count, lanes), generate
