@@ -15,7 +15,7 @@ from .base import Force
 from .pairs import CORE_PER_PLUMMER, PAIR_RANGE, PairSum
 from .particle_mesh import ParticleMesh
 from .pm import PM, coarse_mesh
-from .rungs import E, depths, squared_phase, thresholds
+from .rungs import depths, squared_phase, thresholds
 from .substeps import EvenSubsteps, Rung, RungSubsteps, ShortRange
 from .tree import SPLINE_PER_PLUMMER, TREE_RANGE, TreeWalk
 
@@ -51,7 +51,9 @@ class P3M(Force):
         than 2 Mpc/h.
         """
         length = max(self.spacing, (4 * self.spacing) ** (1 / 3))
-        core = min(1.25 * length * (longest / self.substeps) ** 0.5, WIDEST_CORE * PAIR_RANGE * self.scale)
+        core = min(
+            1.25 * length * (longest / self.substeps) ** 0.5, WIDEST_CORE * PAIR_RANGE * self.scale
+        )
         return {"softening": float(f"{core / CORE_PER_PLUMMER:.3g}")}
 
     @property
@@ -137,7 +139,7 @@ class P3M(Force):
         """
         if self.rungs == 1:
             return self.softening
-        core = E("C",PAIR_CORE) * self.spacing * (squared_phase(step) / self.substeps**2) ** (1 / 3)
+        core = PAIR_CORE * self.spacing * (squared_phase(step) / self.substeps**2) ** (1 / 3)
         deepest = max(core / CORE_PER_PLUMMER, self.softening)
         widest = max(WIDEST_CORE * PAIR_RANGE * self.scale / CORE_PER_PLUMMER, self.softening)
         return min(deepest * (self.substeps / kicks) ** (2 / 3), widest)
@@ -156,7 +158,7 @@ class P3M(Force):
         return PM(self.side, self.box_size, self.mesh, 1, *how)
 
     def _long_range(self, lattice: Lattice) -> ParticleMesh:
-        boost = E("FD4", FD4_LOSS) * (self.gradient == "fd4" and not self.uses_tree)
+        boost = FD4_LOSS * (self.gradient == "fd4" and not self.uses_tree)
 
         def taper(n: np.ndarray) -> np.ndarray:
             phase = np.pi * n / self.mesh

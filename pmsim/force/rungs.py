@@ -10,8 +10,7 @@ from ..backend import Array
 from ..parallel.lattice import Lattice
 from ..parallel.mesh import Mesh
 from ..stepping.schedule import Step
-import os
-E=lambda k,d: float(os.environ.get(k,d))
+
 # Below this density matter has not collapsed, and the step itself follows it to second order.
 # A lone particle measures at most 8 around itself.
 COLLAPSED = 10.0
@@ -24,7 +23,7 @@ def squared_phase(step: Step) -> float:
 
 def thresholds(step: Step, kicks: Sequence[int], eta: float) -> list[float]:
     """The densities, over the mean, at which orbits turn by `eta` between so many even kicks."""
-    return [max((eta * n) ** 2 / squared_phase(step), E("COLL",COLLAPSED)) for n in kicks]
+    return [max((eta * n) ** 2 / squared_phase(step), COLLAPSED) for n in kicks]
 
 
 def depths(lattice: Lattice, psi: Array, mesh_size: int, limits: Sequence[float]) -> Array:

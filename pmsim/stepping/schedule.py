@@ -80,7 +80,7 @@ def plan_steps(
         if isinstance(early_steps, int):
             early = number <= early_steps
         else:
-            early = before.a == 0 or (before.D + after.D) / 2 < early_until
+            early = before.a == 0 or early_until > (before.D + after.D) / 2
         p = INTEGRATORS[integrator](before, after)
         steps.append(Step(number, after.a, before.D, after.D, p, "early" if early else "late"))
     return steps

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
-from scipy.special import gammainc
 
 import pmsim
 from pmsim.assignment.windows import spline_window
-from pmsim.force.pairs import CORE_PER_PLUMMER, PAIR_RANGE, PairSum
+from pmsim.force.pairs import PairSum
 from pmsim.force.particle_mesh import ParticleMesh
 from pmsim.force.pm import sharpening
 

@@ -16,7 +16,6 @@ from pmsim.stepping.schedule import Step
 from ..support.helpers import (
     collect,
     config,
-    displacements,
     error,
     make_lattice,
     scatter,
@@ -83,8 +82,12 @@ def test_the_tree_takes_rungs(device):
     psi, pi = 0.01 * psi - 0.9 * sites(SIDE, SIZE), 0.01 * pi
     lattice, results = make_lattice(SIDE, SIZE, device=device), []
     for force in (PairSum(lattice, SCALE, 1e-4), TreeWalk(lattice, 10, SCALE, 1e-4, 0.0)):
-        gentle = SimpleNamespace(kick=lambda x, v, w, *a, f=force, **k: f.kick(x, v, w / 1e4, *a, **k))
-        weak = SimpleNamespace(kick=lambda x, v, w, *a, f=force, **k: f.kick(x, v, w / 3e4, *a, **k))
+        gentle = SimpleNamespace(
+            kick=lambda x, v, w, *a, f=force, **k: f.kick(x, v, w / 1e4, *a, **k)
+        )
+        weak = SimpleNamespace(
+            kick=lambda x, v, w, *a, f=force, **k: f.kick(x, v, w / 3e4, *a, **k)
+        )
         results.append(on_rungs(lattice, [gentle, weak, gentle], psi, pi, rungs)[1] - STEP.p * pi)
     assert error(*results) < 1e-3
 
@@ -114,7 +117,9 @@ def test_rungs_follow_the_density(device):
 
 
 def test_a_run_conserves_momentum_and_fills_its_rungs():
-    simulation = pmsim.Simulation(config(16, 20, time__steps=12, force={"early": {"steps": 0}, "late": LATE}))
+    simulation = pmsim.Simulation(
+        config(16, 20, time__steps=12, force={"early": {"steps": 0}, "late": LATE})
+    )
     v = velocities(simulation.run())
     assert abs(v.mean(axis=(0, 1, 2))).max() < 1e-10 * v.std()
     counts = [int(n) for n in simulation.remarks[0].split(":")[1].split()]
