@@ -18,7 +18,7 @@ from pmsim.config.keys import assign
 
 HERE = Path(__file__).parent
 SPACING = 2.0  # Mpc/h between particles
-FIRST_RELEASE = "ae7f191"
+FIRST_RELEASE, SECOND_RELEASE = "ae7f191", "2dc4f84"
 FULL_OUTPUT = {"output.snapshot": "gadget", "output.plots": True}
 LATE_ONLY = {"force.early.steps": 0, "output.power": False}
 
@@ -52,13 +52,11 @@ class Bench:
             ).values()
         )
 
-    def first_release(self) -> dict[str, str]:
+    def release(self, commit: str) -> dict[str, str]:
         """The environment in which runs use that commit, from this clone's history."""
-        if not (folder := self.scratch / FIRST_RELEASE).exists():
+        if not (folder := self.scratch / commit).exists():
             folder.mkdir()
-            archive = subprocess.check_output(
-                ["git", "archive", FIRST_RELEASE, "pmsim"], cwd=HERE.parent
-            )
+            archive = subprocess.check_output(["git", "archive", commit, "pmsim"], cwd=HERE.parent)
             subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
             self.run({"box.particles": 32}, PYTHONPATH=str(folder))  # compiles its kernels
         return {"PYTHONPATH": str(folder)}

@@ -1,7 +1,7 @@
 """Measures pmsim's speed and memory, as ratios to baselines timed in the same run.
 
     python benchmarks/benchmark.py             # the standard figures: 256^3 particles, 2 ranks
-    python benchmarks/benchmark.py presets halos lightcone gradient
+    python benchmarks/benchmark.py presets pairs halos lightcone gradient
     python benchmarks/benchmark.py speed --device gpu --ranks 1 --particles 512
 
 The yardstick F is one 3-D FFT of the mesh there and back on all the cores in use, by the faster of
@@ -23,14 +23,14 @@ import click
 import numpy as np
 from bench import FIRST_RELEASE, FULL_OUTPUT, HERE, LATE_ONLY, SPACING, Bench
 from cost_model import run_bytes
-from science import gradient, halos, hosts, lightcone, phases, presets
+from science import gradient, halos, hosts, lightcone, pairs, phases, presets
 
 
 def speed(bench: Bench) -> None:
     """The variants take turns, so that a slow spell of the machine meets them all."""
     variants: dict[str, tuple[dict, dict]] = {
         "": ({}, {}),
-        f", {FIRST_RELEASE}": ({}, bench.first_release()),
+        f", {FIRST_RELEASE}": ({}, bench.release(FIRST_RELEASE)),
         ", ducc0": ({"compute.fft_library": "ducc0"}, {}),
         ", fast": ({"preset": "fast"}, {}),
     }
@@ -175,6 +175,7 @@ PARTS = {
     for f in (
         *STANDARD,
         presets,
+        pairs,
         halos,
         lightcone,
         phases,

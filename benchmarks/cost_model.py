@@ -57,7 +57,7 @@ def pair_bytes(side: int, ranks: int, strays: float) -> float:
 def step_bytes(side: int, size: float, ranks: int, preset: str | None = None) -> float:
     """Of a late step at z = 0, on all ranks together."""
     strays = stray_share(displacement_rms(side, size), size / ranks)
-    substeps = PRESETS[preset].substeps if preset else 0
+    substeps = PRESETS[preset].late["substeps"] if preset else 0
     return late_bytes(side, ranks, strays) + substeps * pair_bytes(side, ranks, strays)
 
 

@@ -1,10 +1,10 @@
-"""The benchmark's parts for presets, halos, lightcones, phases, gradients and several hosts."""
+"""The benchmark's parts for presets, pairs, halos, lightcones, phases, gradients and hosts."""
 
 import json
 import sys
 from statistics import median
 
-from bench import HERE, SPACING, Bench
+from bench import HERE, SECOND_RELEASE, SPACING, Bench
 from cost_model import step_seconds
 
 import pmsim
@@ -13,25 +13,31 @@ sys.path.insert(0, str(HERE.parent))  # for the tests' hosts
 
 
 def presets(bench: Bench) -> None:
-    bench.run({"box.particles": 32, "preset": "balanced"})
-    idle, plain, runs = bench.idle_bytes(), [bench.run({})["wall"]], {}
-    for name in ("fast", "balanced", "precise"):
-        runs[name] = bench.run({"preset": name})
-    plain = median([*plain, bench.run({})["wall"]])
-    for name, run in runs.items():
-        bench.report(
-            f"{name} over the defaults",
-            run["wall"] / plain,
-            "",
-            f"{run['wall']:.0f} s against {plain:.0f} s",
-        )
-        core_seconds = _last_steps(run) * bench.ranks / bench.particles**3
+    """Whole runs, against `balanced` as it was released."""
+    released = bench.release(SECOND_RELEASE)
+    bench.run({"box.particles": 32, "preset": "balanced"}, **released)
+    bench.run({"box.particles": 32, "preset": "balanced-v2"})
+    idle, count = bench.idle_bytes(), bench.particles**3
+    unit = bench.run({"preset": "balanced"}, **released)["wall"]
+    bench.report(f"balanced of {SECOND_RELEASE}", unit, "s")
+    for name in ("balanced-v2", "precise-v2", "fast", "balanced", "precise"):
+        run = bench.run({"preset": name})
+        bench.report(f"{name} over that", run["wall"] / unit, "", f"{run['wall']:.0f} s")
+        core_seconds = _last_steps(run) * bench.ranks / count
         bench.report(f"  a step near z = 0, {name}", 1e9 * core_seconds, "core ns a particle")
-        bench.report(
-            f"  peak memory, {name}",
-            (run["peak_memory"]["total"] - idle) / bench.particles**3,
-            "bytes a particle",
+        peak = run["peak_memory"]["total"] - idle
+        bench.report(f"  peak memory, {name}", peak / count, "bytes a particle")
+
+
+def pairs(bench: Bench) -> None:
+    """The pair kernel on one core, and how four ranks share it, now and as it was released."""
+    for name, environment in (("", {}), (f", {SECOND_RELEASE}", bench.release(SECOND_RELEASE))):
+        one, four = (
+            json.loads(bench.launch(n, HERE / "pair_kernel.py", **environment)) for n in (1, 4)
         )
+        bench.report(f"in a cluster{name}", 1e9 * one["pair"], "ns a pair")
+        bench.report(f"in a void{name}", 1e9 * one["particle"], "ns a particle")
+        bench.report(f"slowest of 4 ranks over their mean{name}", four["imbalance"], "")
 
 
 def halos(bench: Bench) -> None:

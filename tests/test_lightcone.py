@@ -78,10 +78,11 @@ def test_every_image_is_counted_once(folder, monkeypatch, caplog, comm):
     assert comm.any("more than the box" in caplog.text)
 
 
-def test_moving_particles_are_neither_lost_nor_doubled_between_steps(folder):
+@pytest.mark.parametrize("preset", ["balanced", "balanced-v2"])
+def test_moving_particles_are_neither_lost_nor_doubled_between_steps(folder, preset):
     """The images within the cone when it opens all cross it, however they move."""
     changes = {
-        "preset": "balanced",
+        "preset": preset,
         "cosmology.sigma8": 3,
         "time.redshifts": [5, 0.2, 0.15, 0.1, 0.03, 0],
     }

@@ -15,6 +15,7 @@ class Preset(NamedTuple):
     steps: int  # from a = 0 to 1, at the usual spacing
     early: dict[str, Any]
     late: dict[str, Any]  # for a method that reads these keys
+    crossing: bool = False  # whether the steps are so long that clusters limit them
     successor: str = ""  # a preset that is as accurate for less
 
 
@@ -23,10 +24,12 @@ _RUNGS = {"substeps": 8, "rungs": 3}
 PresetName = Literal["fast", "balanced-v2", "precise-v2", "balanced", "precise"]
 PRESETS = {
     "fast": Preset("pm", 9, {"assignment": "tsc", "gradient": "fd4"}, {"substeps": 1}),
-    "balanced": Preset("p3m", 32, _SHEET, {"substeps": 2}, "balanced-v2"),
-    "precise": Preset("p3m", 40, _SHEET, {"substeps": 4}, "precise-v2"),
-    "balanced-v2": Preset("p3m", 16, _SHEET | {"until": 0.33}, _RUNGS | {"eta": 0.2}),
-    "precise-v2": Preset("p3m", 28, _SHEET, _RUNGS | {"eta": 0.08}),
+    "balanced": Preset("p3m", 32, _SHEET, {"substeps": 2}, successor="balanced-v2"),
+    "precise": Preset("p3m", 40, _SHEET, {"substeps": 4}, successor="precise-v2"),
+    "balanced-v2": Preset(
+        "p3m", 16, _SHEET | {"until": 0.33}, _RUNGS | {"collapsed": 15.0, "eta": 0.14}, True
+    ),
+    "precise-v2": Preset("p3m", 22, _SHEET | {"until": 0.3}, _RUNGS | {"eta": 0.1}),
 }
 
 
@@ -59,6 +62,7 @@ def _steps(preset: Preset, spacing: float, stops: list[float]) -> int:
     mean as today's. An output that crowds another gets a step of its own.
     """
     fineness = min(max(USUAL_SPACING / spacing, 1), 16)
+    fineness *= min(fineness, 2) if preset.crossing else 1
     even = math.ceil(preset.steps * (fineness * stops[-1]) ** 0.5 - 1e-9)
     gaps = (after - before for before, after in pairwise([0, *stops]))
     crowded = sum(gap * even < 0.5 * stops[-1] for gap in gaps)

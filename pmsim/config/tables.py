@@ -191,6 +191,7 @@ class Stage(Table):
     softening: Positive | None = None
     substeps: Annotated[Whole, Field(ge=1, le=64)] = 1
     rungs: Annotated[Whole, Field(ge=1, le=7)] = 1
+    collapsed: Annotated[Number, Field(ge=0, le=1e6)] = 8.5  # a lone particle measures at most 8
     eta: Annotated[Number, Field(gt=0, le=1)] = 0.1
     opening_angle: Annotated[Number, Field(ge=0, le=1)] = 0.5
 
@@ -203,7 +204,7 @@ class Stage(Table):
 
 class EarlyStage(Stage):
     steps: Annotated[Any, AfterValidator(steps_or_auto)] = "auto"
-    until: Annotated[Number, Field(ge=0, le=2)] = 0.3  # the rms linear density
+    until: Annotated[Number, Field(ge=0.01, le=2)] | None = None  # the rms linear density
     assignment: Assignment = "pcs"
     resample: Resample = 2
     interlace: Interlace = 2

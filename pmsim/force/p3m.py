@@ -36,6 +36,7 @@ class P3M(Force):
     softening: float  # Plummer-equivalent, in Mpc/h
     substeps: int  # of the deepest rung
     rungs: int
+    collapsed: float  # the density, over the mean, above which particles leave rung 0
     eta: float
     opening_angle: float
     name = "p3m"
@@ -67,7 +68,11 @@ class P3M(Force):
 
     @property
     def keys(self) -> list[str]:
-        is_read = {"opening_angle": self.uses_tree, "eta": self.rungs > 1}
+        is_read = {
+            "opening_angle": self.uses_tree,
+            "collapsed": self.rungs > 1,
+            "eta": self.rungs > 2,
+        }
         return [key for key in super().keys if is_read.get(key, True)]
 
     @property
@@ -77,7 +82,7 @@ class P3M(Force):
     def describe(self) -> list[str]:
         words = self._pm.describe() + [f"{self.substeps} substeps"] * (self.substeps > 1)
         if self.rungs > 1:
-            words[-1] = f"rungs with {'/'.join(map(str, self._kicks))} kicks, eta {self.eta:g}"
+            words[-1] = f"rungs with {'/'.join(map(str, self._kicks))} kicks"
         how = "by a tree on the CPU" if self.uses_tree else "directly"
         why = f", as particles are under {CROWDED} Mpc/h apart" * (self.spacing < CROWDED)
         return [*words, f"softening {self.softening:.3g} Mpc/h", f"pairs summed {how}{why}"]
@@ -148,7 +153,8 @@ class P3M(Force):
         rungs = [Rung(n, self._short_range(lattice, self._softening(n, step))) for n in self._kicks]
         if self.rungs == 1:
             return EvenSubsteps(lattice, step, *rungs)
-        found = depths(lattice, psi, self.mesh, thresholds(step, self._kicks[:-1], self.eta))
+        limits = thresholds(step, self.collapsed, self._kicks[1:-1], self.eta)
+        found = depths(lattice, psi, self.mesh, limits)
         with lattice.team.timed("rungs"):
             return RungSubsteps(lattice, step, rungs, found)
 

@@ -11,19 +11,19 @@ from ..parallel.lattice import Lattice
 from ..parallel.mesh import Mesh
 from ..stepping.schedule import Step
 
-# Below this density matter has not collapsed, and the step itself follows it to second order.
-# A lone particle measures at most 8 around itself.
-COLLAPSED = 10.0
-
 
 def squared_phase(step: Step) -> float:
     """(ωΔt)² of an orbit in matter of the mean density, where ω² = 4πGρ/3. It grows as ρ."""
     return 2 * step.half * 2 * step.kick / (1 + step.p) / 3
 
 
-def thresholds(step: Step, kicks: Sequence[int], eta: float) -> list[float]:
-    """The densities, over the mean, at which orbits turn by `eta` between so many even kicks."""
-    return [max((eta * n) ** 2 / squared_phase(step), COLLAPSED) for n in kicks]
+def thresholds(step: Step, collapsed: float, kicks: Sequence[int], eta: float) -> list[float]:
+    """The densities, over the mean, at which particles leave rung 0 and rungs with so many kicks.
+
+    A small halo is far denser than the mesh can tell, so all that has `collapsed` leaves rung 0,
+    whose core would dissolve it. On the others, orbits turn by at most `eta` between two kicks.
+    """
+    return [collapsed, *(max((eta * n) ** 2 / squared_phase(step), collapsed) for n in kicks)]
 
 
 def depths(lattice: Lattice, psi: Array, mesh_size: int, limits: Sequence[float]) -> Array:

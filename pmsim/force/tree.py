@@ -1,7 +1,7 @@
 """The short-range force of Tree-PM: a Barnes-Hut walk, which runs on the CPU also in a GPU run."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
@@ -60,7 +60,7 @@ class TreeWalk:
 
         points = np.multiply(domain.cells.positions.T, cells / 2.0**64, order="C")
         np.minimum(points, np.nextafter(cells, 0), out=points)
-        kinds = [slice(None)] if deeper is None else [~deeper, deeper]
+        kinds: list[Any] = [slice(None)] if deeper is None else [~deeper, deeper]
         forests = [plant(points[kind], cells) for kind in kinds]
         backend, how = domain.team.backend, (domain.cells.own, cells, self._law(cells))
         accelerations = np.empty(points.shape[::-1])

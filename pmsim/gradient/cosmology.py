@@ -46,7 +46,7 @@ def cosmology_gradient(plan: Plan, cotangents: Cotangents) -> dict[str, float]:
 def _linearised_loss(config: Resolved, cotangents: Cotangents, table: Source | None) -> np.ndarray:
     """Its terms: each number for this configuration, times its cotangent."""
     background, time = config.cosmology.background, config.time
-    ends = step_times(config, background, 0.0, output_times(config, 0.0))
+    ends = step_times(config, 0.0, output_times(config, 0.0), early=np.inf)
     steps = plan_steps(background, 0.0, ends, time.integrator, 0, 0.0)
     terms = [
         (cotangents.steps * [(step.half, step.p, step.kick) for step in steps]).ravel(),

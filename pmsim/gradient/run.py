@@ -131,6 +131,11 @@ def _mesh_forces(plan: Plan) -> dict[str, MeshForce]:
                 f'gradients do not cover force.{stage}.method = "{force.name}". Use "pm", as the '
                 'defaults and preset = "fast" do.'
             )
+    if (early := plan.config.force.early).until and early.steps == "auto":
+        raise InputError(
+            "gradients do not cover force.early.until, which moves the steps with the amplitude. "
+            "Set force.early.steps to a number."
+        )
     return cast(dict[str, MeshForce], plan.forces)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +18,7 @@ from ..initial.from_snapshot import FromSnapshot
 from ..initial.start import Arguments, Start
 from ..parallel.communicator import Communicator
 from ..stepping.schedule import Step, plan_steps
-from .times import output_times, step_times, steps_before
+from .times import early_growth, output_times, step_times, steps_before
 
 STARTS: dict[str, type[Start]] = {"big-bang": BigBang, "lpt": FromLPT, "snapshot": FromSnapshot}
 # For a force that does not read these keys:
@@ -102,14 +101,13 @@ def make_plan(config: Config, comm: Communicator, arguments: Arguments | None = 
         raise InputError("noise and density exclude each other. Pass only one.")
     start = STARTS[config.initial.method](config, comm, arguments)
     times = output_times(config, start.a)
-    ends = step_times(config, config.cosmology.background, start.a, times)
+    ends = step_times(config, start.a, times, early_growth(config, start.rms))
     return Plan.of(config, start, steps_to(ends, config, start), steps_before(times, ends))
 
 
 def steps_to(ends: Sequence[float], config: Resolved, start: Start) -> list[Step]:
     """The steps that end at these scale factors."""
-    early = config.force.early
-    how = config.time.integrator, early.steps, early.until / start.rms if start.rms else math.inf
+    how = config.time.integrator, config.force.early.steps, early_growth(config, start.rms)
     return plan_steps(config.cosmology.background, start.a, ends, *how)
 
 

@@ -3,9 +3,11 @@
 import math
 
 from ..config.schema import Resolved
-from ..cosmology.background import Background
 from ..errors import InputError
 from ..stepping.schedule import step_ends
+
+SINGLE_STREAM = 0.3  # the rms linear density up to which the early force serves, by default
+CLOSE = 0.05  # in ln a: an output so near the early stage's end may as well be that end
 
 
 def same_time(a: float, b: float) -> bool:
@@ -41,11 +43,19 @@ def output_times(config: Resolved, start: float) -> list[float]:
     return times
 
 
-def step_times(
-    config: Resolved, background: Background, start: float, outputs: list[float]
-) -> list[float]:
-    """The scale factor at the end of each step. Every output after the start is among them."""
+def early_growth(config: Resolved, rms: float) -> float:
+    """D at the early stage's end, if the linear density today has this rms."""
+    return (config.force.early.until or SINGLE_STREAM) / rms if rms else math.inf
+
+
+def step_times(config: Resolved, start: float, outputs: list[float], early: float) -> list[float]:
+    """The scale factor at the end of each step. Every output after the start is among them.
+
+    With force.early.until, so is the time when the growth factor is `early`. A lattice grows too
+    slowly under the late force, so P near the Nyquist wave number depends on when that begins.
+    """
     time, end = config.time, 1 / (1 + config.time.last_redshift)
+    background, stage = config.cosmology.background, config.force.early
     if same_time(start, end):
         return []
     outputs = [a for a in outputs if a > start]
@@ -58,6 +68,12 @@ def step_times(
             f"output.redshifts and time.z_end name {len(stops)} times, and each must end a step. "
             f"Raise time.steps to at least {len(stops)}."
         )
+    if stage.until and stage.steps == "auto" and early < 1 and len(stops) < time.steps:
+        switch = background.scale_factor(early)
+        if start < switch < end and all(
+            abs(math.log(a / switch)) > CLOSE for a in [*stops, start] if a
+        ):
+            stops = sorted([*stops, switch])
     if time.spacing == "log-a" and start == 0:  # ln a has no beginning
         start = min(1 / (1 + time.z_first), stops[0]) if time.steps > len(stops) else stops[0]
         start = stops.pop(0) if same_time(start, stops[0]) else start

@@ -62,7 +62,8 @@ def test_check_shows_the_forces_and_counts_every_product(tmp_path):
         for keys in ((), more)
     )
     assert (
-        'preset "balanced": 32 bullfrog steps' in plain and "force.late: p3m, mesh 128^3" in plain
+        'preset "balanced-v2": 16 bullfrog steps' in plain
+        and "force.late: p3m, mesh 128^3" in plain
     )
     assert (
         re.search(r"grid_000.hdf5 +1 x 2.00 GiB", full)

@@ -206,6 +206,7 @@ def test_memory_grows_as_the_root_of_the_steps():
     [
         ({"preset": "balanced"}, 'force.late.method = "p3m"'),
         ({"force.late.method": "treepm"}, '"treepm"'),
+        ({"force.early.until": 0.3}, "force.early.until"),
         ({"initial": {"method": "lpt", "redshift": 9}}, '"lpt"'),
         ({"initial": {"method": "snapshot", "snapshot": "absent"}}, '"snapshot"'),
         ({"cosmology.f_nl": 10}, "f_nl"),

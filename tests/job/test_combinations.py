@@ -22,7 +22,7 @@ BASE = config(8, 120, halos={"min_members": 2, "linking_length": 0.5})
 CONE = {"lightcone": {"z_max": 0.05, "nside": 2, "shells": 2}}
 TABLE = {"initial": {"spectrum": "transfer.dat", "spectrum_format": "camb-transfer"}}
 FEATURES = [
-    [{}, {"preset": "fast"}, {"preset": "balanced"}, {"preset": "precise", "time.steps": 6}],
+    [{}, {"preset": "fast"}, {"preset": "balanced-v2"}, {"preset": "precise", "time.steps": 6}],
     [
         {},
         {"initial.method": "lpt", "initial.redshift": 49},
@@ -39,6 +39,7 @@ CHANGES = [
     {"time.steps": 7},
     {"preset": "precise"},
     {"force.late.softening": 0.9},
+    {"force.late.eta": 0.05},
     {"force.late.mesh": 12},
     {"initial.seed": 2},
     {"initial.lpt_order": 3},

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 
 import h5py
@@ -182,7 +183,7 @@ def test_a_stopped_run_takes_on_other_products_and_outputs(folder, unbroken, cap
     )
 
 
-@pytest.mark.parametrize("preset", [None, "balanced"])
+@pytest.mark.parametrize("preset", [None, "balanced", "balanced-v2"])
 @pytest.mark.parametrize("every_steps", [0, 2])
 def test_a_finished_run_is_extended(folder, preset, every_steps):
     first = config(
@@ -223,10 +224,13 @@ def test_other_steps_are_refused(folder):
         run(folder, {"time.steps": 9})
 
 
-def test_p3m_restarts_bit_for_bit(folder):
-    changes = {"preset": "balanced", "compute.precision": "single"}
+@pytest.mark.parametrize("preset", ["balanced", "balanced-v2"])
+def test_p3m_restarts_bit_for_bit(folder, preset, comm):
+    changes = {"preset": preset, "compute.precision": "single"}
     stop_after(3, folder / "broken", changes)
     assert run(folder / "broken", changes) and run(folder / "unbroken", changes)
+    deep = re.findall(r"on each rung: \d+ (\d+)", (folder / "broken" / "run.log").read_text())
+    assert comm.any(any(map(int, deep))) == (preset == "balanced-v2")
     assert np.array_equal(result(folder / "broken"), result(folder / "unbroken"))
 
 

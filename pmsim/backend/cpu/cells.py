@@ -23,7 +23,7 @@ def fixed_point_kernel(source: np.dtype, fixed: np.dtype, listed: bool) -> Any:
     def fixed_point(
         offsets: Array, sites: Array, first: int, place: Placement, axis: int, out: Array
     ) -> None:
-        """Along one axis, with lengths in boxes. Unless `listed`, the sites are first, first + 1..."""
+        """Along one axis, with lengths in boxes. Unless `listed`, sites count on from `first`."""
         start = place.origin[axis] + place.spacing * place.first * (axis == 0)
         per_stride, per_side = 1 / place.side ** (2 - axis), 1 / place.side
         for n in range(len(offsets)):

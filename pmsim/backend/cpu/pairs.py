@@ -97,7 +97,7 @@ def _strength(r2: Any, limit: Any, law: Coefficients) -> Any:
 
 
 @macro
-def _top_bits(position: Any, run: int) -> int:
+def _top_bits(position: Any, run: int) -> Any:
     """In 2⁻³² boxes."""
     return np.int64(position >> np.uint64(8 * RUN_BYTES // run - 32))
 
@@ -180,10 +180,10 @@ def _attract(
                 _recoil(out[2], m, strength * dz, law.factor, pulled, end, run)
     fx, fy, fz = sum_runs(ax, TARGETS), sum_runs(ay, TARGETS), sum_runs(az, TARGETS)
     for target in range(count):
-        n = np.uint64(scratch.chosen[target])
-        out[0, n] += law.factor * fx[target]
-        out[1, n] += law.factor * fy[target]
-        out[2, n] += law.factor * fz[target]
+        at = np.uint64(scratch.chosen[target])
+        out[0, at] += law.factor * fx[target]
+        out[1, at] += law.factor * fy[target]
+        out[2, at] += law.factor * fz[target]
 
 
 @macro
