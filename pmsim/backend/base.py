@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
 
@@ -68,6 +69,10 @@ class Backend(ABC):
     @abstractmethod
     def borrow(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
         """An uninitialised work array, whose memory is lent again once nothing refers to it."""
+
+    def sharing(self) -> AbstractContextManager[None]:
+        """Work arrays that are borrowed within this may share an idle mesh. None may outlive it."""
+        return nullcontext()
 
     @abstractmethod
     def release(self) -> None:

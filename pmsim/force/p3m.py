@@ -22,7 +22,8 @@ from .tree import SPLINE_PER_PLUMMER, TREE_RANGE, TreeWalk
 FD4_LOSS = 0.03  # of the force, in (kΔ)⁴. It matters for P³M, whose split is so narrow
 SOFTENING_PER_SPACING = 1 / 30  # Tree-PM's default
 WIDEST_CORE = 0.7  # of the pair force's range
-PAIR_CORE = 2.0  # in spacings, if (ωΔt)² is 1 at the mean density: a pair then turns by 0.24 a kick
+PAIR_CORE = 2.4  # in spacings, if (ωΔt)² is 1 at the mean density: a pair then turns by 0.19 a kick
+RUNG_BYTES = 12  # for each particle: its rung, its site, and a second list of cells
 CROWDED = 0.1  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
 
 
@@ -112,7 +113,8 @@ class P3M(Force):
     def memory(self, sizes: Sizes) -> Memory:
         if self.uses_tree:
             return self._pm.memory(sizes) + Memory(TreeWalk.memory(sizes, self.mesh, self.split))
-        return self._pm.memory(sizes) + sizes.on_device(PairSum.memory(sizes, self.scale))
+        pairs = PairSum.memory(sizes, self.scale) + RUNG_BYTES * sizes.particles * (self.rungs > 1)
+        return self._pm.memory(sizes) + sizes.on_device(pairs)
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
         self._long_range(lattice).kick(psi, pi, step.kick)

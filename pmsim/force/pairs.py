@@ -27,6 +27,10 @@ class PairSum:
         self, psi: Array, pi: Array, factor: float, sites: Array = None, deeper: Array = None
     ) -> None:
         """As `ShortRange.kick`. The particles stay on their device."""
+        with self.lattice.team.backend.sharing():
+            self._kick(psi, pi, factor, sites, deeper)
+
+    def _kick(self, psi: Array, pi: Array, factor: float, sites: Array, deeper: Array) -> None:
         lattice, team, backend = self.lattice, self.lattice.team, self.lattice.team.backend
         reach, particles = PAIR_RANGE * self.scale, replace(lattice.particles(psi), sites=sites)
         core = CORE_PER_PLUMMER * self.softening / reach

@@ -68,12 +68,8 @@ class RungSubsteps:
     """
 
     def __init__(self, lattice: Lattice, step: Step, rungs: Sequence[Rung], depths: Array) -> None:
-        self.lattice, self.step, self.rungs, self.backend = (
-            lattice,
-            step,
-            rungs,
-            lattice.team.backend,
-        )
+        self.lattice, self.step, self.rungs = lattice, step, rungs
+        self.backend = lattice.team.backend
         xp = self.backend.xp
         members = [xp.flatnonzero(depths == n).astype(np.int32) for n in range(1, len(rungs))]
         self._is_deep = (depths > 0).view(np.uint8)
@@ -88,11 +84,8 @@ class RungSubsteps:
     def drift(self, psi: Array, pi: Array, damping: float) -> None:
         """Through half of the step, after which Π is multiplied by `damping`."""
         if self.counts[1:].any():
-            deep = self._taken(psi), self._taken(pi)
-            self._substeps(*deep, 1, self.rungs[1].kicks // 2)
-            # Back along straight lines, on which they then coast with all the others.
-            self._coast(*deep, slice(None), -self.step.half)
-            self._put_back(deep, (psi, pi))
+            with self.backend.sharing():
+                self._deflect(psi, pi)
         coast(self.lattice, psi, pi, self.step, self.step.half, damping)
 
     def kick(self, psi: Array, pi: Array) -> None:
@@ -100,6 +93,16 @@ class RungSubsteps:
         if self.counts[0]:
             deeper = self._is_deep if self.counts[1:].any() else None
             self.rungs[0].force.kick(psi, pi, self.step.kick, deeper=deeper)
+
+    def _deflect(self, psi: Array, pi: Array) -> None:
+        """Take the deep particles through half a step, and then back along straight lines.
+
+        So the drift of all particles, which follows, brings them to the right places too.
+        """
+        deep = self._taken(psi), self._taken(pi)
+        self._substeps(*deep, 1, self.rungs[1].kicks // 2)
+        self._coast(*deep, slice(None), -self.step.half)
+        self._put_back(deep, (psi, pi))
 
     def _substeps(self, psi: Array, pi: Array, depth: int, count: int) -> None:
         """Take a rung and all below it through `count` of its drift-kick-drift substeps."""

@@ -96,12 +96,12 @@ class Domain:
     def add_back(self, results: Array, totals: Iterable[Array]) -> None:
         """The reverse of `bring`: add to each given particle's totals the results of its copies."""
         backend, guests = self.team.backend, sum(length(span) for _, span in self._arriving)
+        everything = backend.borrow((self._count + guests,), results.dtype)
         for result, total in zip(results, totals, strict=True):
             with self.team.timed("sort"):
                 if self.team.comm.size == 1:
                     backend.add_at(total, self.order, result)
                     continue
-                everything = backend.borrow((self._count + guests,), result.dtype)
                 everything.fill(0)
                 backend.add_at(everything, self.order, result)
                 total += everything[: self._count]

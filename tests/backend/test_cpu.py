@@ -24,6 +24,21 @@ def test_work_arrays_share_no_memory_until_the_last_view_is_gone():
     assert backend.borrow((90, 50), np.complex64).ctypes.data == address
 
 
+def test_short_lived_arrays_share_an_idle_mesh_and_give_it_back():
+    backend = CpuBackend("single")
+    start = backend.borrow((4000,), np.uint8).ctypes.data
+    with backend.sharing():
+        parts = [backend.borrow((1000,), np.uint8) for _ in range(4)]
+        assert [part.ctypes.data - start for part in parts[:3]] == [0, 1088, 2176]
+        assert not start <= parts[3].ctypes.data < start + 4000
+        del parts[1]
+        assert backend.borrow((900,), np.uint8).ctypes.data == start + 1088
+    assert backend.borrow((4000,), np.uint8).ctypes.data != start
+    del parts
+    both = [backend.borrow((4000,), np.uint8) for _ in range(2)]
+    assert start in [mesh.ctypes.data for mesh in both]
+
+
 @pytest.mark.any_ranks
 @pytest.mark.parametrize(("precision", "limit"), [("double", 1e-6), ("single", 1e-4)])
 def test_every_library_gives_discodjs_step_and_lpt(discodj, transforms, precision, limit):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from itertools import pairwise
 from typing import Any
 
@@ -39,6 +40,9 @@ class CpuArrays(Backend):
         size = math.prod(shape) * np.dtype(dtype).itemsize
         # Kernels may read one SIMD vector past the end.
         return self._memory.borrow(size + pairs.RUN_BYTES)[:size].view(dtype).reshape(shape)
+
+    def sharing(self) -> AbstractContextManager[None]:
+        return self._memory.sharing()
 
     def release(self) -> None:
         self._memory.release()

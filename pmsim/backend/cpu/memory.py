@@ -1,6 +1,8 @@
 """Recycles the memory of work arrays, since touching fresh pages costs as much as a deposit."""
 
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -17,9 +19,23 @@ class Recycler:
     def __init__(self) -> None:
         self._idle: list[np.ndarray] = []
         self._lent: dict[int, int] = {}  # the bytes in use, by the identity of each block
+        self._shared: _SharedBlock | None = None
+
+    @contextmanager
+    def sharing(self) -> Iterator[None]:
+        """Meanwhile, loans are cut from the largest idle block for as long as they fit."""
+        outer = self._shared
+        if self._idle and not outer:
+            self._shared = _SharedBlock(self.borrow(max(b.size for b in self._idle) * 8 // 9))
+        try:
+            yield
+        finally:
+            self._shared = outer
 
     def borrow(self, size: int) -> np.ndarray:
         """`size` uninitialised bytes."""
+        if self._shared and (loan := self._shared.cut(size)) is not None:
+            return loan
         fits = [(b.size, n) for n, b in enumerate(self._idle) if size <= b.size <= ROOMY * size]
         block = self._idle.pop(min(fits)[1]) if fits else self._new_block(size)
         if size == max(self._lent.values(), default=0):
@@ -42,6 +58,24 @@ class Recycler:
         self._idle[:] = [b for b in self._idle if not size // ROOMY <= b.size < size]  # outgrown
         # Untouched pages cost nothing, and the slack spares a slightly larger request new ones.
         return aligned(size + size // 8)
+
+
+class _SharedBlock:
+    def __init__(self, whole: np.ndarray) -> None:
+        self._whole = whole
+        self._ends: dict[int, int] = {}  # of the parts in use, by their start
+
+    def cut(self, size: int) -> np.ndarray | None:
+        """From the first gap that is wide enough."""
+        start = 0
+        for taken, end in [*sorted(self._ends.items()), (self._whole.size, 0)]:
+            if start + size <= taken:
+                loan = np.frombuffer(self._whole.data, np.uint8, size, start)
+                self._ends[start] = start + size + -size % LINE
+                weakref.finalize(loan, self._ends.pop, start).atexit = False
+                return loan
+            start = end
+        return None
 
 
 def aligned(size: int) -> np.ndarray:
