@@ -92,3 +92,17 @@ def test_a_file_of_the_first_release_keeps_its_results(tmp_path):
     pmsim.run(pmsim.load_config(stored / "parameters.toml", {"output.directory": tmp_path}))
     found, expected = (np.loadtxt(folder / "power_000.txt") for folder in (tmp_path, stored))
     assert found == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("sigma8", [0.6, 0.8, 1.0])
+def test_the_early_stage_ends_just_at_the_density_that_is_set(sigma8):
+    found = plan("balanced-v2", cosmology__sigma8=sigma8, output__redshifts=[1, 0])
+    last = [step for step in found.steps if step.stage == "early"][-1]
+    assert last.D_end * found.start.rms == pytest.approx(0.33) and len(found.steps) == 16
+    near = plan("balanced-v2", cosmology__sigma8=sigma8, output__redshifts=[1.01 * last.redshift])
+    assert min(np.diff([step.a for step in near.steps])) > 0.03
+
+
+def test_the_first_presets_name_their_successors():
+    assert any('"precise-v2" is as accurate' in note for note in plan("precise").notes)
+    assert not any("cheaper" in note for note in plan("precise-v2").notes)

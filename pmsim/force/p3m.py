@@ -166,7 +166,8 @@ class P3M(Force):
         return PM(self.side, self.box_size, self.mesh, 1, *how)
 
     def _long_range(self, lattice: Lattice) -> ParticleMesh:
-        boost = FD4_LOSS * (self.gradient == "fd4" and not self.uses_tree)
+        # The tree is better with it too, but parameter files without rungs must keep their results.
+        boost = FD4_LOSS * (self.gradient == "fd4" and (self.rungs > 1 or not self.uses_tree))
 
         def taper(n: np.ndarray) -> np.ndarray:
             phase = np.pi * n / self.mesh

@@ -11,6 +11,7 @@ from .team import Team
 
 PAIRS_PER_PARTICLE = 150  # that take as long as sorting and listing one particle
 MOST_SHARE = 1.5  # of the particles on one rank, over the mean: this bounds its memory
+FEW = 1 << 19  # particles over the mean, for which any rank has room
 SLICES = 16  # of a layer, so that ranks can share a cluster
 SAMPLE = 16  # times the root of a rank's particles: a cluster that matters has dozens in it
 
@@ -25,6 +26,11 @@ class SharesByPairs:
         if self._edges is None:
             self._edges = edges_by_pairs(team, counts, positions, deeper)
         return self._edges
+
+
+def most_particles(mean: float) -> float:
+    """That a rank gets."""
+    return max(MOST_SHARE * mean, mean + FEW)
 
 
 def edges_by_pairs(team: Team, counts: np.ndarray, positions: Array, deeper: Array) -> np.ndarray:
@@ -45,8 +51,9 @@ def edges_by_pairs(team: Team, counts: np.ndarray, positions: Array, deeper: Arr
 
     particles = np.repeat(counts / SLICES, SLICES)
     work = PAIRS_PER_PARTICLE * particles + stride**2 * comm.sum(pairs)
+    most = most_particles(counts.sum() / comm.size)
     for _ in range(20):  # raise the price of the cheapest particles until none has too many
-        work = np.maximum(work, particles * work.sum() / (MOST_SHARE * max(counts.sum(), 1)))
+        work = np.maximum(work, particles * work.sum() / (most * comm.size))
     return even_shares(work, comm.size)
 
 

@@ -13,7 +13,7 @@ from ..backend import Array, CellList, ParticleSet
 from ..backend.batches import round_size
 from ..backend.operands import layers_of
 from ..errors import RunError
-from .balance import MOST_SHARE, SharesByPairs, even_shares
+from .balance import SharesByPairs, even_shares, most_particles
 from .sizes import Sizes
 from .slabs import clip, length
 from .team import Team
@@ -66,7 +66,7 @@ class Domain:
         """How many particles a rank should expect in its list, and there or among its own."""
         if sizes.ranks == 1:
             return sizes.particles, sizes.particles
-        share = sizes.particles * (MOST_SHARE if by_pairs else 1)
+        share = most_particles(sizes.particles) if by_pairs else sizes.particles
         listed = min(share + (2 * margin + 1) * sizes.side**3 / layers, sizes.side**3)
         return listed, listed + sizes.strays * sizes.particles
 

@@ -39,6 +39,19 @@ def test_against_an_ewald_sum(clustered, device, precision):
     assert rms(misses / np.linalg.norm(expected, axis=1)) < 0.02
 
 
+def test_with_rungs_the_tree_makes_good_what_fd4_loses(clustered):
+    positions = (sites(24, 25.0) + clustered).reshape(-1, 3)
+    expected, biases = ewald_force(positions, positions[::47], 25.0), []
+    late = {"method": "treepm", "softening": 1e-4, "split": 0.8, "assignment": "tsc", "substeps": 2}
+    for rungs in (1, 2):
+        force = whole_force(
+            make_lattice(24, 25.0), config(24, 25.0, force__late=late | {"rungs": rungs})
+        )
+        found = acceleration(force, clustered).reshape(-1, 3)[::47]
+        biases.append(np.mean((found * expected).sum(axis=1) / (expected**2).sum(axis=1)) - 1)
+    assert biases[0] < -0.008 and abs(biases[1]) < 0.003
+
+
 @pytest.mark.parametrize("scale", [0.3, 1.0], ids=["many cells", "three cells"])
 def test_pairs_are_a_direct_sum_and_conserve_momentum(device, scale):
     psi = np.random.default_rng(0).normal(0, 3, (10, 10, 10, 3))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
+from pmsim.parallel import balance
 from pmsim.parallel.balance import MOST_SHARE, PAIRS_PER_PARTICLE, SharesByPairs
 from pmsim.parallel.domain import Domain
 
@@ -13,7 +14,7 @@ pytestmark = pytest.mark.mpi
 SIDE, CELLS = 32, 25
 
 
-def test_a_cluster_is_shared(comm):
+def test_a_cluster_is_shared_as_far_as_memory_allows(comm, monkeypatch):
     random, q = np.random.default_rng(0), sites(SIDE, 1.0)
     x = (q + random.normal(0, 0.01, q.shape)).reshape(-1, 3) % 1
     x[random.choice(len(x), 8000, replace=False)] = random.normal(0.45, 0.02, (8000, 3))
@@ -28,5 +29,7 @@ def test_a_cluster_is_shared(comm):
         loads = np.array([(neighbours + PAIRS_PER_PARTICLE)[mine].sum(), mine.sum()])
         return comm.max(loads) * comm.size / comm.sum(loads)
 
-    (work, count), (by_particles, _) = over_the_mean(SharesByPairs()), over_the_mean(None)
-    assert work < 0.75 * by_particles and work < 1.5 and count < 1.05 * MOST_SHARE
+    assert over_the_mean(SharesByPairs())[0] < 1.15 < 1.7 < over_the_mean(None)[0]
+    monkeypatch.setattr(balance, "FEW", 0)
+    work, count = over_the_mean(SharesByPairs())
+    assert work <= over_the_mean(None)[0] and count < 1.05 * MOST_SHARE
