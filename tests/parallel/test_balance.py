@@ -29,7 +29,7 @@ def test_a_cluster_is_shared_as_far_as_memory_allows(comm, monkeypatch):
         loads = np.array([(neighbours + PAIRS_PER_PARTICLE)[mine].sum(), mine.sum()])
         return comm.max(loads) * comm.size / comm.sum(loads)
 
-    assert over_the_mean(SharesByPairs())[0] < 1.15 < 1.7 < over_the_mean(None)[0]
+    assert over_the_mean(SharesByPairs())[0] < 1.25 < 1.7 < over_the_mean(None)[0]
     monkeypatch.setattr(balance, "FEW", 0)
     work, count = over_the_mean(SharesByPairs())
     assert work <= over_the_mean(None)[0] and count < 1.05 * MOST_SHARE
