@@ -58,7 +58,7 @@ class MainLoop:
         self._begin(step)
         midway = partial(self._warn_if_folded, step)
         self.remarks = force.advance(self.lattice, state.psi, state.pi, step, midway)
-        state.a, self.steps_done = step.a, step.number
+        state.a, state.resolves_halos, self.steps_done = step.a, force.resolves_halos, step.number
         if not later:
             self.team.release()
         elif later[0].stage != step.stage:

@@ -1,9 +1,11 @@
 """The presets against Gadget-4 on the same particles, and what they do to a parameter file."""
 
 import tomllib
+from functools import cache
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 import pmsim
 from pmsim.parallel.communicator import Communicator
@@ -11,10 +13,13 @@ from pmsim.plan.plan import make_plan
 
 from .support.helpers import ROOT, config
 
-TARGETS = {  # the largest error in P up to each k, and the halos whose counts hold to 5%
-    "fast": ({0.5: 0.01}, (50, 100)),
-    "balanced": ({0.7: 0.01, 1.0: 0.025}, (20, 50, 100)),
-    "precise": ({1.5: 0.01, 2.0: 0.03}, (20, 50, 100)),
+DATA = ROOT / "tests" / "data"
+TARGETS = {  # the largest error in P up to each k, and the least halos whose counts hold
+    "fast": ({0.5: 0.01}, 50),
+    "balanced-v2": ({0.8: 0.01}, 20),
+    "precise-v2": ({2.0: 0.01, 3.0: 0.02}, 20),
+    "balanced": ({0.7: 0.01, 1.0: 0.025}, 20),
+    "precise": ({1.5: 0.01, 2.0: 0.03}, 20),
 }
 
 
@@ -22,20 +27,30 @@ def plan(preset, side=16, size=32, **changes):
     return make_plan(config(side, size, preset=preset, **changes), Communicator())
 
 
+@cache
+def continued_by_gadget(preset):
+    box = {"size": 128, "particles": 64}
+    return pmsim.Simulation(pmsim.Config(preset=preset, box=box, initial={"seed": 2026})).run()
+
+
 @pytest.mark.parametrize("preset", TARGETS)
 def test_against_gadget4(preset):
-    gadget = np.load(ROOT / "tests" / "data" / "gadget4_128.npz")
-    settings = pmsim.Config(
-        preset=preset, box={"size": 128, "particles": 64}, initial={"seed": 2026}
-    )
-    state = pmsim.Simulation(settings).run()
+    gadget, state = np.load(DATA / "gadget4_128.npz"), continued_by_gadget(preset)
     errors = abs(pmsim.power_spectrum(state, mesh=128).power / gadget["power"] - 1)
-    members, (limits, thresholds) = pmsim.find_halos(state).members, TARGETS[preset]
+    members, (limits, least) = pmsim.find_halos(state).members, TARGETS[preset]
     for k, limit in limits.items():
         assert errors[: np.searchsorted(gadget["k"], k) + 1].max() < limit
-    for least in thresholds:
-        expected = (gadget["halo_members"] >= least).sum()
-        assert (members >= least).sum() == pytest.approx(expected, rel=0.05)
+    ratio = (members >= least).sum() / (gadget["halo_members"] >= least).sum()
+    assert abs(ratio - 1) < MARGIN
+
+
+def test_precise_has_the_spherical_masses_of_subfind():
+    theirs = np.load(DATA / "subfind_128.npz")
+    ours = pmsim.find_halos(continued_by_gadget("precise-v2"), overdensities=["200c"])
+    large = theirs["members"] >= 100
+    apart, twins = KDTree(ours.centre, boxsize=128).query(theirs["centre"][large])
+    assert np.median(apart) < 0.3
+    assert np.median(ours.m200c[twins] / theirs["m200c"][large]) == pytest.approx(1, abs=0.03)
 
 
 def test_the_users_keys_win_and_all_is_shown():

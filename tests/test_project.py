@@ -8,6 +8,7 @@ import signal
 import subprocess
 from importlib.util import resolve_name
 
+import numpy as np
 import pytest
 
 import pmsim
@@ -139,6 +140,8 @@ def test_the_tutorial(tmp_path, monkeypatch):
     exec(script, names := {})
     poles = names["poles"]
     assert names["galaxies"].count > 500 and (poles.P0[:4] > 2 * poles.shot_noise).all()
+    boxes = 4 / 3 * np.pi * (119 / 128) ** 3
+    assert len(names["ra"]) == pytest.approx(boxes * names["galaxies"].count, rel=0.2)
 
 
 def type_in(code, tmp_path):

@@ -1,6 +1,8 @@
 """Pictures, drawn without a display and without touching matplotlib's global state."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -52,18 +54,29 @@ def plot_power(
 
 
 def plot_mass_function(
-    path: Path, mass: np.ndarray, density: np.ndarray, counts: np.ndarray, redshift: float
+    path: Path, curves: Mapping[str, Any], redshift: float, note: str = ""
 ) -> None:
-    """Draw dn/dlnM, with Poisson errors."""
+    """Draw dn/dlnM with Poisson errors. Each of the `curves` is a `MassFunction` and its fit."""
     from matplotlib.figure import Figure
 
-    figure, seen = Figure(figsize=(6.4, 4.8), layout="constrained"), counts > 0
-    axes = figure.add_subplot(xlabel="M [Msun/h]", ylabel="dn/dlnM [(h/Mpc)³]")
-    axes.set(title=f"{counts.sum()} halos at redshift {redshift:.3g}", xscale="log", yscale="log")
-    if seen.any():
-        axes.errorbar(mass[seen], density[seen], density[seen] / np.sqrt(counts[seen]), fmt="o-")
-    else:
+    figure = Figure(figsize=(6.4, 6), layout="constrained")
+    axes, ratios = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    title = f"{curves['mass'][0].counts.sum()} halos at redshift {redshift:.3g}\n{note}".strip()
+    axes.set(title=title, ylabel="dn/dlnM [(h/Mpc)³]", xscale="log", yscale="log")
+    ratios.set(xlabel="M [Msun/h]", ylabel="over the fit", ylim=(0, 2))
+    ratios.axhline(1, color="0.6")
+    for n, (name, (table, fit)) in enumerate(curves.items()):
+        seen, style = table.counts > 0, {"color": f"C{n}", "fmt": "o"}
+        mass, density = table.mass[seen], table.density[seen]
+        errors, label = density / np.sqrt(table.counts[seen]), {"mass": "friends of friends"}
+        axes.errorbar(mass, density, errors, label=label.get(name, name.capitalize()), **style)
+        if fit and seen.any():
+            expected = np.maximum(fit.density[seen], 1e-6 * density)
+            axes.plot(mass, expected, color=f"C{n}", label=fit.authors)
+            ratios.errorbar(mass, density / expected, errors / expected, **style)
+    if not curves["mass"][0].counts.any():
         axes.set(xlim=(1e11, 1e15), ylim=(1e-7, 1e-2))
+    axes.legend(ncols=2, fontsize="small", loc="lower left")
     figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")
 
 

@@ -118,13 +118,16 @@ def bispectrum(path: str, mesh: int | None, output: str | None, bins: int, **sou
 @click.option("--linking-length", default=0.2, show_default=True, help="In mean spacings.")
 @click.option("--min-members", default=20, show_default=True, help="Of the smallest halo kept.")
 @click.option("--member-ids", is_flag=True, help="Also store the IDs of each halo's particles.")
+@click.option("--overdensities", default="", help="Spherical masses too, such as 200c,200m.")
+@click.option("--subsample", default=0.0, help="Also store this share of all the particles.")
 @click.option("--plot", metavar="PICTURE", help="Also draw the mass function here.")
 def halos(path: str, output: str, plot: str | None, **options: Any) -> None:
-    """Find the friends-of-friends halos of a snapshot."""
+    """Find the halos of a snapshot."""
     from ..analysis.plots import plot_mass_function
     from ..config.tables import HaloFinder
-    from ..halos.abundance import mass_function
+    from ..halos.abundance import against_fits
     from ..halos.finder import share_of_halos
+    from ..halos.fits import assumed_spectrum
 
     settings = HaloFinder.of({key: options.pop(key) for key in HaloFinder.model_fields})
     (matter,) = _open([path], output, makes="halos", **options)
@@ -134,8 +137,9 @@ def halos(path: str, output: str, plot: str | None, **options: Any) -> None:
     found.save(output)
     say(f"wrote {found.count} halos to {output}")
     if plot:
-        table = mass_function(found)
-        _save(matter, plot, lambda to: plot_mass_function(to, *table[:3], matter.redshift))
+        linear, note = assumed_spectrum(matter.cosmology, 1 / (1 + matter.redshift))
+        curves = against_fits(found, linear)
+        _save(matter, plot, lambda to: plot_mass_function(to, curves, matter.redshift, note))
 
 
 @_command

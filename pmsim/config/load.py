@@ -17,9 +17,10 @@ from .keys import assign, flatten
 from .schema import MARKS, Config, Origin
 
 LIMIT_MIB = 1
-INPUT_FILES = ("initial.spectrum", "initial.noise", "initial.density", "initial.snapshot")
-_TEXT_KEYS = {"output.directory", *INPUT_FILES}
-_LIST_KEYS = ("redshifts", "spectrum_columns", "observer")
+_FILE_KEYS = ("initial.spectrum", "initial.noise", "initial.density", "initial.snapshot")
+INPUT_FILES = (*_FILE_KEYS, "lightcone.sources")
+_TEXT_KEYS = {"output.directory", *_FILE_KEYS}
+_LIST_KEYS = ("redshifts", "spectrum_columns", "observer", "redshift_edges", "sources")
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\xa0\u202f\u3000", '"""\'\'--   ', "\u200b")
 _UNQUOTED = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*'|#.*)""")
 _SPELLINGS = (
@@ -47,7 +48,9 @@ def load_config(path: str | PathLike[str], changes: Mapping[str, Any] | None = N
     tables = _parse(text, path)
     stored = flatten(tables)
     for key, value in stored.items():
-        if isinstance(value, str) and (UNREADABLE in value or min(value, default=" ") < " "):
+        items = value if isinstance(value, list) else [value]
+        words = "".join(item for item in items if isinstance(item, str))
+        if UNREADABLE in words or min(words, default=" ") < " ":
             raise InputError(
                 f"{key} in {path} has a character that cannot be read. Save the file as UTF-8, "
                 "and write paths with / instead of \\."
@@ -64,11 +67,17 @@ def load_config(path: str | PathLike[str], changes: Mapping[str, Any] | None = N
     return config.completed().marked(kept, Origin.STORED).marked(kept - used.keys(), Origin.UNUSED)
 
 
-def inputs_within(folder: Path, config: Config, keys: Iterable[str]) -> dict[str, str]:
-    """Those of the keys that name an input file, each with its path taken from this folder."""
+def inputs_within(folder: Path, config: Config, keys: Iterable[str]) -> dict[str, Any]:
+    """Those of the keys that name input files, each with its paths taken from this folder."""
+
+    def within(value: Any, key: str) -> Any:
+        if isinstance(value, tuple):
+            return tuple(within(item, key) for item in value)
+        return literal(folder / expanded(value, key)) if isinstance(value, str) else value
+
     given, is_table = config.given, config.initial.has_table
     files = (key for key in keys if key in INPUT_FILES and (is_table or key != "initial.spectrum"))
-    return {key: literal(folder / expanded(given[key], key)) for key in files if given.get(key)}
+    return {key: within(given[key], key) for key in files if given.get(key)}
 
 
 def _without_marked(text: str, origin: Origin) -> str:

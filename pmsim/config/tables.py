@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import pairwise
+from math import isclose
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from .values import (
     Gradient,
     Interlace,
     Number,
+    Overdensity,
     Positive,
     Precision,
     Redshift,
@@ -30,7 +32,9 @@ from .values import (
     Whole,
     Word,
     as_list,
+    as_words,
     must_be_even,
+    redshift_or_path,
     spectrum_name,
     steps_or_auto,
 )
@@ -241,6 +245,14 @@ class HaloFinder(Table):
     linking_length: Annotated[Number, Field(ge=1e-3, le=100)] = 0.2
     min_members: Count = 20
     member_ids: Flag = False
+    overdensities: Annotated[tuple[Overdensity, ...], BeforeValidator(as_words)] = ()
+    subsample: Annotated[Number, Field(ge=0, le=1)] = 0.0
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """For a file's header. Its datasets show the rest (internal)."""
+        keys = {"linking_length", "min_members", *["subsample"] * bool(self.subsample)}
+        return self.model_dump(include=keys)
 
 
 class Lightcone(Table):
@@ -250,11 +262,27 @@ class Lightcone(Table):
     observer: Annotated[
         tuple[Number, ...], Field(min_length=3, max_length=3), BeforeValidator(as_list)
     ] = (0.0, 0.0, 0.0)
+    redshift_edges: Annotated[Redshifts, Field(min_length=2, max_length=1001)] | None = None
+    sources: Annotated[
+        tuple[Annotated[Any, AfterValidator(redshift_or_path)], ...],
+        Field(max_length=100),
+        BeforeValidator(as_list),
+    ] = ()
+    halos: Flag = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.model_fields_set and "z_max" not in self.model_fields_set:
             raise ValueError("a lightcone needs its z_max. Add that")
+        end, edges = self.z_max or 0, self.redshift_edges
+        if edges and not (_descends(edges[::-1]) and edges[0] == 0 and isclose(edges[-1], end)):
+            raise ValueError(
+                f"redshift_edges must rise from 0 to z_max, as in [0, {end / 2:g}, {end:g}]"
+            )
+        if beyond := [z for z in self.sources if isinstance(z, float) and z > end * (1 + 1e-9)]:
+            raise ValueError(
+                f"sources has z = {max(beyond):g}, but the cone ends at {end:g}. Raise z_max"
+            )
         return self
 
 

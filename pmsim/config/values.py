@@ -1,5 +1,6 @@
 """The kinds of values that parameters take, as files and scripts spell them."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -60,6 +61,24 @@ def spectrum_name(value: str) -> str:
     return as_word(value) if as_word(value) in BUILT_IN_SPECTRA else value
 
 
+def as_words(value: Any) -> Any:
+    """Also from one text, such as "200c, 200m". None is kept twice."""
+    items = re.findall(r"[^\s,;\[\]]+", value) if isinstance(value, str) else as_list(value)
+    words = [as_word(item) for item in items]
+    return tuple(word for n, word in enumerate(words) if word not in words[:n])
+
+
+def redshift_or_path(value: Any) -> float | str:
+    value = _plain(value)
+    if isinstance(value, str) and re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)\s*", value):
+        value = float(value)
+    if isinstance(value, str) and value and "\0" not in value:
+        return value
+    if isinstance(value, bool) or not (isinstance(value, int | float) and 0 < value < 1e6):
+        raise ValueError("must be a redshift above 0, or the path of a table of z and n(z)")
+    return float(value)
+
+
 Word = BeforeValidator(as_word)
 Number = Annotated[float, BeforeValidator(_plain)]
 Whole = Annotated[int, BeforeValidator(_plain)]
@@ -72,6 +91,7 @@ Redshifts = Annotated[tuple[Redshift, ...], Field(max_length=MAX_STEPS), BeforeV
 Assignment = Annotated[Literal["ngp", "cic", "tsc", "pcs"], Word]
 Interlace = Annotated[Literal[1, 2, 4, 8], Word]
 Gradient = Annotated[Literal["spectral", "fd2", "fd4"], Word]
+Overdensity = Literal["200c", "200m", "500c", "vir"]
 Precision = Annotated[Literal["single", "double"], Word]
 Resample = Annotated[Whole, Field(ge=1, le=64)]
 TableFormat = Literal["auto", "power", "log10", "camb-transfer", "class-transfer"]

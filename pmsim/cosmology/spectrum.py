@@ -13,12 +13,16 @@ CMB_TEMPERATURE = 2.7255  # K
 PIVOT = 0.05  # of A_s, in 1/Mpc
 
 
+def top_hat_rms(spectrum: Spectrum, radii: np.ndarray) -> np.ndarray:
+    """The rms linear density in spheres of these radii, in Mpc/h."""
+    k = np.geomspace(1e-5, max(1e2, 1e2 / radii.min()), 16384)
+    weights = k**3 * spectrum(k)
+    windows = (3 * (np.sin(x) - x * np.cos(x)) / x**3 for x in (r * k for r in radii))
+    return np.sqrt([np.trapezoid(weights * w**2, np.log(k)) / (2 * np.pi**2) for w in windows])
+
+
 def sigma8(spectrum: Spectrum) -> float:
-    """The rms linear density in spheres of 8 Mpc/h."""
-    k = np.geomspace(1e-5, 1e2, 16384)
-    x = 8 * k
-    top_hat = 3 * (np.sin(x) - x * np.cos(x)) / x**3
-    return float(np.sqrt(np.trapezoid(k**3 * spectrum(k) * top_hat**2, np.log(k)) / (2 * np.pi**2)))
+    return float(top_hat_rms(spectrum, np.array([8.0]))[0])
 
 
 def scaled(spectrum: Spectrum, factor: float) -> Spectrum:

@@ -15,7 +15,7 @@ from ..version import __version__
 from .durable import publish
 from .hdf5 import Dataset, lay_out, open_hdf5, write_at, writing
 
-VERSIONS = {"halos": 1, "grid": 1, "state": 1, "lightcone": 1}
+VERSIONS = {"halos": 1, "grid": 1, "state": 1, "lightcone": 1, "lightcone_halos": 1}
 
 Arrays = Mapping[str, tuple[np.ndarray, str]]
 """Each dataset's rows on this rank, and its units."""

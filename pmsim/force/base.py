@@ -23,6 +23,7 @@ class Force(ABC):
     side: int
     box_size: float
     name: ClassVar[str]  # the value of the key `method`
+    resolves_halos: ClassVar[bool] = False  # whether it is sharp enough for their inner densities
 
     @classmethod
     def declared_keys(cls) -> list[str]:

@@ -41,6 +41,7 @@ class P3M(Force):
     eta: float
     opening_angle: float
     name = "p3m"
+    resolves_halos = True
 
     @classmethod
     def defaults(cls, side: int, box_size: float, mesh: int) -> dict[str, Any]:

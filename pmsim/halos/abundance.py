@@ -6,10 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import instance, real_array
+from ..cosmology.spectrum import Spectrum
 from ..errors import InputError
 from .catalogue import Halos
+from .fits import Fit, standard_fit
 
 BINS_A_DECADE = 5
+LEAST_MASS = 1e6  # Msun/h: edges below this and below one particle are in another unit
 
 
 class MassFunction(NamedTuple):
@@ -19,29 +22,62 @@ class MassFunction(NamedTuple):
     edges: np.ndarray  # Msun/h
 
 
-def mass_function(halos: Halos, *, edges: ArrayLike | None = None) -> MassFunction:
+def mass_function(
+    halos: Halos, *, edges: ArrayLike | None = None, mass: str = "mass"
+) -> MassFunction:
     """Halos for each volume and unit of ln M, between `edges` in Msun/h.
 
-    By default there are five bins a decade, whose edges lie half-way between whole particles.
+    `mass` names the column, such as "m200c". By default there are five bins a decade, whose edges
+    lie half-way between whole particles.
     """
     instance("halos", halos, Halos, "what find_halos or open_halos gives")
-    h = halos.cosmology.known.get("h")
+    masses, h = _column(halos, mass), halos.cosmology.known.get("h")
+    given = edges is not None
     edges = (
-        _default_edges(halos) if edges is None else real_array("edges", edges, (-1,), "Msun/h", h)
+        real_array("edges", edges, (-1,), "Msun/h", h) if given else _default_edges(halos, masses)
     )
+    if len(edges) > 1 and abs(edges).max() < min(halos.one_particle or np.inf, LEAST_MASS):
+        raise InputError(
+            f"edges end at {edges.max():g} Msun/h, far below any halo. They must be masses in "
+            "Msun/h: if they are logarithms, pass 10**edges."
+        )
     if not len(edges) or edges[0] <= 0 or (np.diff(edges) <= 0).any():
         raise InputError("edges must be positive masses in rising order.")
-    counts = halos.team.comm.sum(np.diff(np.searchsorted(np.sort(halos.mass[halos.share]), edges)))
+    counts = halos.team.comm.sum(np.diff(np.searchsorted(np.sort(masses[halos.share]), edges)))
     density = counts / np.diff(np.log(edges)) / halos.box_size**3
     return MassFunction(np.sqrt(edges[1:]) * np.sqrt(edges[:-1]), density, counts, edges)
 
 
-def _default_edges(halos: Halos) -> np.ndarray:
+def _column(halos: Halos, mass: str) -> np.ndarray:
+    instance("mass", mass, str, 'the name of a column, such as "m200c"')
+    word = mass.strip().lower()
+    for name in {"fof": ["mass"]}.get(word, [word, f"m{word}"]):
+        if name in halos.masses:
+            return halos.columns[name]
+    raise InputError(
+        f"these halos have no mass {mass!r}, only {', '.join(halos.masses)}. Choose one of those, "
+        "or find them anew with other overdensities."
+    )
+
+
+def _default_edges(halos: Halos, masses: np.ndarray) -> np.ndarray:
+    """From the smallest group's mass, below which no kind of mass is complete."""
     if not halos.count:
         return np.ones(1)
-    masses, particles = halos.mass, halos.mass[:1] / halos.members[:1]
-    mine = [masses.max(initial=0), -masses.min(initial=np.inf), particles.sum()]
-    most, least, particle = abs(halos.team.comm.max(mine))
+    mine = [masses.max(initial=0), -halos.mass.min(initial=np.inf)]
+    (most, least), particle = abs(halos.team.comm.max(mine)), halos.one_particle
+    most = max(most, least)
     decades = np.arange(BINS_A_DECADE * np.log10(most / least) + 2) / BINS_A_DECADE
     members = np.unique(np.rint(least / particle * 10**decades)) - 0.5
     return particle * members[: np.searchsorted(members, most / particle) + 1]
+
+
+def against_fits(
+    halos: Halos, linear: Spectrum | None
+) -> dict[str, tuple[MassFunction, Fit | None]]:
+    """By each mass that the halos have. `linear` is P(k) at their redshift, if that is known."""
+    found = {name: mass_function(halos, mass=name) for name in halos.masses}
+    return {
+        name: (table, standard_fit(halos, name, table.edges, linear) if linear else None)
+        for name, table in found.items()
+    }

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
+import xxhash
 
 from ..arguments import number
 from ..config.tables import Cosmology, HaloFinder
+from ..config.values import Overdensity
 from ..errors import InputError
 from ..files.arrays import file_header, reading, save_whole, write_arrays
 from ..files.paths import expanded
 from ..parallel.team import Team
 from ..particles.catalogue import Catalogue
 
-UNITS = {
+ALWAYS = {
     "members": "1",
     "mass": "Msun/h",
     "position": "Mpc/h",
@@ -24,16 +28,30 @@ UNITS = {
     "velocity_dispersion": "km/s",
     "lagrangian_position": "Mpc/h",
     "first_id": "1",
-    "member_ids": "1",
 }
+SPHERES = get_args(Overdensity)
+OF_SPHERES = {
+    **{f"m{name}": "Msun/h" for name in SPHERES},
+    **{f"r{name}": "Mpc/h" for name in SPHERES},
+    "centre": "Mpc/h",
+    "v_max": "km/s",
+    **dict.fromkeys(("concentration", "concentration_is_measured", "id", "parent"), "1"),
+}
+SUBSAMPLE = {"subsample_ids": "1", "subsample_position": "Mpc/h", "subsample_velocity": "km/s"}
+COUNTERS = ("member_ids", "subsample_start", "subsample_count")
+UNITS = ALWAYS | OF_SPHERES | SUBSAMPLE | dict.fromkeys(COUNTERS, "1")
+# The lists of particles, halo after halo, each with the column that counts a halo's rows in it.
+LISTS = {"member_ids": "members"} | dict.fromkeys(SUBSAMPLE, "subsample_count")
 
 
 class Halos(Catalogue):
     """Halos, largest first, with one array for each dataset of a halo file.
 
     In a statistic each halo counts once. `member_ids`, if it was asked for, holds the `members` IDs
-    of one halo after another.
+    of one halo after another. `halos[mask]` selects some.
     """
+
+    __iter__ = None  # or Python would try halos[0], halos[1], ...
 
     def __init__(
         self,
@@ -45,32 +63,39 @@ class Halos(Catalogue):
         settings: HaloFinder,
         distributed: bool = False,
     ) -> None:
-        self._columns, self._settings, self._distributed = columns, settings, distributed
-        self.members, self.mass = columns["members"], columns["mass"]
-        self.position, self.velocity = columns["position"], columns["velocity"]
-        self.velocity_dispersion = columns["velocity_dispersion"]
-        self.lagrangian_position, self.first_id = (
-            columns["lagrangian_position"],
-            columns["first_id"],
-        )
-        self.member_ids = columns.get("member_ids")
+        if (counts := columns.get("subsample_count")) is not None:
+            before = team.comm.sum_before(counts.sum()) if distributed else 0
+            columns = columns | {"subsample_start": before + counts.cumsum() - counts}
+        self._columns, self.settings, self._distributed = columns, settings, distributed
+        vars(self).update({"member_ids": None} | columns)
         self._team, self._box_size, self._redshift = team, float(box_size), float(redshift)
         self._cosmology, mine = cosmology, self.share
         fields = {"positions": self.position[mine]}
         if not team.comm.any(np.isnan(self.velocity).any()):
             fields["velocities"] = self.velocity[mine]
-        self._hold(fields, sum(team.comm.allgather(len(fields["positions"]))[: team.comm.rank]))
+        self._hold(fields, team.comm.sum_before(len(fields["positions"])))
+
+    def __getattr__(self, name: str) -> Any:
+        """Only called for what is missing."""
+        key = "overdensities" if name in OF_SPHERES else "subsample"
+        hint = f". Find them anew, with {key} set for it" * (name in UNITS)
+        raise AttributeError(f"these halos have no {name}{hint}")
 
     def __len__(self) -> int:
         return self.count
 
+    def __getitem__(self, which: Any) -> Halos:
+        """By a mask, a slice or an array of rows, which must be the same on every rank."""
+        with self.team.comm.together():
+            rows = _rows(which, len(self.mass))
+        if len({*self.team.comm.allgather(xxhash.xxh3_64_intdigest(rows.tobytes()))}) > 1:
+            raise InputError("the ranks chose different halos. Give the same mask on every rank.")
+        return self._taken(rows)
+
     def above(self, mass: float) -> Halos:
-        """Those of at least `mass` Msun/h."""
+        """Those of at least `mass` Msun/h, by friends of friends."""
         least = number("mass", mass, 0, "Msun/h", self.cosmology.known.get("h"))
-        count = int((self.mass >= least).sum())
-        ends = dict.fromkeys(self._columns, count) | {"member_ids": self.members[:count].sum()}
-        columns = {name: column[: ends[name]].copy() for name, column in self._columns.items()}
-        return self._with(columns, self._distributed)
+        return self._taken(np.flatnonzero(self.mass >= least))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a halo file, as a run does."""
@@ -78,7 +103,7 @@ class Halos(Catalogue):
 
     def write(self, path: Path) -> None:
         """The same, straight into the file (internal)."""
-        comm, facts = self.team.comm, self._settings.model_dump(exclude={"member_ids"})
+        comm, facts = self.team.comm, self.settings.facts
         facts |= {"box_size": self.box_size, "redshift": self.redshift}
         mine = slice(None if self._distributed or comm.is_root else 0)
         arrays = {name: (column[mine], UNITS[name]) for name, column in self._columns.items()}
@@ -94,9 +119,50 @@ class Halos(Catalogue):
         """The rows of the arrays that this rank counts in a statistic (internal)."""
         return slice(None) if self._distributed else self.team.slabs(len(self.mass)).local
 
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """The halos' own, without those that belong to lists of particles (internal)."""
+        return {name: c for name, c in self._columns.items() if name in ALWAYS | OF_SPHERES}
+
+    @property
+    def masses(self) -> list[str]:
+        """The names of their columns (internal)."""
+        return ["mass", *(f"m{name}" for name in self.settings.overdensities)]
+
+    @cached_property
+    def one_particle(self) -> float:
+        """Its mass in Msun/h, or 0 if there are no halos (internal)."""
+        return float(self.team.comm.max((self.mass[:1] / self.members[:1]).sum()))
+
+    def _taken(self, rows: np.ndarray) -> Halos:
+        """A list keeps the particles of these halos, and then those of none."""
+        columns = {}
+        for name, column in self._columns.items():
+            if name in LISTS:
+                counts = self._columns[LISTS[name]]
+                skipped = (counts.cumsum() - counts)[rows] - (counts[rows].cumsum() - counts[rows])
+                own = np.repeat(skipped, counts[rows]) + np.arange(counts[rows].sum())
+                columns[name] = column[np.r_[own, counts.sum() : len(column)]]
+            else:
+                columns[name] = column[rows]
+        return self._with(columns, self._distributed)
+
     def _with(self, columns: dict[str, np.ndarray], distributed: bool) -> Halos:
         place = self.team, self.box_size, self.redshift, self.cosmology
-        return Halos(columns, *place, self._settings, distributed)
+        return Halos(columns, *place, self.settings, distributed)
+
+
+def _rows(which: Any, count: int) -> np.ndarray:
+    """What is masked in a masked array is not chosen."""
+    with suppress(IndexError, TypeError, ValueError):
+        if np.ma.isMA(which):
+            which = which.filled(False) if which.dtype == bool else which.compressed()
+        if (rows := np.arange(count)[which]).ndim == 1:
+            return rows
+    raise InputError(
+        f"halos[...] takes a mask of {count} truth values, a slice or an array of rows, as in "
+        "halos[halos.mass > 1e13]. A column is an attribute, such as halos.mass."
+    )
 
 
 def open_halos(
@@ -107,19 +173,18 @@ def open_halos(
 
 
 def read_halos(path: str | PathLike[str], team: Team, distributed: bool) -> Halos:
-    """If `distributed`, each rank reads only its share, and no IDs of members."""
+    """If `distributed`, each rank reads only its share, and no lists of particles."""
     source = expanded(path, "the halo file")
     with team.comm.together(), reading(source, "halos") as file:
-        if missing := UNITS.keys() - {*file, "member_ids"}:
+        if missing := ALWAYS.keys() - {*file}:
             raise InputError(f"{source} lacks {', '.join(sorted(missing))}. Restore it.")
         rows = team.slabs(len(file["mass"])).local if distributed else slice(None)
-        names = [
-            name for name in UNITS if name in file and not (distributed and name == "member_ids")
-        ]
+        names = [name for name in UNITS if name in file and not (distributed and name in LISTS)]
         columns, header = {name: file[name][rows] for name in names}, dict(file.attrs)
         cosmology = Cosmology.stating(header)
     settings = HaloFinder(
-        linking_length=header["linking_length"], min_members=header["min_members"]
+        **{key: header[key] for key in HaloFinder.model_fields if key in header},
+        overdensities=tuple(name for name in SPHERES if f"m{name}" in columns),
     )
     return Halos(
         columns, team, header["box_size"], header["redshift"], cosmology, settings, distributed

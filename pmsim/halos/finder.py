@@ -1,60 +1,127 @@
-"""From groups to halos: their masses, centres and velocities."""
+"""From groups to halos: their masses, centres and velocities, and all else that is asked for."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..config.tables import HaloFinder
+from ..cosmology.background import CRITICAL_DENSITY
 from ..errors import InputError
-from ..parallel.route import Tally, sort_across
+from ..parallel.route import places_across, sort_across
 from ..parallel.team import warn
 from ..particles.matter import Matter, require_matter, wrap
 from ..particles.state import State
 from ..snapshots.snapshot import UNRELATED
 from .catalogue import Halos
 from .groups import Groups
+from .parents import find_parents
+from .spheres import measure_spheres, thresholds
+from .subsample import is_chosen, take_subsample
 
 SPANNING = 0.4  # of the box: a group that reaches so far from its anchor has percolated
+PUFFY = 0.4  # a median share of the members in the core, which is 0.7 for an N-body force
+TOO_LOW = (
+    "spherical-overdensity masses come out far too low with a PM force, by up to a factor of 3 for "
+    'M200c. Use preset = "balanced-v2" or "precise-v2", or only the friends-of-friends masses'
+)
 
 
 def find_halos(
-    matter: Matter, *, linking_length: float = 0.2, min_members: int = 20, member_ids: bool = False
+    matter: Matter,
+    *,
+    linking_length: float = 0.2,
+    min_members: int = 20,
+    member_ids: bool = False,
+    overdensities: Sequence[str] = (),
+    subsample: float = 0.0,
 ) -> Halos:
-    """Friends-of-friends halos, largest first. `linking_length` is in mean spacings.
+    """Friends-of-friends halos, largest first. The arguments are the keys of [halos].
 
     Every rank gets the whole catalogue, though none holds all the particles.
     """
     given = {"linking_length": linking_length, "min_members": min_members, "member_ids": member_ids}
-    return share_of_halos(matter, HaloFinder.of(given)).whole()
+    settings = HaloFinder.of({**given, "overdensities": overdensities, "subsample": subsample})
+    return share_of_halos(matter, settings).whole()
 
 
-def share_of_halos(matter: Matter, settings: HaloFinder) -> Halos:
-    """The halos, of which each rank gets some consecutive ones."""
+def share_of_halos(matter: Matter, settings: HaloFinder, is_checked: bool = False) -> Halos:
+    """The halos, of which each rank gets some consecutive ones.
+
+    `is_checked` means that the user has been told whether the force suits spherical masses.
+    """
     require_matter("matter", matter)
     if matter.is_weighted:
         raise InputError(
             f"friends of friends needs equal masses, but {matter} has unequal ones. Of a snapshot, "
             "take the dark matter alone: --types 1, or types=1 in open_snapshot."
         )
-    mass, team = matter.particle_mass, matter.team
+    team, cosmology = matter.team, matter.cosmology
     with team.timed("halos"):
         team.release()
-        sums = _Sums(matter, Groups(matter, settings.linking_length, settings.min_members))
-        columns = sums.columns()
+        columns, lists = _measured(matter, settings)
+        team.release()
         keys = np.stack([-columns["members"], columns["first_id"]], axis=1)
-        columns = dict(
-            zip(columns, sort_across(team.comm, keys, *columns.values())[1:], strict=True)
-        )
-        columns["mass"] = mass * columns["members"]
-        if settings.member_ids:
-            columns["member_ids"] = sums.sorted_ids(keys)
-    if team.comm.any(sums.spans_the_box):
+        in_order = sort_across(team.comm, keys, *columns.values())[1:]
+        columns = dict(zip(columns, in_order, strict=True))
+        columns["mass"] = matter.particle_mass * columns["members"]
+        if settings.overdensities:
+            _warn_of_low_masses(matter, columns.pop("core"), is_checked)
+            columns |= _hierarchy(matter, columns, settings.overdensities)
+    place = team, matter.box_size, matter.redshift, cosmology
+    return Halos(columns | lists, *place, settings, True)
+
+
+def _measured(matter: Matter, settings: HaloFinder) -> tuple[dict[str, np.ndarray], ...]:
+    """The columns of this rank's home halos, and its share of the sorted lists of particles."""
+    groups, comm = Groups(matter, settings.linking_length, settings.min_members), matter.team.comm
+    sums, lists = _Sums(matter, groups), {}
+    columns = sums.columns()
+    if comm.any(sums.spans_the_box):
         warn(
-            team.comm,
+            comm,
             f"the linking length {settings.linking_length:g} percolates: a group spans the box, so "
             "its centre means nothing. Lower linking_length.",
         )
+    if settings.member_ids or settings.subsample:
+        rows = places_across(comm, np.stack([-columns["members"], columns["first_id"]], axis=1))
+    if settings.member_ids:
+        lists["member_ids"] = sums.sorted_ids(rows)
+    if settings.subsample:
+        columns["subsample_count"] = sums.count_chosen(settings.subsample)
+        lists |= take_subsample(matter, groups, rows, settings.subsample)
     del sums
-    team.release()
-    return Halos(columns, team, matter.box_size, matter.redshift, matter.cosmology, settings, True)
+    if settings.overdensities:
+        matter.team.release()
+        columns |= measure_spheres(matter, groups, columns["members"], settings.overdensities)
+    return columns, lists
+
+
+def _hierarchy(
+    matter: Matter, columns: dict[str, np.ndarray], names: Sequence[str]
+) -> dict[str, np.ndarray]:
+    """By the widest of the spheres that were asked for."""
+    comm, count = matter.team.comm, len(columns["mass"])
+    densities = thresholds(matter.cosmology.background, 1 / (1 + matter.redshift))
+    radii, ids = columns[f"r{min(names, key=densities.__getitem__)}"], np.arange(count)
+    ids += comm.sum_before(count)
+    in_boxes = columns["centre"] / matter.box_size, radii / matter.box_size
+    return {"id": ids, "parent": find_parents(comm, ids, *in_boxes)}
+
+
+def _warn_of_low_masses(matter: Matter, cores: np.ndarray, is_checked: bool) -> None:
+    comm = matter.team.comm
+    puffy, count = comm.sum([(cores < PUFFY).sum(), len(cores)])
+    if matter.resolves_halos is False and not is_checked:
+        warn(comm, TOO_LOW)
+    elif matter.resolves_halos is None and not is_checked and puffy > max(0.6 * count, 3):
+        warn(comm, f"these halos lack dense cores, as those of a PM code do, and {TOO_LOW}")
+    cold = 1e10 * CRITICAL_DENSITY * matter.cosmology.background.omega_cb * matter.box_size**3
+    if (share := matter.particle_mass * matter.count / cold) < 0.95:
+        warn(
+            comm,
+            f"these particles carry {share:.0%} of the matter, and only they count towards a "
+            "sphere's density. So spherical masses are lower than those of all the matter",
+        )
 
 
 class _Sums:
@@ -62,7 +129,7 @@ class _Sums:
 
     def __init__(self, matter: Matter, groups: Groups) -> None:
         self._matter, self._groups, self._comm = matter, groups, matter.team.comm
-        self._tally = Tally(self._comm, groups.labels)
+        self._tally = groups.tally
         self._counts = self._tally.combine(np.bincount(groups.part, minlength=len(groups.labels)))
         (self._ids,) = self._of_members("ids")
         self._first_ids = np.full(len(groups.labels), np.iinfo(np.int64).max)
@@ -81,10 +148,15 @@ class _Sums:
             "first_id": self._first_ids,
         }
 
-    def sorted_ids(self, keys: np.ndarray) -> np.ndarray:
-        """This rank's share of the members' IDs, halo after halo in the order of their keys."""
-        rows = np.column_stack([self._tally.tell(keys)[self._groups.part], self._ids])
-        return sort_across(self._comm, rows)[0][:, -1]
+    def sorted_ids(self, rows: np.ndarray) -> np.ndarray:
+        """This rank's share of the members' IDs, halo after halo in the order of their `rows`."""
+        keys = np.column_stack([self._tally.tell(rows)[self._groups.part], self._ids])
+        return sort_across(self._comm, keys)[0][:, -1]
+
+    def count_chosen(self, share: float) -> np.ndarray:
+        """Each halo's members in a subsample."""
+        parts = self._groups.part[is_chosen(self._ids, share)]
+        return self._tally.combine(np.bincount(parts, minlength=len(self._groups.labels)))
 
     def _of_members(self, field: str) -> list[np.ndarray]:
         """Each component of a field, for this rank's members."""
@@ -100,8 +172,8 @@ class _Sums:
 
     def _centres(self) -> np.ndarray:
         groups, centres = self._groups, []
-        for along, anchors in zip(groups.domain.cells.positions, groups.anchors.T, strict=True):
-            offsets = (along[groups.members] - anchors[groups.part]).view(np.int64) * 2.0**-64
+        for axis, anchors in enumerate(groups.anchors.T):
+            offsets = groups.offsets(axis)
             self.spans_the_box |= bool(abs(offsets).max(initial=0) > SPANNING)
             centres.append(
                 self._tally.combine(anchors, np.maximum) * 2.0**-64 + self._mean(offsets)

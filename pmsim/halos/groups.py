@@ -18,7 +18,7 @@ class Groups:
 
     `members` are places in the domain's list, and `part` is the part of each. For each part,
     `labels` names its group, and `anchors` (parts, 3) is the fixed-point position of one particle,
-    the same for all parts of a group and on any number of ranks.
+    the same for all parts of a group and on any number of ranks. `tally` gives each group a home.
     """
 
     def __init__(self, matter: Matter, linking_length: float, least: int) -> None:
@@ -48,6 +48,7 @@ class Groups:
         np.minimum.at(self.labels, self.part, index)
         self._merge_labels(index)
         self._keep_large(index, least)
+        self.tally = Tally(team.comm, self.labels)
 
     @staticmethod
     def memory(sizes: Sizes, linking_length: float) -> float:
@@ -55,6 +56,11 @@ class Groups:
         side, reach, _ = _grid(linking_length, sizes.side**3)
         listed, handled = Domain.population(sizes, side, reach)
         return 36 * (listed + handled) + 12 * side**2 * listed / sizes.side**3
+
+    def offsets(self, axis: int) -> np.ndarray:
+        """Of the members from their anchors, in boxes."""
+        along = self.domain.cells.positions[axis][self.members]
+        return (along - self.anchors[:, axis][self.part]).view(np.int64) * 2.0**-64
 
     def _near_other_ranks(self, reach: int) -> np.ndarray:
         """The places of the margin's particles, and of ours that are in another rank's margin."""

@@ -63,7 +63,8 @@ def run_job(
         deadlines = Deadlines(config.checkpoint, team.comm, request, started)
         _watch(team, config, deadlines.overdue)
         plan = plan_on(team, config, arguments := Arguments(spectrum=spectrum))
-        outputs, warnings = review(plan, arguments)
+        with team.comm.together():  # a product may read an input file
+            outputs, warnings = review(plan, arguments)
         check_memory(team, outputs.memory(team.comm.size, team.backend.threads))
         for warning in warnings:
             warn(team.comm, warning)
@@ -127,7 +128,6 @@ class _Job:
         reason = None
         for step in self.plan.steps[self.loop.steps_done :]:
             seconds = self._take(step)
-            write_due(self.work.due, self._now(), self.directory)
             if step != self.plan.steps[-1] and (
                 reason := self._between_steps(step.number, seconds)
             ):
@@ -139,7 +139,7 @@ class _Job:
         return OutputTime(self.plan, self.loop.state, self.loop.steps_done, self.directory.path)
 
     def _take(self, step: Step) -> float:
-        """Returns the seconds that it took."""
+        """And write what is then due. Returns the seconds that the step took."""
         clock, due = time.perf_counter(), self.work.due
         listeners = dict.fromkeys(files.product for files in due if files.steps_done >= step.number)
         for product in listeners:
@@ -153,6 +153,7 @@ class _Job:
         line = f"step {step.number}/{len(self.plan.steps)}: z = {step.redshift:.4g}"
         words = line, f"{step.stage} force", f"{seconds:.2f} s", *self.loop.remarks
         log.info(", ".join(words), extra={"step": step})
+        write_due(due, now, self.directory)
         return seconds
 
     def _introduce(self) -> None:

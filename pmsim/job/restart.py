@@ -101,7 +101,7 @@ def _names(planned: list[Files]) -> list[str]:
 def _parameter_file(outputs: Outputs) -> str:
     """It lies in another directory than the one that a script's input paths start from."""
     config, keys = outputs.plan.config, outputs.plan.start.keys
-    config = config.amended(inputs_within(Path.cwd(), config, keys), Origin.USER)
+    config = config.amended(inputs_within(Path.cwd(), config, keys | outputs.keys), Origin.USER)
     text = config.marked(unused_keys(outputs.plan, outputs.keys), Origin.UNUSED).to_toml()
     return text + "\n# To repeat this run, also pass its spectrum= again.\n" * ("spectrum" in keys)
 

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,12 @@ class Cone:
         self.background, self.pixels = config.cosmology.background, 12 * self.settings.nside**2
         self.first_a = 1 / (1 + (self.settings.z_max or 0))
         self.depth = self.background.distance(self.first_a)
-        self.edges = np.linspace(0, self.depth, self.settings.shells + 1)
+        if inner := self.settings.redshift_edges:
+            radii = [self.background.distance(1 / (1 + z)) for z in inner[1:-1]]
+            self.edges = np.array([0, *radii, self.depth])
+        else:
+            self.edges = np.linspace(0, self.depth, self.settings.shells + 1)
+        self.shells = len(self.edges) - 1
 
     def check(self, findings: Findings) -> None:
         settings, config = self.settings, self.plan.config
@@ -43,15 +49,14 @@ class Cone:
                 f"{self.replicas:,.0f} replicas of the box, beyond the limit of {MOST_REPLICAS:,}. "
                 "Lower lightcone.z_max, or raise box.size."
             )
-        if self.pixels * settings.shells > MOST_PIXELS:
+        if self.pixels * self.shells > MOST_PIXELS:
             raise InputError(
-                f"the lightcone would have {self.pixels * settings.shells:,} pixels, beyond the "
+                f"the lightcone would have {self.pixels * self.shells:,} pixels, beyond the "
                 f"limit of {MOST_PIXELS:,}. Lower lightcone.nside or lightcone.shells."
             )
         images = self.replicas * config.box.particles**3
         findings.notes.append(
-            f"lightcone: {settings.shells} shells to {self.depth:,.0f} Mpc/h, "
-            f"{images:.3g} crossings"
+            f"lightcone: {self.shells} shells to {self.depth:,.0f} Mpc/h, {images:.3g} crossings"
         )
         if self.depth > self.box_size:
             findings.warnings.append(
@@ -67,7 +72,8 @@ class Cone:
     @cached_property
     def redshift_edges(self) -> np.ndarray:
         return np.array(
-            [0, *(1 / self.scale_factor(r) - 1 for r in self.edges[1:-1]), self.settings.z_max]
+            self.settings.redshift_edges
+            or [0, *(1 / self.scale_factor(r) - 1 for r in self.edges[1:-1]), self.settings.z_max]
         )
 
     def scale_factor(self, distance: float) -> float:
@@ -101,14 +107,12 @@ class Cone:
 
     def shells_in(self, step: int) -> range:
         """Those that the cone passes through in the step of this number."""
-        last, (far, near) = (
-            self.settings.shells - 1,
-            map(self.background.distance, self.spans[step]),
-        )
-        return range(min(self.shell_of(near), last), min(self.shell_of(far), last) + 1)
+        far, near = map(self.background.distance, self.spans[step])
+        return range(self.shell_of(near), self.shell_of(far) + 1)
 
-    def shell_of(self, distance: float) -> int:
-        return int(distance * (self.settings.shells / self.depth))
+    def shell_of(self, distance: Any) -> Any:
+        """Of one distance or of many. The cone's end belongs to the last shell."""
+        return np.searchsorted(self.edges[1:-1], distance, "right")
 
     def shifts(self, near: float, far: float, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """What takes a block of the box into the observer's frame, (replicas, 3).

@@ -21,7 +21,7 @@ def crossings(cone: Cone, step: Step, before: Array, state: State) -> Iterator[n
     from ..backend.cpu.crossings import GROUP, Paths, Span, crossings_kernel
 
     backend, host = state.team.backend, state.team.on_host().backend
-    start, last = cone.spans[step.number][0], cone.shells_in(step.number)[-1]
+    start = cone.spans[step.number][0]
     far, near = map(cone.background.distance, cone.spans[step.number])
     span = Span(far, near, cone.lags(step, start), 2 * step.half)
     sphere, kernel = Healpix_Base(cone.settings.nside, "RING"), crossings_kernel(backend.real)
@@ -34,8 +34,7 @@ def crossings(cone: Cone, step: Step, before: Array, state: State) -> Iterator[n
         work, room = np.empty((12, GROUP)), np.empty((AT_A_TIME, 4))
         while len(shifts) and cursor[0] < paths.sites.shape[1]:
             if len(found := room[: kernel(paths, shifts, span, cursor, work, room)]):
-                shell = (found[:, 3] * (cone.settings.shells / cone.depth)).astype(np.int64)
-                yield np.stack([np.minimum(shell, last), sphere.vec2pix(found[:, :3])], axis=1)
+                yield np.stack([cone.shell_of(found[:, 3]), sphere.vec2pix(found[:, :3])], axis=1)
 
     def advance(part: slice) -> Any:
         return next(searches[part.start], None)

@@ -1,8 +1,4 @@
-"""Counts the particles that cross the cone in each step. Each rank counts a range of pixels.
-
-Each step's counts go into a file of their own. A step that is taken again after a restart replaces
-its file, so nothing is counted twice, and checkpoints need not know of the cone.
-"""
+"""Counts the particles that cross the cone in each step. Each rank counts a range of pixels."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..backend import Array
-from ..errors import InputError
-from ..files.arrays import file_header, reading, save_whole, write_arrays
+from ..files.arrays import file_header, reading, write_arrays
 from ..parallel.communicator import Communicator
 from ..parallel.route import Route
 from ..parallel.sizes import Memory, Sizes
@@ -21,6 +16,7 @@ from ..particles.state import State
 from ..stepping.schedule import Step
 from .cone import Cone
 from .crossings import crossings
+from .records import Records
 
 ROUND = 1 << 18  # crossings that a rank sends at a time
 ROUND_BYTES = 64  # for each of them
@@ -56,39 +52,29 @@ class Recorder:
         counts = np.zeros(length(pixels), np.int64)
         for step in self.cone.spans:
             if shell in self.cone.shells_in(step):
-                with reading(self._path(step), "lightcone") as file:
+                with reading(self.records.path(step), "lightcone") as file:
                     counts += file[str(shell)][pixels].astype(np.int64)
         return counts
 
-    def require(self, steps_done: int) -> None:
-        """Refuse to go on if the crossings of the steps taken so far are not there."""
-        for step in (step for step in self.cone.spans if step <= steps_done):
-            if (path := self._path(step)).is_file():
-                with reading(path, "lightcone") as file:
-                    if file.attrs["made_for"] == self._settings:
-                        continue
-            raise InputError(
-                f"cannot resume with this [lightcone], because step {step} lies in it and is "
-                f"already taken, but {self.folder} has no record of it. Restore [lightcone] as it "
-                "was, or remove it."
-            )
-
     @property
-    def _settings(self) -> str:
-        return self.cone.settings.model_dump_json()
-
-    def _path(self, step: int) -> Path:
-        return self.folder / f"step_{step:06d}.hdf5"
+    def records(self) -> Records:
+        settings = self.cone.settings
+        keys = {
+            "z_max",
+            "nside",
+            "observer",
+            "redshift_edges" if settings.redshift_edges else "shells",
+        }
+        return Records(self.folder, "lightcone", settings.model_dump_json(include=keys))
 
     def _save(self, comm: Communicator, step: Step, counts: dict[int, np.ndarray]) -> None:
         arrays = {
             str(shell): (mine.astype(np.min_scalar_type(comm.max(mine.max(initial=0)))), "1")
             for shell, mine in counts.items()
         }
-        header = file_header("lightcone", **self.cone.plan.cosmology.known, made_for=self._settings)
-        comm.on_root(lambda: self.folder.mkdir(exist_ok=True))
-        path = self._path(step.number)
-        save_whole(comm, path, lambda draft: write_arrays(comm, draft, header, arrays))
+        known, records = self.cone.plan.cosmology.known, self.records
+        header = file_header("lightcone", **known, made_for=records.made_for)
+        records.save(comm, step.number, lambda draft: write_arrays(comm, draft, header, arrays))
 
 
 def _sent_to_owners(

@@ -11,21 +11,31 @@ from ..parallel.communicator import Communicator
 from ..parallel.slabs import Slabs
 from .cone import Cone
 from .recorder import Recorder
+from .sources import Sources
 
 
-def write_maps(comm: Communicator, recorder: Recorder, path: Path) -> None:
+def write_maps(comm: Communicator, recorder: Recorder, sources: list[Sources], path: Path) -> None:
     """Each rank takes its range of pixels through all shells."""
     cone, pixels = recorder.cone, Slabs(recorder.cone.pixels, comm.size, comm.rank)
     means = 4 / 3 * np.pi * np.diff(cone.edges**3) / cone.pixels / cone.plan.config.box.spacing**3
-    offsets, kappa = comm.on_root(lambda: _lay_out(path, cone)), np.zeros(pixels.count)
+    weights = comm.on_root(lambda: _lensing_weights(cone, sources))
+    offsets, kappas = (
+        comm.on_root(lambda: _lay_out(path, cone)),
+        np.zeros((len(weights), pixels.count)),
+    )
     with comm.together(), writing(path) as descriptor:
-        for shell, weight in enumerate(_lensing_weights(cone)):
-            counts = recorder.counts_of(shell, pixels.local)
-            write_at(
-                descriptor, offsets["counts"] + 8 * (shell * cone.pixels + pixels.start), counts
-            )
-            kappa += weight * (counts / means[shell] - 1)
-        write_at(descriptor, offsets["kappa"] + 8 * pixels.start, kappa)
+
+        def put(name: str, row: int, values: np.ndarray) -> None:
+            write_at(descriptor, offsets[name] + 8 * (row * cone.pixels + pixels.start), values)
+
+        for shell in range(cone.shells):
+            put("counts", shell, counts := recorder.counts_of(shell, pixels.local))
+            delta = counts / means[shell] - 1
+            for kappa, weight in zip(kappas, weights[:, shell], strict=True):
+                kappa += weight * delta
+        put("kappa", 0, kappas[0])
+        for row, kappa in enumerate(kappas[1:]):
+            put("kappa_sources", row, kappa)
         if comm.is_root:
             write_at(descriptor, offsets["mean_counts"], means)
             write_at(descriptor, offsets["distance_edges"], cone.edges)
@@ -45,16 +55,18 @@ def kappa_image(path: Path, rows: int = 500) -> tuple[np.ndarray, float]:
         return np.array(image), float(file.attrs["z_max"])
 
 
-def _lensing_weights(cone: Cone) -> np.ndarray:
-    """κ = Σ weight·δ over the shells, each taken at its middle, for sources at the cone's end."""
+def _lensing_weights(cone: Cone, sources: list[Sources]) -> np.ndarray:
+    """κ = Σ weight·δ over the shells, each taken at its middle. Row 0 is for the cone's end."""
     middles = (cone.edges[1:] + cone.edges[:-1]) / 2
-    efficiency = middles * (1 - middles / cone.depth) / [cone.scale_factor(r) for r in middles]
+    behind = [1 - middles / cone.depth, *(s.efficiency(cone.background, middles) for s in sources)]
+    efficiency = middles * np.array(behind) / [cone.scale_factor(r) for r in middles]
     return 1.5 * cone.background.omega_cb / HUBBLE_DISTANCE**2 * np.diff(cone.edges) * efficiency
 
 
 def _lay_out(path: Path, cone: Cone) -> dict[str, int]:
-    facts = cone.settings.model_dump() | {"box_size": cone.box_size, "ordering": "RING"}
-    shells = cone.settings.shells
+    shells, sources = cone.shells, cone.settings.sources
+    facts = cone.settings.model_dump(include={"z_max", "nside", "observer"})
+    facts |= {"shells": shells, "box_size": cone.box_size, "ordering": "RING"}
     datasets = {
         "counts": Dataset((shells, cone.pixels), np.int64, {"units": "1"}),
         "mean_counts": Dataset((shells,), float, {"units": "1"}),
@@ -62,6 +74,9 @@ def _lay_out(path: Path, cone: Cone) -> dict[str, int]:
         "distance_edges": Dataset((shells + 1,), float, {"units": "Mpc/h"}),
         "redshift_edges": Dataset((shells + 1,), float, {"units": "1"}),
     }
+    if sources:
+        about = {"units": "1", "sources": [Path(str(source)).name for source in sources]}
+        datasets["kappa_sources"] = Dataset((len(sources), cone.pixels), float, about)
     return lay_out(
         path, {"/": file_header("lightcone", **cone.plan.cosmology.known, **facts)}, datasets
     )

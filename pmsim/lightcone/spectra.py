@@ -26,6 +26,7 @@ def spectra_table(team: Team, path: Path) -> str:
     """Of κ and of each shell's δ in a lightcone file."""
     with team.comm.together(), reading(path, "lightcone") as file:
         nside, means = int(file.attrs["nside"]), file["mean_counts"][...]
+        sources = len(file.get("kappa_sources", ()))
 
     def spectrum(name: str, *shell: int) -> np.ndarray:
         def read(pixels: slice) -> np.ndarray:
@@ -36,6 +37,7 @@ def spectra_table(team: Team, path: Path) -> str:
 
     columns = {"ell": np.arange(2 * nside + 1), "kappa": spectrum("kappa")}
     columns |= {f"shell_{n}": spectrum("counts", n) / mean**2 for n, mean in enumerate(means)}
+    columns |= {f"kappa_source_{n}": spectrum("kappa_sources", n) for n in range(sources)}
     shot_noise = 4 * np.pi / (means * 12 * nside**2)
     notes = [
         "Of the convergence, and of each shell's density contrast. The pixel window is left in.",

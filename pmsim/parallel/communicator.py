@@ -79,6 +79,10 @@ class Communicator:
             self.wait([Pending([reduce(MPI.IN_PLACE, piece, how) for piece in _pieces(result)])])
         return result[()]
 
+    def sum_before(self, count: int) -> int:
+        """Over the ranks below this one."""
+        return int(sum(self.allgather(count)[: self.rank]))
+
     def any(self, flag: bool) -> bool:
         return bool(self.max(int(flag)))
 

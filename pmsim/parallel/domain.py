@@ -24,6 +24,7 @@ MOST_ITEMS = 2**31 - 3  # particles or cells on one rank, which are counted in 3
 class Domain:
     """This rank's part of a box of `shape` cells, from the particles of all ranks.
 
+    `given` counts the particles that this rank brought along.
     `cells` lists the particles here: first those of the own layers, then those of the margin.
     Their fixed-point positions have `itemsize` bytes on each axis. Those that are `deeper` (uint8,
     0 or 1) are listed apart. Ranks own whole layers with even shares of the particles, unless
@@ -43,7 +44,7 @@ class Domain:
         self.team, self._layers, self._margin, backend = team, shape[0], margin, team.backend
         with team.timed("sort"):
             everything = _fixed_point(team, particle_sets, itemsize)
-        self._count, kinds = everything.shape[1], 1 if deeper is None else 2
+        self.given, kinds = everything.shape[1], 1 if deeper is None else 2
         with team.timed("exchange"):
             self._plan_messages(everything, deeper, shares)
             everything = self._with_guests(everything)
@@ -70,6 +71,11 @@ class Domain:
         listed = min(share + (2 * margin + 1) * sizes.side**3 / layers, sizes.side**3)
         return listed, listed + sizes.strays * sizes.particles
 
+    @property
+    def edges(self) -> np.ndarray:
+        """Of the ranks' spans, in boxes."""
+        return self._edges * 2.0**-32
+
     def owner(self, layer: int) -> int:
         """For a domain of whole layers."""
         return int(np.searchsorted(self._own[1], layer % self._layers, side="right"))
@@ -90,13 +96,13 @@ class Domain:
 
     def given_index(self) -> Array:
         """Where each particle in `cells` stands among all that were given, rank after rank."""
-        first = sum(self.team.comm.allgather(self._count)[: self.team.comm.rank])
-        return self.bring(self.team.backend.xp.arange(first, first + self._count)[None])[0]
+        first = self.team.comm.sum_before(self.given)
+        return self.bring(self.team.backend.xp.arange(first, first + self.given)[None])[0]
 
     def add_back(self, results: Array, totals: Iterable[Array]) -> None:
         """The reverse of `bring`: add to each given particle's totals the results of its copies."""
         backend, guests = self.team.backend, sum(length(span) for _, span in self._arriving)
-        everything = backend.borrow((self._count + guests,), results.dtype)
+        everything = backend.borrow((self.given + guests,), results.dtype)
         for result, total in zip(results, totals, strict=True):
             with self.team.timed("sort"):
                 if self.team.comm.size == 1:
@@ -104,7 +110,7 @@ class Domain:
                     continue
                 everything.fill(0)
                 backend.add_at(everything, self.order, result)
-                total += everything[: self._count]
+                total += everything[: self.given]
             with self.team.timed("exchange"):
                 for leaving, arriving in self._rounds():
                     replies = [(r, backend.borrow(i.shape, result.dtype)) for r, i in leaving]
@@ -138,7 +144,7 @@ class Domain:
             self._leaving.append((rank, backend.xp.concatenate(pieces)))
             leaving[rank] = sum(map(len, pieces))
         arriving = comm.alltoall(leaving)
-        ends = self._count + arriving.cumsum()
+        ends = self.given + arriving.cumsum()
         self._arriving = [
             (rank, slice(int(ends[rank] - arriving[rank]), int(ends[rank])))
             for rank in np.flatnonzero(arriving).tolist()
@@ -171,8 +177,8 @@ class Domain:
         if self.team.comm.size == 1:
             return values
         backend, guests = self.team.backend, sum(length(span) for _, span in self._arriving)
-        everything = backend.borrow((len(values), self._count + guests), values.dtype)
-        everything[:, : self._count] = values
+        everything = backend.borrow((len(values), self.given + guests), values.dtype)
+        everything[:, : self.given] = values
         for leaving, arriving in self._rounds():
             self.team.swap(
                 [(rank, column) for rank, i in leaving for column in self._taken(values, i)],

@@ -12,7 +12,7 @@ class Route:
 
     def __init__(self, comm: Communicator, destinations: np.ndarray) -> None:
         self._comm = comm
-        self._order = np.argsort(destinations, kind="stable")
+        self._order = np.argsort(destinations.astype(np.min_scalar_type(comm.size)), kind="stable")
         self._leaving = np.bincount(destinations, minlength=comm.size)
         self._arriving = comm.alltoall(self._leaving)
 
@@ -53,7 +53,8 @@ class Tally:
     """Combines the rows that have the same label on any rank, at one rank: the label's home."""
 
     def __init__(self, comm: Communicator, labels: np.ndarray) -> None:
-        self._route = Route(comm, labels % comm.size)
+        self.homes = (labels % comm.size).astype(np.int32)  # of the labels that this rank gave
+        self._route = Route(comm, self.homes)
         self.labels, self._where = np.unique(self._route.send(labels), return_inverse=True)
 
     def combine(self, rows: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
@@ -85,6 +86,27 @@ def sort_across(comm: Communicator, keys: np.ndarray, *arrays: np.ndarray) -> li
         everything = [route.send(array) for array in everything]
     order = _order(everything[0])
     return [array[order] for array in everything]
+
+
+def places_across(comm: Communicator, keys: np.ndarray) -> np.ndarray:
+    """Where each of this rank's rows would stand among all, if they were sorted by `keys`."""
+    origins = np.column_stack([np.full(len(keys), comm.rank), np.arange(len(keys))])
+    ranks, rows = sort_across(comm, keys, origins)[1].T
+    route, places = Route(comm, ranks), np.empty(len(keys), np.int64)
+    places[route.send(rows)] = route.send(comm.sum_before(len(rows)) + np.arange(len(rows)))
+    return places
+
+
+def overlaps(edges: np.ndarray, x: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row with each rank whose part of the box, between `edges`, x ± reach touches.
+
+    Lengths are in boxes.
+    """
+    ranks, starts = len(edges) - 1, np.concatenate([edges[:-1] + n for n in (-1, 0, 1)])
+    first, last = (np.searchsorted(starts, x + side * reach, "right") - 1 for side in (-1, 1))
+    counts = np.minimum(last + 1 - first, ranks)
+    rows = np.repeat(np.arange(len(x)), counts)
+    return rows, (first[rows] + np.arange(len(rows)) - (counts.cumsum() - counts)[rows]) % ranks
 
 
 def _order(keys: np.ndarray) -> np.ndarray:

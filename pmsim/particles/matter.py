@@ -23,6 +23,7 @@ class Matter(ABC):
     is_weighted = False
     has_velocities = True
     smooth_share = 0.0  # of the mass, which is spread evenly and not carried by the points
+    resolves_halos: bool | None = None  # whether the force that moved them last does, if known
 
     @property
     @abstractmethod

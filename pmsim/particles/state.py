@@ -39,6 +39,7 @@ class State(Matter):
     a: float
     psi: Array  # x − q in Mpc/h, never wrapped
     pi: Array  # dΨ/dD
+    resolves_halos: bool | None = None
 
     @property
     def team(self) -> Team:

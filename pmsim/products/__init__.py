@@ -4,6 +4,7 @@ from ..plan.plan import Plan
 from .grid import GridFile
 from .halos import HaloBias, HaloFile, HaloMultipoles, MassFunctionPlot, MassFunctionTable
 from .lightcone import LightconeFile, LightconePlot, LightconeSpectra
+from .lightcone_halos import LightconeHalos
 from .pictures import PowerPlot, SlicePlot
 from .product import OutputTime, Product
 from .snapshot import SnapshotFile, StartingParameters
@@ -22,6 +23,7 @@ KINDS: tuple[type[Product], ...] = (
     HaloMultipoles,
     HaloBias,
     LightconeFile,
+    LightconeHalos,
     LightconeSpectra,
     PowerPlot,  # pictures come last, so that matplotlib's memory is not part of the peak
     SlicePlot,

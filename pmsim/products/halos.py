@@ -1,67 +1,103 @@
 """The halos, their abundance and their clustering. A box without any gives empty tables."""
 
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ..analysis.plots import plot_mass_function
 from ..analysis.spectra import Bias, bias, multipoles
+from ..config.tables import HaloFinder
 from ..files.results import format_multipoles, format_table
-from ..halos.abundance import mass_function
+from ..findings import Findings
+from ..halos.abundance import against_fits, mass_function
+from ..halos.finder import TOO_LOW
 from ..halos.groups import Groups
+from ..halos.spheres import sphere_memory
 from ..parallel.sizes import Memory, Sizes
+from ..plan.plan import Plan
 from .product import MESH, OutputTime, Product, spectrum_memory
 
-HALO_BYTES = 104
 IN_HALOS = 0.6  # the most of the particles that halos are expected to hold
+SUBSAMPLE_BYTES = 44  # for each of its particles
 LINKING = ("halos.linking_length", "halos.min_members")
+SHAPING = (*LINKING, "halos.overdensities")
 NOTHING = np.zeros(0)
 NO_BIAS = Bias(NOTHING, NOTHING, NOTHING, np.nan)
 
 
+def halo_bytes(settings: HaloFinder) -> float:
+    """Of the halos' own columns, for each particle in the box."""
+    spheres = len(settings.overdensities)
+    halos = (0.1 + 0.5 / settings.min_members) / settings.min_members
+    return halos * (104 + 57 * bool(spheres) + 16 * spheres)
+
+
+def finder_memory(settings: HaloFinder, sizes: Sizes) -> Memory:
+    """Spheres are measured once the unsorted half of the groups' arrays is gone."""
+    groups = Groups.memory(sizes, settings.linking_length)
+    spheres = groups / 2 + sphere_memory(sizes, IN_HALOS) * bool(settings.overdensities)
+    return Memory(max(groups, spheres) + 4 * halo_bytes(settings) * sizes.particles)
+
+
+def check_spheres(plan: Plan, steps_done: Iterable[int], findings: Findings) -> None:
+    """Warn once, if halos are to be measured after steps whose force is too soft for that."""
+    forces = [plan.forces[plan.steps[n - 1].stage] for n in steps_done if n]
+    is_soft = forces and not any(force.resolves_halos for force in forces)
+    if plan.config.halos.overdensities and is_soft and TOO_LOW not in findings.warnings:
+        findings.warnings.append(TOO_LOW)
+
+
 class HaloFile(Product):
     name = "halos_{}.hdf5"
-    keys = (*LINKING, "halos.member_ids")
+    keys = (*SHAPING, "halos.member_ids", "halos.subsample")
     switches = ("output.halos",)
+
+    def check(self, findings: Findings) -> None:
+        check_spheres(self.plan, self.plan.outputs, findings)
 
     def memory(self, sizes: Sizes) -> Memory:
         settings = self.config.halos
-        ids = 80 * IN_HALOS * sizes.particles * settings.member_ids
-        halos = 4 * HALO_BYTES * self._halos_a_particle() * sizes.particles
-        return Memory(Groups.memory(sizes, settings.linking_length) + ids + halos)
+        lists = 80 * IN_HALOS * settings.member_ids + 4 * SUBSAMPLE_BYTES * settings.subsample
+        return finder_memory(settings, sizes) + Memory(lists * sizes.particles)
 
     def disk(self) -> int:
-        ids = 8 * IN_HALOS * self.config.halos.member_ids
-        return int((HALO_BYTES * self._halos_a_particle() + ids) * self.config.box.particles**3)
+        settings = self.config.halos
+        lists = 8 * IN_HALOS * settings.member_ids + SUBSAMPLE_BYTES * settings.subsample
+        return int((halo_bytes(settings) + lists) * self.config.box.particles**3)
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
         now.halos.write(paths[0])
 
-    def _halos_a_particle(self) -> float:
-        least = self.config.halos.min_members
-        return (0.1 + 0.5 / least) / least
-
 
 class MassFunctionTable(Product):
+    """All kinds of mass share their bins, as far as each goes."""
+
     name = "mass_function_{}.txt"
-    keys = LINKING
+    keys = SHAPING
     switches = ("output.halos",)
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
-        titles = "M [Msun/h]", "dn/dlnM [(h/Mpc)^3]", "halos"
-        columns = dict(zip(titles, mass_function(now.halos)[:3], strict=True))
+        tables = {name: mass_function(now.halos, mass=name) for name in now.halos.masses}
+        columns = {"M [Msun/h]": (mass := max((t.mass for t in tables.values()), key=len))}
+        for name, table in tables.items():
+            kind, rest = name[1:] * (name != "mass"), (0, len(mass) - len(table.mass))
+            columns[f"dn/dlnM{kind} [(h/Mpc)^3]"] = np.pad(table.density, rest)
+            columns[f"halos by M{kind}" if kind else "halos"] = np.pad(table.counts, rest)
         text = format_table(f"Mass function at redshift z={now.state.redshift:.9g}", [], columns)
         now.on_root(lambda: paths[0].write_text(text))
 
 
 class MassFunctionPlot(Product):
     name = "mass_function_{}.png"
-    keys = LINKING
+    keys = SHAPING
     switches = ("output.halos", "output.plots")
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
-        found, z = mass_function(now.halos), now.state.redshift
-        now.on_root(lambda: plot_mass_function(paths[0], *found[:3], z))
+        linear = partial(self.plan.linear_power, a=now.state.a)
+        curves = against_fits(now.halos, linear if self.plan.start.follows_spectrum else None)
+        now.on_root(lambda: plot_mass_function(paths[0], curves, now.state.redshift))
 
 
 class HaloMultipoles(Product):

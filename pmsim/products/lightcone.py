@@ -9,8 +9,10 @@ from ..findings import Findings
 from ..lightcone.cone import Cone
 from ..lightcone.recorder import Recorder
 from ..lightcone.sky import kappa_image, write_maps
+from ..lightcone.sources import read_sources
 from ..lightcone.spectra import spectra_memory, spectra_table
 from ..parallel.sizes import Memory, Sizes
+from ..plan.plan import Plan
 from ..stepping.schedule import Step
 from .product import OutputTime, Product
 
@@ -18,7 +20,11 @@ from .product import OutputTime, Product
 class _OnTheSky(Product):
     """Written once, when the cone has closed on the observer."""
 
-    keys = ("lightcone.z_max", "lightcone.nside", "lightcone.shells", "lightcone.observer")
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        shells = "redshift_edges" if self.config.lightcone.redshift_edges else "shells"
+        names = "z_max", "nside", "observer", "redshift_edges", shells, "sources"
+        self.keys = tuple(f"lightcone.{name}" for name in names)
 
     def labels(self) -> dict[int, str]:
         return {len(self.plan.steps): ""}
@@ -35,20 +41,24 @@ class LightconeFile(_OnTheSky):
 
     def check(self, findings: Findings) -> None:
         self.cone.check(findings)
+        settings = self.config.lightcone
+        self._sources = [read_sources(s, settings.z_max or 0, findings) for s in settings.sources]
 
     def memory(self, sizes: Sizes) -> Memory:
-        return Memory(40 * self.cone.pixels / sizes.ranks)
+        return Memory(
+            (48 + 8 * len(self.config.lightcone.sources)) * self.cone.pixels / sizes.ranks
+        )
 
     def memory_in_steps(self, sizes: Sizes) -> Memory:
         return sizes.on_device(3 * sizes.field) + Recorder.memory(self.cone, sizes)
 
     def disk(self) -> int:
         """With the steps' own records."""
-        shells = self.config.lightcone.shells
-        return self.cone.pixels * (8 * (shells + 1) + 2 * (shells + len(self.cone.spans)))
+        shells, kappas = self.cone.shells, 1 + len(self.config.lightcone.sources)
+        return self.cone.pixels * (8 * (shells + kappas) + 2 * (shells + len(self.cone.spans)))
 
     def require_records(self, steps_done: int, directory: Path) -> None:
-        Recorder(self.cone, self.records(directory)).require(steps_done)
+        Recorder(self.cone, self.records(directory)).records.require(self.cone.spans, steps_done)
 
     def before_step(self, step: Step, now: OutputTime) -> None:
         if step.number in self.cone.spans:
@@ -61,7 +71,7 @@ class LightconeFile(_OnTheSky):
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
         recorder = Recorder(self.cone, self.records(now.directory))
-        write_maps(now.state.team.comm, recorder, paths[0])
+        write_maps(now.state.team.comm, recorder, self._sources, paths[0])
 
 
 class LightconeSpectra(_OnTheSky):

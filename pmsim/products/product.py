@@ -35,8 +35,11 @@ class OutputTime:
 
     @cached_property
     def halos(self) -> Halos:
-        """Each rank has a share."""
-        return share_of_halos(self.state, self.plan.config.halos)
+        """Each rank has a share. Only a halo file needs lists of particles."""
+        settings = self.plan.config.halos
+        if not (self.plan.config.output.halos and self.steps_done in self.plan.outputs):
+            settings = settings.model_copy(update={"member_ids": False, "subsample": 0.0})
+        return share_of_halos(self.state, settings, is_checked=True)
 
     def on_root(self, work: Callable[[], object]) -> None:
         self.state.team.comm.on_root(work)

@@ -3,8 +3,9 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +30,18 @@ def _number_pattern(point: str, group: str) -> re.Pattern[str]:
 _WITH_POINT, _WITH_COMMA = _number_pattern(".", ","), _number_pattern(",", ".")
 
 
-def read_text_table(path: Path, what: str) -> Columns:
+class Abscissa(NamedTuple):
+    """What a table's values are a function of."""
+
+    name: str
+    is_title: Callable[[str], bool]  # of its column, by which the line of titles is known
+    least_rows: int
+
+
+WAVE_NUMBER = Abscissa("k", is_wave_number, 4)
+
+
+def read_text_table(path: Path, what: str, abscissa: Abscissa = WAVE_NUMBER) -> Columns:
     text = read_text(path, what, LIMIT_MIB).translate(_SIGNS)
     lines = _SPREADSHEET_ERROR.sub("error", text).split("\n")
     if len(lines) > 2 * LIMIT_ROWS or sum(map(bool, lines)) > LIMIT_ROWS:
@@ -41,8 +53,11 @@ def read_text_table(path: Path, what: str) -> Columns:
     tally = Counter(kind for kind in kinds.values() if sum(kind) > 1)
     usual = max(tally, key=tally.__getitem__, default=())
     rows = [n for n, kind in kinds.items() if kind == usual]
-    if len(rows) < 4:
-        raise InputError(f"{what} {path} must have at least 4 rows of numbers, with k and a value.")
+    if len(rows) < abscissa.least_rows:
+        raise InputError(
+            f"{what} {path} must have at least {abscissa.least_rows} rows of numbers, with "
+            f"{abscissa.name} and a value."
+        )
     header = [line for line in lines[: rows[0] - 1] if line.strip(' \t,;#"')]
     width, numeric = len(usual), set(rows)
     for n, row in cells.items():
@@ -61,7 +76,7 @@ def read_text_table(path: Path, what: str) -> Columns:
     values = _numbers(kept, f"{what} {path}")
     _refuse_a_cut_number([kept[n][-1] for n in rows[-4:]], rows[-1])
     table = Columns(values, rows)
-    titles, notes = _titles(header, width, table.has_index)
+    titles, notes = _titles(header, width, table.has_index, abscissa)
     notes += [lines[n - 1].strip() for n in range(rows[0], len(lines) + 1) if n not in numeric]
     notes += [found[1] for n in rows if len(found := _COMMENT.split(lines[n - 1], 1)) > 1]
     doubts = [
@@ -129,10 +144,12 @@ def _numbers(rows: dict[int, list[str]], name: str) -> np.ndarray:
     )
 
 
-def _titles(header: list[str], width: int, has_index: bool) -> tuple[list[str], list[str]]:
+def _titles(
+    header: list[str], width: int, has_index: bool, abscissa: Abscissa
+) -> tuple[list[str], list[str]]:
     """From the last line that can be read as one title for each column; and the other lines."""
     for n in reversed(range(len(header))):
-        if not (titles := _as_titles(header[n][:10_000], width, has_index)):
+        if not (titles := _as_titles(header[n][:10_000], width, has_index, abscissa)):
             continue
         stated = {
             name.strip().lower(): unit for name, unit in _ECSV_UNIT.findall("\n".join(header))
@@ -148,10 +165,10 @@ def _titles(header: list[str], width: int, has_index: bool) -> tuple[list[str], 
     return [], list(header)
 
 
-def _as_titles(line: str, width: int, has_index: bool) -> list[str]:
+def _as_titles(line: str, width: int, has_index: bool, abscissa: Abscissa) -> list[str]:
     if re.match(r"1:\s*\S", numbered := line.lower().lstrip("#%!/ \t")):  # as CLASS writes them
         return [title.strip(' \t,;"') for title in re.split(r"(?:^|[\s,;\"]+)\d+:", numbered)[1:]]
-    rows = [row for row in _splittings(line) if any(map(is_wave_number, row))]
+    rows = [row for row in _splittings(line) if any(map(abscissa.is_title, row))]
     indexed = [["", *row] for row in rows if has_index]
     return next((row for row in rows + indexed if len(row) == width), [])
 

@@ -20,6 +20,7 @@ from ..support.helpers import config
 pytestmark = pytest.mark.any_ranks
 BASE = config(8, 120, halos={"min_members": 2, "linking_length": 0.5})
 CONE = {"lightcone": {"z_max": 0.05, "nside": 2, "shells": 2}}
+SURVEY = {"lightcone": CONE["lightcone"] | {"halos": True, "sources": [0.03]}}
 TABLE = {"initial": {"spectrum": "transfer.dat", "spectrum_format": "camb-transfer"}}
 FEATURES = [
     [{}, {"preset": "fast"}, {"preset": "balanced-v2"}, {"preset": "precise", "time.steps": 6}],
@@ -32,7 +33,8 @@ FEATURES = [
     [{}, TABLE, TABLE | {"cosmology.m_nu": 0.2}],
     [{}, {"cosmology.f_nl": 100}],
     [{}, {"output.halos": True}, {"output": {"halos": True, "multipoles": True, "grid": 4}}],
-    [{}, CONE, {"output.redshifts": [2, 0]}, {"time.z_end": 49}, {"time.z_end": 1}],
+    [{}, {"halos": {"overdensities": ["200c"], "subsample": 0.5}}],
+    [{}, CONE, SURVEY, {"output.redshifts": [2, 0]}, {"time.z_end": 49}, {"time.z_end": 1}],
 ]
 CHANGES = [
     {"time.z_end": 0},
@@ -45,6 +47,8 @@ CHANGES = [
     {"initial.lpt_order": 3},
     {"output.halos": True},
     {"output.halos": False},
+    {"halos.overdensities": ["vir"]},
+    SURVEY,
     {"output.snapshot": "swift"},
     {"output.files": 2},
     {"output.grid": 6},

@@ -6,7 +6,7 @@ import pytest
 import pmsim
 from pmsim.parallel.launch import world
 
-from ..support.halos import assert_same_groups, scipy_groups
+from ..support.halos import assert_same_groups, scipy_groups, separations
 from ..support.helpers import config, sites
 
 pytestmark = pytest.mark.mpi
@@ -41,3 +41,23 @@ def test_slabs_one_plane_thick(name, comm):
             halos = pmsim.find_halos(state, linking_length=length, min_members=3, member_ids=True)
             assert_same_groups(halos, scipy_groups(points, 10, length, 3))
         comm.barrier()
+
+
+def test_spheres_wider_than_slabs_are_the_same_on_any_ranks(comm):
+    """Most particles lie near one plane, so that the ranks' spans there are thin."""
+    rng, found = np.random.default_rng(0), []
+    cores = [rng.normal([0, y, 5], 0.12, (n, 3)) for y, n in ((2, 2500), (2.9, 300), (7, 1000))]
+    points = np.concatenate([*cores, rng.uniform(0, 10, (296, 3))])
+    for ranks in (1, 2, 3, 5):
+        few = world().Split(int(comm.rank < ranks))
+        if comm.rank < ranks:
+            matter = pmsim.Catalogue(points, 10, cosmology={"omega_m": 0.3}, comm=few)
+            found.append(pmsim.find_halos(matter, overdensities=["200m", "500c"], subsample=0.1))
+            for name in ("centre", "m200m", "m500c", "v_max", "parent", "subsample_ids"):
+                assert np.array_equal(getattr(found[-1], name), getattr(found[0], name))
+        comm.barrier()
+    for halos in found:
+        apart = np.linalg.norm(separations(points, halos.centre[0], 10), axis=1)
+        assert (apart < halos.r200m[0]).sum() == pytest.approx(
+            halos.m200m[0] / matter.particle_mass, abs=1
+        )

@@ -25,3 +25,31 @@ def assert_same_groups(halos, groups):
 
 def centre(points, size):
     return (points[0] + ((points - points[0] + size / 2) % size - size / 2).mean(axis=0)) % size
+
+
+def separations(points, origin, size):
+    return (points - origin + size / 2) % size - size / 2
+
+
+def sphere_by_brute_force(points, group, size, densities):
+    """The centre, the sorted distances from it, and how many reach each number density."""
+    apart = separations(points[group][:, None], points[group], size)
+    softening = size / len(points) ** (1 / 3) / 30
+    middle = points[group[(((apart**2).sum(axis=2) + softening**2) ** -0.5).sum(axis=1).argmax()]]
+    r, counts = np.sort(np.linalg.norm(separations(points, middle, size), axis=1)), []
+    for density in densities:
+        needed = 4 / 3 * np.pi * r**3 * density
+        is_dense = np.arange(1, len(r) + 1) >= needed
+        end = np.flatnonzero(~is_dense & (needed > 1.5 * len(group)))[0]
+        counts.append(np.flatnonzero(is_dense[:end])[-1] + 1)
+    return middle % size, r, counts
+
+
+def nfw(count, r200, concentration, random, reach=2):
+    """About the origin, with `count` particles within r200, and going on to `reach` times that."""
+    s = np.linspace(0, reach * concentration, 20_000)
+    enclosed = np.log1p(s) - s / (1 + s)
+    each = np.interp(concentration, s, enclosed) / count
+    r = r200 / concentration * np.interp(np.arange(0, enclosed[-1], each), enclosed, s)
+    directions = random.normal(size=(len(r), 3))
+    return directions * (r / np.linalg.norm(directions, axis=1))[:, None]

@@ -8,7 +8,7 @@ import pmsim
 from pmsim.lightcone import crossings, recorder
 from pmsim.parallel.launch import world
 
-from .support.helpers import config, sites
+from ..support.helpers import config, sites
 
 pytestmark = pytest.mark.any_ranks
 OBSERVER = [13.0, -170.0, 41.0]

@@ -1,0 +1,134 @@
+"""Kernels for spherical overdensities: a halo's centre, the particles around it, and its profile.
+
+No result depends on the order of the particles, and so none on the number of ranks.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..operands import Array, CellList
+from .jit import helper, kernel, strict_helper
+
+PADDING = 2.0**-30  # of the box: more than the rounding of a cell's or a rank's edge
+
+
+@cache
+def deepest_kernel() -> Any:
+    def deepest(points: Array, spans: Array, candidates: Array, offers: Array, out: Array) -> None:
+        """For each halo, the candidate with the lowest potential from the halo's own points.
+
+        `points` (3, count) are float32, in softening lengths. The rows of `spans` and of `offers`
+        are each halo's first and last place in them and in `candidates`.
+        """
+        x, y, z = points[0], points[1], points[2]
+        for halo in range(len(out)):
+            first, last, best = spans[halo, 0], spans[halo, 1], (0, x[0], y[0], z[0])
+            for n in candidates[offers[halo, 0] : offers[halo, 1]]:
+                depth = _depth(x[first:last], y[first:last], z[first:last], x[n], y[n], z[n])
+                if (depth, x[n], y[n], z[n]) > best:
+                    best, out[halo] = (depth, x[n], y[n], z[n]), n
+
+    return kernel(deepest)
+
+
+@strict_helper
+def _depth(xs: Array, ys: Array, zs: Array, x: float, y: float, z: float) -> int:
+    """Of Plummer's potential. The terms are whole numbers, so that their order is of no account."""
+    total: Any = 0
+    for n in range(len(xs)):
+        dx, dy, dz = xs[n] - x, ys[n] - y, zs[n] - z
+        total += np.int32(np.float32(2**24) / np.sqrt(dx * dx + dy * dy + dz * dz + np.float32(1)))
+    return total
+
+
+@cache
+def within_kernel() -> Any:
+    def within(
+        cells: CellList, layers: int, centres: Array, radii: Array, cursors: Array, out: Array
+    ) -> None:
+        """Advance each sphere's cursor for its particles in the first `layers` of the list.
+
+        If `out` has room, note there their squared distances. Those and the `radii` are in boxes.
+        `centres` (count, 3) are 64-bit fixed-point, and the list's columns are sorted by z.
+        """
+        side = len(cells.slots)
+        for n in range(len(radii)):
+            centre, reach = (centres[n, 0], centres[n, 1], centres[n, 2]), radii[n] + PADDING
+            (left, right), (low, high) = (
+                _cells(centre[0], reach, side),
+                _cells(centre[1], reach, side),
+            )
+            cursor = cursors[n]
+            for x in range(left, right):
+                slot = cells.slots[x % side]
+                if 0 <= slot < layers:
+                    for y in range(low, high):
+                        column = slot * side + (y if 0 <= y < side else y % side)
+                        first, last = cells.starts[column], cells.starts[column + 1]
+                        cursor = _scan(cells.positions, first, last, centre, radii[n], cursor, out)
+            cursors[n] = cursor
+
+    return kernel(within)
+
+
+@helper
+def _cells(centre: Any, reach: float, side: int) -> tuple[int, int]:
+    """Along one axis, unwrapped, and none twice."""
+    first = int(np.floor((centre * 2.0**-64 - reach) * side))
+    return first, min(int(np.floor((centre * 2.0**-64 + reach) * side)) + 1, first + side)
+
+
+@strict_helper
+def _scan(
+    positions: Array, first: int, last: int, centre: Any, radius: float, cursor: int, out: Array
+) -> int:
+    """Up one column from the sphere's bottom, and on through the box's edge."""
+    step = np.uint64((radius + PADDING) * 2.0**64)
+    bottom, n, above = centre[2] - step, first, last
+    while n < above:
+        middle = (n + above) >> 1
+        n, above = (middle + 1, above) if positions[2, middle] < bottom else (n, middle)
+    for _ in range(last - first):
+        n = first if n == last else n
+        if positions[2, n] - bottom > step + step:
+            break
+        x = float(np.int64(positions[0, n] - centre[0]))
+        y = float(np.int64(positions[1, n] - centre[1]))
+        z = float(np.int64(positions[2, n] - centre[2]))
+        r2 = (x * x + y * y + z * z) * 2.0**-128
+        if r2 <= radius * radius:
+            if len(out):
+                out[cursor] = r2
+            cursor += 1
+        n += 1
+    return cursor
+
+
+@cache
+def profile_kernel() -> Any:
+    def profile(
+        r2: Array, ends: Array, least: Array, densities: Array, softening: float, out: Array
+    ) -> None:
+        """For each halo, from the sorted squared distances `r2` of the particles around it.
+
+        A row of `out` gets how many of them have each mean density, and then the largest N(<r)/r
+        within the first of those spheres, and that r. A search ends at the first particle that
+        falls short, outside a sphere that `least` particles would fill.
+        """
+        for halo in range(len(ends)):
+            mine = r2[ends[halo - 1] if halo else 0 : ends[halo]]
+            for which, density in enumerate(densities):
+                for n in range(len(mine)):
+                    needed2 = (4 / 3 * np.pi * density) ** 2 * float(mine[n]) ** 3
+                    if (n + 1.0) ** 2 >= needed2:
+                        out[halo, which] = n + 1
+                    elif needed2 > least[halo] ** 2:
+                        break
+            for n in range(int(out[halo, 0])):
+                r = max(np.sqrt(float(mine[n])), softening)
+                if n + 1 > out[halo, -2] * r:
+                    out[halo, -2], out[halo, -1] = (n + 1) / r, r
+
+    return kernel(profile)

@@ -1,0 +1,89 @@
+"""Spherical overdensities: masses and radii, the peak circular velocity, and a concentration."""
+
+import numpy as np
+
+from ..cosmology.background import CRITICAL_DENSITY, Background
+from ..parallel.sizes import Sizes
+from ..particles.matter import Matter, wrap
+from .centres import SOFTENING, potential_minima
+from .groups import Groups
+
+G = 3e4 / (8 * np.pi * 1e10 * CRITICAL_DENSITY)  # (km/s)² Mpc/Msun
+SEARCHED = (
+    1.5  # times a halo's members: each sphere is sought at least as far as so many would fill
+)
+MEASURABLE = 300  # particles within r200c, from which v_max tells the concentration
+CORE = 600  # times the mean density, which no mesh force reaches in small halos
+NFW_PEAK = 2.16258  # the radius of v_max, in scale radii
+
+
+def thresholds(background: Background, a: float) -> dict[str, float]:
+    """The mean density inside each kind of sphere, in Msun/h for each comoving (Mpc/h)³.
+
+    "200m" counts cold matter, and "vir" is the fit of Bryan & Norman (1998).
+    """
+    today, expansion = 1e10 * CRITICAL_DENSITY, a**3 * background.hubble(a) ** 2
+    x = background.omega_m / expansion - 1
+    return {
+        "200m": 200 * today * background.omega_cb,
+        "200c": 200 * today * expansion,
+        "500c": 500 * today * expansion,
+        "vir": (18 * np.pi**2 + 82 * x - 39 * x**2) * today * expansion,
+    }
+
+
+def sphere_memory(sizes: Sizes, in_halos: float) -> float:
+    """In bytes of the host, beside the groups: the members on their way to their homes."""
+    return 56 * in_halos * sizes.particles
+
+
+def measure_spheres(
+    matter: Matter, groups: Groups, members: np.ndarray, names: tuple[str, ...]
+) -> dict[str, np.ndarray]:
+    """The columns for this rank's home halos, and "core": the share of `members` at CORE.
+
+    All kinds of sphere are measured, so that none depends on which others were asked for.
+    """
+    from ..backend.cpu.spheres import profile_kernel
+    from .profiles import radius_of, sorted_distances
+
+    size, particle, a = matter.box_size, matter.particle_mass, 1 / (1 + matter.redshift)
+    densities, softening = (
+        thresholds(matter.cosmology.background, a),
+        SOFTENING / matter.count ** (1 / 3),
+    )
+    levels = np.array([*densities.values(), CORE / 200 * densities["200m"]]) * size**3 / particle
+    centres, least = potential_minima(groups, softening), SEARCHED * members
+    found = np.zeros((len(members), len(levels) + 2))
+    for some, r2, ends in sorted_distances(groups.domain, centres, least, levels.min()):
+        profile_kernel()(r2, ends, least[some], levels, softening, found[some])
+
+    *counts, core, peak, peak_radius = found.T
+    masses = {name: particle * count for name, count in zip(densities, counts, strict=True)}
+    radii = {name: radius_of(masses[name], densities[name]) for name in densities}
+    v_max = np.sqrt(G * particle * peak / (a * size))
+    is_measured = (masses["200c"] >= MEASURABLE * particle) & (size * peak_radius < radii["200c"])
+    measured = nfw_concentration(v_max**2 / (G * masses["200c"] / (a * radii["200c"])))
+    fitted = usual_concentration(masses["200c"], matter.redshift)
+    return {
+        "centre": wrap(centres * 2.0**-64 * size, size),
+        **{f"m{name}": masses[name] for name in names},
+        **{f"r{name}": radii[name] for name in names},
+        "v_max": v_max,
+        "concentration": np.where(is_measured, measured, fitted),
+        "concentration_is_measured": is_measured,
+        "core": core / members,
+    }
+
+
+def nfw_concentration(ratio2: np.ndarray) -> np.ndarray:
+    """Of the NFW profile with this (v_max/v_200c)², as in Prada et al. (2012). At most 100."""
+    c = np.geomspace(NFW_PEAK, 100, 2000)
+    per_velocity2 = c / (np.log1p(c) - c / (1 + c))
+    return np.interp(ratio2, per_velocity2 / per_velocity2[0], c)
+
+
+def usual_concentration(m200c: np.ndarray, redshift: float) -> np.ndarray:
+    """The fit of Dutton & Macciò (2014), which is for Planck's cosmology and ends at z = 5."""
+    z = min(max(redshift, 0), 5)
+    return 10 ** (0.520 + 0.385 * np.exp(-0.617 * z**1.21)) * (m200c / 1e12) ** (0.026 * z - 0.101)

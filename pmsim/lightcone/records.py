@@ -1,0 +1,41 @@
+"""What the cone has met so far, with one file for each step.
+
+A step that is taken again after a restart replaces its file. So nothing is counted twice, and
+checkpoints need not know of the cone.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import InputError
+from ..files.arrays import reading, save_whole
+from ..parallel.communicator import Communicator
+
+
+@dataclass(frozen=True)
+class Records:
+    folder: Path
+    kind: str  # of the files
+    made_for: str  # the settings that shape them, which each holds under that name
+    tables: str = "[lightcone]"  # where those are set
+
+    def path(self, step: int) -> Path:
+        return self.folder / f"step_{step:06d}.hdf5"
+
+    def save(self, comm: Communicator, step: int, write: Callable[[Path], None]) -> None:
+        comm.on_root(lambda: self.folder.mkdir(exist_ok=True))
+        save_whole(comm, self.path(step), write)
+
+    def require(self, steps: Iterable[int], steps_done: int) -> None:
+        """Refuse to go on if any of these steps is taken, and has no record."""
+        for step in (step for step in steps if step <= steps_done):
+            if (path := self.path(step)).is_file():
+                with reading(path, self.kind) as file:
+                    if file.attrs["made_for"] == self.made_for:
+                        continue
+            raise InputError(
+                f"cannot resume with this {self.tables}, because step {step} lies in the cone and "
+                f"is already taken, but {self.folder} has no record of it. Restore {self.tables} "
+                "as it was, or remove the cone."
+            )

@@ -1,0 +1,162 @@
+"""Shells with the user's edges, and the convergence for any sources."""
+
+import h5py
+import numpy as np
+import pytest
+from astropy.cosmology import FlatLambdaCDM
+
+import pmsim
+from pmsim.findings import Findings
+from pmsim.lightcone.sources import read_sources
+
+from ..support.helpers import ROOT, config
+from .test_maps import HUBBLE, images, run
+
+UNIVERSE = FlatLambdaCDM(100, 0.3)
+EDGES = [0, 0.03, 0.11, 0.16, 0.2]
+Z = np.linspace(0, 0.2, 41)
+N = (Z**2 * np.exp(-((Z / 0.07) ** 3)) * 1e3).round(6)
+
+
+def distance(z):
+    return UNIVERSE.comoving_distance(z).value
+
+
+def lines(pattern, *columns):
+    return "".join(pattern.format(*row) + "\n" for row in zip(*columns, strict=True))
+
+
+@pytest.mark.any_ranks
+def test_shells_have_the_users_edges(folder, caplog):
+    found = run(folder, {"cosmology.sigma8": 1e-9, "lightcone.redshift_edges": EDGES})
+    expected = np.histogram(np.linalg.norm(images(400, 3), axis=1), distance(EDGES))[0]
+    assert found["counts"].sum(axis=1).tolist() == expected.tolist()
+    assert found["redshift_edges"].tolist() == EDGES and "kappa_sources" not in found
+    assert found["distance_edges"] == pytest.approx(distance(EDGES))
+
+
+@pytest.mark.any_ranks
+def test_sources_against_astropy_and_across_a_restart(folder, comm):
+    import healpy
+
+    comm.on_root(lambda: np.savetxt(folder / "nz.txt", np.c_[Z, N]))
+    changes = {"lightcone.redshift_edges": EDGES, "checkpoint.max_minutes": 1e-9}
+    for _ in range(4):
+        assert run(folder / "out", changes) is None
+    with pytest.raises(pmsim.InputError, match="cannot resume"):
+        run(folder / "out", {"lightcone.redshift_edges": [0, 0.1, 0.2]})
+    found = run(folder / "out", changes | {"lightcone.sources": [0.2, 0.1, folder / "nz.txt"]})
+
+    edges, z = distance(EDGES), np.linspace(1e-6, 0.2, 20_001)
+    middles, n = (edges[1:] + edges[:-1]) / 2, np.interp(z, Z, N)
+    behind = np.maximum(1 - middles[:, None] / distance(z), 0)
+    weights = (
+        1.5 * 0.3 / HUBBLE**2 * np.diff(edges) * middles * (1 + np.interp(middles, distance(z), z))
+    )
+    delta = found["counts"] / found["mean_counts"][:, None] - 1
+    table = np.loadtxt(folder / "out" / "lightcone_spectra.txt")[:, -3:]
+    for row, efficiency in enumerate((behind[:, -1], behind[:, 10_000], behind @ n / n.sum())):
+        kappa = (weights * efficiency) @ delta
+        assert found["kappa_sources"][row] == pytest.approx(kappa, abs=1e-4 * kappa.std())
+        expected = healpy.anafast(kappa - kappa.mean(), lmax=8, iter=0)
+        assert table[1:, row] == pytest.approx(expected[1:], rel=1e-3)
+    assert found["kappa_sources"][0] == pytest.approx(found["kappa"])
+
+
+SAVED = {
+    "plain": lines("{} {}", Z, N),
+    "titled csv": "z,n(z)\r\n" + lines("{},{}\r", Z, N),
+    "pandas": ",redshift,dndz\n" + lines("{},{},{}", range(41), Z, N),
+    "german": "z;nz\n" + lines("{};{}", Z, N).replace(".", ","),
+    "swapped": "# n_z z_mid\n" + lines("{} {}", N, Z),
+    "falling": lines("{} {}", Z[::-1], N[::-1]),
+    "unnormalised": lines("{:e} {:e}", Z, 1e7 * N),
+    "error bars": "# z nz nz_err\n" + lines("{} {} {}", Z, N, N**0.5),
+    "bins": lines("{} {} {}", Z[:-1], Z[1:], N[1:] + N[:-1]),
+    "titled bins": "Z_LOW Z_MID Z_HIGH BIN1\n"
+    + lines("{} {} {} {}", Z[:-1], Z[:-1] + 0.0025, Z[1:], N[1:] + N[:-1]),
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_tables_as_people_save_them(name, tmp_path):
+    (path := tmp_path / "nz.txt").write_bytes(
+        SAVED[name].encode("utf-16" if name == "german" else "utf-8")
+    )
+    sources = read_sources(str(path), 0.2, findings := Findings())
+    mean = np.trapezoid(Z * N) / np.trapezoid(N)
+    assert sources.shares @ sources.redshifts == pytest.approx(mean, rel=1e-5)
+    assert not findings.warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "mean"),
+    [
+        ("0.1 1\n0.2 1\n", 0.15),
+        ("0 0\n0.1 0\n0.1 1\n0.14 1\n0.14 0\n", 0.12),
+        ("zmin zmax n(z)\n0 0.05 1\n0.05 0.2 1\n", 0.1),
+        ("zmin zmax counts\n0 0.05 1\n0.05 0.2 1\n", 0.075),
+    ],
+)
+def test_top_hats_and_uneven_bins(text, mean, tmp_path):
+    (tmp_path / "nz").write_text(text)
+    sources = read_sources(str(tmp_path / "nz"), 0.2, Findings())
+    assert sources.shares @ sources.redshifts == pytest.approx(mean)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (lines("{} {} {}", Z, N, N[::-1]), "a file of its own"),
+        ("a n\n" + lines("{} {}", 1 / (1 + Z), N), "Give the redshift"),
+        (lines("{} {}", N, Z), "first column"),
+        (lines("{} {}", Z, 0 * N), "zero"),
+        (lines("{} {}", Z[1:20], np.log(N[1:20])), "logarithm"),
+        (lines("{} {}", 5 * Z, N), "beyond lightcone.z_max"),
+        (lines("{}", Z), "at least 2 rows"),
+        (lines("{} {}", Z, np.where(Z == 0.1, np.nan, N)), "line 21"),
+    ],
+    ids=lambda value: value[:12],
+)
+def test_unclear_tables_are_refused_before_the_run(text, words, tmp_path):
+    (tmp_path / "nz").write_text(text)
+    with pytest.raises(pmsim.InputError, match=words):
+        run(tmp_path / "out", {"lightcone.sources": tmp_path / "nz"})
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_tail_beyond_the_cone_is_named(tmp_path):
+    (tmp_path / "nz").write_text("0.1 1\n0.21 1\n")
+    read_sources(str(tmp_path / "nz"), 0.2, findings := Findings())
+    assert "9.1% of the sources" in findings.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("cone", "words"),
+    [
+        ({"redshift_edges": [0.1, 0.2]}, "rise from 0 to z_max"),
+        ({"redshift_edges": [0, 0.1]}, "rise from 0 to z_max"),
+        ({"redshift_edges": [0, 0.1, 0.1, 0.2]}, "rise from 0 to z_max"),
+        ({"sources": [1100]}, "Raise z_max"),
+        ({"sources": [-1]}, "above 0"),
+        ({"sources": [True]}, "above 0"),
+    ],
+)
+def test_wrong_keys_are_refused(cone, words):
+    with pytest.raises(pmsim.InputError, match=words):
+        config(lightcone={"z_max": 0.2} | cone)
+
+
+def test_a_table_is_found_beside_the_parameter_file_and_from_the_runs_own(tmp_path):
+    stored = ROOT / "tests" / "data" / "version_3"
+    assert pmsim.run(
+        pmsim.load_config(stored / "parameters.toml", {"output.directory": tmp_path / "a"})
+    )
+    assert pmsim.run(
+        pmsim.load_config(tmp_path / "a/parameters.toml", {"output.directory": tmp_path / "b"})
+    )
+    for name in ("lightcone.hdf5", "lightcone_halos.hdf5"):
+        with h5py.File(stored / name) as then, h5py.File(tmp_path / "b" / name) as now:
+            assert {*then} == {*now} and {"kappa_sources", "ra"} & {*now}
+            for key, values in then.items():
+                assert len(values) and now[key][...] == pytest.approx(values[...])
