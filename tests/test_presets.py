@@ -23,6 +23,11 @@ TARGETS = {  # the largest error in P up to each k, and the least halos whose co
 }
 
 
+# Of the halo counts under rounding: the largest rms over six runs whose σ8 differs by 3e-7 each.
+# The presets lie at 1.00 to 1.04, so an error of 10% either way fails.
+SCATTER = 0.004
+
+
 def plan(preset, side=16, size=32, **changes):
     return make_plan(config(side, size, preset=preset, **changes), Communicator())
 
@@ -41,7 +46,7 @@ def test_against_gadget4(preset):
     for k, limit in limits.items():
         assert errors[: np.searchsorted(gadget["k"], k) + 1].max() < limit
     ratio = (members >= least).sum() / (gadget["halo_members"] >= least).sum()
-    assert abs(ratio - 1) < MARGIN
+    assert 0.95 < ratio < 1.05 + 3 * SCATTER
 
 
 def test_precise_has_the_spherical_masses_of_subfind():

@@ -27,7 +27,7 @@ PRESETS = {
     "balanced": Preset("p3m", 32, _SHEET, {"substeps": 2}, successor="balanced-v2"),
     "precise": Preset("p3m", 40, _SHEET, {"substeps": 4}, successor="precise-v2"),
     "balanced-v2": Preset(
-        "p3m", 16, _SHEET | {"until": 0.33}, _RUNGS | {"collapsed": 20.0, "eta": 0.13}, True
+        "p3m", 16, _SHEET | {"until": 0.33}, _RUNGS | {"collapsed": 26.0, "eta": 0.13}, True
     ),
     "precise-v2": Preset("p3m", 22, _SHEET | {"until": 0.3}, _RUNGS | {"eta": 0.1}),
 }

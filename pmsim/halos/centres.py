@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from ..force.tree import SPLINE_PER_PLUMMER
 from ..parallel.route import Route
 from .groups import Groups
 from .hashing import scrambled
 
-SOFTENING = 1 / 30  # of the mean spacing
+SOFTENING = 1 / 30  # Plummer-equivalent, in mean spacings
 DIRECT = 1024  # members, up to which each is tried
 TRIED = 128  # of a larger halo's, in each round
 NARROWING = 8  # by which the rounds close in on the best so far
@@ -18,9 +19,9 @@ def potential_minima(groups: Groups, softening: float) -> np.ndarray:
     route = Route(comm, tally.homes[groups.part])
     halos = route.send(tally.tell(np.arange(len(tally.labels), dtype=np.int32))[groups.part])
     order, ends = np.argsort(halos), np.bincount(halos, minlength=len(tally.labels)).cumsum()
-    points = np.empty((3, len(order)), np.float32)
+    points, radius = np.empty((3, len(order)), np.float32), SPLINE_PER_PLUMMER * softening
     for axis in range(3):
-        points[axis] = route.send((groups.offsets(axis) / softening).astype(np.float32))[order]
+        points[axis] = route.send((groups.offsets(axis) / radius).astype(np.float32))[order]
 
     is_centre = np.zeros(len(order), bool)
     is_centre[order[_deepest_of_each(groups, points, ends)]] = True

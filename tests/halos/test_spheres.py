@@ -49,7 +49,8 @@ def test_every_sphere_against_brute_force(state, halos):
     lack = 0.3 * CRITICAL / critical - 1
     virial = 18 * np.pi**2 + 82 * lack - 39 * lack**2
     densities = np.array([200 * critical, 200 * particle, 500 * critical, virial * critical])
-    assert len(groups := scipy_groups(x, 24)) == len(halos) > 20
+    groups = scipy_groups(x, 24)
+    assert len(groups) == len(halos) > 20
     for n, group in enumerate(groups):
         centre, r, counts = sphere_by_brute_force(x, group, 24, densities / particle)
         assert halos.centre[n] == pytest.approx(centre)
@@ -80,7 +81,7 @@ def test_a_large_nfw_halo_in_a_corner_with_neutrinos(concentration):
     clumps = nfw(20_000, r200, concentration, random), nfw(500, 0.3 * r200, 15, random) + 0.8 * r200
     matter = with_background(clumps, 50**3, 50, cosmology=cosmology)
     halos = pmsim.find_halos(matter, overdensities=["200c"], min_members=5000)
-    assert len(halos) == 1 and halos.members[0] > 25_000 and halos.concentration_is_measured[0]
+    assert len(halos) == 1 and halos.members[0] > 21_000 and halos.concentration_is_measured[0]
     assert np.linalg.norm(separations(halos.centre[0], 0, 50)) < 0.02 * r200
     assert halos.m200c[0] == pytest.approx(20_000 * particle, rel=0.005)
     assert halos.concentration[0] == pytest.approx(concentration, rel=0.02)

@@ -60,7 +60,10 @@ def test_the_weights_of_the_shells_are_the_kernels_of_pyccl(maps):
         Omega_c=0.251, Omega_b=0.049, h=0.6711, n_s=0.96, sigma8=0.8, transfer_function="bbks"
     )
     edges = maps.distance_edges / 0.6711
-    tracers = pyccl.CMBLensingTracer(theory, z_source=0.3, n_samples=2000), pyccl.WeakLensingTracer(theory, dndz=(Z, N))
+    tracers = (
+        pyccl.CMBLensingTracer(theory, z_source=0.3, n_samples=2000),
+        pyccl.WeakLensingTracer(theory, dndz=(Z, N)),
+    )
     for kappa, tracer in zip(maps.kappa_sources, tracers, strict=True):
         weights = np.linalg.lstsq(maps.delta.T, kappa)[0]
         expected = tracer.get_kernel((edges[1:] + edges[:-1]) / 2)[0] * np.diff(edges)

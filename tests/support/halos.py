@@ -34,8 +34,11 @@ def separations(points, origin, size):
 def sphere_by_brute_force(points, group, size, densities):
     """The centre, the sorted distances from it, and how many reach each number density."""
     apart = separations(points[group][:, None], points[group], size)
-    softening = size / len(points) ** (1 / 3) / 30
-    middle = points[group[(((apart**2).sum(axis=2) + softening**2) ** -0.5).sum(axis=1).argmax()]]
+    u = np.linspace(1e-9, 1, 100_001)  # the potential of a cubic spline's mass, by integration
+    shells = u**2 * np.where(u < 0.5, 1 - 6 * u**2 + 6 * u**3, 2 * (1 - u) ** 3)
+    depths = (shells.cumsum() / u + (shells / u)[::-1].cumsum()[::-1] - shells / u) / shells.sum()
+    r = np.maximum(np.linalg.norm(apart, axis=2) / (2.8 / 30 * size / len(points) ** (1 / 3)), 1e-9)
+    middle = points[group[np.where(r < 1, np.interp(r, u, depths), 1 / r).sum(axis=1).argmax()]]
     r, counts = np.sort(np.linalg.norm(separations(points, middle, size), axis=1)), []
     for density in densities:
         needed = 4 / 3 * np.pi * r**3 * density

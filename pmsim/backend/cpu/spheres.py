@@ -11,6 +11,7 @@ import numpy as np
 from ..operands import Array, CellList
 from .jit import helper, kernel, strict_helper
 
+F = np.float32
 PADDING = 2.0**-30  # of the box: more than the rounding of a cell's or a rank's edge
 
 
@@ -19,8 +20,8 @@ def deepest_kernel() -> Any:
     def deepest(points: Array, spans: Array, candidates: Array, offers: Array, out: Array) -> None:
         """For each halo, the candidate with the lowest potential from the halo's own points.
 
-        `points` (3, count) are float32, in softening lengths. The rows of `spans` and of `offers`
-        are each halo's first and last place in them and in `candidates`.
+        `points` (3, count) are float32, in the softening's radius. The rows of `spans` and of
+        `offers` are each halo's first and last place in them and in `candidates`.
         """
         x, y, z = points[0], points[1], points[2]
         for halo in range(len(out)):
@@ -35,12 +36,22 @@ def deepest_kernel() -> Any:
 
 @strict_helper
 def _depth(xs: Array, ys: Array, zs: Array, x: float, y: float, z: float) -> int:
-    """Of Plummer's potential. The terms are whole numbers, so that their order is of no account."""
+    """The terms are whole numbers, so that their order is of no account."""
     total: Any = 0
     for n in range(len(xs)):
         dx, dy, dz = xs[n] - x, ys[n] - y, zs[n] - z
-        total += np.int32(np.float32(2**24) / np.sqrt(dx * dx + dy * dy + dz * dz + np.float32(1)))
+        total += np.int32(F(2**26) * _spline(np.sqrt(dx * dx + dy * dy + dz * dz + F(1e-12))))
     return total
+
+
+@strict_helper
+def _spline(u: Any) -> Any:
+    """1/u, softened within u = 1 by the cubic spline of Monaghan & Lattanzio (1985)."""
+    newton = F(1) / u
+    inner = F(2.8) - u * u * (F(16 / 3) + u * u * (F(6.4) * u - F(9.6)))
+    outer = F(32 / 3) + u * (F(-16) + u * (F(9.6) - F(32 / 15) * u))
+    outer = F(3.2) - F(1 / 15) * newton - u * u * outer
+    return newton if u >= F(1) else outer if u >= F(0.5) else inner
 
 
 @cache
