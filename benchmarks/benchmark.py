@@ -1,7 +1,7 @@
 """Measures pmsim's speed and memory, as ratios to baselines timed in the same run.
 
     python benchmarks/benchmark.py             # the standard figures: 256^3 particles, 2 ranks
-    python benchmarks/benchmark.py presets pairs halos lightcone gradient
+    python benchmarks/benchmark.py presets pairs halos lightcone survey gradient
     python benchmarks/benchmark.py speed --device gpu --ranks 1 --particles 512
 
 The yardstick F is one 3-D FFT of the mesh there and back on all the cores in use, by the faster of
@@ -23,7 +23,7 @@ import click
 import numpy as np
 from bench import FIRST_RELEASE, FULL_OUTPUT, HERE, LATE_ONLY, SPACING, Bench
 from cost_model import run_bytes
-from science import gradient, halos, hosts, lightcone, pairs, phases, presets
+from science import gradient, halos, hosts, lightcone, pairs, phases, presets, survey
 
 
 def speed(bench: Bench) -> None:
@@ -178,6 +178,7 @@ PARTS = {
         pairs,
         halos,
         lightcone,
+        survey,
         phases,
         gradient,
         hosts,

@@ -10,6 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 
+import numpy as np
 from bench import timed
 
 import pmsim
@@ -19,6 +20,8 @@ from pmsim.force.tree import TreeWalk
 from pmsim.job.timings import peak_memory
 from pmsim.plan.plan import force_of
 from pmsim.stepping.schedule import Step
+
+TWO, GIANT = ("200c", "200m"), 10**6
 
 
 def late_memory(simulation: pmsim.Simulation) -> dict[str, float]:
@@ -57,7 +60,7 @@ def halos(simulation: pmsim.Simulation) -> dict[str, float]:
     state, team = simulation.run(), simulation.team
     pmsim.power_spectrum(state)
     before = peak_memory()
-    pmsim.find_halos(state)
+    pmsim.find_halos(state, overdensities=TWO)
     found = {"more bytes": int(team.comm.sum(peak_memory() - before))}
 
     def step(late: dict[str, object]) -> None:
@@ -71,7 +74,10 @@ def halos(simulation: pmsim.Simulation) -> dict[str, float]:
         "pm step": partial(step, {}),
         "p3m step": partial(step, {"method": "p3m", "softening": 0.15}),
     }
-    found |= seconds_for(simulation, works | {"halos": partial(pmsim.find_halos, state)})
+    found |= seconds_for(simulation, works | _finders(state))
+    if state.count > 2 * GIANT:
+        giant = seconds_for(simulation, _finders(_with_a_giant(state)))
+        found |= {f"{name} with a giant": seconds for name, seconds in giant.items()}
     if find_spec("kdcount"):  # which has one thread, and gets the positions for nothing
         from kdcount import cluster
 
@@ -84,6 +90,22 @@ def halos(simulation: pmsim.Simulation) -> dict[str, float]:
                 )
             )
     return found
+
+
+def _finders(state: pmsim.State) -> dict[str, Callable[[], object]]:
+    find = partial(pmsim.find_halos, state)
+    return {"halos": find, "halos and spheres": partial(find, overdensities=TWO)}
+
+
+def _with_a_giant(state: pmsim.State) -> pmsim.State:
+    """Some particles from everywhere become an isothermal sphere of 200 times the mean density."""
+    random, psi = np.random.default_rng(state.rank), state.local_displacements()
+    chosen = random.random(psi.shape[:3]) < GIANT / state.count
+    directions = random.normal(size=(chosen.sum(), 3))
+    r = random.random(len(directions)) * state.lattice.spacing * (GIANT / 838) ** (1 / 3)
+    x = state.box_size / 2 + directions * (r / np.linalg.norm(directions, axis=1))[:, None]
+    psi[chosen] += x - state.local_positions()[chosen]
+    return state.copy(psi)
 
 
 def forward(simulation: pmsim.Simulation) -> dict[str, float]:

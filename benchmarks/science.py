@@ -43,37 +43,58 @@ def pairs(bench: Bench) -> None:
 def halos(bench: Bench) -> None:
     """On the particles of `fast`, whose halos are as many and as large as the others'."""
     bench.probe("halos", {"box.particles": 32, "preset": "fast"})
+    tenth = 2 * round(bench.particles / 10 ** (1 / 3) / 2)
     small, large = (
-        bench.probe("halos", {"box.particles": bench.particles // n, "preset": "fast"})
-        for n in (2, 1)
+        bench.probe("halos", {"box.particles": side, "preset": "fast"})
+        for side in (tenth, bench.particles)
     )
-    for name in ("p3m step", "halos"):
+    for name in sorted(large.keys() - {"pm step", "kdcount", "more bytes"}):
+        seconds = large[name]
         bench.report(
-            f"{name} at z = 0", large[name] / large["pm step"], "late steps", f"{large[name]:.2f} s"
+            f"{name} at z = 0", seconds / large["pm step"], "late steps", f"{seconds:.2f} s"
         )
     if "kdcount" in large:
         bench.report("halos against kdcount", large["kdcount"] / large["halos"], "times faster")
+    for name in ("halos", "halos and spheres"):
+        ratio = large[name] / small[name] * (tenth / bench.particles) ** 3
+        bench.report(f"{name}: a particle, over {tenth}^3", ratio, "")
     bench.report(
-        "halos: time a particle over that at half the side", large["halos"] / small["halos"] / 8, ""
+        "they raise the peak by", large["more bytes"] / bench.particles**3, "bytes a particle"
     )
+
+
+def survey(bench: Bench) -> None:
+    """A cone half a box deep, with its maps and with halos that have two overdensities."""
+    changes = {
+        "preset": "balanced-v2",
+        "halos.overdensities": ["200c", "200m"],
+        "lightcone.halos": True,
+    }
+    bench.run(changes | {"box.particles": 32, "lightcone.z_max": 0.01})
+    idle = bench.idle_bytes()
+    run = bench.run(changes | {"lightcone.z_max": _redshift_at(SPACING * bench.particles / 2)})
+    extra = sum(run["sections"][name]["max"] for name in ("halos", "lightcone", "io"))
+    plain = bench.run({"preset": "balanced-v2"})
+    bench.report("a halo lightcone adds", 100 * (run["wall"] / plain["wall"] - 1), "%")
+    bench.report("  of which in its own timers", 100 * extra / (run["wall"] - extra), "%")
     bench.report(
-        "halos raise the peak by", large["more bytes"] / bench.particles**3, "bytes a particle"
+        "  peak memory",
+        (run["peak_memory"]["total"] - idle) / bench.particles**3,
+        "bytes a particle",
+    )
+
+
+def _redshift_at(distance: float) -> float:
+    background = pmsim.Config(box={"size": 1, "particles": 8}).cosmology.background
+    return next(
+        n / 1e4 for n in range(1, 10**5) if background.distance(1 / (1 + n / 1e4)) >= distance
     )
 
 
 def lightcone(bench: Bench) -> None:
-    background, size = (
-        pmsim.Config(box={"size": 1, "particles": 8}).cosmology.background,
-        SPACING * bench.particles,
-    )
     bench.run({"box.particles": 32, "lightcone.z_max": 0.01})
     for boxes in (0.5, 1, 2):
-        z = next(
-            n / 1e4
-            for n in range(1, 10**5)
-            if background.distance(1 / (1 + n / 1e4)) >= boxes * size
-        )
-        run = bench.run({"lightcone.z_max": z})
+        run = bench.run({"lightcone.z_max": _redshift_at(boxes * SPACING * bench.particles)})
         extra = sum(run["sections"][name]["max"] for name in ("lightcone", "io"))
         crossings = 4.18879 * (boxes * bench.particles) ** 3
         remark = f"{1e9 * extra / crossings:.0f} ns a crossing"

@@ -12,7 +12,16 @@ import pmsim
 experiment = Experiment(__doc__, particles=192)
 folder, BANDS, NSIDE = experiment.results / "lightcone", (8, 16, 32, 64, 128), 256
 output = {"directory": folder, "snapshot": "none"}
-cone = {"z_max": 0.2, "nside": NSIDE, "shells": 14}
+Z = np.linspace(0, 0.2, 201)
+N = np.exp(-(((Z - 0.16) / 0.015) ** 2) / 2)
+if experiment.is_root:
+    np.savetxt(experiment.results / "nz.txt", np.c_[Z, N])
+cone = {
+    "z_max": 0.2,
+    "nside": NSIDE,
+    "shells": 14,
+    "sources": [0.15, experiment.results / "nz.txt"],
+}
 config = experiment.config.replace(
     {"preset": "fast", "box.size": 1200, "lightcone": cone, "output": output}
 )
@@ -29,7 +38,7 @@ theory = pyccl.Cosmology(
 )
 with h5py.File(folder / "lightcone.hdf5") as file:
     edges = file["redshift_edges"][...]
-ell, kappa, *shells = np.loadtxt(folder / "lightcone_spectra.txt")[: BANDS[-1]].T
+ell, kappa, *shells, plane, spread = np.loadtxt(folder / "lightcone_spectra.txt")[: BANDS[-1]].T
 window = np.exp(-ell * (ell + 1) * np.pi / (36 * NSIDE**2))  # of square pixels, for low ℓ
 
 
@@ -60,6 +69,10 @@ rows = [
 rows.append(
     ["κ", *compared(kappa, pyccl.CMBLensingTracer(theory, z_source=cone["z_max"], n_samples=500))]
 )
+rows.append(
+    ["κ, z = 0.15", *compared(plane, pyccl.CMBLensingTracer(theory, z_source=0.15, n_samples=500))]
+)
+rows.append(["κ, n(z)", *compared(spread, pyccl.WeakLensingTracer(theory, dndz=(Z, N)))])
 if experiment.is_root:
     titles = ["map", *(f"ℓ from {low}" for low in BANDS[:-1])]
     save_table(experiment.results / "lightcone.md", titles, rows)

@@ -129,7 +129,7 @@ class _Sums:
 
     def __init__(self, matter: Matter, groups: Groups) -> None:
         self._matter, self._groups, self._comm = matter, groups, matter.team.comm
-        self._tally = groups.tally
+        self._tally, self._bring = groups.tally, groups.domain.bringer(groups.members)
         self._counts = self._tally.combine(np.bincount(groups.part, minlength=len(groups.labels)))
         (self._ids,) = self._of_members("ids")
         self._first_ids = np.full(len(groups.labels), np.iinfo(np.int64).max)
@@ -160,11 +160,8 @@ class _Sums:
 
     def _of_members(self, field: str) -> list[np.ndarray]:
         """Each component of a field, for this rank's members."""
-        given = np.concatenate([values.T for (values,) in self._matter.chunks(field)], axis=-1)
-        bring = self._groups.domain.bring
-        return [
-            bring(np.array(row, ndmin=2))[0][self._groups.members] for row in np.atleast_2d(given)
-        ]
+        chunks = [np.atleast_2d(values.T) for (values,) in self._matter.chunks(field)]
+        return [self._bring(np.concatenate(pieces)) for pieces in zip(*chunks, strict=True)]
 
     def _mean(self, values: np.ndarray) -> np.ndarray:
         sums = np.bincount(self._groups.part, values, len(self._groups.labels))

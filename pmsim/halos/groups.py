@@ -43,7 +43,9 @@ class Groups:
         self._border = self._near_other_ranks(reach)
         self._number_parts(roots, least)
         del roots
-        index = domain.given_index()[self.members]
+        index = domain.bringer(self.members)(
+            team.comm.sum_before(domain.given) + np.arange(domain.given)
+        )
         self.labels = np.full(self._parts, np.iinfo(np.int64).max)
         np.minimum.at(self.labels, self.part, index)
         self._merge_labels(index)

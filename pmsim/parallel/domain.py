@@ -5,7 +5,7 @@ rank owns a span of x, perhaps none. It gets the layers that this touches, and c
 `margin` layers on either side.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -94,14 +94,25 @@ class Domain:
         with self.team.timed("sort"):
             return self._sorted(everything)
 
-    def given_index(self) -> Array:
-        """Where each particle in `cells` stands among all that were given, rank after rank."""
-        first = self.team.comm.sum_before(self.given)
-        return self.bring(self.team.backend.xp.arange(first, first + self.given)[None])[0]
+    def bringer(self, places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The same for flat values on the host, but for some `places` in `cells` alone."""
+        index = self.order[places]
+        guests = np.flatnonzero(index >= self.given)
+        among_guests, index[guests] = index[guests] - self.given, 0
+
+        def bring(values: np.ndarray) -> np.ndarray:
+            brought, arrived = (np.empty(n, values.dtype) for n in (len(index), self._guests))
+            self._fetch(values[None], arrived[None])
+            if self.given:
+                self.team.backend.take(values, index, brought)
+            brought[guests] = arrived[among_guests]
+            return brought
+
+        return bring
 
     def add_back(self, results: Array, totals: Iterable[Array]) -> None:
         """The reverse of `bring`: add to each given particle's totals the results of its copies."""
-        backend, guests = self.team.backend, sum(length(span) for _, span in self._arriving)
+        backend, guests = self.team.backend, self._guests
         everything = backend.borrow((self.given + guests,), results.dtype)
         for result, total in zip(results, totals, strict=True):
             with self.team.timed("sort"):
@@ -114,7 +125,8 @@ class Domain:
             with self.team.timed("exchange"):
                 for leaving, arriving in self._rounds():
                     replies = [(r, backend.borrow(i.shape, result.dtype)) for r, i in leaving]
-                    self.team.swap([(rank, everything[span]) for rank, span in arriving], replies)
+                    answers = [(rank, everything[self.given :][span]) for rank, span in arriving]
+                    self.team.swap(answers, replies)
                     for (_, index), (_, reply) in zip(leaving, replies, strict=True):
                         backend.add_at(total, index, reply)
 
@@ -124,7 +136,7 @@ class Domain:
         self._edges, self._own = np.array([0, 1 << 32]), np.array([[0], [self._layers]])
         self._leaving: list[tuple[int, Array]] = []
         self._arriving: list[tuple[int, slice]] = []
-        self._round_count = 0
+        self._round_count = self._guests = 0
         if comm.size == 1:
             return
         order, starts = backend.sort_by_cell(positions, _slots(np.arange(self._layers)), 1, 1)
@@ -144,7 +156,7 @@ class Domain:
             self._leaving.append((rank, backend.xp.concatenate(pieces)))
             leaving[rank] = sum(map(len, pieces))
         arriving = comm.alltoall(leaving)
-        ends = self.given + arriving.cumsum()
+        ends, self._guests = arriving.cumsum(), int(arriving.sum())
         self._arriving = [
             (rank, slice(int(ends[rank] - arriving[rank]), int(ends[rank])))
             for rank in np.flatnonzero(arriving).tolist()
@@ -176,15 +188,18 @@ class Domain:
         """Our particles' values, followed by those that other ranks send."""
         if self.team.comm.size == 1:
             return values
-        backend, guests = self.team.backend, sum(length(span) for _, span in self._arriving)
+        backend, guests = self.team.backend, self._guests
         everything = backend.borrow((len(values), self.given + guests), values.dtype)
         everything[:, : self.given] = values
+        self._fetch(values, everything[:, self.given :])
+        return everything
+
+    def _fetch(self, values: Array, of_guests: Array) -> None:
         for leaving, arriving in self._rounds():
             self.team.swap(
                 [(rank, column) for rank, i in leaving for column in self._taken(values, i)],
-                [(rank, column[span]) for rank, span in arriving for column in everything],
+                [(rank, column[span]) for rank, span in arriving for column in of_guests],
             )
-        return everything
 
     def _sorted(self, everything: Array) -> Array:
         return self._taken(everything, self.order)
