@@ -1,5 +1,7 @@
 """A halo's centre: the member with the lowest potential, from the halo's own members."""
 
+from typing import Any
+
 import numpy as np
 
 from ..force.tree import SPLINE_PER_PLUMMER
@@ -10,6 +12,7 @@ from .hashing import scrambled
 SOFTENING = 1 / 30  # Plummer-equivalent, in mean spacings
 DIRECT = 1024  # members, up to which each is tried
 TRIED = 128  # of a larger halo's, in each round
+SOURCES = 8192  # from which their potential comes: if there are more, some of the nearest
 NARROWING = 8  # by which the rounds close in on the best so far
 
 
@@ -51,17 +54,29 @@ def _deepest_of_many(points: np.ndarray) -> int:
     """Try a random few, then a few of those nearest to the best, and so on, until that is all."""
     from ..backend.cpu.spheres import deepest_kernel
 
-    count, best = points.shape[1], np.zeros(1, np.int64)
     x, y, z = points.view(np.uint32).astype(np.uint64)
-    lots, pool, kept = scrambled(scrambled(x << 32 | y) + z), np.arange(count), best[:0]
-    for size in count // NARROWING ** np.arange(20):
-        if len(kept):
-            r2 = np.square(points - points[:, kept]).sum(axis=0)
-            size = max(size, TRIED)
-            pool = np.flatnonzero(r2 <= np.partition(r2, size - 1)[size - 1])
-        tried = np.r_[kept, pool[np.unique(lots[pool], return_index=True)[1][:TRIED]]]
-        deepest_kernel()(points, np.array([[0, count]]), tried, np.array([[0, len(tried)]]), best)
+    lots, near = scrambled(scrambled(x << 32 | y) + z), np.arange(len(x))
+    size, pool, best, winner = len(near), near, near[:0], np.zeros(1, np.int64)
+    while True:
+        sources, tried = _drawn(lots, near, SOURCES), np.r_[best, _drawn(lots, pool, TRIED)]
+        both = points.take(np.r_[sources, tried], axis=1)
+        places = np.array([[0, len(sources)]]), np.arange(len(tried)) + len(sources)
+        deepest_kernel()(both, *places, np.array([[0, len(tried)]]), winner)
+        best = tried[winner - len(sources)]
         if size == TRIED:
-            break
-        kept = best.copy()
-    return int(best[0])
+            return int(best[0])
+        size = max(size // NARROWING, TRIED)
+        r2 = sum(np.square(along[near] - along[best]) for along in points)
+        pool, near = (near[_least(r2, count)] for count in (size, SOURCES // TRIED * size))
+
+
+def _least(values: Any, count: int) -> np.ndarray:
+    """A mask for so many, and for their equals."""
+    last = min(count, len(values)) - 1
+    return values <= np.partition(values, last)[last]
+
+
+def _drawn(lots: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
+    """At most so many. Those with the same lot lie at the same place, so any of them will do."""
+    drawn = among[_least(lots[among], count)]
+    return drawn[np.argsort(lots[drawn])[:count]]
