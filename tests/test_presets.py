@@ -23,9 +23,9 @@ TARGETS = {  # the largest error in P up to each k, and the least halos whose co
 }
 
 
-# Of the halo counts under rounding: the largest rms over six runs whose σ8 differs by 3e-7 each.
+# Of the counts from so many members, under rounding: the largest rms of six runs, 3e-7 apart in σ8.
 # The presets lie at 1.00 to 1.04, so an error of 10% either way fails.
-SCATTER = 0.004
+SCATTER = {20: 0.004, 50: 0.006, 100: 0.007}
 
 
 def plan(preset, side=16, size=32, **changes):
@@ -45,8 +45,9 @@ def test_against_gadget4(preset):
     members, (limits, least) = pmsim.find_halos(state).members, TARGETS[preset]
     for k, limit in limits.items():
         assert errors[: np.searchsorted(gadget["k"], k) + 1].max() < limit
-    ratio = (members >= least).sum() / (gadget["halo_members"] >= least).sum()
-    assert 0.95 < ratio < 1.05 + 3 * SCATTER
+    for count in (count for count in SCATTER if count >= least):
+        ratio = (members >= count).sum() / (gadget["halo_members"] >= count).sum()
+        assert 0.95 < ratio < 1.05 + 3 * SCATTER[count]
 
 
 def test_precise_has_the_spherical_masses_of_subfind():

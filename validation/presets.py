@@ -23,7 +23,7 @@ logging.getLogger("pmsim").setLevel(logging.ERROR)  # that PM's spherical masses
 GADGET_SECONDS = 1640  # on one core of a 2.0 GHz Xeon
 BINS = (20, 50), (50, 100), (100, 300), (300, np.inf)
 SPHERES = [(name, ends) for name in ("m200c", "m200m") for ends in BINS]
-SPHERES += [("concentration", ends) for ends in ((300, 1000), (1000, np.inf))]
+SPHERES += [("concentration", (300, 1000))]
 
 
 def measured(config: pmsim.Config) -> dict[int, tuple]:
@@ -104,7 +104,7 @@ left.set(xlabel="core seconds, 64³ particles", ylabel="largest error in P up to
 left.set_yticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
 left.set_ylim(0.3, 60)
 right.axhspan(-1, 1, color="0.9")
-right.set(xlabel="k [h/Mpc]", ylabel="P over Gadget-4's, less one [%]", ylim=(-15, 4))
+right.set(xlabel="k [h/Mpc]", ylabel="P over Gadget-4's, less one [%]", ylim=(-15, 8))
 right.legend()
 
 ks = (0.3, 0.5, 0.7, 1, 1.5, 2, 3)

@@ -27,9 +27,9 @@ PRESETS = {
     "balanced": Preset("p3m", 32, _SHEET, {"substeps": 2}, successor="balanced-v2"),
     "precise": Preset("p3m", 40, _SHEET, {"substeps": 4}, successor="precise-v2"),
     "balanced-v2": Preset(
-        "p3m", 16, _SHEET | {"until": 0.33}, _RUNGS | {"collapsed": 26.0, "eta": 0.13}, True
+        "p3m", 16, _SHEET | {"until": 0.33}, _RUNGS | {"collapsed": 28.0, "eta": 0.12}, True
     ),
-    "precise-v2": Preset("p3m", 22, _SHEET | {"until": 0.3}, _RUNGS | {"eta": 0.1}),
+    "precise-v2": Preset("p3m", 22, _SHEET | {"until": 0.3}, _RUNGS | {"eta": 0.085}),
 }
 
 

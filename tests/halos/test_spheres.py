@@ -152,6 +152,8 @@ def test_a_selection_keeps_its_lists_and_survives_a_file(state, halos, folder):
         if len(rows):
             assert_subsample_is_whole(stored, state)
     assert halos[::-1].above(5e12).id.tolist() == halos.above(5e12).id.tolist()[::-1]
+    with pytest.raises(pmsim.InputError, match="positions"):
+        pmsim.Catalogue(halos, 24)
     for wrong in (3, "mass", [True, False], [10**6], [0.5], None):
         with pytest.raises(pmsim.InputError, match="takes a mask"):
             halos[wrong]
@@ -226,10 +228,10 @@ def test_the_fits_against_colossus(halos, name):
     column, model = ("mass", "watson13") if name == "fof" else (f"m{name}", "tinker08")
     fit = standard_fit(halos, column, edges, lambda k: simulation.linear_power(k, 0.5))
     true = edges * (1 - (edges / (0.3 * CRITICAL)) ** -0.6 * (name == "fof"))
-    expected = massFunction(np.sqrt(true[1:] * true[:-1]), 0.5, "M", "dndlnM", name, model)
-    assert fit.density / expected == pytest.approx(
-        np.diff(np.log(true)) / np.diff(np.log(edges)), rel=0.02
-    )
+    mass = np.geomspace(true[:-1], true[1:], 20)
+    density = massFunction(mass.ravel(), 0.5, "M", "dndlnM", name, model).reshape(mass.shape)
+    expected = np.trapezoid(density, np.log(mass), axis=0) / np.diff(np.log(edges))
+    assert fit.density == pytest.approx(expected, rel=0.02)
 
 
 def test_files_of_version_3_still_open():
