@@ -124,7 +124,7 @@ def test_the_template_shows_every_key_with_its_default():
     assert Config(**shown) == (expected := Config(box=shown["box"], preset="balanced-v2"))
     assert Config(**shown).completed() == expected.completed()
     everything = flatten(tomllib.loads(re.sub(r"(?m)^# (?=\w+ = )", "", template())))
-    assert {re.sub(r"early(?!.steps)", "late", key) for key in leaves()} <= set(everything)
+    assert {re.sub(r"early(?!.steps|.until)", "late", key) for key in leaves()} <= set(everything)
 
 
 def test_the_manual_lists_every_key_with_its_default():
@@ -140,7 +140,7 @@ def test_the_manual_lists_every_key_with_its_default():
                 if defaults.get(key) is not None and table != "box":
                     value = tomllib.loads(f"v = {values[n % len(values)]}")["v"]
                     assert np.array_equal(value, defaults[key]), key
-    assert found - {"force.late.steps"} == set(leaves())
+    assert found - {"force.late.steps", "force.late.until"} == set(leaves())
 
 
 def test_paths_are_expanded_as_in_a_shell(tmp_path, monkeypatch):

@@ -219,12 +219,13 @@ def test_the_mass_function_takes_any_mass_and_no_logarithms(halos):
 
 @pytest.mark.parametrize("name", ["fof", *ALL])
 def test_the_fits_against_colossus(halos, name):
+    """It interpolates σ to 0.1%, which would show further out in the exponential tail."""
     from colossus.cosmology import cosmology
     from colossus.lss.mass_function import massFunction
 
     parameters = {"H0": 67.11, "Om0": 0.3, "Ob0": 0.049, "sigma8": 0.8, "ns": 0.9624}
     cosmology.setCosmology("ours", flat=True, relspecies=False, persistence="", **parameters)
-    edges, simulation = np.geomspace(2e12, 2e15, 61), pmsim.Simulation(SETTINGS)
+    edges, simulation = np.geomspace(2e12, 6e14, 51), pmsim.Simulation(SETTINGS)
     column, model = ("mass", "watson13") if name == "fof" else (f"m{name}", "tinker08")
     fit = standard_fit(halos, column, edges, lambda k: simulation.linear_power(k, 0.5))
     true = edges * (1 - (edges / (0.3 * CRITICAL)) ** -0.6 * (name == "fof"))

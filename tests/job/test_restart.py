@@ -226,7 +226,7 @@ def test_other_steps_are_refused(folder):
 
 @pytest.mark.parametrize("preset", ["balanced", "balanced-v2"])
 def test_p3m_restarts_bit_for_bit(folder, preset, comm):
-    changes = {"preset": preset, "compute.precision": "single"}
+    changes = {"preset": preset, "box.size": 15, "compute.precision": "single"}
     stop_after(3, folder / "broken", changes)
     assert run(folder / "broken", changes) and run(folder / "unbroken", changes)
     deep = re.findall(r"on each rung: \d+ (\d+)", (folder / "broken" / "run.log").read_text())
