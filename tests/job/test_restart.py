@@ -229,7 +229,7 @@ def test_p3m_restarts_bit_for_bit(folder, preset, comm):
     changes = {"preset": preset, "box.size": 15, "compute.precision": "single"}
     stop_after(3, folder / "broken", changes)
     assert run(folder / "broken", changes) and run(folder / "unbroken", changes)
-    deep = re.findall(r"on each rung: \d+ (\d+)", (folder / "broken" / "run.log").read_text())
+    deep = re.findall(r"on each rung: \d+ \d+ (\d+)", (folder / "broken" / "run.log").read_text())
     assert comm.any(any(map(int, deep))) == (preset == "balanced-v2")
     assert np.array_equal(result(folder / "broken"), result(folder / "unbroken"))
 
