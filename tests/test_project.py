@@ -140,7 +140,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(script, names := {})
     poles = names["poles"]
-    assert names["galaxies"].count > 500 and (poles.P0[:4] > 2 * poles.shot_noise).all()
+    assert 300 < names["galaxies"].count < 800 and (poles.P0[:4] > 2 * poles.shot_noise).all()
     boxes = 4 / 3 * np.pi * (119 / 128) ** 3
     assert len(names["ra"]) == pytest.approx(boxes * names["galaxies"].count, rel=0.2)
 

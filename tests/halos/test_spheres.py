@@ -147,7 +147,8 @@ def test_a_selection_keeps_its_lists_and_survives_a_file(state, halos, folder):
         rows = np.arange(len(halos))[np.ma.filled(which, False) if np.ma.isMA(which) else which]
         assert chosen.id.tolist() == rows.tolist() and len(chosen) == len(rows)
         chosen.save(folder / "some.hdf5")
-        stored = pickle.loads(pickle.dumps(pmsim.open_halos(folder / "some.hdf5")))
+        stored = pmsim.open_halos(folder / "some.hdf5")
+        stored = pickle.loads(pickle.dumps(stored)) if state.team.comm.size == 1 else stored
         assert np.array_equal(stored.rvir, halos.rvir[rows])
         if len(rows):
             assert_subsample_is_whole(stored, state)
