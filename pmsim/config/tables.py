@@ -262,7 +262,7 @@ class Lightcone(Table):
     observer: Annotated[
         tuple[Number, ...], Field(min_length=3, max_length=3), BeforeValidator(as_list)
     ] = (0.0, 0.0, 0.0)
-    redshift_edges: Annotated[Redshifts, Field(min_length=2, max_length=1001)] | None = None
+    redshift_edges: Annotated[Redshifts, Field(max_length=1001)] | None = None
     sources: Annotated[
         tuple[Annotated[Any, AfterValidator(redshift_or_path)], ...],
         Field(max_length=100),
@@ -275,7 +275,8 @@ class Lightcone(Table):
         if self.model_fields_set and "z_max" not in self.model_fields_set:
             raise ValueError("a lightcone needs its z_max. Add that")
         end, edges = self.z_max or 0, self.redshift_edges
-        if edges and not (_descends(edges[::-1]) and edges[0] == 0 and isclose(edges[-1], end)):
+        spans = edges and edges[0] == 0 and isclose(edges[-1], end) and _descends(edges[::-1])
+        if edges is not None and not spans:
             raise ValueError(
                 f"redshift_edges must rise from 0 to z_max, as in [0, {end / 2:g}, {end:g}]"
             )

@@ -24,11 +24,11 @@ MOST_ITEMS = 2**31 - 3  # particles or cells on one rank, which are counted in 3
 class Domain:
     """This rank's part of a box of `shape` cells, from the particles of all ranks.
 
-    `given` counts the particles that this rank brought along.
     `cells` lists the particles here: first those of the own layers, then those of the margin.
     Their fixed-point positions have `itemsize` bytes on each axis. Those that are `deeper` (uint8,
     0 or 1) are listed apart. Ranks own whole layers with even shares of the particles, unless
-    `shares` gives them spans with even shares of the pair force's work.
+    `shares` gives them spans with even shares of the pair force's work. This rank has `given`
+    so many particles.
     """
 
     def __init__(

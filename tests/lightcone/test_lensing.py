@@ -137,6 +137,7 @@ def test_a_tail_beyond_the_cone_is_named(tmp_path):
         ({"redshift_edges": [0.1, 0.2]}, "rise from 0 to z_max"),
         ({"redshift_edges": [0, 0.1]}, "rise from 0 to z_max"),
         ({"redshift_edges": [0, 0.1, 0.1, 0.2]}, "rise from 0 to z_max"),
+        ({"redshift_edges": []}, "rise from 0 to z_max"),
         ({"sources": [1100]}, "Raise z_max"),
         ({"sources": [-1]}, "above 0"),
         ({"sources": [True]}, "above 0"),
