@@ -125,5 +125,5 @@ def test_the_early_stage_ends_just_at_the_density_that_is_set(sigma8):
 
 
 def test_the_first_presets_name_their_successors():
-    assert any('"precise-v2" is as accurate' in note for note in plan("precise").notes)
+    assert any('"precise-v2" is about as accurate' in note for note in plan("precise").notes)
     assert not any("cheaper" in note for note in plan("precise-v2").notes)

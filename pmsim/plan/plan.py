@@ -69,7 +69,7 @@ class Plan:
         successor = preset and PRESETS[preset].successor
         return [
             *self.start.findings.notes,
-            *[f'preset "{successor}" is as accurate as "{preset}", and cheaper'] * bool(successor),
+            *[f'preset "{successor}" is about as accurate, and cheaper'] * bool(successor),
             f"{title}: {len(self.steps)} {time.integrator} steps, {spacing}",
             *(f"force.{s}: {', '.join([f.name, *f.describe()])}" for s, f in self.forces.items()),
         ]
