@@ -25,6 +25,7 @@ _HOMES = {
     "halos.finder": ["find_halos"],
     "snapshots.snapshot": ["open_snapshot"],
     "job.job": ["run"],
+    "suites.work": ["suite"],
     "simulation": ["Simulation"],
     "particles.state": ["State", "load_state"],
 }
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from .particles.state import load_state as load_state
     from .simulation import Simulation as Simulation
     from .snapshots.snapshot import open_snapshot as open_snapshot
+    from .suites.work import suite as suite
 
 
 def __getattr__(name: str) -> Any:

@@ -30,6 +30,7 @@ LAYERS = [
     {"simulation", "lightcone", "checkpoints"},
     {"products", "gradient"},
     {"job"},
+    {"suites"},
     {"__init__"},
     {"cli"},
     {"__main__"},

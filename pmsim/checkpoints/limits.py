@@ -46,7 +46,7 @@ class Deadlines:
         now, signal = time.time(), self.request()
         if self._slurm < math.inf:
             return SLURM_LIMIT if now > self._slurm else None
-        if signal and signal != "SIGUSR1":
+        if signal in ("SIGTERM", "SIGINT"):
             self._told = min(self._told, now)
         if now > min(self._told, self._wished) + GRACE:
             return signal if self._told < self._wished else "max_minutes"

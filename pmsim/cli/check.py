@@ -1,6 +1,6 @@
 """`pmsim init` and `pmsim check`. Neither starts MPI."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -8,7 +8,9 @@ from . import options
 from .console import log, say
 
 if TYPE_CHECKING:
+    from ..config.schema import Config
     from ..job.outputs import Outputs
+    from ..parallel.sizes import Memory
     from ..plan.plan import Plan
 
 
@@ -23,14 +25,45 @@ def init() -> None:
 @click.command()
 @options.parameter_file
 @options.settings
-@click.option(
-    "--ranks", type=click.IntRange(1), default=1, help="Size the run for this many ranks."
-)
-def check(params: str, changes: tuple[str, ...], ranks: int) -> None:
-    """Validate a run and show what it will take.
+@click.option("--ranks", type=click.IntRange(1), help="Size the job for this many ranks.")
+@options.of_a_suite
+def check(
+    params: str, changes: tuple[str, ...], ranks: int | None, table: str | None, **chosen: Any
+) -> None:
+    """Validate a run or a suite, and show what it will take.
 
     This reads every input, and prints the forces, the schedule, the memory and the disk space.
+    With a TABLE or --rows, it checks every row of a suite.
     """
+    config = options.load(params, changes)
+    if table is None and chosen == {"rows": None, "ranks_per_run": 1, "first_seed": None}:
+        _check_run(config, ranks or 1)
+    else:
+        _check_suite(config, table, ranks or chosen["ranks_per_run"], **chosen)
+
+
+def _check_suite(
+    config: "Config", table: str | None, ranks: int, ranks_per_run: int, **chosen: Any
+) -> None:
+    from ..parallel.communicator import Communicator
+    from ..suites.checks import check_suite
+    from ..suites.rows import Suite, count_groups
+
+    groups, suite = count_groups(ranks, ranks_per_run), Suite.of(config, table, **chosen)
+    needs = check_suite(suite, Communicator(), ranks_per_run)
+    for warning in needs.warnings:
+        log.warning(warning)
+    for line in (
+        f"{len(suite.rows):,} rows, by {groups} group(s) of {ranks_per_run} rank(s)",
+        f"columns: {', '.join(suite.table.columns)}",
+        *_sizes(needs.memory, ranks),
+        f"disk: {_size(needs.disk)} in all, and up to {_size(needs.checkpoints)} of checkpoints in "
+        "each row that writes any",
+    ):
+        say(line)
+
+
+def _check_run(config: "Config", ranks: int) -> None:
     from ..files.paths import expanded
     from ..initial.start import Arguments
     from ..job.job import review
@@ -38,7 +71,6 @@ def check(params: str, changes: tuple[str, ...], ranks: int) -> None:
     from ..plan.launch import check_ranks
     from ..plan.plan import make_plan
 
-    config = options.load(params, changes)
     check_ranks(config, ranks)
     expanded(config.output.directory, "output.directory")
     plan = make_plan(config, Communicator())
@@ -52,7 +84,7 @@ def check(params: str, changes: tuple[str, ...], ranks: int) -> None:
         "",
         *_schedule(plan),
         "",
-        *_sizes(outputs, ranks),
+        *_sizes(outputs.memory(ranks), ranks),
         *_disk(outputs),
     ):
         say(line)
@@ -69,10 +101,9 @@ def _schedule(plan: "Plan") -> list[str]:
     ]
 
 
-def _sizes(outputs: "Outputs", ranks: int) -> list[str]:
+def _sizes(memory: "Memory", ranks: int) -> list[str]:
     from ..parallel.resources import address_space_left, available_memory
 
-    memory = outputs.memory(ranks)
     lines = [f"memory per rank: {_size(memory.host)} ({_size(memory.host * ranks)} in all)"]
     if memory.device:
         lines.append(f"device memory per rank: {_size(memory.device)}")
@@ -84,10 +115,7 @@ def _sizes(outputs: "Outputs", ranks: int) -> list[str]:
 
 
 def _disk(outputs: "Outputs") -> list[str]:
-    config = outputs.plan.config
-    real = 8 if config.compute.precision == "double" else 4
-    items = [(p.names("000")[0], len(p.labels()), p.disk()) for p in outputs.products]
-    items.append(("checkpoints", config.checkpoint.keep + 1, 6 * real * config.box.particles**3))
+    items = outputs.disk()
     total = sum(count * size for _, count, size in items)
     return [f"disk: {_size(total)} in all"] + [
         f"  {name:<26}{count:>4} x {_size(size)}" for name, count, size in items

@@ -3,14 +3,17 @@
 import logging
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 if TYPE_CHECKING:
+    from ..parallel.communicator import Communicator
     from ..simulation import MainLoop
 
 LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun")
@@ -68,14 +71,18 @@ def _reaches_a_terminal() -> bool:
 
 
 @contextmanager
-def progress_bar(loop: "MainLoop") -> Iterator[None]:
-    """On a terminal, show the steps as a bar with the time left instead of as lines."""
-    if not (is_root() and _reaches_a_terminal()):
-        yield
-        return
+def _without_lines(is_wanted: Callable[[Any], bool]) -> Iterator[None]:
+    (lines,) = (handler for handler in log.handlers if isinstance(handler, _Lines))
+    lines.addFilter(is_wanted)
+    yield
+    lines.removeFilter(is_wanted)
+
+
+@contextmanager
+def _bar(description: str, total: float, done: int = 0) -> Iterator[Callable[..., None]]:
+    """Gives a function that updates it."""
     from rich import console, progress
 
-    costs = [loop.plan.forces[step.stage].cost for step in loop.plan.steps]
     bar = progress.Progress(
         progress.TextColumn("{task.description}"),
         progress.BarColumn(),
@@ -85,19 +92,47 @@ def progress_bar(loop: "MainLoop") -> Iterator[None]:
         console=console.Console(force_terminal=True),
         speed_estimate_period=float("inf"),
     )
-    task = bar.add_task("starting", total=sum(costs[loop.steps_done :]))
+    task = bar.add_task(description, total=total, completed=done)
     bar.advance(task, 0)  # the first sample, from which the speed is measured
+    with bar:
+        bar.console.show_cursor()  # a launcher may kill this process before it could restore that
+        yield partial(bar.update, task)
+
+
+@contextmanager
+def progress_bar(loop: "MainLoop") -> Iterator[None]:
+    """On a terminal, show the steps as a bar with the time left instead of as lines."""
+    if not (is_root() and _reaches_a_terminal()):
+        yield
+        return
+    costs = [loop.plan.forces[step.stage].cost for step in loop.plan.steps]
 
     def advance(record: Any) -> bool:
         if step := getattr(record, "step", None):
-            bar.update(
-                task, description=f"step {step.number}/{len(costs)}, z = {step.redshift:.3g}"
-            )
-            bar.advance(task, costs[step.number - 1])
+            description = f"step {step.number}/{len(costs)}, z = {step.redshift:.3g}"
+            update(description=description, advance=costs[step.number - 1])
         return step is None
 
-    (lines,) = (handler for handler in log.handlers if isinstance(handler, _Lines))
-    lines.addFilter(advance)
-    with bar:
-        bar.console.show_cursor()  # a launcher may kill this process before it could restore that
+    with _bar("starting", sum(costs[loop.steps_done :])) as update, _without_lines(advance):
+        yield
+
+
+@contextmanager
+def rows_bar(comm: "Communicator", ended: Callable[[], int], total: int) -> Iterator[None]:
+    """The same for a suite's rows. Rank 0 has rows of its own, so a thread does the counting."""
+    with ExitStack() as stack:
+        if comm.on_root(_reaches_a_terminal):
+            stack.enter_context(_without_lines(lambda record: not hasattr(record, "row")))
+            if comm.is_root:
+                update, over = stack.enter_context(_bar("rows", total, ended())), threading.Event()
+
+                def count() -> None:
+                    is_last = False
+                    while not is_last:
+                        is_last, rows = over.wait(0.5), ended()
+                        update(description=f"{rows}/{total} rows", completed=rows)
+
+                (counter := threading.Thread(target=count, daemon=True)).start()
+                stack.callback(counter.join)
+                stack.callback(over.set)
         yield

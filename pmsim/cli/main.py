@@ -16,7 +16,7 @@ from .analyse import bispectrum, grid, halos, multipoles, plot, power
 from .check import check, init
 from .console import is_root, show_log
 from .doctor import doctor
-from .run import run
+from .run import run, suite
 from .stall import leave
 
 FAILED, BAD_INPUT = 1, 2
@@ -24,7 +24,7 @@ LEAST_ADDRESS_SPACE = 800 << 20
 
 
 @click.group(
-    commands=[run, init, check, doctor, power, multipoles, bispectrum, halos, grid, plot],
+    commands=[run, suite, init, check, doctor, power, multipoles, bispectrum, halos, grid, plot],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="pmsim")

@@ -1,6 +1,6 @@
 """Arguments that several commands share."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,6 +15,21 @@ settings = click.option(
     metavar="TABLE.KEY=VALUE",
     help="Change one parameter, as in time.steps=20. May be repeated.",
 )
+
+
+def of_a_suite(command: Any) -> Any:
+    rows = "Only these rows, counted from 0, without the end. With no table, one for each seed."
+    seeds = "Give row n the seed SEED + n. With no table, the default is 0."
+    for decorate in (
+        click.option("--first-seed", type=click.IntRange(0), metavar="SEED", help=seeds),
+        click.option("--rows", metavar="FIRST:END", help=rows),
+        click.option(
+            "--ranks-per-run", type=click.IntRange(1), default=1, help="For each row; default 1."
+        ),
+        click.argument("table", required=False),
+    ):
+        command = decorate(command)
+    return command
 
 
 def load(params: str, changes: tuple[str, ...]) -> "Config":

@@ -1,16 +1,20 @@
-"""`pmsim run`."""
+"""`pmsim run` and `pmsim suite`."""
 
 import os
 import shlex
 import signal
 import time
-from contextlib import ExitStack
-from typing import Any
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from . import options
-from .console import is_root, log, progress_bar
+from .console import is_root, log, progress_bar, rows_bar
+
+if TYPE_CHECKING:
+    from ..config.schema import Config
 
 STOPPED = 75
 
@@ -54,6 +58,21 @@ def _warn_if_in_another_run(params: str, directory: str) -> None:
         )
 
 
+def _launch(params: str, changes: tuple[str, ...], signals: _Signals) -> tuple["Config", Any]:
+    """Start MPI, and read the parameters on rank 0. Also returns the ranks."""
+    signals.catch()
+    from ..parallel.launch import unname_shared_memory, world
+
+    world()
+    signals.catch()  # again, since MPICH takes SIGUSR1 for itself when it starts
+    from ..parallel.communicator import Communicator
+
+    comm = Communicator(world())
+    config = comm.on_root(lambda: options.load(params, changes))
+    unname_shared_memory()
+    return config, comm
+
+
 @click.command()
 @options.parameter_file
 @options.settings
@@ -65,17 +84,10 @@ def run(params: str, changes: tuple[str, ...], resume: bool, overwrite: bool) ->
     Ctrl-C stops it with a checkpoint after the current step. A second one ends it at once.
     """
     started, signals = time.time(), _Signals()
-    signals.catch()
-    from ..parallel.launch import unname_shared_memory, world
-
-    world()
-    signals.catch()  # again, since MPICH takes SIGUSR1 for itself when it starts
+    config, comm = _launch(params, changes, signals)
     from ..job.job import run_job
-    from ..parallel.communicator import Communicator
 
-    config = Communicator(world()).on_root(lambda: options.load(params, changes))
-    unname_shared_memory()
-    Communicator(world()).on_root(lambda: _warn_if_in_another_run(params, config.output.directory))
+    comm.on_root(lambda: _warn_if_in_another_run(params, config.output.directory))
     with ExitStack() as display:
 
         def on_start(loop: Any) -> None:
@@ -83,4 +95,29 @@ def run(params: str, changes: tuple[str, ...], resume: bool, overwrite: bool) ->
             display.enter_context(progress_bar(loop))
 
         finished = run_job(config, resume, overwrite, None, started, signals.request, on_start)
+    return 0 if finished else STOPPED
+
+
+@click.command()
+@options.parameter_file
+@options.settings
+@options.of_a_suite
+@click.option("--resume", is_flag=True, help="Begin, continue or join the suite, as needed.")
+@click.option("--overwrite", is_flag=True, help="Replace these rows in the output directory.")
+def suite(params: str, changes: tuple[str, ...], table: str | None, **chosen: Any) -> int:
+    """Run a simulation for each row of a table, or for each of many seeds.
+
+    TABLE is CSV or columns of text, with a key such as cosmology.omega_m over each column. Row 7
+    runs in 0007/ of the output directory, and suite.hdf5 there gathers the results. Several jobs
+    with --resume can work on one suite at once.
+    """
+    started, signals = time.time(), _Signals()
+    config, comm = _launch(params, changes, signals)
+    from ..suites.work import Options, run_suite
+
+    def display(ended: Callable[[], int], total: int) -> AbstractContextManager[None]:
+        signals.catch()  # mpi4py-fft starts MPI even in a lone process
+        return rows_bar(comm, ended, total)
+
+    finished = run_suite(config, table, Options(**chosen), None, started, signals.request, display)
     return 0 if finished else STOPPED

@@ -19,9 +19,9 @@ from .schema import MARKS, Config, Origin
 LIMIT_MIB = 1
 _FILE_KEYS = ("initial.spectrum", "initial.noise", "initial.density", "initial.snapshot")
 INPUT_FILES = (*_FILE_KEYS, "lightcone.sources")
-_TEXT_KEYS = {"output.directory", *_FILE_KEYS}
+TEXT_KEYS = {"output.directory", *_FILE_KEYS}
 _LIST_KEYS = ("redshifts", "spectrum_columns", "observer", "redshift_edges", "sources")
-_TYPOGRAPHY = str.maketrans("“”„‘’−–\xa0\u202f\u3000", '"""\'\'--   ', "\u200b")
+TYPOGRAPHY = str.maketrans("“”„‘’−–\xa0\u202f\u3000", '"""\'\'--   ', "\u200b")
 _UNQUOTED = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*'|#.*)""")
 _SPELLINGS = (
     (r"(?<=[\d.])[dD](?=[-+]?\d)", "e"),  # Fortran's 1.0D-03
@@ -102,11 +102,15 @@ def parse_setting(setting: str) -> tuple[str, Any]:
     key, equals, text = (part.strip() for part in setting.partition("="))
     if not equals or not key:
         raise InputError(f"--set {setting}: expected table.key=VALUE, such as time.steps=20.")
+    return key, parse_value(key, text)
+
+
+def parse_value(key: str, text: str) -> Any:
     try:
         value = tomllib.loads(f"value = {_respelt(key, text)}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError):
-        return key, text
-    return key, text if key in _TEXT_KEYS and not isinstance(value, str) else value
+        return text
+    return text if key in TEXT_KEYS and not isinstance(value, str) else value
 
 
 def template() -> str:
@@ -119,7 +123,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError:
-            lines = (line.partition("=") for line in text.translate(_TYPOGRAPHY).split("\n"))
+            lines = (line.partition("=") for line in text.translate(TYPOGRAPHY).split("\n"))
             return tomllib.loads("\n".join(a + b + _respelt(a, c) for a, b, c in lines))
     except InputError:
         raise

@@ -40,6 +40,7 @@ from .values import (
 )
 
 _background = lru_cache(maxsize=64)(Background)  # each solves for its growth only once
+_HISTORY = np.geomspace(1e-6, 1, 2000)  # scale factors
 
 
 class Box(Table):
@@ -107,7 +108,8 @@ class Cosmology(Table):
             raise ValueError("A_s and sigma8 both set the amplitude. Remove one")
         if self.w0 + self.wa >= 0:
             raise ValueError("w0 + wa must be negative, so that matter dominates as a → 0")
-        if np.min(sum(self.background.densities(np.geomspace(1e-6, 1, 2000)))) <= 0:
+        has_negative_term = not 0 <= self.omega_k <= 1 - self.omega_m
+        if has_negative_term and np.min(sum(self.background.densities(_HISTORY))) <= 0:
             raise ValueError("this universe has no Big Bang (H² ≤ 0). Bring omega_k nearer to 0")
         return self
 

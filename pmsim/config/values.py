@@ -18,7 +18,7 @@ MAX_STEPS = 10_000
 BUILT_IN_SPECTRA = ("eisenstein-hu", "camb")
 
 
-def _plain(value: Any) -> Any:
+def as_plain(value: Any) -> Any:
     """A script's NumPy numbers, arrays and paths as TOML would give them, and 256.0 as 256."""
     if (unit := unit_of(value)) is not None:
         raise ValueError(f"has the unit {unit}. Give a bare number, in the unit that the key takes")
@@ -36,11 +36,11 @@ def _not_just_below_zero(value: Any) -> Any:
 def as_word(value: Any) -> Any:
     if isinstance(value, bool):  # Python would take true for 1
         return str(value)
-    return value.strip().lower().replace("_", "-") if isinstance(value, str) else _plain(value)
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else as_plain(value)
 
 
 def as_list(value: Any) -> Any:
-    value = _plain(value)
+    value = as_plain(value)
     return tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
@@ -69,7 +69,7 @@ def as_words(value: Any) -> Any:
 
 
 def redshift_or_path(value: Any) -> float | str:
-    value = _plain(value)
+    value = as_plain(value)
     if isinstance(value, str) and re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)\s*", value):
         value = float(value)
     if isinstance(value, str) and value and "\0" not in value:
@@ -80,10 +80,10 @@ def redshift_or_path(value: Any) -> float | str:
 
 
 Word = BeforeValidator(as_word)
-Number = Annotated[float, BeforeValidator(_plain)]
-Whole = Annotated[int, BeforeValidator(_plain)]
-Flag = Annotated[bool, BeforeValidator(_plain)]
-Text = Annotated[str, Field(min_length=1, pattern="^[^\\x00]*$"), BeforeValidator(_plain)]
+Number = Annotated[float, BeforeValidator(as_plain)]
+Whole = Annotated[int, BeforeValidator(as_plain)]
+Flag = Annotated[bool, BeforeValidator(as_plain)]
+Text = Annotated[str, Field(min_length=1, pattern="^[^\\x00]*$"), BeforeValidator(as_plain)]
 Positive = Annotated[Number, Field(gt=0)]
 Count = Annotated[Whole, Field(ge=1)]
 Redshift = Annotated[Number, Field(ge=0, le=1e6), BeforeValidator(_not_just_below_zero)]

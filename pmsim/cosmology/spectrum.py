@@ -1,6 +1,7 @@
 """Linear matter power spectra at z = 0: k in h/Mpc, P in (Mpc/h)³."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -119,6 +120,7 @@ def eisenstein_hu(omega_m: float, omega_b: float, h: float, n_s: float) -> Spect
     return lambda k: k**n_s * transfer(k * h) ** 2
 
 
+@lru_cache(maxsize=2)  # for a suite of seeds
 def camb_table(
     background: Background, omega_b: float, h: float, n_s: float, k_max: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

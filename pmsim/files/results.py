@@ -1,6 +1,7 @@
 """Measured spectra as text tables that `numpy.loadtxt` reads."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,15 @@ def format_table(title: str, notes: Sequence[str], columns: dict[str, np.ndarray
     for row in zip(*columns.values(), strict=True):
         lines.append("  ".join(f"{v}" if isinstance(v, np.integer) else f"{v:.9e}" for v in row))
     return "\n".join(lines) + "\n"
+
+
+def read_table(path: Path) -> dict[str, np.ndarray]:
+    """The columns that `format_table` wrote, by their titles without units."""
+    lines = path.read_text().splitlines()
+    titles = [line for line in lines if line.startswith("#")][-1][2:].split("  ")
+    rows = [line.split() for line in lines if not line.startswith("#")]
+    columns = np.array(rows, float).reshape(len(rows), len(titles)).T
+    return {title.partition(" [")[0]: c for title, c in zip(titles, columns, strict=True)}
 
 
 def format_power(

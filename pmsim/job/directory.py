@@ -18,7 +18,7 @@ from ..files.durable import publish
 from ..files.shared import require_same_directory
 from ..parallel.communicator import Communicator
 
-RECORD = "run.json"
+RECORD, LOCK = "run.json", ".pmsim-lock"
 RECORD_VERSION = 1
 LOCK_PATIENCE = 3.0  # seconds for the last processes of a killed run to go
 
@@ -72,7 +72,7 @@ class RunDirectory:
                 raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
             if self.path.resolve() in _held:
                 raise self._busy()
-            self._lock = os.open(self.path / ".pmsim-lock", os.O_RDWR | os.O_CREAT, 0o666)
+            self._lock = os.open(self.path / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             raise InputError(
                 f"cannot write to the output directory {self.path}: {error.strerror}. Choose "

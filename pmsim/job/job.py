@@ -53,14 +53,17 @@ def run_job(
     request: Callable[[], str | None],
     on_start: Callable[[MainLoop], None] = lambda _: None,
     spectrum: Any = None,
+    deadlines: Deadlines | None = None,
 ) -> bool:
-    """`request` gives a reason if this rank has been asked to stop. `started` is a `time.time`."""
-    if resume and overwrite:
-        raise InputError("--resume and --overwrite exclude each other. Choose one.")
+    """`request` gives a reason if this rank has been asked to stop. `started` is a `time.time`.
+
+    A run that is only a part of its job is given the job's `deadlines`.
+    """
+    require_one_way(resume, overwrite)
     require_config(config)
     with logbook() as book:
         team = Team.start(comm, **config.compute.model_dump())
-        deadlines = Deadlines(config.checkpoint, team.comm, request, started)
+        deadlines = deadlines or Deadlines(config.checkpoint, team.comm, request, started)
         _watch(team, config, deadlines.overdue)
         plan = plan_on(team, config, arguments := Arguments(spectrum=spectrum))
         with team.comm.together():  # a product may read an input file
@@ -84,6 +87,11 @@ def run_job(
             except (InputError, RunError) as error:
                 book.handle(logging.makeLogRecord({"msg": f"error: {error}", "levelno": 0}))
                 raise
+
+
+def require_one_way(resume: bool, overwrite: bool) -> None:
+    if resume and overwrite:
+        raise InputError("--resume and --overwrite exclude each other. Choose one.")
 
 
 def review(plan: Plan, arguments: Arguments) -> tuple[Outputs, list[str]]:

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from logging.handlers import BufferingHandler
 from pathlib import Path
 
 log = logging.getLogger("pmsim")
@@ -35,8 +36,9 @@ class Logbook(logging.Handler):
 
 
 @contextmanager
-def logbook() -> Iterator[Logbook]:
+def logbook(keeps_lines: bool = True) -> Iterator[Logbook]:
     book, level = Logbook(), log.level
+    book.setLevel(logging.NOTSET if keeps_lines else logging.CRITICAL)
     # Without a handler of the caller's, Python's fallback must go on showing warnings.
     handlers = [book] if log.hasHandlers() or not logging.lastResort else [book, logging.lastResort]
     log.setLevel(logging.INFO)
@@ -48,3 +50,16 @@ def logbook() -> Iterator[Logbook]:
         log.setLevel(level)
         for handler in handlers:
             log.removeHandler(handler)
+
+
+@contextmanager
+def diverted() -> Iterator[list[str]]:
+    """Meanwhile, nothing reaches the screen. Afterwards, the list holds the warnings."""
+    before, warnings, held = (log.handlers, log.propagate), list[str](), BufferingHandler(1 << 30)
+    held.setLevel(logging.WARNING)
+    log.handlers, log.propagate = [held], False
+    try:
+        yield warnings
+    finally:
+        log.handlers, log.propagate = before
+        warnings += [record.getMessage() for record in held.buffer]

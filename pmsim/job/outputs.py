@@ -49,6 +49,13 @@ class Outputs:
             self.plan.config, sizes, needs + [p.memory(sizes) for p in self.products]
         )
 
+    def disk(self) -> list[tuple[str, int, int]]:
+        """Each product's name, how often it is written and its bytes; last, the checkpoints'."""
+        config = self.plan.config
+        state = 6 * sizes_of(config, 1).real * config.box.particles**3
+        items = [(p.names("000")[0], len(p.labels()), p.disk()) for p in self.products]
+        return [*items, ("checkpoints", config.checkpoint.keep + 1, state)]
+
     def made_with(self, then: Identity, there: Collection[str]) -> dict[str, dict[str, Any]]:
         """For each file that is `there`, the products' keys that had other values at its time."""
         old, new = parameters_of(then), as_stored(self.plan.config)

@@ -45,6 +45,15 @@ class Communicator:
     def is_root(self) -> bool:
         return self.rank == 0
 
+    @contextmanager
+    def split(self, size: int) -> Iterator["Communicator"]:
+        """This rank's group of `size` consecutive ranks."""
+        part = Communicator(self.mpi.Split(self.rank // size) if self.mpi else None)
+        part.watchdog = self.watchdog
+        yield part
+        if part.mpi:  # not after a failure, when the others may never come
+            part.mpi.Free()
+
     def send(self, array: Any, rank: int) -> Pending:
         self.bytes_sent += array.nbytes
         return self._send(array, rank)

@@ -34,9 +34,27 @@ class Team:
         self.timed = Timers(self.backend.synchronise)
 
     @classmethod
-    def start(
+    def start(cls, mpi: Any = None, **compute: Any) -> Team:
+        """Join the ranks of an mpi4py communicator, or by default all that the launcher started.
+
+        Within pmsim, `mpi` may be a team that is already at work.
+        """
+        if isinstance(mpi, Team):
+            return mpi
+        if compute.get("fft") == "mpi4py-fft":  # which starts MPI even in a lone process
+            _require_fftw()
+        if mpi is not None and not hasattr(mpi, "Dup"):
+            raise InputError(f"comm must be an mpi4py communicator, not a {type(mpi).__name__}.")
+        comm = Communicator(world() if mpi is None else mpi.Dup())
+        if mpi is not None:  # MPI has only so many communicators, and scripts run many simulations
+            weakref.finalize(comm, comm.mpi.Free).atexit = False
+        return cls.on(comm, Node.of(comm), **compute)
+
+    @classmethod
+    def on(
         cls,
-        mpi: Any = None,
+        comm: Communicator,
+        node: Node,
         *,
         device: str = "cpu",
         precision: str = "single",
@@ -45,20 +63,7 @@ class Team:
         threads: int | None = None,
         cuda_aware_mpi: bool = False,
     ) -> Team:
-        """Join the ranks of an mpi4py communicator, or by default all that the launcher started.
-
-        Within pmsim, `mpi` may be a team that is already at work.
-        """
-        if isinstance(mpi, Team):
-            return mpi
-        if fft == "mpi4py-fft":
-            _require_fftw()
-        if mpi is not None and not hasattr(mpi, "Dup"):
-            raise InputError(f"comm must be an mpi4py communicator, not a {type(mpi).__name__}.")
-        comm = Communicator(world() if mpi is None else mpi.Dup())
-        if mpi is not None:  # MPI has only so many communicators, and scripts run many simulations
-            weakref.finalize(comm, comm.mpi.Free).atexit = False
-        node = Node.of(comm)
+        """With the keys of [compute]."""
         if cuda_aware_mpi and comm.any(os.environ.get(CRAY_GPU_SUPPORT) == "0"):
             raise InputError(
                 f"compute.cuda_aware_mpi needs {CRAY_GPU_SUPPORT}=1, and an mpi4py built with "

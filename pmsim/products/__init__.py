@@ -10,7 +10,7 @@ from .product import OutputTime, Product
 from .snapshot import SnapshotFile, StartingParameters
 from .spectra import MultipoleTable, PowerTable
 
-__all__ = ["OutputTime", "Product", "every_product", "products_of"]
+__all__ = ["KINDS", "OutputTime", "Product", "every_product", "products_of"]
 
 KINDS: tuple[type[Product], ...] = (
     SnapshotFile,

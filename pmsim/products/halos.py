@@ -9,7 +9,7 @@ import numpy as np
 from ..analysis.plots import plot_mass_function
 from ..analysis.spectra import Bias, bias, multipoles
 from ..config.tables import HaloFinder
-from ..files.results import format_multipoles, format_table
+from ..files.results import format_multipoles, format_table, read_table
 from ..findings import Findings
 from ..halos.abundance import against_fits, mass_function
 from ..halos.finder import TOO_LOW
@@ -17,7 +17,8 @@ from ..halos.groups import Groups
 from ..halos.spheres import sphere_memory
 from ..parallel.sizes import Memory, Sizes
 from ..plan.plan import Plan
-from .product import MESH, OutputTime, Product, spectrum_memory
+from .product import MESH, OutputTime, Product, Stacked, spectrum_memory
+from .spectra import poles_in
 
 IN_HALOS = 0.6  # the most of the particles that halos are expected to hold
 SUBSAMPLE_BYTES = 44  # for each of its particles
@@ -88,6 +89,20 @@ class MassFunctionTable(Product):
         text = format_table(f"Mass function at redshift z={now.state.redshift:.9g}", [], columns)
         now.on_root(lambda: paths[0].write_text(text))
 
+    @classmethod
+    def for_suite(cls, path: Path) -> dict[str, Stacked]:
+        """Beyond a row's largest halo there are none, so the padding is 0."""
+        table = read_table(path)
+        found = {"mass": Stacked(table["M"])}
+        for kind in (title.removeprefix("dn/dlnM") for title in table if "dn/" in title):
+            counts, suffix = (
+                table[f"halos by M{kind}" if kind else "halos"],
+                f"_m{kind}" * bool(kind),
+            )
+            found[f"mass_function{suffix}"] = Stacked(table[f"dn/dlnM{kind}"], 0)
+            found[f"halo_counts{suffix}"] = Stacked(counts.astype(np.int64), 0)
+        return found
+
 
 class MassFunctionPlot(Product):
     name = "mass_function_{}.png"
@@ -114,6 +129,10 @@ class HaloMultipoles(Product):
             poles = multipoles(halos, mesh=self.mesh) if halos.count else (*[NOTHING] * 5, np.inf)
         text = format_multipoles("Halo", poles, "z", halos.redshift)
         now.on_root(lambda: paths[0].write_text(text))
+
+    @classmethod
+    def for_suite(cls, path: Path) -> dict[str, Stacked]:
+        return {"halo_multipoles": poles_in(read_table(path))}
 
 
 class HaloBias(Product):

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
+
+import numpy as np
 
 from ..analysis.spectra import PowerSpectrum, power_spectrum
 from ..findings import Findings
@@ -43,6 +45,14 @@ class OutputTime:
 
     def on_root(self, work: Callable[[], object]) -> None:
         self.state.team.comm.on_root(work)
+
+
+class Stacked(NamedTuple):
+    """What one file gives to a dataset of suite.hdf5."""
+
+    values: np.ndarray
+    padding: float = np.nan  # where another row has more values
+    is_axis: bool = False  # then it is the same at all outputs, and is stored once a row
 
 
 class Product(ABC):
@@ -99,6 +109,11 @@ class Product(ABC):
 
     def after_step(self, step: Step, now: OutputTime) -> None:  # noqa: B027
         """The same. A restart may take a step again, which must replace that step's record."""
+
+    @classmethod
+    def for_suite(cls, path: Path) -> dict[str, Stacked]:
+        """What suite.hdf5 gathers from one of its files, by dataset. Large ones give nothing."""
+        return {}
 
     @abstractmethod
     def write(self, now: OutputTime, paths: list[Path]) -> None:

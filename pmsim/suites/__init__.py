@@ -1,0 +1,1 @@
+"""Many runs from one parameter file and a table, shared out among groups of ranks and jobs."""
