@@ -23,7 +23,7 @@ import click
 import numpy as np
 from bench import FIRST_RELEASE, FULL_OUTPUT, HERE, LATE_ONLY, SPACING, Bench
 from cost_model import run_bytes
-from science import gradient, halos, hosts, lightcone, pairs, phases, presets, survey
+from science import gradient, halos, hosts, lightcone, pairs, phases, presets, suite, survey
 
 
 def speed(bench: Bench) -> None:
@@ -181,6 +181,7 @@ PARTS = {
         survey,
         phases,
         gradient,
+        suite,
         hosts,
         engines,
         sizes,

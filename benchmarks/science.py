@@ -1,10 +1,10 @@
-"""The benchmark's parts for presets, pairs, halos, lightcones, phases, gradients and hosts."""
+"""The benchmark's parts for presets, pairs, halos, lightcones, gradients, suites and hosts."""
 
 import json
 import sys
 from statistics import median
 
-from bench import HERE, SECOND_RELEASE, SPACING, Bench
+from bench import HERE, SECOND_RELEASE, SPACING, Bench, timed
 from cost_model import step_seconds
 
 import pmsim
@@ -131,6 +131,30 @@ def gradient(bench: Bench) -> None:
     )
     for name, run, base in zip(("forward", "with the gradient"), runs[0], idle, strict=True):
         bench.report(f"  peak memory, {name}", (run["bytes"] - base) / side**3, "bytes a particle")
+
+
+def suite(bench: Bench) -> None:
+    """At a quarter of the side, with one rank for each row."""
+
+    def run(changes: dict, rows: int) -> tuple[float, list[dict]]:
+        folder = bench.scratch / f"suite-{rows}"
+        path = bench.parameters(changes | {"preset": "fast", "output.directory": str(folder)})
+        command = "-m", "pmsim", "suite", path, "--rows", f"0:{rows}", "--overwrite"
+        wall = timed(lambda: bench.launch(bench.ranks, *command))
+        return wall, [json.loads(p.read_text()) for p in sorted(folder.glob("*/timings.json"))]
+
+    def work(row: dict) -> float:
+        """All that the timers cover: the initial field, the steps and the products."""
+        return sum(section["max"] for section in row["sections"].values())
+
+    run({"box.particles": 16, "output.halos": True}, 2)
+    runs = [run({"box.particles": bench.particles // 4}, 64) for _ in range(bench.repeats)]
+    ratio = median(wall * bench.ranks / sum(map(work, rows)) for wall, rows in runs)
+    remark = f"{median(wall for wall, _ in runs):.1f} s"
+    bench.report("64 rows over their steps and products", ratio, "", remark)
+    _, rows = run({"box.particles": 8, "output.halos": True}, 500)
+    early, late = (max(r["peak_memory"]["max"] for r in part) for part in (rows[:100], rows))
+    bench.report("peak memory after 500 rows, over that after 100", late / early, "")
 
 
 def hosts(bench: Bench) -> None:

@@ -4,6 +4,7 @@ Its mean and its three Nyquist planes are zero.
 """
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -90,6 +91,7 @@ def given_density(lattice: Lattice, density: PlaneReader) -> Array:
     return trimmed(lattice, _transformed(lattice, density), lattice.side**-3.0)
 
 
+@lru_cache(maxsize=4)  # for a suite of seeds
 def expected_rms(spectrum: Spectrum, side: int, box_size: float, cutoff: str) -> float:
     """The rms of the linear density, averaged over realisations."""
     half, samples = side // 2, 48
@@ -99,8 +101,9 @@ def expected_rms(spectrum: Spectrum, side: int, box_size: float, cutoff: str) ->
     else:  # so many modes are as good as a continuum
         width = (half - 0.5) / samples
         n, weights = (np.arange(samples) + 0.5) * width, np.full(samples, 2 * width)
-    radius = np.sqrt(n[:, None, None] ** 2 + n[:, None] ** 2 + n**2)
-    count = weights[:, None, None] * weights[:, None] * weights
+    i, j = np.triu_indices(len(n))  # the modes (j, i, k) are the same
+    radius = np.sqrt((n[i] ** 2 + n[j] ** 2)[:, None] + n**2)
+    count = (weights[i] * weights[j] * (1 + (i != j)))[:, None] * weights
     kept = (radius > 0) & ((radius <= half) | (cutoff == "cube"))
     power = spectrum(2 * np.pi / box_size * radius[kept])
     return float(np.sqrt(np.sum(count[kept] * power) / box_size**3))

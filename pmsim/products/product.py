@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
@@ -72,8 +73,8 @@ class Product(ABC):
         self.mesh = plan.config.force.late.mesh or 0
 
     def is_wanted(self) -> bool:
-        values = self.config.flat
-        return all(values[key] and values[key] != "none" for key in self.switches)
+        values = (attrgetter(key)(self.config) for key in self.switches)
+        return all(value and value != "none" for value in values)
 
     def labels(self) -> dict[int, str]:
         """By the steps that are done at each time when it is written, what fills its name."""

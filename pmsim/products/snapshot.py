@@ -46,12 +46,13 @@ class SnapshotFile(Product):
 
 
 class StartingParameters(Product):
+    name = "gadget4_{}.txt"
     switches = ("output.snapshot",)
     source = SnapshotFile
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        self.name = "swift_{}.yml" if self.config.output.snapshot == "swift" else "gadget4_{}.txt"
+        self.name = "swift_{}.yml" if self.config.output.snapshot == "swift" else self.name
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
         snapshot = f"snapshot_{self.labels()[now.steps_done]}"

@@ -1,6 +1,7 @@
 """The linear spectrum that a configuration asks for."""
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import xxhash
 
 from ..config.defaults import DEFAULT_SIGMA8
 from ..config.schema import Resolved
-from ..config.tables import Initial
+from ..config.tables import Cosmology, Initial
 from ..cosmology.spectrum import (
     Spectrum,
     camb_table,
@@ -66,21 +67,28 @@ def linear_theory(
         keys += ["cosmology.n_s"] * bool(cosmology.f_nl or not table.has_amplitude)
         linear = _from_table(config, table, source.name, findings)
         return linear._replace(keys=tuple(keys), source=source)
-    background, shape = cosmology.background, (cosmology.omega_b, cosmology.h, cosmology.n_s)
     if name == "camb":
-        k, *tables = comm.on_root(lambda: camb_table(background, *shape, _k_range(config)[1]))
+        shape = cosmology.omega_b, cosmology.h, cosmology.n_s, _k_range(config)[1]
+        k, *tables = comm.on_root(lambda: camb_table(cosmology.background, *shape))
         cold, total = (interpolated(k, power) for power in tables)
-    elif cosmology.m_nu:
+        linear = _normalised(cold, total, cosmology.A_s, cosmology.sigma8)
+    else:
+        linear = _from_fit(cosmology)
+    findings.notes.append(f"spectrum: {name}, sigma8 = {linear.sigma8:.4f}")
+    return linear
+
+
+@lru_cache(maxsize=4)  # for a suite of seeds
+def _from_fit(cosmology: Cosmology) -> Linear:
+    if cosmology.m_nu:
         raise InputError(
             'Eisenstein and Hu\'s fit has no massive neutrinos. Set initial.spectrum to "camb" or '
             "to a table, or remove cosmology.m_nu."
         )
-    else:
-        unit = per_unit_A_s(cosmology.n_s, cosmology.h) * large_scale_transfer(background) ** 2
-        cold = total = scaled(eisenstein_hu(cosmology.omega_m, *shape), unit)
-    linear = _normalised(cold, total, cosmology.A_s, cosmology.sigma8)
-    findings.notes.append(f"spectrum: {name}, sigma8 = {linear.sigma8:.4f}")
-    return linear
+    h, n_s = cosmology.h, cosmology.n_s
+    unit = per_unit_A_s(n_s, h) * large_scale_transfer(cosmology.background) ** 2
+    shape = scaled(eisenstein_hu(cosmology.omega_m, cosmology.omega_b, h, n_s), unit)
+    return _normalised(shape, shape, cosmology.A_s, cosmology.sigma8)
 
 
 def _normalised(cold: Spectrum, total: Spectrum, A_s: float | None, target: float | None) -> Linear:

@@ -14,6 +14,7 @@ from .fields import bin_kernel, dot_kernel, drift_kernel
 from .locate import Row, new_row, strays_kernel
 
 TILE = 8  # neighbouring lattice rows taken together, so that their cells stay in the cache
+SUMS = 64  # partial sums of a spectrum: a fixed number, so that threads change no bit
 
 
 class CpuBackend(CpuArrays):
@@ -179,12 +180,15 @@ class CpuBackend(CpuArrays):
             self.for_parts(partial(sum_part, bands), self.threads)
 
     def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:
-        def bin_part(part: slice) -> np.ndarray:
-            sums = np.zeros((5, size // 2 + 1))
-            bin_kernel(self.real)(first, second, row, size, axis, part.start, part.stop, sums)
-            return sums
+        sums = np.zeros((SUMS, 5, size // 2 + 1))
 
-        return np.sum(self.for_parts(bin_part, size), axis=0)
+        def bin_part(part: slice) -> None:
+            for n in range(part.start, part.stop):
+                planes = size * n // SUMS, size * (n + 1) // SUMS
+                bin_kernel(self.real)(first, second, row, size, axis, *planes, sums[n])
+
+        self.for_parts(bin_part, SUMS)
+        return sums.sum(axis=0)
 
 
 def _source(particles: ParticleSet) -> tuple[Any, ...]:

@@ -29,6 +29,11 @@ class Transforms(Protocol):
 
 
 class Ducc:
+    """Lines that are left over from a SIMD vector get other last bits.
+
+    So planes are transformed one at a time, and the bits do not depend on how threads share them.
+    """
+
     name = "ducc0"
 
     def __init__(self) -> None:
@@ -38,21 +43,30 @@ class Ducc:
 
     def along(self, modes: np.ndarray, out: np.ndarray, axis: int, inverse: bool) -> None:
         out[...] = modes  # in place it is twice as fast; NumPy skips a copy onto itself
-        self._fft.c2c(out, axes=(axis,), forward=not inverse, out=out)
+        for plane in out if axis else out.swapaxes(0, 1):
+            self._fft.c2c(plane, axes=(0,), forward=not inverse, out=plane)
 
     def to_modes(self, real: np.ndarray, modes: np.ndarray, axes: tuple[int, ...]) -> None:
-        if 1 not in axes:
-            self._fft.r2c(real, axes=(2,), out=modes)
-            return
-        buffer = self._fft.r2c(real, axes=(2,))
-        self.along(buffer, buffer, 1, inverse=False)
+        buffer = np.empty_like(modes) if np.may_share_memory(modes, real) else modes
+        for planes in self._batches(real):
+            self._fft.r2c(real[planes], axes=(2,), out=buffer[planes])
+        if 1 in axes:
+            self.along(buffer, buffer, 1, inverse=False)
         modes[...] = buffer
 
     def from_modes(self, modes: np.ndarray, real: np.ndarray, axes: tuple[int, ...]) -> None:
         modes = modes.copy() if np.may_share_memory(modes, real) else modes
         if 1 in axes:
             self.along(modes, modes, 1, inverse=True)
-        self._fft.c2r(modes, axes=(2,), lastsize=real.shape[2], forward=False, out=real)
+        size = real.shape[2]
+        for planes in self._batches(real):
+            self._fft.c2r(modes[planes], axes=(2,), lastsize=size, forward=False, out=real[planes])
+
+    @staticmethod
+    def _batches(real: np.ndarray) -> list[slice]:
+        if real.shape[1] % 16 == 0:  # then every plane fills whole vectors
+            return [slice(None)]
+        return [slice(n, n + 1) for n in range(len(real))]
 
 
 class Mkl:
