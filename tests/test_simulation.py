@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import pmsim
+from pmsim.parallel.launch import Node
 from pmsim.particles.state import to_sites
 
 from .support.helpers import config, displacements, error, rms, sites, velocities
@@ -91,3 +92,16 @@ def test_the_state_is_local_and_copies_stay():
     assert positions == pytest.approx((sites(16, 100) + displacements(state)) % 100)
     doubled = state.copy(velocities=2 * state.local_velocities())
     assert pmsim.residual(doubled, state, "velocity") == pytest.approx(1)
+
+
+@pytest.mark.parametrize("side", [16, 18])
+@pytest.mark.parametrize("preset", ["fast", "balanced-v2"])
+def test_threads_change_no_bit(preset, side, monkeypatch):
+    found = []
+    for cores in (1, 3):
+        monkeypatch.setattr(Node, "of", lambda _, cores=cores: Node(0, 1, cores))
+        settings = config(side, preset=preset, time__steps=3, compute__precision="single")
+        state = pmsim.Simulation(settings).run()
+        assert state.team.backend.threads == cores
+        found.append((state.psi, pmsim.power_spectrum(state).power))
+    assert all(map(np.array_equal, *found))

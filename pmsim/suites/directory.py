@@ -1,6 +1,5 @@
 """Begins a suite in its directory, or joins the one that is there. All of this is for rank 0."""
 
-import re
 from contextlib import suppress
 
 import numpy as np
@@ -14,12 +13,12 @@ from ..plan.plan import make_plan
 from .checks import naming
 from .gathered import NAME, require_ours
 from .ledger import Ledger
-from .rows import Suite
+from .rows import Suite, begun_in
 
 
 def take_over(suite: Suite, ledger: Ledger, resume: bool, overwrite: bool, is_whole: bool) -> None:
     """Nothing is changed before every check has passed. `is_whole` if no rows were chosen."""
-    begun, is_alone = _begun(suite), ledger.is_only_job()
+    begun, is_alone = begun_in(suite.directory), ledger.is_only_job()
     require_ours(suite.directory / NAME)
     if overwrite and not is_alone:
         raise InputError(f"another job is at work in {suite.directory}. Wait for it to end.")
@@ -41,12 +40,6 @@ def take_over(suite: Suite, ledger: Ledger, resume: bool, overwrite: bool, is_wh
 
 def run_in(suite: Suite, row: int) -> RunDirectory:
     return RunDirectory(suite.folder(row), Communicator())
-
-
-def _begun(suite: Suite) -> set[int]:
-    names = (path.name for path in suite.directory.iterdir())
-    rows = (int(name) for name in names if re.fullmatch(r"\d{4}|[1-9]\d{4,5}", name))
-    return {row for row in rows if (suite.folder(row) / RECORD).exists()}
 
 
 def _require_same_runs(suite: Suite, ledger: Ledger, begun: list[int]) -> None:

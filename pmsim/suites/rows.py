@@ -17,6 +17,7 @@ from ..config.load import inputs_within
 from ..config.schema import Config
 from ..errors import InputError
 from ..files.paths import expanded, literal
+from ..job.directory import RECORD
 from .table import LIMIT_ROWS, Table, read_table
 from .titles import SEED
 
@@ -37,13 +38,17 @@ class Suite:
             raise InputError("a suite needs a table, or rows such as 0:100 for so many seeds.")
         table = Table("the suite", {}, Path.cwd()) if given is None else read_table(given)
         length = len(next(iter(table.columns.values()))) if table.columns else None
-        chosen = _chosen(rows, length)
+        chosen, directory = (
+            _chosen(rows, length),
+            expanded(base.output.directory, "output.directory"),
+        )
+        length = length or max(chosen.stop, max(begun_in(directory), default=0) + 1)
         if first_seed is not None and SEED in table.columns:
             raise InputError(f"{table.name} has seeds of its own. Remove them, or the first seed.")
         if first_seed is not None or given is None:
             first = whole("the first seed", first_seed or 0, 0, 2**62)
-            table.columns[SEED] = list(range(first, first + (length or chosen.stop)))
-        return cls(base, table, chosen, expanded(base.output.directory, "output.directory"))
+            table.columns[SEED] = list(range(first, first + length))
+        return cls(base, table, chosen, directory)
 
     def __len__(self) -> int:
         return len(next(iter(self.table.columns.values())))
@@ -68,6 +73,13 @@ class Suite:
     def _base_digest(self) -> int:
         given = {k: v for k, v in self.base.given.items() if not k.startswith(_NOT_IN_RESULTS)}
         return xxhash.xxh3_64_intdigest(json.dumps(given, sort_keys=True).encode())
+
+
+def begun_in(directory: Path) -> set[int]:
+    """The rows whose folders hold a run."""
+    records = directory.glob(f"[0-9][0-9][0-9][0-9]*/{RECORD}")
+    names = (record.parent.name for record in records)
+    return {int(name) for name in names if re.fullmatch(r"[0-9]{4}|[1-9][0-9]{4,5}", name)}
 
 
 def count_groups(ranks: int, ranks_per_run: Any) -> int:

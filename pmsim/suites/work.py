@@ -162,8 +162,7 @@ class _Group:
         seconds = -math.inf
         while not self.reason and (row := self.comm.on_root(self._next)) is not None:
             if seconds > 0:
-                near = self.deadlines.request() or self.deadlines.within(min(seconds, LAST_START))
-                self.reason = next(filter(None, self.comm.allgather(near)), None)
+                self.reason = self._reason_to_stop(min(seconds, LAST_START))
             clock = time.time()
             if not self.reason:
                 self._run(row)
@@ -171,6 +170,13 @@ class _Group:
             if self.everyone.is_root and time.time() > self._gathered + GATHER_SECONDS:
                 with self._forgiving():
                     self._gather()
+
+    def _reason_to_stop(self, within: float) -> str | None:
+        """A signal may reach only one rank."""
+        asked = self.comm.allgather((self.deadlines.request(), self.deadlines.within(within)))
+        return next(
+            (reason for kind in zip(*asked, strict=True) for reason in kind if reason), None
+        )
 
     def _next(self) -> int | None:
         """Rows that others hold stay pending, as their job may stop before they finish."""
@@ -208,7 +214,7 @@ class _Group:
             self.said.add(warning)
             self._say(logging.WARNING, f"row {row}: {warning}")
         if cause is None and not is_finished:
-            self.reason = request() or self.deadlines.within(math.inf) or "a row's stop file"
+            self.reason = self._reason_to_stop(math.inf) or "a row's stop file"
         elif self.ledger:
             with self._forgiving():
                 self.ledger.note(row, 0 if cause is not None else self.suite.digest(row))

@@ -10,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import h5py
 import psutil
 import pytest
 
@@ -91,10 +92,10 @@ def slurm():
                 daemon.wait(30)
 
 
-def submit(slurm, folder, template, *options, **changes):
+def submit(slurm, folder, template, *options, arguments=(), **changes):
     (folder / "my box.toml").write_text(config(**changes).to_toml())
-    script = ROOT / "slurm" / template
-    result = slurm("sbatch", "--parsable", *SMALL, *options, script, "my box.toml", cwd=folder)
+    script = ROOT / "slurm" / template, "my box.toml", *arguments
+    result = slurm("sbatch", "--parsable", *SMALL, *options, *script, cwd=folder)
     assert result.returncode == 0, result.stderr
     return result.stdout.strip()
 
@@ -127,6 +128,18 @@ def test_an_array_of_seeds_requeues_each_task(slurm, tmp_path):
     )
     assert outcomes(slurm, job) == [("COMPLETED", "1")] * 2
     assert len({path.read_text() for path in tmp_path.glob("output/seed_[34]/power_000.txt")}) == 2
+
+
+def test_the_tasks_of_an_array_share_a_suite(slurm, tmp_path):
+    options = "suite.sbatch", "--array=1-2", "--ntasks-per-node=1"
+    job = submit(slurm, tmp_path, *options, arguments=("--rows", "0:30"), time__steps=20)
+    wait_until(lambda: (tmp_path / "output" / "0003").exists())
+    slurm("scancel", "--signal=USR1", f"{job}_1")
+    assert sorted(outcomes(slurm, job)) == [("COMPLETED", "0"), ("COMPLETED", "1")]
+    rows = [re.findall(r"row (\d+) finished", p.read_text()) for p in tmp_path.glob("slurm-*.out")]
+    assert sorted(map(int, rows[0] + rows[1])) == list(range(30))
+    with h5py.File(tmp_path / "output" / "suite.hdf5") as file:
+        assert file["done"][:].tolist() == [True] * 30
 
 
 def test_a_real_failure_is_not_requeued(slurm, tmp_path):
