@@ -26,7 +26,7 @@ _HOMES = {
     "snapshots.snapshot": ["open_snapshot"],
     "job.job": ["run"],
     "suites.work": ["suite"],
-    "simulation": ["Simulation"],
+    "simulation": ["Simulation", "local_planes"],
     "particles.state": ["State", "load_state"],
 }
 __all__ = ["InputError", "RunError", "__version__"]
@@ -56,6 +56,7 @@ if TYPE_CHECKING:
     from .particles.state import State as State
     from .particles.state import load_state as load_state
     from .simulation import Simulation as Simulation
+    from .simulation import local_planes as local_planes
     from .snapshots.snapshot import open_snapshot as open_snapshot
     from .suites.work import suite as suite
 

@@ -1,6 +1,6 @@
 """The main loop."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from .parallel.lattice import Lattice
 from .parallel.team import Team, warn
 from .particles.state import State
 from .plan.keys import unused_warnings
-from .plan.launch import plan_on
+from .plan.launch import check_ranks, plan_on
 from .plan.plan import Plan
 from .stepping.schedule import Step
 
@@ -87,9 +87,9 @@ class Simulation(MainLoop):
     """A run in memory, which writes no files. Under MPI, every rank must make each call.
 
     `comm` is an mpi4py communicator; the default is all the ranks that were launched. `density`
-    and `noise` are whole (N, N, N) arrays that take the place of the keys of the same name.
-    `spectrum` takes the place of a table: (k, P), a frame, or a function P(k).
-    Attributes not named in the manual are internal.
+    and `noise` take the place of the keys of the same name: whole (N, N, N) arrays, or each rank's
+    `local_planes` of them. `spectrum` takes the place of a table: (k, P), a frame, or a function
+    P(k). Attributes not named in the manual are internal.
     """
 
     def __init__(
@@ -129,7 +129,17 @@ class Simulation(MainLoop):
         return self.plan.linear_power(real_array("k", k, None, "h/Mpc", self.config.cosmology.h), a)
 
 
-def plan_in_memory(config: Config, comm: Any, arguments: Arguments) -> tuple[Plan, Team]:
+def local_planes(config: Config, *, comm: Any = None) -> slice:
+    """The lattice planes in x that this rank holds in a run."""
+    require_config(config)
+    team = Team.start(comm)
+    check_ranks(config, team.comm.size)
+    return team.slabs(config.box.particles).local
+
+
+def plan_in_memory(
+    config: Config, comm: Any, arguments: Arguments, also_read: Collection[str] = ()
+) -> tuple[Plan, Team]:
     """For a run without files. One that is repeated from its parameters.toml may name some."""
     require_config(config)
     team = Team.start(comm, **config.compute.model_dump())
@@ -138,6 +148,6 @@ def plan_in_memory(config: Config, comm: Any, arguments: Arguments) -> tuple[Pla
     of_files = [
         key for key in stored if not key.startswith(("cosmology", "initial", "time", "force"))
     ]
-    for warning in plan.check() + unused_warnings(plan, arguments, of_files):
+    for warning in plan.check() + unused_warnings(plan, arguments, [*of_files, *also_read]):
         warn(team.comm, warning)
     return plan, team

@@ -29,7 +29,7 @@ LAYERS = [
     {"halos"},
     {"simulation", "lightcone", "checkpoints"},
     {"products", "gradient"},
-    {"job"},
+    {"job", "jax"},
     {"suites"},
     {"__init__"},
     {"cli"},

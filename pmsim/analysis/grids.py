@@ -41,25 +41,32 @@ def grid(
 
 
 def grid_vjp(
-    state: State, size: int, *, assignment: str = "cic", axis: int | str | None = None
+    state: State,
+    size: int,
+    *,
+    assignment: str = "cic",
+    axis: int | str | None = None,
+    local: bool = False,
 ) -> tuple[np.ndarray, Callable[[np.ndarray], dict[str, Any]]]:
     """The density of `grid`, and its pullback.
 
-    That takes ∂L/∂density, whole on every rank, to the keyword arguments of a run's pullback.
+    That takes ∂L/∂density to the keyword arguments of a run's pullback. Both arrays are whole on
+    every rank, or if `local`, each rank's share of the planes in x.
     """
     instance("state", state, State, "a State, such as pmsim.vjp gives")
     team, backend, window = state.team, state.team.backend, window_for(assignment)
-    size, sight = _grid_size(state, size, window), None if axis is None else axis_number(axis)
-    density = team.comm.concatenate(local_grid(state, size, window, sight, velocity=False).density)
+    size = _grid_size(state, size, window, is_whole=not local)
+    sight = None if axis is None else axis_number(axis)
+    density = local_grid(state, size, window, sight, velocity=False).density
+    density = density if local else team.comm.concatenate(density)
+    shape, part = density.shape, ... if local else team.slabs(size).local
     # The state may take further steps before the pullback is called.
     state = state.copy() if sight is not None else replace(state, psi=state.psi.copy())
 
     def pull_back(cotangent: np.ndarray) -> dict[str, Any]:
         mesh, moved = Mesh(team, size, ghosts_for(window)), state.lattice.zeros()
         with team.comm.together():
-            mine = UserArray("∂L/∂density", cotangent, (size,) * 3).take(
-                mesh.slabs.local, masked_as=0
-            )
+            mine = UserArray("∂L/∂density", cotangent, shape).take(part, masked_as=0)
         mesh.cells[...] = backend.from_host(mine, backend.real)
         mesh.fill_ghosts()
         factor, done = size**4 / (state.count * state.box_size), 0
@@ -78,9 +85,10 @@ def grid_vjp(
     return density, pull_back
 
 
-def _grid_size(matter: Matter, size: Any, window: Window) -> int:
+def _grid_size(matter: Matter, size: Any, window: Window, is_whole: bool = True) -> int:
     team, size = matter.team, whole("size", size, max(window.width, 2), LARGEST_MESH)
-    require_room(team.on_host(), (4 + 4 * team.comm.size) * size**3 * team.backend.real.itemsize)
+    copies = 4 + 4 * team.comm.size * is_whole
+    require_room(team.on_host(), copies * size**3 * team.backend.real.itemsize)
     return size
 
 

@@ -1,16 +1,21 @@
 """The cosmology enters a run only through a few numbers. This chains their gradients to it."""
 
-from typing import NamedTuple
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..config.schema import Origin, Resolved
+from ..config.schema import Origin
+from ..cosmology.spectrum import primordial
 from ..findings import Findings
+from ..lightcone.smooth import SkyCotangents, SmoothCone
 from ..parallel.communicator import Communicator
 from ..plan.plan import Plan
 from ..plan.times import output_times, step_times
-from ..spectra.linear import Source, linear_theory
+from ..spectra.linear import linear_theory
 from ..stepping.schedule import plan_steps
+from .start import StartCotangents
 
 PARAMETERS = ("omega_m", "omega_b", "h", "n_s", "w0", "wa")
 DIFFERENCE_STEP, CAMB_DIFFERENCE_STEP = 2e-6, 1e-3  # its results are rough at about 1e-5
@@ -19,42 +24,70 @@ DIFFERENCE_STEP, CAMB_DIFFERENCE_STEP = 2e-6, 1e-3  # its results are rough at a
 class Cotangents(NamedTuple):
     """The gradient of the loss by each of those numbers, summed over all ranks."""
 
-    steps: np.ndarray  # (steps, 3): by each step's half, p and kick
-    velocity_unit: float
-    hubble_flow: float
-    amplitudes: np.ndarray  # by the logarithm of the amplitude of the modes of each |n|²
+    steps: np.ndarray  # (steps, 5): by half, p and kick; and by its end's velocity unit and aH
+    start: StartCotangents
+    cone: SmoothCone | None = None
+    sky: SkyCotangents | None = None
 
 
-def cosmology_gradient(plan: Plan, cotangents: Cotangents) -> dict[str, float]:
+def cosmology_gradient(
+    plan: Plan, cotangents: Cotangents, names: Collection[str] = PARAMETERS
+) -> dict[str, float]:
     """By central differences of those numbers. The amplitude stays as it was given."""
-    config, cosmology, gradient = plan.config, plan.config.cosmology, {}
-    table = plan.start.linear.source  # as it was read, whatever has become of it since
-    is_camb = config.initial.spectrum == "camb" and table is None
+    config, linear, gradient = plan.config, plan.start.linear, {}
+    is_camb = config.initial.spectrum == "camb" and linear.source is None
     step = CAMB_DIFFERENCE_STEP if is_camb else DIFFERENCE_STEP
-    for name in PARAMETERS:
-        value = getattr(cosmology, name)
+    for name in (name for name in PARAMETERS if name in names):
+        value = getattr(config.cosmology, name)
         ends = value if name == "omega_b" and value < step else value - step, value + step
-        # An amendment is not checked, so it may cross a limit.
-        configs = (config.amended({f"cosmology.{name}": end}, Origin.USER) for end in ends)
-        below, above = (_linearised_loss(each, cotangents, table) for each in configs)
+        below, above = (_linearised_loss(_moved(plan, name, end), cotangents) for end in ends)
         gradient[name] = float(np.sum(above - below) / (ends[1] - ends[0]))
-    d_amplitude = float(cotangents.amplitudes.sum())
-    gradient["sigma8"] = d_amplitude / plan.start.linear.sigma8
-    return gradient | ({"A_s": d_amplitude / (2 * cosmology.A_s)} if cosmology.A_s else {})
+    of_density, of_curvature = (float(part.sum()) for part in cotangents.start[:2])
+    gradient["sigma8"] = (of_density + of_curvature * linear.follows_A_s) / linear.sigma8
+    if A_s := config.cosmology.A_s:
+        gradient["A_s"] = (of_density * linear.follows_A_s + of_curvature) / (2 * A_s)
+    return gradient | ({} if (f_nl := cotangents.start.f_nl) is None else {"f_nl": f_nl})
 
 
-def _linearised_loss(config: Resolved, cotangents: Cotangents, table: Source | None) -> np.ndarray:
-    """Its terms: each number for this configuration, times its cotangent."""
-    background, time = config.cosmology.background, config.time
+def _moved(plan: Plan, name: str, value: float) -> Plan:
+    """With the same start. An amendment is not checked, so it may cross a limit."""
+    config = plan.config.amended({f"cosmology.{name}": value}, Origin.USER)
     ends = step_times(config, 0.0, output_times(config, 0.0), early=np.inf)
-    steps = plan_steps(background, 0.0, ends, time.integrator, 0, 0.0)
-    terms = [
-        (cotangents.steps * [(step.half, step.p, step.kick) for step in steps]).ravel(),
-        [cotangents.velocity_unit * background.growth(ends[-1]).velocity_unit],
-        [cotangents.hubble_flow * 100 * ends[-1] * background.hubble(ends[-1])],
-    ]
-    if (used := cotangents.amplitudes != 0).any():
-        linear = linear_theory(config, Communicator(), Findings(), table)
-        k = 2 * np.pi / config.box.size * np.sqrt(np.flatnonzero(used))
-        terms.append(cotangents.amplitudes[used] * np.log(linear.spectrum(k)) / 2)
-    return np.concatenate(terms)
+    steps = plan_steps(config.cosmology.background, 0.0, ends, config.time.integrator, 0, 0.0)
+    return replace(plan, config=config, steps=tuple(steps))
+
+
+def _linearised_loss(moved: Plan, cotangents: Cotangents) -> np.ndarray:
+    """Its terms: each number of the moved plan, times its cotangent."""
+    background, numbers = moved.config.cosmology.background, []
+    for step in moved.steps:
+        flow = 100 * step.a * background.hubble(step.a)
+        numbers.append(
+            (step.half, step.p, step.kick, background.growth(step.a).velocity_unit, flow)
+        )
+    terms = [cotangents.steps * numbers, *_of_the_start(moved, cotangents.start)]
+    if cotangents.cone and cotangents.sky:
+        terms += _of_the_sky(cotangents.cone, moved, cotangents.sky)
+    return np.concatenate([np.ravel(term) for term in terms])
+
+
+def _of_the_start(moved: Plan, cotangents: StartCotangents) -> Iterator[Any]:
+    if not cotangents.density.any():
+        return
+    config, table = moved.config, moved.start.linear.source  # as it was read
+    linear, cosmology = linear_theory(config, Communicator(), Findings(), table), config.cosmology
+    curvature = primordial(linear.A_s or 0, cosmology.n_s, cosmology.h)
+    for spectrum, by_amplitude in zip((linear.spectrum, curvature), cotangents[:2], strict=True):
+        k = 2 * np.pi / config.box.size * np.sqrt(used := np.flatnonzero(by_amplitude))
+        yield by_amplitude[used] * np.log(spectrum(k)) / 2
+
+
+def _of_the_sky(cone: SmoothCone, moved: Plan, cotangents: SkyCotangents) -> Iterator[Any]:
+    other = SmoothCone(moved, cone.sources)
+    yield cotangents.edges * other.edges
+    yield cotangents.densities * np.log(other.densities)
+    yield cotangents.lensing * other.lensing
+    for number, by_lag in cotangents.lags.items():
+        step, radii = moved.steps[number - 1], cone.radii(cone.plan.steps[number - 1])
+        start = min(cone.spans[number][0], 0.99 * step.a)
+        yield by_lag * other.lag_by_radius(step, start)(radii)

@@ -1,39 +1,29 @@
-"""`vjp`: a run, and the adjoint pass through its steps to the initial field."""
+"""`vjp`: a run, and the pullback of a loss on its results to what it started from."""
 
-import threading
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
 
-from ..arguments import number
+from ..arguments import UserArray, instance, number
 from ..backend import Array
-from ..config.schema import Config, require_config
+from ..config.schema import Config
 from ..errors import InputError
-from ..force.pm import MeshForce
-from ..initial import linear
 from ..initial.from_field import BigBang
 from ..initial.start import Arguments
-from ..parallel.fourier import fourier
-from ..parallel.lattice import Lattice
-from ..parallel.mesh import Mesh
-from ..parallel.sizes import Memory
 from ..particles.state import GATHER_LIMIT, State, from_sites
-from ..plan.memory import check_memory, peak_memory, sizes_of
-from ..plan.plan import STARTS, Plan
-from ..simulation import plan_in_memory
-from .cosmology import Cotangents, cosmology_gradient
-from .tape import Tape, fields_kept
-
-WORK_FIELDS = 9  # the cotangents of Ψ and Π, as given and as they change, Π twice, and the sheet's
+from ..plan.memory import check_memory
+from .adjoint import Recording, StateCotangent
+from .cosmology import cosmology_gradient
+from .setup import gradient_memory, plan_with_gradient
 
 
 class Gradient:
     """Of a loss, by what the run started from.
 
-    `noise` or `density` is whole on every rank, unless it passes 1 GiB and no array was given.
-    `local` is this rank's lattice planes of it.
+    `noise` or `density` has the shape of the array that was given. Without one it is whole on every
+    rank, or None if it passes 1 GiB. `local` is this rank's lattice planes of it.
     """
 
     def __init__(self, kind: str, local: np.ndarray, whole: Any, chain: Callable[[], Any]) -> None:
@@ -53,6 +43,31 @@ class Gradient:
         )
 
 
+class Results:
+    """The `states` at all output redshifts, in time order, and the smooth maps of any lightcone.
+
+    Maps hold this rank's `local_pixels`, in RING order. Without a lightcone they are None.
+    """
+
+    def __init__(self, recording: Recording) -> None:
+        self.states = [state for _, state in sorted(recording.states.items())]
+        self.maps = self.kappa = self.kappa_sources = self.local_pixels = None
+        if sky := recording.sky:
+            self.maps, self.local_pixels = sky.overdensities(), sky.pixels.local
+            kappas = sky.cone.lensing @ self.maps
+            self.kappa, self.kappa_sources = kappas[0], kappas[1:]
+        self._sky = sky
+
+    @property
+    def window(self) -> np.ndarray | None:
+        """What the maps' smoothing multiplies a_ℓm by, for ℓ from 0 to 2·nside."""
+        return self._sky.rings.window if self._sky else None
+
+    def __repr__(self) -> str:
+        redshifts = ", ".join(f"{state.redshift:.4g}" for state in self.states)
+        return f"<Results at z = {redshifts}{', with maps' * bool(self._sky)}>"
+
+
 def vjp(
     config: Config,
     *,
@@ -60,139 +75,118 @@ def vjp(
     density: np.ndarray | None = None,
     spectrum: Any = None,
     comm: Any = None,
-) -> tuple[State, Callable[..., Gradient]]:
+    outputs: bool = False,
+) -> tuple[Any, Callable[..., Gradient]]:
     """Run as `Simulation` does. Returns the final state, and its pullback.
 
     pullback(displacements=, velocities=) takes the gradient of a loss by this rank's
     `local_displacements()` and `local_velocities()`, and may be called again and again.
-    """
-    require_config(config)
-    if STARTS[config.initial.method] is not BigBang or config.cosmology.f_nl:
-        method = f'initial.method = "{config.initial.method}"'
-        raise InputError(
-            f"gradients do not cover {'cosmology.f_nl' if config.cosmology.f_nl else method}. "
-            "Remove it, to start a Gaussian field at a = 0."
-        )
-    plan, team = plan_in_memory(config, comm, Arguments(density, noise, spectrum, is_trial=True))
-    start, forces = cast(BigBang, plan.start), _mesh_forces(plan)
-    is_whole = (
-        noise is not None or density is not None or 8 * config.box.particles**3 <= GATHER_LIMIT
-    )
-    check_memory(team, gradient_memory(plan, team.comm.size, team.backend.threads, is_whole))
-    tape = Tape(plan, team)
 
-    def pullback(
-        displacements: Any = None, velocities: Any = None, hubble_flow: float = 0.0
-    ) -> Gradient:
-        """`hubble_flow` is the gradient by the final aH, from `grid_vjp` in redshift space."""
-        lattice, final = tape.final.lattice, tape.final
+    With `outputs`, it returns `Results` instead. Then those arguments are lists, with an array or
+    None for each state, and the pullback also takes maps=, kappa= and kappa_sources=.
+    """
+    instance(
+        "outputs", outputs, (bool, np.bool_), "True or False; output.redshifts names the times"
+    )
+    arguments = Arguments(density, noise, spectrum)
+    plan, team, cone = plan_with_gradient(config, comm, arguments, bool(outputs))
+    start, kept = cast(BigBang, plan.start), plan.outputs if outputs else (len(plan.steps),)
+    field, is_given = start.density or start.noise, noise is not None or density is not None
+    is_part = bool(field and field.is_part)
+    is_whole = team.comm.any(not is_part) and (
+        is_given or 8 * config.box.particles**3 <= GATHER_LIMIT
+    )
+    how = team.comm.size, team.backend.threads, is_whole, len(kept), cone
+    check_memory(team, gradient_memory(plan, *how))
+    recording = Recording(plan, team, kept, cone)
+
+    def pull_back(given: list[tuple[Any, Any, Any]], maps: tuple[Any, Any, Any]) -> Gradient:
         with team.comm.together():
-            hubble_flow, unit = number("hubble_flow", hubble_flow), final.growth.velocity_unit
-            d_psi = _cotangent(final, "displacements", displacements, 1.0)
-            d_pi = _cotangent(final, "velocities", velocities, unit)
-        d_unit = float(team.comm.sum(team.backend.dot(d_pi, final.pi))) / unit
-        d_steps = _adjoint_of_steps(forces, tape, d_psi, d_pi)
-        del d_psi
-        local, d_amplitudes = _adjoint_of_start(start, lattice, d_pi)
-        team.release()
+            by_state = {
+                steps: _checked(recording.states[steps], *cotangent)
+                for steps, cotangent in zip(sorted(kept), given, strict=True)
+            }
+            by_maps = _checked_maps(recording, *maps)
+        uses_maps = team.comm.any(any(part is not None for part in maps))
+
+        def taken(steps: int) -> StateCotangent:
+            *arrays, flow = by_state.pop(steps)
+            with team.comm.together():
+                psi, velocities = (_field(recording.states[steps], array) for array in arrays)
+            return StateCotangent(psi, velocities, flow)
+
+        local, cotangents = recording.pull_back(taken, by_maps if uses_maps else None)
         whole = team.comm.concatenate(local) if is_whole else None
-        if (
-            whole is not None
-            and config.initial.field_order == "fortran"
-            and (start.noise or start.density)
-        ):
+        whole = local if is_part else whole
+        if whole is not None and field and config.initial.field_order == "fortran":
             whole = np.transpose(whole)
-        cotangents = Cotangents(d_steps, d_unit, hubble_flow, d_amplitudes)
         chain = partial(cosmology_gradient, plan, cotangents)
         return Gradient("density" if start.density else "noise", local, whole, chain)
 
-    return tape.final, pullback
+    def of_the_end(
+        displacements: Any = None, velocities: Any = None, hubble_flow: float = 0.0
+    ) -> Gradient:
+        """`hubble_flow` is the gradient by the final aH, from `grid_vjp` in redshift space."""
+        return pull_back([(displacements, velocities, hubble_flow)], (None, None, None))
+
+    def of_all(
+        displacements: Any = None,
+        velocities: Any = None,
+        hubble_flow: Any = None,
+        *,
+        maps: Any = None,
+        kappa: Any = None,
+        kappa_sources: Any = None,
+    ) -> Gradient:
+        named = {
+            "displacements": displacements,
+            "velocities": velocities,
+            "hubble_flow": hubble_flow,
+        }
+        with team.comm.together():
+            lists = [_for_each_state(name, value, len(kept)) for name, value in named.items()]
+        return pull_back(list(zip(*lists, strict=True)), (maps, kappa, kappa_sources))
+
+    return (Results(recording), of_all) if outputs else (recording.states[kept[0]], of_the_end)
 
 
-def gradient_memory(plan: Plan, ranks: int, threads: int = 1, is_whole: bool = True) -> Memory:
-    """The peak on one rank."""
-    sizes = sizes_of(plan.config, ranks, threads)
-    memory = peak_memory(plan.config, sizes, [f.memory(sizes) for f in plan.forces.values()])
-    memory += sizes.on_device(3 * sizes.field * (fields_kept(len(plan.steps)) + WORK_FIELDS))
-    return memory + Memory(sizes.side**3 * sizes.real * is_whole)
-
-
-def _cotangent(state: State, name: str, given: Any, factor: float) -> Array:
-    """What is masked, or not given, has no part in the loss."""
+def _for_each_state(name: str, given: Any, count: int) -> list[Any]:
     if given is None:
-        return state.lattice.zeros()
-    return from_sites(state.team, state.local_array(name, given, "1").take(masked_as=0) * factor)
-
-
-def _mesh_forces(plan: Plan) -> dict[str, MeshForce]:
-    for stage, force in plan.forces.items():
-        if not isinstance(force, MeshForce):
-            raise InputError(
-                f'gradients do not cover force.{stage}.method = "{force.name}". Use "pm", as the '
-                'defaults and preset = "fast" do.'
-            )
-    if (early := plan.config.force.early).until and early.steps == "auto":
+        return [None] * count
+    if not (isinstance(given, list | tuple) or np.ndim(given)) or len(given) != count:
         raise InputError(
-            "gradients do not cover force.early.until, which moves the steps with the amplitude. "
-            "Set force.early.steps to a number."
+            f"{name} must be a list, with an item or None for each of {count} state(s)."
         )
-    return cast(dict[str, MeshForce], plan.forces)
+    return list(given)
 
 
-def _adjoint_of_steps(
-    forces: dict[str, MeshForce], tape: Tape, d_psi: Array, d_pi: Array
-) -> np.ndarray:
-    """Take the cotangents of Ψ and Π from the end to the start, in place.
-
-    A step is y = Ψ + half·Π; Π′ = p·Π + kick·A(y); Ψ′ = y + half·Π′. Returns the gradient by each
-    step's half, p and kick.
-    """
-    team, lattice, pi_after = tape.final.team, tape.final.lattice, tape.final.pi
-    drift, dot, cotangents = team.backend.drift, team.backend.dot, []
-    along_path = dot(d_psi, pi_after)
-    for step, midpoint, pi in tape.backwards():
-        drift(d_pi, d_psi, step.half, 1.0)
-        d_p = dot(d_pi, pi)
-        d_kick = (dot(d_pi, pi_after) - step.p * d_p) / step.kick
-        forces[step.stage].solver(lattice).pull_back(midpoint, d_pi, step.kick, d_psi)
-        d_pi *= step.p
-        drift(d_pi, d_psi, step.half, 1.0)
-        cotangents.append((along_path + (along_path := dot(d_psi, pi)), d_p, d_kick))
-        pi_after = pi
-    return team.comm.sum(cotangents[::-1])
+def _checked(state: State, displacements: Any, velocities: Any, flow: Any) -> tuple[Any, ...]:
+    psi, velocities = (
+        None if given is None else state.local_array(name, given, "1")
+        for name, given in (("displacements", displacements), ("velocities", velocities))
+    )
+    return psi, velocities, 0.0 if flow is None else number("hubble_flow", flow)
 
 
-def _adjoint_of_start(
-    start: BigBang, lattice: Lattice, d_pi: Array
-) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient by this rank's planes of the noise or density, and by ln(amplitudes)."""
-    team, d_delta = lattice.team, linear.pull_back_zeldovich(lattice, d_pi)
-    d_amplitudes = np.zeros(3 * (lattice.side // 2) ** 2 + 1)
-    if not start.density:
-        d_amplitudes = _by_radius(
-            lattice, d_delta, start.linear_density(lattice), len(d_amplitudes)
-        )
-        linear.scale_radially(lattice, d_delta, start.amplitudes(start.linear.spectrum))
-        if start.config.initial.fixed:
-            linear.pull_back_fixed(lattice, start.white_modes(lattice), d_delta)
-    mesh = Mesh(team, lattice.side)
-    fourier(team, lattice.side).inverse(d_delta, mesh)
-    return team.backend.to_host(mesh.cells) * lattice.side ** (
-        -3.0 if start.density else -1.5
-    ), d_amplitudes
+def _field(state: State, given: UserArray | None) -> Array:
+    """What is masked has no part in the loss."""
+    return given and from_sites(state.team, given.take(masked_as=0))
 
 
-def _by_radius(lattice: Lattice, first: Array, second: Array, count: int) -> np.ndarray:
-    """Σ Re(first*·second) over all modes of each |n|², stored or not."""
-    sums, lock, to_host = np.zeros(count), threading.Lock(), lattice.team.backend.to_host
+def _checked_maps(
+    recording: Recording, maps: Any, kappa: Any, kappa_sources: Any
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """By δ, and by all the κ."""
+    if not (sky := recording.sky):
+        if any(given is not None for given in (maps, kappa, kappa_sources)):
+            raise InputError("this run has no maps. Set lightcone.z_max.")
+        return None
 
-    def add(planes: slice, nx: Array, ny: Array, nz: Array) -> None:
-        products = to_host((first[planes].conj() * second[planes]).real) * np.where(
-            to_host(nz), 2, 1
-        )
-        found = np.bincount(to_host(nx**2 + ny**2 + nz**2).ravel(), products.ravel(), count)
-        with lock:
-            sums[:] += found
+    def taken(name: str, given: Any, *rows: int) -> np.ndarray:
+        shape = *rows, sky.pixels.count
+        if given is None:
+            return np.zeros(shape)
+        return UserArray(f"this rank's {name}", given, shape).take(masked_as=0)
 
-    linear.for_modes(lattice, add)
-    return lattice.team.comm.sum(sums)
+    kappas = [taken("kappa", kappa), *taken("kappa_sources", kappa_sources, len(sky.cone.sources))]
+    return taken("maps", maps, sky.cone.shells), np.array(kappas)

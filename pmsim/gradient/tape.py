@@ -5,7 +5,7 @@ A long run keeps only a state every few steps, and takes those steps again.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 from ..backend import Array
@@ -23,35 +23,42 @@ def checkpoint_interval(steps: int) -> int:
     return max(SHORT_RUN, math.ceil(math.sqrt(2 * steps)))
 
 
-def fields_kept(steps: int) -> int:
-    """The most vector fields on a tape, also during the adjoint pass."""
-    intervals = -(-steps // checkpoint_interval(steps))
-    return steps if intervals == 1 else 2 * (intervals + checkpoint_interval(steps))
+def fields_kept(steps: int, until: float = math.inf) -> int:
+    """The most vector fields on a tape, at steps up to the number `until`."""
+    interval = checkpoint_interval(steps)
+    states = -(-steps // interval) - 1
+    return int(min(steps, interval, until)) + 2 * (states + bool(states))  # one is taken again
 
 
 class Tape:
-    """Runs the plan to its end, `final`."""
+    """Runs the plan to its end, `final`. `take_step` may look at the loop before and after each."""
 
-    def __init__(self, plan: Plan, team: Team) -> None:
+    def __init__(self, plan: Plan, team: Team, take_step: Callable[[MainLoop], object]) -> None:
         self._plan, self._interval = plan, checkpoint_interval(len(plan.steps))
         self._starts: dict[int, State] = {}  # by the steps done; the first needs no keeping
+        self._last: list[Array] = []  # the midpoints of the last interval
         loop = MainLoop(plan, team)
         for done in range(0, len(plan.steps), self._interval):
-            self._last: list[Array] = []
+            self._last.clear()
             if done:
                 self._starts[done] = loop.state.copy()
-            self._last = self._midpoints(loop)
+            self._last = self._midpoints(loop, take_step)
         self.final = loop.state
 
     def backwards(self) -> Iterator[tuple[Step, Array, Array]]:
-        """Each step from the last on, with Ψ at its kick and Π before it."""
+        """Each step from the last on, with Ψ at its kick and Π before it.
+
+        Midpoints are given up on the way, to make room for the early force. So a further pass takes
+        the last interval's steps again.
+        """
         plan, team = self._plan, self.final.team
         for done in reversed(range(0, len(plan.steps), self._interval)):
             steps, start = list(plan.steps[done : done + self._interval]), self._starts.get(done)
-            if steps[-1] is plan.steps[-1]:
-                midpoints = list(self._last)
-            else:
-                midpoints = self._midpoints(MainLoop(plan, team, start and start.copy(), done))
+            midpoints, self._last = self._last, []
+            if not midpoints:
+                loop = MainLoop(plan, team, start and start.copy(), done)
+                midpoints = self._midpoints(loop, MainLoop.take_step)
+                del loop
             while len(midpoints) > 1:
                 step, midpoint = steps.pop(), midpoints.pop()
                 pi = midpoint - midpoints[-1]
@@ -59,10 +66,11 @@ class Tape:
                 yield step, midpoint, pi
             yield steps[0], midpoints[0], start.pi if start else midpoints[0] * (1 / steps[0].half)
 
-    def _midpoints(self, loop: MainLoop) -> list[Array]:
+    def _midpoints(self, loop: MainLoop, take_step: Callable[[MainLoop], object]) -> list[Array]:
         """Of the steps in the next interval."""
         state, midpoints = loop.state, []
-        for step in islice(loop, self._interval):
+        for step in islice(self._plan.steps, loop.steps_done, loop.steps_done + self._interval):
+            take_step(loop)
             midpoints.append(state.psi.copy())
             state.team.backend.drift(midpoints[-1], state.pi, -step.half, 1.0)
         return midpoints

@@ -29,8 +29,11 @@ def split_path(source: str) -> tuple[Path, str]:
 class Field:
     """This rank's planes of an array, a path, or path:dataset for an HDF5 file that holds several.
 
-    An array's are copied. A file's are read when they are needed, and must not have changed.
+    An array may be whole, or hold just those planes, which are copied. A file's are read when they
+    are needed, and must not have changed.
     """
+
+    is_part = False  # whether only this rank's planes were given
 
     def __init__(
         self, comm: Communicator, key: str, source: Any, side: int, order: str = "c"
@@ -45,8 +48,10 @@ class Field:
         with comm.together():
             if not isinstance(source, str):
                 given = UserArray(key, source)
-                self._require_cube(given.values)
-                self._source = given.take(self._part(self._slabs.local))
+                self.is_part = comm.size > 1 and given.values.shape == self._part_shape
+                if not self.is_part:
+                    self._require_cube(given.values)
+                self._source = given.take(... if self.is_part else self._part(self._slabs.local))
             for batch in self._slabs.batches(max(READ_BYTES // (8 * side**2), 1)):
                 planes = slice(self._slabs.start + batch.start, self._slabs.start + batch.stop)
                 facts += [(plane.mean(), plane.var()) for plane in self(planes)]
@@ -74,11 +79,19 @@ class Field:
     def _part(self, planes: slice) -> tuple[slice, ...]:
         return (slice(None), slice(None), planes) if self._reversed else (planes,)
 
+    @property
+    def _part_shape(self) -> tuple[int, ...]:
+        return (self._slabs.count, self._side, self._side)[:: -1 if self._reversed else 1]
+
     def _require_cube(self, array: Any) -> None:
         if array.shape != (self._side,) * 3:
+            may_be_part = self._slabs.ranks > 1 and not isinstance(self._source, str)
+            part = (
+                f", or {self._part_shape} for the planes of rank {self._slabs.rank}" * may_be_part
+            )
             raise InputError(
                 f"{self._name} has the shape {array.shape}, but box.particles asks for "
-                f"{(self._side,) * 3}. Change one of them."
+                f"{(self._side,) * 3}{part}. Change one of them."
             )
         if array.dtype.kind not in "fiu":
             raise InputError(f"{self._name} holds {array.dtype}. Save it as real numbers.")

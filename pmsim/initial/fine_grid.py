@@ -63,16 +63,18 @@ class FineGrid:
                 spectrum[kept, round.local, : self.half] = block[kept] * self.size**-3.0
         return spectrum
 
-    def square(self, spectrum: Array) -> Array:
-        """The lattice's spectrum of a field's square."""
-        backend, (field, _) = self.backend, self.refine(spectrum)
-        for batch, real, modes in self._batches(()):
-            self._spread(field[batch], modes)
-            backend.from_modes(modes, real, (1, 2))
-            real *= real
-            backend.to_modes(real, modes, (1, 2))
-            self._keep(modes, field[batch])
-        return self.coarsen(field)
+    def product(self, first: Array, second: Array) -> Array:
+        """The lattice's spectrum of the product of two fields, which may be the same."""
+        backend = self.backend
+        fields = [self.refine(spectrum)[0] for spectrum in [first, second][: 2 - (first is second)]]
+        for batch, reals, modes in self._batches((len(fields),)):
+            for field, real in zip(fields, reals, strict=True):
+                self._spread(field[batch], modes)
+                backend.from_modes(modes, real, (1, 2))
+            reals[0] *= reals[-1]
+            backend.to_modes(reals[0], modes, (1, 2))
+            self._keep(modes, fields[0][batch])
+        return self.coarsen(fields[0])
 
     def products(
         self, fields: list[list[HalfWay]], combine: Callable[[list[Array]], list[Array]], count: int

@@ -1,6 +1,7 @@
 """Starts from a linear density field: at the Big Bang, or later by perturbation theory."""
 
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from .fields import Field, split_path
 from .lpt import lpt_terms
 from .ngenic import NGenIcNoise
 from .noise import WhiteNoise
-from .non_gaussian import add_local_term
+from .non_gaussian import LocalTerm
 from .start import Arguments, Start
 
 SAFE_RMS = 0.2  # below this rms, a Gaussian linear field has no peak that folds the sheet
@@ -71,6 +72,12 @@ class BigBang(Start):
         self.findings.notes.append(f"{key}: rms = {field.rms:.4g}")
         return field, field.rms
 
+    def with_noise(self, noise: Any, comm: Communicator) -> Self:
+        """The same start from other noise, for a sampler."""
+        other, config = copy(self), self.config
+        other.noise = Field(comm, "noise", noise, config.box.particles, config.initial.field_order)
+        return other
+
     @classmethod
     def memory(cls, config: Resolved, sizes: Sizes) -> Memory:
         squaring = 5 * sizes.field * bool(config.cosmology.f_nl)
@@ -84,15 +91,22 @@ class BigBang(Start):
         """The spectrum of the linear density at z = 0."""
         if self.density:
             return linear.given_density(lattice, self.density)
-        cosmology, white = self.config.cosmology, self.white_modes(lattice)
+        delta = self.gaussian_density(lattice)
+        if f_nl := self.config.cosmology.f_nl:
+            term = self.local_term(lattice)
+            delta += term.of(term.potential(delta), f_nl)
+        return delta
+
+    def gaussian_density(self, lattice: Lattice) -> Array:
+        white = self.white_modes(lattice)
         if self.config.initial.fixed:
             linear.fix_amplitudes(lattice, white)
-        amplitudes = self.amplitudes(self.linear.spectrum)
-        delta = linear.scale_radially(lattice, white, amplitudes)
-        if cosmology.f_nl:
-            curvature = primordial(self.linear.A_s or 0, cosmology.n_s, cosmology.h)
-            add_local_term(lattice, delta, cosmology.f_nl, amplitudes, self.amplitudes(curvature))
-        return delta
+        return linear.scale_radially(lattice, white, self.amplitudes(self.linear.spectrum))
+
+    def local_term(self, lattice: Lattice) -> LocalTerm:
+        cosmology = self.config.cosmology
+        curvature = primordial(self.linear.A_s or 0, cosmology.n_s, cosmology.h)
+        return LocalTerm(lattice, *map(self.amplitudes, (self.linear.spectrum, curvature)))
 
     def white_modes(self, lattice: Lattice) -> Array:
         initial, backend = self.config.initial, lattice.team.backend

@@ -95,15 +95,18 @@ class Cone:
 
     def lags(self, step: Step, start: float) -> np.ndarray:
         """(D at the step's end − D)/ΔD at evenly spaced radii, from its end back to a = `start`."""
-        times = step.a + (start - step.a) * (1 + np.polynomial.chebyshev.chebpts2(17)) / 2
-        radii = [self.background.distance(a) for a in times]
-        lags = [(step.D_end - self.background.growth(a).D) / (2 * step.half) for a in times]
-        table = np.polynomial.Chebyshev.fit(radii, lags, 16)(
-            np.linspace(radii[0], radii[-1], TABLE)
-        )
+        lag = self.lag_by_radius(step, start)
+        table = lag(np.linspace(lag.domain[0], lag.domain[1], TABLE))
         if start > self.first_a:
             table[-1] = 1
         return table
+
+    def lag_by_radius(self, step: Step, start: float) -> Any:
+        """The same as a polynomial."""
+        times = step.a + (start - step.a) * (1 + np.polynomial.chebyshev.chebpts2(17)) / 2
+        radii = [self.background.distance(a) for a in times]
+        lags = [(step.D_end - self.background.growth(a).D) / (2 * step.half) for a in times]
+        return np.polynomial.Chebyshev.fit(radii, lags, 16)
 
     def shells_in(self, step: int) -> range:
         """Those that the cone passes through in the step of this number."""

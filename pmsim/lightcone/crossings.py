@@ -1,8 +1,8 @@
 """Finds where this rank's particles cross the cone during one step. That is done on the host."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,30 +11,53 @@ from ..particles.state import State
 from ..stepping.schedule import Step
 from .cone import Cone
 
-AT_A_TIME = 1 << 16  # crossings that a thread finds before it hands them on
+AT_A_TIME = 1 << 15  # crossings that a thread finds before it hands them on
 
 
-def crossings(cone: Cone, step: Step, before: Array, state: State) -> Iterator[np.ndarray]:
-    """The shell and the pixel of each, (n, 2), in pieces. `before` is Ψ at the step's start."""
-    from ducc0.healpix import Healpix_Base
+class Crossings(NamedTuple):
+    """n of them. They are valid only until the next are asked for."""
 
-    from ..backend.cpu.crossings import GROUP, Paths, Span, crossings_kernel
+    places: np.ndarray  # (n, 3): from the observer, in Mpc/h
+    distances: np.ndarray
+    lags: np.ndarray  # (D at the step's end − D)/ΔD
+    rates: np.ndarray  # (n, 3): of the places, by the lag
+    particles: np.ndarray  # their numbers among this rank's
+
+    @classmethod
+    def of(cls, rows: np.ndarray, first: int) -> "Crossings":
+        particles = first + rows[:, 8].astype(np.int64)
+        return cls(rows[:, :3], rows[:, 3], rows[:, 4], rows[:, 5:8], particles)
+
+    @classmethod
+    def none(cls) -> "Crossings":
+        return cls.of(np.zeros((0, 9)), 0)
+
+
+def crossings(
+    cone: Cone,
+    step: Step,
+    before: Array,
+    state: State,
+    digest: Callable[[Crossings], Any] = lambda found: found,
+) -> Iterator[Any]:
+    """In pieces, of which threads make a `digest`. `before` is Ψ at the step's start."""
+    from ..backend.cpu.crossings import COLUMNS, GROUP, Paths, Span, crossings_kernel
 
     backend, host = state.team.backend, state.team.on_host().backend
     start = cone.spans[step.number][0]
     far, near = map(cone.background.distance, cone.spans[step.number])
     span = Span(far, near, cone.lags(step, start), 2 * step.half)
-    sphere, kernel = Healpix_Base(cone.settings.nside, "RING"), crossings_kernel(backend.real)
+    kernel = crossings_kernel(backend.real)
 
-    def search(fields: list[np.ndarray], rows: slice) -> Iterator[np.ndarray]:
+    def search(fields: list[np.ndarray], first: int, rows: slice) -> Iterator[Any]:
         paths = Paths(*(np.ascontiguousarray(field[:, rows]) for field in fields))
         moved = 2 * max(abs(f).max() for f in paths[1:3]) + span.interval * abs(paths.pi).max()
         low, high = paths.sites.min(axis=1) - moved, paths.sites.max(axis=1) + moved
         shifts, cursor = cone.shifts(near, far, low, high), np.zeros(2, np.int64)
-        work, room = np.empty((12, GROUP)), np.empty((AT_A_TIME, 4))
+        work, room = np.empty((12, GROUP)), np.empty((AT_A_TIME, COLUMNS))
         while len(shifts) and cursor[0] < paths.sites.shape[1]:
             if len(found := room[: kernel(paths, shifts, span, cursor, work, room)]):
-                yield np.stack([cone.shell_of(found[:, 3]), sphere.vec2pix(found[:, :3])], axis=1)
+                yield digest(Crossings.of(found, first + rows.start))
 
     def advance(part: slice) -> Any:
         return next(searches[part.start], None)
@@ -43,6 +66,9 @@ def crossings(cone: Cone, step: Step, before: Array, state: State) -> Iterator[n
         fields = [np.moveaxis(state.lattice.sites(planes), -1, 0)]
         fields += [backend.to_host(field[:, planes]) for field in (before, state.psi, state.pi)]
         fields = [field.reshape(3, -1) for field in fields]
-        searches = host.for_parts(partial(search, fields), fields[0].shape[1])  # one a thread
+        first = planes.start * state.lattice.side**2
+        searches = host.for_parts(
+            partial(search, fields, first), fields[0].shape[1]
+        )  # one a thread
         while found := [f for f in host.for_parts(advance, len(searches)) if f is not None]:
             yield from found

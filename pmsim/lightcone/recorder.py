@@ -1,6 +1,6 @@
 """Counts the particles that cross the cone in each step. Each rank counts a range of pixels."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from ..parallel.slabs import Slabs, length
 from ..particles.state import State
 from ..stepping.schedule import Step
 from .cone import Cone
-from .crossings import crossings
+from .crossings import Crossings, crossings
 from .records import Records
 
 ROUND = 1 << 18  # crossings that a rank sends at a time
@@ -39,9 +39,8 @@ class Recorder:
         pixels = team.slabs(self.cone.pixels)
         counts = np.zeros((len(shells), pixels.count), np.int64)
         with team.timed("lightcone"):
-            for found in _sent_to_owners(
-                team.comm, pixels, crossings(self.cone, step, before, state)
-            ):
+            pieces = crossings(self.cone, step, before, state, _in_pixels(self.cone))
+            for found in _sent_to_owners(team.comm, pixels, pieces):
                 places = (found[:, 0] - shells[0]) * pixels.count + found[:, 1] - pixels.start
                 np.add.at(counts.reshape(-1), places, 1)
         with team.timed("io"):
@@ -75,6 +74,14 @@ class Recorder:
         known, records = self.cone.plan.cosmology.known, self.records
         header = file_header("lightcone", **known, made_for=records.made_for)
         records.save(comm, step.number, lambda draft: write_arrays(comm, draft, header, arrays))
+
+
+def _in_pixels(cone: Cone) -> Callable[[Crossings], np.ndarray]:
+    """Gives the shell and the pixel of each, (n, 2)."""
+    from ducc0.healpix import Healpix_Base
+
+    pixel_of = Healpix_Base(cone.settings.nside, "RING").vec2pix
+    return lambda found: np.stack([cone.shell_of(found.distances), pixel_of(found.places)], axis=1)
 
 
 def _sent_to_owners(

@@ -18,7 +18,7 @@ def write_maps(comm: Communicator, recorder: Recorder, sources: list[Sources], p
     """Each rank takes its range of pixels through all shells."""
     cone, pixels = recorder.cone, Slabs(recorder.cone.pixels, comm.size, comm.rank)
     means = 4 / 3 * np.pi * np.diff(cone.edges**3) / cone.pixels / cone.plan.config.box.spacing**3
-    weights = comm.on_root(lambda: _lensing_weights(cone, sources))
+    weights = comm.on_root(lambda: lensing_weights(cone, sources))
     offsets, kappas = (
         comm.on_root(lambda: _lay_out(path, cone)),
         np.zeros((len(weights), pixels.count)),
@@ -55,7 +55,7 @@ def kappa_image(path: Path, rows: int = 500) -> tuple[np.ndarray, float]:
         return np.array(image), float(file.attrs["z_max"])
 
 
-def _lensing_weights(cone: Cone, sources: list[Sources]) -> np.ndarray:
+def lensing_weights(cone: Cone, sources: list[Sources]) -> np.ndarray:
     """κ = Σ weight·δ over the shells, each taken at its middle. Row 0 is for the cone's end."""
     middles = (cone.edges[1:] + cone.edges[:-1]) / 2
     behind = [1 - middles / cone.depth, *(s.efficiency(cone.background, middles) for s in sources)]

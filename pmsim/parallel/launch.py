@@ -56,7 +56,8 @@ def load_mpi() -> Any:
                 "this launcher is Open MPI's, but the library is the MPICH of the `mpich` extra. "
                 f"Use {Path(sys.executable).with_name('mpirun')}, or uninstall mpich."
             )
-        MPI.Init_thread(MPI.THREAD_FUNNELED)  # asking for more can cost Open MPI its fast network
+        # JAX calls from threads of its own. Asking for more can cost Open MPI its fast network.
+        MPI.Init_thread(MPI.THREAD_SERIALIZED)
     return MPI
 
 

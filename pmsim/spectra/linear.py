@@ -53,6 +53,7 @@ class Linear(NamedTuple):
     A_s: float | None  # if it is known
     keys: tuple[str, ...] = ("initial.spectrum", "cosmology.n_s", *AMPLITUDE)  # that it came from
     source: Source | None = None
+    follows_A_s: bool = True  # not so a table with an amplitude of its own
 
 
 def linear_theory(
@@ -209,7 +210,8 @@ def _with_own_amplitude(
             f"cosmology.sigma8 = {target} overrules the {own:.4f} of {name}. Remove that key to "
             "keep the table's amplitude"
         )
-    return Linear(scaled(spectrum, (target / own) ** 2) if target else spectrum, target or own, A_s)
+    spectrum = scaled(spectrum, (target / own) ** 2) if target else spectrum
+    return Linear(spectrum, target or own, A_s, follows_A_s=False)
 
 
 def _with_primordial_amplitude(

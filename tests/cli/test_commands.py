@@ -104,7 +104,8 @@ def test_open_mpis_launcher_with_the_mpich_wheel_is_named(tmp_path, monkeypatch)
 def test_mpi_starts_funneled_and_without_crays_gpu_support(tmp_path):
     script = (
         "import os; from pmsim.parallel.launch import load_mpi; mpi = load_mpi();"
-        "print(mpi.Query_thread() == mpi.THREAD_FUNNELED, os.environ['MPICH_GPU_SUPPORT_ENABLED'])"
+        "print(mpi.Query_thread() == mpi.THREAD_SERIALIZED,"
+        "os.environ['MPICH_GPU_SUPPORT_ENABLED'])"
     )
     assert (
         launch(cwd=tmp_path, program=("-c", script), MPICH_GPU_SUPPORT_ENABLED="1").stdout

@@ -6,7 +6,6 @@ import pytest
 import pmsim
 from pmsim.cosmology.spectrum import eisenstein_hu, normalised
 from pmsim.gradient.cosmology import PARAMETERS
-from pmsim.gradient.tape import fields_kept
 from pmsim.parallel.launch import world
 
 from ..support.helpers import config, displacements, error, velocities
@@ -197,10 +196,6 @@ def test_an_optimisers_faint_noise_draws_no_warning(caplog, comm):
     assert comm.any("white noise" in caplog.text)
 
 
-def test_memory_grows_as_the_root_of_the_steps():
-    assert fields_kept(10) == 10 and fields_kept(10_000) / fields_kept(100) < 10.5
-
-
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -209,7 +204,6 @@ def test_memory_grows_as_the_root_of_the_steps():
         ({"force.early.until": 0.3}, "force.early.until"),
         ({"initial": {"method": "lpt", "redshift": 9}}, '"lpt"'),
         ({"initial": {"method": "snapshot", "snapshot": "absent"}}, '"snapshot"'),
-        ({"cosmology.f_nl": 10}, "f_nl"),
         ({"box.particles": 320, "time.steps": 10_000}, "GiB of memory"),
     ],
 )

@@ -6,7 +6,7 @@ from itertools import pairwise
 import pytest
 
 import pmsim
-from pmsim.gradient.run import gradient_memory
+from pmsim.gradient.setup import gradient_memory
 from pmsim.job.outputs import Outputs
 from pmsim.parallel import launch
 from pmsim.parallel.communicator import Communicator

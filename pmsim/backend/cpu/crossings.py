@@ -8,6 +8,7 @@ import numpy as np
 from ..operands import Array
 from .jit import helper, kernel, strict_helper
 
+COLUMNS = 9  # of a crossing
 GROUP = 16  # neighbouring particles that are culled together
 ROUNDS = 3  # of the search for a crossing; each gains a factor v/c
 
@@ -35,7 +36,9 @@ def crossings_kernel(real: np.dtype) -> Any:
     def crossings(
         paths: Paths, shifts: Array, span: Span, cursor: Array, work: Array, out: Array
     ) -> int:
-        """Fill `out` (room, 4) with each crossing's place and distance, and return how many.
+        """Fill a row of `out` for each crossing, and return how many.
+
+        A row has the place, its distance, the lag, the place's rate by the lag, and the particle.
 
         `shifts` (replicas, 3) take the box to the observer's frame. `cursor` holds the particle and
         the replica to go on with once `out` is emptied. `work` is (12, GROUP).
@@ -55,6 +58,7 @@ def crossings_kernel(real: np.dtype) -> Any:
                     is_inside = _distance2(work, 0, n, shift) < span.far**2
                     if is_inside and _distance2(work, 3, n, shift) >= span.near**2:
                         _solve(work, n, shift, span, out[found])
+                        out[found, 8] = first + n
                         found += 1
             cursor[1] = 0
         cursor[0] = count
@@ -120,4 +124,6 @@ def _solve(work: Array, n: int, shift: Any, span: Span, out: Array) -> None:
         place = (distance - span.near) * (cells / (span.far - span.near))
         cell = min(int(place), cells - 1)
         lag = span.lags[cell] + (place - cell) * (span.lags[cell + 1] - span.lags[cell])
-    out[0], out[1], out[2], out[3] = x, y, z if x or y or z else 1.0, distance
+    out[0], out[1], out[2], out[3], out[4] = x, y, z if x or y or z else 1.0, distance, lag
+    for axis in range(3):
+        out[5 + axis] = work[6 + axis, n] + 2 * lag * work[9 + axis, n]

@@ -1,0 +1,148 @@
+"""A run that keeps what a loss may depend on, and the adjoint pass through its steps."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ..backend import Array
+from ..force.pm import MeshForce
+from ..initial.from_field import BigBang
+from ..lightcone.smooth import SkyCotangents, SmoothCone, SmoothMaps
+from ..parallel.team import Team
+from ..particles.state import State
+from ..plan.plan import Plan
+from ..simulation import MainLoop
+from ..stepping.schedule import Step
+from .cosmology import Cotangents
+from .start import pull_back_start
+from .tape import Tape
+
+
+class StateCotangent(NamedTuple):
+    """The gradient of a loss by one state. A field that the loss does not depend on is None."""
+
+    displacements: Array
+    velocities: Array
+    hubble_flow: float
+
+
+class Recording:
+    """Runs the plan. Keeps the states after the steps of these numbers, and the cone's maps."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        team: Team,
+        kept: Collection[int],
+        cone: SmoothCone | None,
+        has_adjoint: bool = True,
+    ) -> None:
+        self.plan, self.team, self._kept = plan, team, kept
+        self.states: dict[int, State] = {}
+        self.sky = SmoothMaps(cone, team.comm) if cone else None
+        if has_adjoint:
+            self._tape = Tape(plan, team, self._take_step)
+        else:
+            loop = MainLoop(plan, team)
+            for _ in plan.steps:
+                self._take_step(loop)
+
+    def _take_step(self, loop: MainLoop) -> None:
+        is_in_cone = self.sky and loop.steps_done + 1 in self.sky.cone.spans
+        before = loop.state.psi.copy() if is_in_cone else None
+        step = loop.take_step()
+        if self.sky and is_in_cone:
+            self.sky.record(step, before, loop.state)
+        if step.number in self._kept:
+            self.states[step.number] = (
+                loop.state if step == self.plan.steps[-1] else loop.state.copy()
+            )
+
+    def pull_back(
+        self,
+        by_state: Callable[[int], StateCotangent],
+        by_maps: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> tuple[np.ndarray, Cotangents]:
+        """The gradient by this rank's planes of the first field, and by the cosmology's numbers.
+
+        `by_state` is asked for each kept state when the pass gets there. `by_maps` is by δ and κ.
+        """
+        comm, lattice = self.team.comm, self._tape.final.lattice
+        sky = self.sky.pull_back(*by_maps) if self.sky and by_maps else None
+        d_pi, d_steps = self._through_the_steps(by_state, sky)
+        local, of_start = pull_back_start(cast(BigBang, self.plan.start), lattice, d_pi)
+        self.team.release()
+        if not (self.sky and sky):
+            return local, Cotangents(d_steps, of_start)
+        return local, Cotangents(d_steps, of_start, self.sky.cone, sky[1].summed(comm))
+
+    def _through_the_steps(
+        self,
+        by_state: Callable[[int], StateCotangent],
+        sky: tuple[np.ndarray, SkyCotangents] | None,
+    ) -> tuple[Array, np.ndarray]:
+        """The gradient by the first Π, and `Cotangents.steps`.
+
+        A step is y = Ψ + half·Π; Π′ = p·Π + kick·A(y); Ψ′ = y + half·Π′.
+        """
+        team, lattice, pi_after = self.team, self._tape.final.lattice, self._tape.final.pi
+        drift, dot, rows = team.backend.drift, team.backend.dot, []
+        d_psi, d_pi, stage = lattice.zeros(), lattice.zeros(), self.plan.steps[-1].stage
+        for step, midpoint, pi in self._tape.backwards():
+            if stage != (stage := step.stage):
+                team.backend.release()
+            of_state = self._add_state(step, by_state, d_psi, d_pi)
+            d_before, d_half = None, 0.0
+            if self.sky and sky and step.number in self.sky.cone.spans:
+                path = midpoint - step.half * pi, midpoint + step.half * pi_after, pi_after
+                d_before, d_half = self._add_crossings(self.sky, step, path, sky, d_psi, d_pi)
+                del path
+            d_half += dot(d_psi, pi_after)
+            drift(d_pi, d_psi, step.half, 1.0)
+            d_p = dot(d_pi, pi)
+            d_kick, pi_after = (dot(d_pi, pi_after) - step.p * d_p) / step.kick, pi
+            force = cast(MeshForce, self.plan.forces[step.stage])
+            force.solver(lattice).pull_back(midpoint, d_pi, step.kick, d_psi)
+            d_pi *= step.p
+            drift(d_pi, d_psi, step.half, 1.0)
+            rows.append((d_half + dot(d_psi, pi), d_p, d_kick, *of_state))
+            if d_before is not None:
+                d_psi += d_before
+        return d_pi, team.comm.sum(rows[::-1])
+
+    def _add_state(
+        self, step: Step, by_state: Callable[[int], StateCotangent], d_psi: Array, d_pi: Array
+    ) -> tuple[float, float]:
+        """Returns this rank's part of the gradient by the velocity unit and by aH."""
+        if step.number not in self.states:
+            return 0.0, 0.0
+        state, given, backend = self.states[step.number], by_state(step.number), self.team.backend
+        d_unit = 0.0
+        if given.displacements is not None:
+            d_psi += given.displacements
+        if given.velocities is not None:
+            backend.drift(d_pi, given.velocities, state.growth.velocity_unit, 1.0)
+            d_unit = backend.dot(given.velocities, state.pi)
+        return d_unit, given.hubble_flow * self.team.comm.is_root
+
+    def _add_crossings(
+        self,
+        maps: SmoothMaps,
+        step: Step,
+        path: tuple[Array, Array, Array],
+        sky: tuple[np.ndarray, SkyCotangents],
+        d_psi: Array,
+        d_pi: Array,
+    ) -> tuple[Array, float]:
+        """`path` is Ψ, Ψ′ and Π′. Returns what is left to add: by Ψ, and by half."""
+        backend, (before, after, pi) = self.team.backend, path
+        state = replace(self._tape.final, a=step.a, psi=after, pi=pi)
+        d_before, d_after, d_stride = (
+            backend.from_host(part.reshape(pi.shape), backend.real)
+            for part in maps.pull_back_step(step, before, state, *sky)
+        )
+        d_psi += d_after
+        backend.drift(d_pi, d_stride, 2 * step.half, 1.0)
+        return d_before, 2 * backend.dot(d_stride, pi)

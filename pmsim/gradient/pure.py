@@ -1,0 +1,211 @@
+"""Runs and grids as pure functions of whole NumPy arrays, as a library of autodiff needs them.
+
+Each takes and gives dicts of arrays. Under MPI, all ranks must make the same calls.
+"""
+
+import math
+import threading
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, cast
+
+import numpy as np
+import xxhash
+
+from ..analysis.grids import grid_vjp
+from ..arguments import UserArray
+from ..config.schema import Config
+from ..errors import InputError, RunError
+from ..findings import Findings
+from ..initial.from_field import BigBang
+from ..initial.start import Arguments
+from ..lightcone.smooth import SmoothCone
+from ..parallel.lattice import Lattice
+from ..parallel.sizes import Memory
+from ..parallel.team import Team, warn
+from ..particles.state import State, from_sites
+from ..plan.launch import check_ranks
+from ..plan.memory import check_memory
+from ..plan.plan import Plan, make_plan
+from .adjoint import Recording, StateCotangent
+from .cosmology import PARAMETERS, cosmology_gradient
+from .run import Results
+from .setup import gradient_memory, plan_with_gradient
+
+NAMES = (*PARAMETERS, "sigma8", "A_s", "f_nl")
+Arrays = dict[str, np.ndarray]
+
+_one_at_a_time = threading.Lock()  # XLA may make calls from several threads
+
+
+@contextmanager
+def _turn(team: Team, kind: str, inputs: Arrays) -> Iterator[str]:
+    """Gives a digest of the inputs."""
+    digest = xxhash.xxh3_128()
+    for name, values in sorted(inputs.items()):
+        digest.update(name.encode())
+        digest.update(np.ascontiguousarray(values).data)
+    with _one_at_a_time:
+        if len(set(team.comm.allgather((kind, digest.hexdigest())))) > 1:
+            raise RunError("the ranks made different calls. Give all the same whole arrays.")
+        yield digest.hexdigest()
+
+
+class PureRun:
+    """The inputs are `noise` and any of `NAMES`. Only the latest tape is kept."""
+
+    def __init__(self, config: Config, spectrum: Any, comm: Any) -> None:
+        side = config.box.particles
+        self._arguments = Arguments(None, np.broadcast_to(0.0, (side,) * 3), spectrum, True)
+        plan, self.team, self._cone = plan_with_gradient(config, comm, self._arguments, True)
+        self._config, self._first, self.real = config, plan, self.team.backend.real
+        self._arguments = self._arguments._replace(spectrum=plan.start.linear.source)
+        fields = (len(plan.outputs), side, side, side, 3)
+        self.shapes: dict[str, tuple[int, ...]] = {"displacements": fields, "velocities": fields}
+        self.shapes["hubble_flow"] = fields[:1]
+        if cone := self._cone:
+            rows = {"maps": [cone.shells], "kappa": [], "kappa_sources": [len(cone.sources)]}
+            self.shapes |= {name: (*first, cone.pixels) for name, first in rows.items()}
+        whole = sum(3 * math.prod(shape) * self.real.itemsize for shape in self.shapes.values())
+        how = self.team.comm.size, self.team.backend.threads, True, len(plan.outputs), cone
+        check_memory(self.team, gradient_memory(plan, *how) + Memory(whole))
+        self._planned = lru_cache(maxsize=4)(self._plan)
+        self._tape: dict[str, Recording] = {}  # by the digest of its inputs
+        self._has_warned = self._has_run = False
+
+    def require_names(self, names: Collection[Any]) -> None:
+        for name in (name for name in names if name not in NAMES):
+            raise InputError(
+                f"{name!r} is no parameter that can vary. Choose from {', '.join(NAMES)}, and set "
+                "others in the config."
+            )
+        if "f_nl" in names and not self._first.start.linear.A_s:
+            raise InputError("f_nl needs the A_s of the spectrum's table. Set both in the config.")
+
+    def values(self, inputs: Arrays) -> Arrays:
+        with _turn(self.team, "values", inputs):
+            return self._whole(self._record(inputs, has_adjoint=False))
+
+    def values_for_gradient(self, inputs: Arrays) -> Arrays:
+        with _turn(self.team, "tape", inputs) as digest:
+            self._tape.clear()
+            self._tape[digest] = self._record(inputs)
+            return self._whole(self._tape[digest])
+
+    def gradient(self, inputs: Arrays, cotangents: Arrays, names: Collection[str]) -> Arrays:
+        """By the inputs of these names. Outputs that the loss does not use may be left out."""
+        with _turn(self.team, "gradient", inputs) as digest:
+            recording = self._tape.pop(digest, None)
+            self._tape.clear()
+            for name, values in cotangents.items():
+                if not np.isfinite(values).all():
+                    raise InputError(
+                        f"the gradient by {name} holds NaN or infinity. Check the loss."
+                    )
+            recording = recording or self._record(inputs)
+            local, numbers = recording.pull_back(
+                lambda steps: self._by_state(recording, steps, cotangents),
+                self._by_maps(recording, cotangents),
+            )
+            found = cosmology_gradient(recording.plan, numbers, names)
+            noise = self.team.comm.concatenate(local)
+            is_reversed = self._config.initial.field_order == "fortran"
+            return {name: np.array(found[name]) for name in names if name != "noise"} | {
+                "noise": noise.T if is_reversed else noise
+            }
+
+    def _record(self, inputs: Arrays, has_adjoint: bool = True) -> Recording:
+        values = tuple((name, float(inputs[name])) for name in NAMES if name in inputs)
+        plan, cone = self._planned(values) if values else (self._first, self._cone)
+        start = cast(BigBang, plan.start).with_noise(inputs["noise"], self.team.comm)
+        if self._has_run:  # one look for a folded sheet, and one warning, are enough
+            start.unfolded_until = math.inf
+        self._has_run = True
+        return Recording(replace(plan, start=start), self.team, plan.outputs, cone, has_adjoint)
+
+    def _plan(self, values: tuple[tuple[str, float], ...]) -> tuple[Plan, SmoothCone | None]:
+        """Either amplitude takes the place of the other."""
+        changes: dict[str, Any] = dict(values)
+        if "sigma8" in changes or "A_s" in changes:
+            changes = {"sigma8": None, "A_s": None} | changes
+        config = self._config.replace({"cosmology": changes})
+        plan = make_plan(config, self.team.comm, self._arguments)
+        layouts = [([step.stage for step in p.steps], p.outputs) for p in (plan, self._first)]
+        if layouts[0] != layouts[1] and not self._has_warned:
+            self._has_warned = True
+            warn(
+                self.team.comm,
+                f"with {dict(values)} the steps are laid out otherwise than with the config's own "
+                "cosmology, so the result jumps in between. Set force.early.steps to a number, "
+                'and time.spacing = "a"',
+            )
+        if cone := self._cone and SmoothCone(plan, self._cone.sources):
+            cone.check(Findings())
+        return plan, cone
+
+    def _whole(self, recording: Recording) -> Arrays:
+        results, join = Results(recording), self.team.comm.concatenate
+        found = {name: np.empty(self.shapes[name], self.real) for name in self.shapes}
+        for n, state in enumerate(results.states):
+            found["displacements"][n] = join(state.local_displacements())
+            found["velocities"][n] = join(state.local_velocities())
+            found["hubble_flow"][n] = state.hubble_flow
+        for name in list(self.shapes)[3:]:
+            found[name][...] = join(getattr(results, name).T).T
+        return found
+
+    def _by_state(self, recording: Recording, steps: int, cotangents: Arrays) -> StateCotangent:
+        n, planes = sorted(recording.states).index(steps), recording.states[steps].local_planes
+        psi, velocities = (
+            from_sites(self.team, cotangents[name][n, planes]) if name in cotangents else None
+            for name in ("displacements", "velocities")
+        )
+        flow = float(cotangents["hubble_flow"][n]) if "hubble_flow" in cotangents else 0.0
+        return StateCotangent(psi, velocities, flow)
+
+    def _by_maps(
+        self, recording: Recording, cotangents: Arrays
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        names = list(self.shapes)[3:]
+        if not (recording.sky and cotangents.keys() & names):
+            return None
+        maps, kappa, sources = (
+            cotangents.get(name, np.zeros(self.shapes[name]))[..., recording.sky.pixels.local]
+            for name in names
+        )
+        return maps, np.array([kappa, *sources])
+
+
+class PureGrid:
+    """The input is `displacements`, and the output is `density`."""
+
+    def __init__(self, config: Config, size: int, assignment: str, comm: Any) -> None:
+        self.team = Team.start(comm, **config.compute.model_dump())
+        check_ranks(config, self.team.comm.size)
+        self._lattice = Lattice(self.team, config.box.particles, config.box.size)
+        self._cosmology, self.real = config.cosmology, self.team.backend.real
+        self._size, self._assignment = size, assignment
+        nothing = np.broadcast_to(0.0, (*(config.box.particles,) * 3, 3))
+        self.shapes = {"density": self._vjp({"displacements": nothing})[0].shape}
+
+    def values(self, inputs: Arrays) -> Arrays:
+        with _turn(self.team, "grid", inputs):
+            return {"density": self._vjp(inputs)[0]}
+
+    values_for_gradient = values
+
+    def gradient(self, inputs: Arrays, cotangents: Arrays, names: Collection[str]) -> Arrays:
+        with _turn(self.team, "grid's gradient", inputs):
+            mine = self._vjp(inputs)[1](cotangents["density"])["displacements"]
+            return {"displacements": self.team.comm.concatenate(mine)}
+
+    def _vjp(self, inputs: Arrays) -> tuple[np.ndarray, Any]:
+        with self.team.comm.together():
+            mine = UserArray("displacements", inputs["displacements"]).take(
+                self._lattice.slabs.local
+            )
+        psi = from_sites(self.team, mine)
+        state = State(self._lattice, self._cosmology, 1.0, psi, psi)
+        return grid_vjp(state, self._size, assignment=self._assignment)

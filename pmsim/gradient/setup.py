@@ -1,0 +1,89 @@
+"""Plans a run that is to have a gradient: what is covered, its lightcone and its memory."""
+
+from typing import Any
+
+from ..config.schema import Config, require_config
+from ..config.tables import Lightcone
+from ..errors import InputError
+from ..findings import Findings
+from ..force.pm import MeshForce
+from ..initial.from_field import BigBang
+from ..initial.start import Arguments
+from ..lightcone.smooth import SmoothCone
+from ..lightcone.sources import read_sources
+from ..parallel.sizes import Memory
+from ..parallel.team import Team, warn
+from ..plan.memory import peak_memory, sizes_of
+from ..plan.plan import STARTS, Plan
+from ..simulation import plan_in_memory
+from .tape import fields_kept
+
+WORK_FIELDS = 7  # the cotangents of Ψ and Π, as the user holds them, as given and as they change; Π
+SKY_FIELDS = 6  # a step's two ends with their temporaries, and the three cotangents of its path
+SKY_MAPS, SKY_BYTES = 6, 40 << 20  # copies of this rank's pixels, and a round of crossings
+OF_THE_SKY = [f"lightcone.{key}" for key in Lightcone.model_fields if key != "halos"]
+
+
+def plan_with_gradient(
+    config: Config, comm: Any, arguments: Arguments, has_outputs: bool
+) -> tuple[Plan, Team, SmoothCone | None]:
+    require_config(config)
+    if STARTS[config.initial.method] is not BigBang:
+        raise InputError(
+            f'gradients do not cover initial.method = "{config.initial.method}". Remove it, to '
+            "start at a = 0."
+        )
+    trial = arguments._replace(is_trial=True)
+    plan, team = plan_in_memory(config, comm, trial, OF_THE_SKY * has_outputs)
+    _require_mesh_forces(plan)
+    if has_outputs and not plan.outputs:
+        raise InputError("output.redshifts is empty. Name at least one.")
+    return plan, team, _cone(plan, team) if has_outputs and config.lightcone.z_max else None
+
+
+def _require_mesh_forces(plan: Plan) -> None:
+    for stage, force in plan.forces.items():
+        if not isinstance(force, MeshForce):
+            raise InputError(
+                f'gradients do not cover force.{stage}.method = "{force.name}". Use "pm", as the '
+                'defaults and preset = "fast" do.'
+            )
+    if (early := plan.config.force.early).until and early.steps == "auto":
+        raise InputError(
+            "gradients do not cover force.early.until, which moves the steps with the amplitude. "
+            "Set force.early.steps to a number."
+        )
+
+
+def _cone(plan: Plan, team: Team) -> SmoothCone:
+    findings, settings = Findings(), plan.config.lightcone
+    with team.comm.together():
+        sources = [read_sources(s, settings.z_max or 0, findings) for s in settings.sources]
+        (cone := SmoothCone(plan, sources)).check(findings)
+    for warning in findings.warnings:
+        warn(team.comm, warning)
+    return cone
+
+
+def gradient_memory(
+    plan: Plan,
+    ranks: int,
+    threads: int = 1,
+    is_whole: bool = True,
+    states: int = 1,
+    cone: SmoothCone | None = None,
+) -> Memory:
+    """The peak on one rank. Each kept state but the last takes four fields with its cotangent."""
+    sizes = sizes_of(plan.config, ranks, threads)
+    fields = WORK_FIELDS + 4 * (states - 1) + SKY_FIELDS * bool(cone)
+    needs = []
+    for stage, force in plan.forces.items():
+        last = max(step.number for step in plan.steps if step.stage == stage)
+        tape = fields_kept(len(plan.steps), last)
+        sheet = 2 * (getattr(force, "resample", 1) > 1)
+        needs.append(force.memory(sizes) + sizes.on_device(3 * sizes.field * (tape + sheet)))
+    memory = peak_memory(plan.config, sizes, needs) + sizes.on_device(3 * sizes.field * fields)
+    if cone:
+        maps = cone.shells + 1 + len(cone.sources)
+        memory += Memory(SKY_MAPS * 8 * maps * cone.pixels / ranks + SKY_BYTES)
+    return memory + Memory(sizes.side**3 * sizes.real * is_whole)

@@ -1,0 +1,69 @@
+"""The adjoint of the start: from the gradient by the first Π to that by the noise or density."""
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array
+from ..initial import linear
+from ..initial.from_field import BigBang
+from ..parallel.fourier import fourier
+from ..parallel.lattice import Lattice
+from ..parallel.mesh import Mesh
+
+
+class StartCotangents(NamedTuple):
+    """Summed over all ranks. The arrays are by the logarithm of the amplitude at each |n|²."""
+
+    density: np.ndarray
+    curvature: np.ndarray
+    f_nl: float | None  # if it was given
+
+
+def pull_back_start(
+    start: BigBang, lattice: Lattice, d_pi: Array
+) -> tuple[np.ndarray, StartCotangents]:
+    """The array is for this rank's planes of the noise or density."""
+    d_modes, nothing = linear.pull_back_zeldovich(lattice, d_pi), np.zeros(0)
+    found = StartCotangents(nothing, nothing, None)
+    if not start.density:
+        found = _pull_back_spectrum(start, lattice, d_modes)
+        if start.config.initial.fixed:
+            linear.pull_back_fixed(lattice, start.white_modes(lattice), d_modes)
+    mesh, power = Mesh(lattice.team, lattice.side), -3.0 if start.density else -1.5
+    fourier(lattice.team, lattice.side).inverse(d_modes, mesh)
+    return lattice.team.backend.to_host(mesh.cells) * lattice.side**power, found
+
+
+def _pull_back_spectrum(start: BigBang, lattice: Lattice, d_modes: Array) -> StartCotangents:
+    """Takes the gradient by δ = T·w + f_NL·(T/C)·(C·w)² to that by w, in place."""
+    delta, f_nl = start.gaussian_density(lattice), start.config.cosmology.f_nl
+    found = StartCotangents(_by_radius(lattice, d_modes, delta), np.zeros(0), None)
+    if start.config.is_given("cosmology.f_nl") and start.linear.A_s:
+        phi = (term := start.local_term(lattice)).potential(delta)
+        del delta
+        by_term = _by_radius(lattice, d_modes, term.of(phi, 1.0))
+        found = found._replace(density=found.density + f_nl * by_term, f_nl=float(by_term.sum()))
+        if f_nl:
+            d_phi = term.pull_back(phi, f_nl, d_modes)
+            found = found._replace(curvature=_by_radius(lattice, d_phi, phi) - f_nl * by_term)
+            d_modes += term.pull_back_potential(d_phi)
+    linear.scale_radially(lattice, d_modes, start.amplitudes(start.linear.spectrum))
+    return found
+
+
+def _by_radius(lattice: Lattice, first: Array, second: Array) -> np.ndarray:
+    """Σ Re(first*·second) over all modes of each |n|², stored or not."""
+    sums, lock = np.zeros(3 * (lattice.side // 2) ** 2 + 1), threading.Lock()
+    to_host = lattice.team.backend.to_host
+
+    def add(planes: slice, nx: Array, ny: Array, nz: Array) -> None:
+        twice = np.where(to_host(nz), 2, 1)
+        products = to_host((first[planes].conj() * second[planes]).real) * twice
+        found = np.bincount(to_host(nx**2 + ny**2 + nz**2).ravel(), products.ravel(), len(sums))
+        with lock:
+            sums[:] += found
+
+    linear.for_modes(lattice, add)
+    return lattice.team.comm.sum(sums)

@@ -1,0 +1,137 @@
+"""Runs and density grids as JAX functions, for `jit`, `grad`, `vmap` and `scan`.
+
+This is the only module that needs JAX. The work is done by pmsim itself, in callbacks.
+"""
+
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arguments import instance, real_array
+from .config.schema import Config, require_config
+from .errors import InputError, RunError
+from .gradient.pure import PureGrid, PureRun
+
+try:
+    import jax
+    import jax.numpy as jnp
+    from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+except ImportError:
+    raise ImportError("pmsim.jax needs JAX. Install the `jax` extra.") from None
+
+__all__ = ["Result", "grid", "simulate"]
+
+log = logging.getLogger("pmsim")
+
+
+class Result(NamedTuple):
+    """Outputs are in time order. Without a lightcone, the last three are None."""
+
+    displacements: Any  # (outputs, N, N, N, 3), in Mpc/h
+    velocities: Any  # the same, in km/s
+    hubble_flow: Any  # (outputs,): aH in km/s per Mpc/h, so that s = x + v/aH
+    maps: Any = None  # (shells, pixels): δ, in RING order
+    kappa: Any = None  # (pixels,)
+    kappa_sources: Any = None  # (sources, pixels)
+
+
+def simulate(config: Config, *, spectrum: Any = None, comm: Any = None) -> Callable[..., Result]:
+    """A function of unit white noise (N, N, N), and optionally of a dict such as {"sigma8": 0.8}.
+
+    Values that cannot work raise `InputError`. Under `jit`, `vmap` and `scan`, where they are not
+    known in time, they give NaN and a warning.
+    """
+    _require_precision(config)
+    run = PureRun(config, spectrum, comm)
+    function = _differentiable(run)
+
+    def simulation(noise: Any, cosmology: Mapping[str, Any] | None = None) -> Result:
+        cosmology = {} if cosmology is None else cosmology
+        instance("cosmology", cosmology, Mapping, 'a dict, such as {"sigma8": 0.8}')
+        run.require_names(cosmology)
+        inputs = {name: _array(name, value, ()) for name, value in cosmology.items()}
+        noise = _array("noise", noise, (config.box.particles,) * 3)
+        return Result(**function(inputs | {"noise": noise}))
+
+    return simulation
+
+
+def grid(
+    config: Config, size: int, *, assignment: str = "cic", comm: Any = None
+) -> Callable[[Any], Any]:
+    """A function from displacements (..., N, N, N, 3) to 1 + δ (..., size, size, size)."""
+    _require_precision(config)
+    function = _differentiable(PureGrid(config, size, assignment, comm))
+
+    def density(displacements: Any) -> Any:
+        if np.ndim(displacements) > 4:
+            return jax.vmap(density)(displacements)
+        shape = (*(config.box.particles,) * 3, 3)
+        return function({"displacements": _array("displacements", displacements, shape)})["density"]
+
+    return density
+
+
+def _require_precision(config: Config) -> None:
+    require_config(config)
+    if config.compute.precision == "double" and not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            'compute.precision = "double" needs 64 bits in JAX. First call '
+            'jax.config.update("jax_enable_x64", True), or use "single".'
+        )
+
+
+def _array(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    if not isinstance(value, jax.Array):
+        value = real_array(name, value)
+    if value.shape != shape or jnp.issubdtype(value.dtype, jnp.complexfloating):
+        wanted = f"real, with the shape {shape}" if shape else "one real number"
+        raise InputError(f"{name} must be {wanted}, not {value.dtype}{list(value.shape)}.")
+    return jnp.asarray(value, None if jnp.issubdtype(value.dtype, jnp.floating) else float)
+
+
+def _differentiable(pure: PureRun | PureGrid) -> Callable[[dict[str, Any]], dict[str, Any]]:
+    """JAX may repeat, reorder or drop a call. So the adjoint pass is given the inputs again."""
+    outputs = {name: jax.ShapeDtypeStruct(shape, pure.real) for name, shape in pure.shapes.items()}
+
+    @jax.custom_vjp
+    def function(inputs: dict[str, Any]) -> dict[str, Any]:
+        return _call(pure.values, outputs, inputs)
+
+    def forward(primals: dict[str, Any]) -> tuple[Any, Any]:
+        inputs = custom_vjp_primal_tree_values(primals)
+        varied = {name: None for name, primal in primals.items() if primal.perturbed}
+        return _call(pure.values_for_gradient, outputs, inputs), (inputs, varied)
+
+    def backward(residuals: Any, cotangents: dict[str, Any]) -> tuple[dict[str, Any]]:
+        inputs, varied = residuals
+        used = {name: c for name, c in cotangents.items() if not isinstance(c, SymbolicZero)}
+        shapes = {
+            name: jax.ShapeDtypeStruct(inputs[name].shape, inputs[name].dtype) for name in varied
+        }
+        found = _call(pure.gradient, shapes, inputs, used, varied)
+        return (dict.fromkeys(inputs) | found,)
+
+    function.defvjp(forward, backward, symbolic_zeros=True)
+    return function
+
+
+def _call(work: Callable[..., dict[str, Any]], shapes: dict[str, Any], *arguments: Any) -> Any:
+    """An exception within XLA would end the whole computation, where NaN only ends one proposal."""
+
+    def on_host(*arguments: Any) -> dict[str, np.ndarray]:
+        found = work(*jax.tree.map(np.asarray, arguments))
+        return {name: np.asarray(found[name], shape.dtype) for name, shape in shapes.items()}
+
+    def forgiving(*arguments: Any) -> dict[str, np.ndarray]:
+        try:
+            return on_host(*arguments)
+        except (InputError, RunError) as error:
+            log.warning(f"pmsim.jax gives NaN, because {error}")
+            return {name: np.full(s.shape, np.nan, s.dtype) for name, s in shapes.items()}
+
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+        return jax.pure_callback(forgiving, shapes, *arguments, vmap_method="sequential")
+    return jax.tree.map(jnp.asarray, on_host(*arguments))
