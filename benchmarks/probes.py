@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
+import psutil
 from bench import timed
 
 import pmsim
@@ -120,6 +121,32 @@ def gradient(simulation: pmsim.Simulation) -> dict[str, float]:
     return _whole(simulation, there_and_back)
 
 
+def under_jax(simulation: pmsim.Simulation) -> dict[str, float]:
+    """The same gradient both ways, in turns. Then the memory over many calls in a tiny box."""
+    import jax
+
+    import pmsim.jax
+
+    def gradient_for(config: pmsim.Config) -> tuple[Callable[..., object], np.ndarray]:
+        simulate, shape = pmsim.jax.simulate(config), (config.box.particles,) * 3
+        noise = np.random.default_rng(0).standard_normal(shape, np.float32)
+        return lambda noise: (simulate(noise).displacements ** 2).sum(), noise
+
+    def directly() -> None:
+        state, pullback = pmsim.vjp(simulation.config, noise=noise)
+        pullback(2 * state.local_displacements())
+
+    loss, noise = gradient_for(simulation.config)
+    compiled = jax.jit(jax.grad(loss))
+    pairs = [(timed(lambda: np.asarray(compiled(noise))), timed(directly)) for _ in range(8)][1:]
+    loss, noise = gradient_for(simulation.config.replace({"box.particles": 16, "time.steps": 2}))
+    compiled, unasked, peaks = jax.jit(jax.grad(loss)), jax.jit(lambda n: jax.vjp(loss, n)[0]), []
+    for n in range(1000):
+        np.asarray((compiled if n % 2 else unasked)(noise + n * 1e-3))
+        peaks.append(psutil.Process().memory_info().rss)
+    return {"ratio": np.median([a / b for a, b in pairs]), "growth": peaks[-1] / peaks[99]}
+
+
 def _whole(
     simulation: pmsim.Simulation, work: Callable[[pmsim.Config], object]
 ) -> dict[str, float]:
@@ -159,7 +186,7 @@ def checkpoint(simulation: pmsim.Simulation) -> dict[str, float]:
 if __name__ == "__main__":
     probes = {
         f.__name__.replace("_", "-"): f
-        for f in (late_memory, short_range, halos, forward, gradient, checkpoint)
+        for f in (late_memory, short_range, halos, forward, gradient, under_jax, checkpoint)
     }
     simulation = pmsim.Simulation(pmsim.load_config(sys.argv[2]))
     result = probes[sys.argv[1]](simulation)

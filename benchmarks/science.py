@@ -2,6 +2,7 @@
 
 import json
 import sys
+from importlib.util import find_spec
 from statistics import median
 
 from bench import HERE, SECOND_RELEASE, SPACING, Bench, timed
@@ -131,6 +132,10 @@ def gradient(bench: Bench) -> None:
     )
     for name, run, base in zip(("forward", "with the gradient"), runs[0], idle, strict=True):
         bench.report(f"  peak memory, {name}", (run["bytes"] - base) / side**3, "bytes a particle")
+    if find_spec("jax"):
+        found = bench.probe("under-jax", {"box.particles": side // 2}, ranks=1)
+        bench.report(f"under jax.jit over pmsim.vjp, {side // 2}^3", found["ratio"], "")
+        bench.report("  memory after 1000 calls, over that after 100", found["growth"], "")
 
 
 def suite(bench: Bench) -> None:

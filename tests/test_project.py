@@ -106,7 +106,7 @@ def examples(language):
         for n, code in enumerate(re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())):
             is_slow = "pmsim.vjp" in code
             marks = pytest.mark.system if is_slow else pytest.mark.any_ranks
-            if page.stem != "tutorial":
+            if page.stem != "tutorial" and "numpyro" not in code:
                 yield pytest.param(
                     code, id=f"{page.stem}-{n}", marks=[marks] * (language == "python")
                 )
@@ -144,6 +144,24 @@ def test_the_tutorial(tmp_path, monkeypatch):
     assert 300 < names["galaxies"].count < 800 and (poles.P0[:4] > 2 * poles.shot_noise).all()
     boxes = 4 / 3 * np.pi * (119 / 128) ** 3
     assert len(names["ra"]) == pytest.approx(boxes * names["galaxies"].count, rel=0.2)
+
+
+@pytest.mark.system
+def test_the_sampler_finds_sigma8_and_the_field():
+    codes = re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / "docs/gradients.md").read_text())
+    exec(next(code for code in codes if "numpyro" in code), names := {})
+    sigma8, noise = (np.asarray(names["samples"][name]) for name in ("sigma8", "noise"))
+    assert sigma8.min() < 0.9 < sigma8.max() and abs(sigma8.mean() - 0.9) < 3 * sigma8.std() < 0.25
+    assert np.corrcoef(noise.mean(axis=0).ravel(), names["truth"].ravel())[0, 1] > 0.5
+
+
+@pytest.mark.system
+def test_an_optimisation_by_parts_on_three_ranks(tmp_path):
+    codes = re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / "docs/gradients.md").read_text())
+    script = next(code for code in codes if "local_planes" in code)
+    script = script.replace("print(losses[::3])", "state.rank or print(losses[-1])")
+    one, three = (launch(cwd=tmp_path, ranks=n, program=("-c", script)) for n in (1, 3))
+    assert float(three.stdout) == pytest.approx(float(one.stdout), rel=1e-3)
 
 
 def type_in(code, tmp_path):

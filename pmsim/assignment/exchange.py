@@ -5,6 +5,7 @@ that rank as bare positions, in rounds of bounded size.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from ..parallel.slabs import clip
 
 UNSHIFTED = (0.0, 0.0, 0.0)
 
+Terms = Sequence[tuple[Array, Window]]
+"""Weights of the same particles, or None, each with its window. The windows are centred alike."""
+
 
 def ghosts_for(window: Window, reach: int = 0) -> int:
     """The ghost cells that a mesh needs for a window and a finite difference."""
@@ -27,13 +31,22 @@ def deposit(
     mesh: Mesh, particles: ParticleSet, window: Window, shift: Sequence[float] = UNSHIFTED
 ) -> None:
     """Add each particle's weight, moved by `shift` cells. Fold the ghosts after the last."""
-    team, particles = mesh.team, _in_cells(mesh, particles, window, shift)
-    with team.timed("deposit"):
-        team.backend.deposit(particles, window, mesh.flat, mesh.slab)
+    deposit_each(mesh, particles, [(particles.weights, window)], shift)
+
+
+def deposit_each(mesh: Mesh, particles: ParticleSet, terms: Terms, shift: Sequence[float]) -> None:
+    """The same for several weights, for which the strays travel only once."""
+    team, particles = mesh.team, _in_cells(mesh, particles, terms[0][1], shift)
+
+    def add(these: ParticleSet, terms: Terms) -> None:
+        with team.timed("deposit"):
+            for weights, window in terms:
+                team.backend.deposit(replace(these, weights=weights), window, mesh.flat, mesh.slab)
+
+    add(particles, terms)
     with team.timed("exchange"):
-        for visit in _visits(mesh, particles):
-            with team.timed("deposit"):
-                team.backend.deposit(visit.guests, window, mesh.flat, mesh.slab)
+        for visit in _visits(mesh, particles, terms):
+            add(visit.guests, visit.terms)
 
 
 def count_particles(
@@ -59,10 +72,10 @@ def gather(
 ) -> None:
     """`Backend.gather` for all particles, wherever they lie. Fill the ghosts first."""
 
-    def read(these: ParticleSet, results: Sequence[Array]) -> None:
+    def read(these: ParticleSet, _: Terms, results: Sequence[Array]) -> None:
         mesh.team.backend.gather(these, window, mesh.flat, mesh.slab, reach, factor, results)
 
-    _read_everywhere(mesh, _in_cells(mesh, particles, window, shift), read, out)
+    _read_everywhere(mesh, particles, [(None, window)], shift, read, out)
 
 
 def gather_gradient(
@@ -74,28 +87,45 @@ def gather_gradient(
     out: Sequence[Array],
 ) -> None:
     """The same for `Backend.gather_gradient`."""
+    gather_gradients(mesh, particles, [(particles.weights, window)], shift, factor, out)
 
-    def read(these: ParticleSet, results: Sequence[Array]) -> None:
-        mesh.team.backend.gather_gradient(these, window, mesh.flat, mesh.slab, factor, results)
 
-    _read_everywhere(mesh, _in_cells(mesh, particles, window, shift), read, out)
+def gather_gradients(
+    mesh: Mesh,
+    particles: ParticleSet,
+    terms: Terms,
+    shift: Sequence[float],
+    factor: float,
+    out: Sequence[Array],
+) -> None:
+    """The sum of several, for which the strays travel only once."""
+
+    def read(these: ParticleSet, terms: Terms, results: Sequence[Array]) -> None:
+        for weights, window in terms:
+            probes = replace(these, weights=weights)
+            mesh.team.backend.gather_gradient(probes, window, mesh.flat, mesh.slab, factor, results)
+
+    _read_everywhere(mesh, particles, terms, shift, read, out)
 
 
 def _read_everywhere(
     mesh: Mesh,
     particles: ParticleSet,
-    read: Callable[[ParticleSet, Sequence[Array]], None],
+    terms: Terms,
+    shift: Sequence[float],
+    read: Callable[[ParticleSet, Terms, Sequence[Array]], None],
     out: Sequence[Array],
 ) -> None:
     team, backend = mesh.team, mesh.team.backend
+    particles = _in_cells(mesh, particles, terms[0][1], shift)
     with team.timed("gather"):
-        read(particles, out)
+        read(particles, terms, out)
     with team.timed("exchange"):
-        for visit in _visits(mesh, particles):
+        for visit in _visits(mesh, particles, terms):
             replies = backend.borrow((len(out), visit.guests.count), backend.real)
             replies.fill(0)
             with team.timed("gather"):
-                read(visit.guests, replies)
+                read(visit.guests, visit.terms, replies)
             results = backend.borrow((len(out), len(visit.index)), backend.real)
             team.swap(_messages(replies, visit.arrived), _messages(results, visit.sent))
             for total, result in zip(out, results, strict=True):
@@ -105,6 +135,7 @@ def _read_everywhere(
 
 class _Visit(NamedTuple):
     guests: ParticleSet  # other ranks' particles that lie in our slab
+    terms: Terms  # theirs
     arrived: list[tuple[int, slice]]  # which of the guests came from which rank
     index: Array  # our strays' places in their set
     sent: list[tuple[int, slice]]  # which of our strays went to which rank
@@ -116,7 +147,7 @@ def _in_cells(
     return particles.in_cells(mesh.size, [move + window.centring for move in shift])
 
 
-def _visits(mesh: Mesh, particles: ParticleSet) -> Iterator[_Visit]:
+def _visits(mesh: Mesh, particles: ParticleSet, terms: Terms) -> Iterator[_Visit]:
     team, backend, comm = mesh.team, mesh.team.backend, mesh.team.comm
     if comm.size == 1:
         return
@@ -132,7 +163,7 @@ def _visits(mesh: Mesh, particles: ParticleSet) -> Iterator[_Visit]:
         leaving = np.pad(leaving, (0, comm.size - len(leaving)))
         arriving = comm.alltoall(leaving)
         packed = _packed(positions, mesh.size, backend.real)
-        weights = [] if particles.weights is None else [particles.weights[strays]]
+        weights = [values[strays] for values, _ in terms if values is not None]
         # Many ranks may aim at one. Then each message goes in several parts.
         parts = -(-int(comm.max(arriving.sum())) // room)
         for part in range(parts):
@@ -143,8 +174,9 @@ def _visits(mesh: Mesh, particles: ParticleSet) -> Iterator[_Visit]:
             guests = backend.borrow((3, int(coming.sum())), packed.dtype)
             carried = [backend.borrow(guests.shape[1:], backend.real) for _ in weights]
             team.swap(_messages([*packed, *weights], sent), _messages([*guests, *carried], arrived))
-            guests = _unpacked(guests, mesh.size)
-            yield _Visit(ParticleSet.of_points(guests, mesh.size, *carried), arrived, strays, sent)
+            guests = ParticleSet.of_points(_unpacked(guests, mesh.size), mesh.size)
+            theirs = [(w, term[1]) for w, term in zip(carried, terms, strict=False)] or terms
+            yield _Visit(guests, theirs, arrived, strays, sent)
 
 
 def _packed(positions: Array, size: int, real: np.dtype) -> Array:

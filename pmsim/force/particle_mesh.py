@@ -1,11 +1,18 @@
 """Poisson's equation on a mesh: deposit, solve and gather, and the adjoint of that."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..assignment.exchange import count_particles, deposit, gather, gather_gradient, ghosts_for
+from ..assignment.exchange import (
+    count_particles,
+    deposit_each,
+    gather,
+    gather_gradient,
+    gather_gradients,
+    ghosts_for,
+)
 from ..assignment.sheet import pull_back_copies, sheet_copies
 from ..assignment.windows import INTERLACING, transform
 from ..backend import Array, Filter, ParticleSet, Window
@@ -62,25 +69,27 @@ class ParticleMesh:
             self._green(),
             mesh.size / lattice.box_size,
         )
-        probes = [replace(lattice.particles(psi), weights=along.reshape(-1)) for along in weights]
-        windows = [self.window.differenced(axis, reach) for axis in range(3)]
+        probes, windows = (
+            lattice.particles(psi),
+            (self.window.differenced(a, reach) for a in range(3)),
+        )
+        terms = list(zip(_flat(weights), windows, strict=True))
         factor *= per_length / self.interlace * (per_length if reach else 1)
 
         def through_the_field(shift: Sequence[float]) -> None:
             count_particles(mesh, sheet_copies(lattice, psi, self.resample), self.window, shift)
             if reach:
                 fft.convolve(mesh, green)
-            fields = [mesh] * 3 if reach else fft.gradient(mesh, green, lattice.box_size)
+            fields = [mesh] if reach else fft.gradient(mesh, green, lattice.box_size)
             for axis, field in enumerate(fields):
-                if not (reach and axis):
-                    field.fill_ghosts()
-                gather_gradient(field, probes[axis], windows[axis], shift, factor, _flat(out))
+                field.fill_ghosts()
+                read = terms if reach else [terms[axis]]
+                gather_gradients(field, probes, read, shift, factor, _flat(out))
 
         def through_the_sources(shift: Sequence[float]) -> None:
             def deposit_weights(*axes: int) -> None:
                 mesh.clear()
-                for axis in axes:
-                    deposit(mesh, probes[axis], windows[axis], shift)
+                deposit_each(mesh, probes, [terms[axis] for axis in axes], shift)
                 mesh.fold_ghosts()
 
             def add_gradient(particles: ParticleSet, field: Array) -> None:

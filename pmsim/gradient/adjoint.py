@@ -10,6 +10,7 @@ from ..backend import Array
 from ..force.pm import MeshForce
 from ..initial.from_field import BigBang
 from ..lightcone.smooth import SkyCotangents, SmoothCone, SmoothMaps
+from ..parallel.resources import return_freed_memory
 from ..parallel.team import Team
 from ..particles.state import State
 from ..plan.plan import Plan
@@ -17,7 +18,7 @@ from ..simulation import MainLoop
 from ..stepping.schedule import Step
 from .cosmology import Cotangents
 from .start import pull_back_start
-from .tape import Tape
+from .tape import Entry, Tape
 
 
 class StateCotangent(NamedTuple):
@@ -89,22 +90,21 @@ class Recording:
         """
         team, lattice, pi_after = self.team, self._tape.final.lattice, self._tape.final.pi
         drift, dot, rows = team.backend.drift, team.backend.dot, []
-        d_psi, d_pi, stage = lattice.zeros(), lattice.zeros(), self.plan.steps[-1].stage
-        for step, midpoint, pi in self._tape.backwards():
+        d_psi, d_pi, stage = lattice.zeros(), lattice.zeros(), ""
+        for entry in self._tape.backwards():
+            of_state = self._add_state(step := entry.step, by_state, d_psi, d_pi)
             if stage != (stage := step.stage):
                 team.backend.release()
-            of_state = self._add_state(step, by_state, d_psi, d_pi)
+                return_freed_memory()
             d_before, d_half = None, 0.0
             if self.sky and sky and step.number in self.sky.cone.spans:
-                path = midpoint - step.half * pi, midpoint + step.half * pi_after, pi_after
-                d_before, d_half = self._add_crossings(self.sky, step, path, sky, d_psi, d_pi)
-                del path
+                d_before, d_half = self._add_crossings(self.sky, entry, pi_after, sky, d_psi, d_pi)
             d_half += dot(d_psi, pi_after)
             drift(d_pi, d_psi, step.half, 1.0)
-            d_p = dot(d_pi, pi)
-            d_kick, pi_after = (dot(d_pi, pi_after) - step.p * d_p) / step.kick, pi
             force = cast(MeshForce, self.plan.forces[step.stage])
-            force.solver(lattice).pull_back(midpoint, d_pi, step.kick, d_psi)
+            force.solver(lattice).pull_back(entry.midpoint, d_pi, step.kick, d_psi)
+            d_p = dot(d_pi, pi := entry.spend())
+            d_kick, pi_after = (dot(d_pi, pi_after) - step.p * d_p) / step.kick, pi
             d_pi *= step.p
             drift(d_pi, d_psi, step.half, 1.0)
             rows.append((d_half + dot(d_psi, pi), d_p, d_kick, *of_state))
@@ -130,14 +130,16 @@ class Recording:
     def _add_crossings(
         self,
         maps: SmoothMaps,
-        step: Step,
-        path: tuple[Array, Array, Array],
+        entry: Entry,
+        pi: Array,
         sky: tuple[np.ndarray, SkyCotangents],
         d_psi: Array,
         d_pi: Array,
     ) -> tuple[Array, float]:
-        """`path` is Ψ, Ψ′ and Π′. Returns what is left to add: by Ψ, and by half."""
-        backend, (before, after, pi) = self.team.backend, path
+        """`pi` is Π′. Returns what is left to add: by Ψ, and by half."""
+        backend, (step, midpoint, earlier, interval) = self.team.backend, entry
+        before = midpoint - step.half / interval * (midpoint - earlier)
+        after = midpoint + step.half * pi
         state = replace(self._tape.final, a=step.a, psi=after, pi=pi)
         d_before, d_after, d_stride = (
             backend.from_host(part.reshape(pi.shape), backend.real)

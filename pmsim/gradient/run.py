@@ -170,7 +170,12 @@ def _checked(state: State, displacements: Any, velocities: Any, flow: Any) -> tu
 
 def _field(state: State, given: UserArray | None) -> Array:
     """What is masked has no part in the loss."""
-    return given and from_sites(state.team, given.take(masked_as=0))
+    if given is None:
+        return None
+    field = state.lattice.zeros()
+    for planes in state.lattice.batches():
+        field[:, planes] = from_sites(state.team, given.take(planes, masked_as=0))
+    return field
 
 
 def _checked_maps(

@@ -18,7 +18,7 @@ from ..plan.plan import STARTS, Plan
 from ..simulation import plan_in_memory
 from .tape import fields_kept
 
-WORK_FIELDS = 7  # the cotangents of Ψ and Π, as the user holds them, as given and as they change; Π
+WORK_FIELDS = 5  # the cotangents of Ψ and Π, as the user holds them and as they change; and Π
 SKY_FIELDS = 6  # a step's two ends with their temporaries, and the three cotangents of its path
 SKY_MAPS, SKY_BYTES = 6, 40 << 20  # copies of this rank's pixels, and a round of crossings
 OF_THE_SKY = [f"lightcone.{key}" for key in Lightcone.model_fields if key != "halos"]

@@ -7,6 +7,7 @@ A long run keeps only a state every few steps, and takes those steps again.
 import math
 from collections.abc import Callable, Iterator
 from itertools import islice
+from typing import NamedTuple
 
 from ..backend import Array
 from ..parallel.team import Team
@@ -30,6 +31,20 @@ def fields_kept(steps: int, until: float = math.inf) -> int:
     return int(min(steps, interval, until)) + 2 * (states + bool(states))  # one is taken again
 
 
+class Entry(NamedTuple):
+    step: Step
+    midpoint: Array  # Ψ at its kick
+    earlier: Array  # Ψ before the drift that led there
+    interval: float  # of that drift, in D
+
+    def spend(self) -> Array:
+        """Π before the step, in the midpoint's memory."""
+        pi = self.midpoint
+        pi -= self.earlier
+        pi *= 1 / self.interval
+        return pi
+
+
 class Tape:
     """Runs the plan to its end, `final`. `take_step` may look at the loop before and after each."""
 
@@ -45,8 +60,8 @@ class Tape:
             self._last = self._midpoints(loop, take_step)
         self.final = loop.state
 
-    def backwards(self) -> Iterator[tuple[Step, Array, Array]]:
-        """Each step from the last on, with Ψ at its kick and Π before it.
+    def backwards(self) -> Iterator[Entry]:
+        """Each step from the last on.
 
         Midpoints are given up on the way, to make room for the early force. So a further pass takes
         the last interval's steps again.
@@ -61,10 +76,8 @@ class Tape:
                 del loop
             while len(midpoints) > 1:
                 step, midpoint = steps.pop(), midpoints.pop()
-                pi = midpoint - midpoints[-1]
-                pi *= 1 / (step.half + steps[-1].half)
-                yield step, midpoint, pi
-            yield steps[0], midpoints[0], start.pi if start else midpoints[0] * (1 / steps[0].half)
+                yield Entry(step, midpoint, midpoints[-1], step.half + steps[-1].half)
+            yield Entry(steps[0], midpoints.pop(), start.psi if start else 0, steps[0].half)
 
     def _midpoints(self, loop: MainLoop, take_step: Callable[[MainLoop], object]) -> list[Array]:
         """Of the steps in the next interval."""

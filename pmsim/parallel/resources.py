@@ -1,7 +1,9 @@
 """How much memory a run may use, and its refusal if that is too little."""
 
+import ctypes
 import resource
 import socket
+from contextlib import suppress
 
 import psutil
 
@@ -29,6 +31,12 @@ def address_space_left() -> float:
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             left = min(left, max(limit - taken, 0))
     return left
+
+
+def return_freed_memory() -> None:
+    """glibc keeps freed arrays of up to 32 MiB, and cannot make a larger one of them."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def require_memory(needed: float, available: float, where: str) -> None:

@@ -8,7 +8,7 @@ from pmsim.cosmology.spectrum import eisenstein_hu, normalised
 from pmsim.gradient.cosmology import PARAMETERS
 from pmsim.parallel.launch import world
 
-from ..support.helpers import config, displacements, error, velocities
+from ..support.helpers import ROOT, config, displacements, error, launch, velocities
 
 pytestmark = pytest.mark.any_ranks
 FIELD, DIRECTION = np.random.default_rng(0).standard_normal((2, 8, 8, 8))
@@ -187,6 +187,15 @@ def test_two_ranks(comm):
     found = gradient(BASE, noise=FIELD, comm=few)
     assert error(found.noise, expected.noise) < 1e-11
     assert found.cosmology == pytest.approx(expected.cosmology, rel=1e-6)
+
+
+@pytest.mark.system
+def test_rare_kernels_and_single_precision_on_three_ranks():
+    tests = "(test_by_the_noise or precision) and not three_ranks"
+    arguments = "-q", "--only-mpi", "-m", "system", "-k", tests, "-p", "no:cacheprovider"
+    options = {"cwd": ROOT, "ranks": 3, "program": ("-m", "pytest"), "timeout": 900}
+    result = launch(*arguments, "tests/gradient", EVERY_CASE="1", **options)
+    assert result.returncode == 0 and "6 passed" in result.stdout, result.stdout + result.stderr
 
 
 def test_an_optimisers_faint_noise_draws_no_warning(caplog, comm):
