@@ -22,6 +22,7 @@ def top_hat_rms(spectrum: Spectrum, radii: np.ndarray) -> np.ndarray:
     return np.sqrt([np.trapezoid(weights * w**2, np.log(k)) / (2 * np.pi**2) for w in windows])
 
 
+@lru_cache(maxsize=4)
 def sigma8(spectrum: Spectrum) -> float:
     return float(top_hat_rms(spectrum, np.array([8.0]))[0])
 

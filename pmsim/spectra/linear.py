@@ -10,6 +10,7 @@ import xxhash
 from ..config.defaults import DEFAULT_SIGMA8
 from ..config.schema import Resolved
 from ..config.tables import Cosmology, Initial
+from ..cosmology.background import Background
 from ..cosmology.spectrum import (
     Spectrum,
     camb_table,
@@ -86,10 +87,14 @@ def _from_fit(cosmology: Cosmology) -> Linear:
             'Eisenstein and Hu\'s fit has no massive neutrinos. Set initial.spectrum to "camb" or '
             "to a table, or remove cosmology.m_nu."
         )
-    h, n_s = cosmology.h, cosmology.n_s
-    unit = per_unit_A_s(n_s, h) * large_scale_transfer(cosmology.background) ** 2
-    shape = scaled(eisenstein_hu(cosmology.omega_m, cosmology.omega_b, h, n_s), unit)
+    shape = _fit(cosmology.background, cosmology.omega_b, cosmology.h, cosmology.n_s)
     return _normalised(shape, shape, cosmology.A_s, cosmology.sigma8)
+
+
+@lru_cache(maxsize=4)  # for a sampler of the amplitude
+def _fit(background: Background, omega_b: float, h: float, n_s: float) -> Spectrum:
+    unit = per_unit_A_s(n_s, h) * large_scale_transfer(background) ** 2
+    return scaled(eisenstein_hu(background.omega_m, omega_b, h, n_s), unit)
 
 
 def _normalised(cold: Spectrum, total: Spectrum, A_s: float | None, target: float | None) -> Linear:

@@ -58,7 +58,7 @@ def gradient(settings, names):
 
 def assert_exact(settings, names, parameters):
     found = gradient(settings, names)
-    expected = slope(lambda h: loss(settings, names, FIELD + h * DIRECTION), 1e-6)
+    expected = slope(lambda h: loss(settings, names, FIELD + h * DIRECTION), 1e-5)
     assert np.sum(found.noise * DIRECTION) == pytest.approx(expected, rel=1e-6)
     for name in parameters:
         step = {"A_s": 1e-15, "f_nl": 1e-2}.get(name, 1e-6)
