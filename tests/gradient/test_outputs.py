@@ -9,6 +9,7 @@ import pytest
 
 import pmsim
 from pmsim.lightcone.sharing import Rings
+from pmsim.parallel.launch import world
 
 from ..support.helpers import config, displacements, error, velocities
 from .test_runs import BY_A_S, DIRECTION, FIELD, power_table, slope, with_parameter
@@ -184,7 +185,7 @@ def test_the_tapes_memory_grows_as_the_root_of_the_steps(comm):
     def peak(steps):
         settings = config(24, 400, time__steps=steps, force__early__steps=0, force__late__mesh=24)
         tracemalloc.start()
-        state, pullback = pmsim.vjp(settings)
+        state, pullback = pmsim.vjp(settings, comm=world() and world().Split(comm.rank))
         pullback(state.local_displacements())
         fields = tracemalloc.get_traced_memory()[1] / state.psi.nbytes
         tracemalloc.stop()
