@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest -q
 # The tests' oracles need not be fast, and optimising Pylians would take ten minutes.
 QUICK_INSTALL := CC="sh -c 'exec cc \"\$$@\" -O0 -g0' cc" $(BIN)/python -m pip install -q --no-compile -e
 
-.PHONY: demo test test-mpi test-launch test-system lint benchmark
+.PHONY: demo test test-mpi test-launch test-system lint docs benchmark
 
 demo: .venv/installed
 	$(MPIRUN) -n 2 $(BIN)/pmsim run run/demo.toml --overwrite
@@ -35,6 +35,11 @@ lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Any broken link or heading is an error.
+docs: .venv/installed
+	$(BIN)/python -m pip install -q -e ".[docs]"
+	$(BIN)/sphinx-build -q -E -W --keep-going docs build/docs
 
 benchmark: .venv/installed
 	$(BIN)/python -m pip install -q -e ".[mkl]"
