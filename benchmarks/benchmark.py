@@ -121,7 +121,7 @@ def sizes(bench: Bench) -> None:
         return np.array([run["late"], run["early"]]) / side**3
 
     after = per_particle(bench.particles)
-    for side in (bench.particles * 15 // 16, bench.particles * 2):
+    for side in (bench.particles * n // 16 for n in (4, 8, 15, 32)):
         before, other, after = after, per_particle(side), per_particle(bench.particles)
         for stage, ratio in zip(("late", "early"), 2 * other / (before + after), strict=True):
             bench.report(f"{stage} step a particle: {side}^3 over {bench.particles}^3", ratio, "")

@@ -173,37 +173,6 @@ def type_in(code, tmp_path):
 
 
 @pytest.mark.system
-@pytest.mark.parametrize(
-    "script", sorted((ROOT / "validation").glob("[0-9]*.py")), ids=lambda p: p.stem
-)
-def test_the_papers_experiments(script, tmp_path):
-    brief = {"4": ("--starts", 3, "--steps", 4), "5": ("--steps", 3), "6": ("--order", 3)}
-    arguments = "--particles", 8 if script.name[0] == "6" else 16, *brief.get(script.name[0], ())
-    result = launch(*arguments, cwd=tmp_path, ranks=2, program=(script,), timeout=600)
-    assert result.returncode == 0, result.stderr
-    assert list(tmp_path.glob("results/*.png")) and list(tmp_path.glob("results/*.md"))
-
-
-@pytest.mark.system
-def test_the_comparison_with_quijote(tmp_path):
-    """With our own spectra, lowered by 2% and 3%, in the place of the published ones."""
-    (tmp_path / "table.txt").write_text("#Omega_m sigma_8\n0.3 0.8\n0.25 0.7\n")
-    initial, powers = {"generator": "ngenic", "spectrum": "camb"}, []
-    for seed, (omega_m, sigma8) in enumerate(((0.3, 0.8), (0.25, 0.7))):
-        changes = {"cosmology": {"omega_m": omega_m, "sigma8": sigma8}, "initial__seed": seed}
-        state = pmsim.Simulation(config(32, 1000, preset="fast", initial=initial, **changes)).run()
-        powers.append(pmsim.power_spectrum(state).power / (1.02 + seed / 100))
-    np.save(tmp_path / "spectra.npy", powers)
-    arguments, script = (
-        ("table.txt", "spectra.npy", "--particles", 32),
-        ROOT / "validation/quijote.py",
-    )
-    result = launch(*arguments, cwd=tmp_path, ranks=2, program=(script,))
-    assert re.findall(r"(?m)(\S+) \|$", result.stdout)[2:] == ["2", "3"], result.stderr
-    assert (tmp_path / "results/quijote_fast_32.png").exists()
-
-
-@pytest.mark.system
 def test_the_benchmark_runs(tmp_path):
     arguments = "memory", "checkpoint", "phases", "--particles", 32, "--repeats", 1
     result = launch(*arguments, cwd=tmp_path, program=(ROOT / "benchmarks" / "benchmark.py",))

@@ -3,7 +3,14 @@
 import math
 from dataclasses import dataclass
 
-from ..backend.batches import LONG_ROUND, PINNED_BYTES, Batches, batches_for, round_size
+from ..backend.batches import (
+    CACHE_BYTES,
+    LONG_ROUND,
+    PINNED_BYTES,
+    Batches,
+    batches_for,
+    round_size,
+)
 from .mesh import padded_shape
 from .transpose import rows_per_round
 
@@ -77,7 +84,7 @@ class Sizes:
         block = row * rows_per_round(self._planes(size), row, blocks * limit)
         if self.device == "gpu":  # CuPy copies each batch, and its cached plans have work areas
             return 3 * block + 10 * min(limit, self.mesh(size))
-        return 3 * block
+        return 3 * block + 2 * self.threads * min(CACHE_BYTES, self.mesh(size))
 
     @property
     def buffers(self) -> int:

@@ -157,7 +157,7 @@ class State(Matter):
     def particle_sets(
         self, resample: int = 1, line_of_sight: int | None = None, momentum: int | None = None
     ) -> Iterator[ParticleSet]:
-        """The particles stay on their device."""
+        """The particles stay on their device (internal)."""
         if (line_of_sight, momentum) == (None, None):
             yield from sheet_copies(self.lattice, self.psi, resample)
             return

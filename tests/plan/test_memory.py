@@ -49,7 +49,7 @@ def test_the_prediction_covers_the_arrays(device):
     host, on_device = astuple(predicted(settings))
     arrays = on_device - memory.CUDA_CONTEXT if device == "gpu" else host - memory.INTERPRETER
     untouched = 9 / 8 if device == "cpu" else 1  # the slack of the work arrays
-    assert arrays > 0.85 * traced_peak(settings) / untouched
+    assert arrays > traced_peak(settings) / untouched
 
 
 def test_the_papers_step_fits_a_24_gb_card():
@@ -108,7 +108,7 @@ def test_the_prediction_covers_forces_and_products(tmp_path, changes):
     ).replace(changes)
     arrays = predicted(settings).host - memory.INTERPRETER
     peak = traced(lambda: pmsim.run(settings, overwrite=True))
-    assert 0.85 * peak / (9 / 8) < arrays < 2 * peak
+    assert peak / (9 / 8) < arrays < 2 * peak
 
 
 @pytest.mark.system
@@ -120,7 +120,7 @@ def test_the_prediction_covers_a_gradient():
         pullback(displacements=state.local_displacements())
 
     arrays = gradient_memory(pmsim.Simulation(settings).plan, 1).host - memory.INTERPRETER
-    assert 0.85 * traced(work) / (9 / 8) < arrays
+    assert traced(work) / (9 / 8) < arrays
 
 
 def test_a_ranks_memory_falls_with_the_ranks_also_with_halos_and_a_fine_sky():

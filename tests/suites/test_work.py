@@ -75,7 +75,8 @@ def test_rows_have_the_bits_of_single_runs(base, folder, comm, together):
         assert found["mass"][2, 1, :bins] == pytest.approx(table.mass)
 
 
-def test_rows_of_unlike_shapes_and_words(base, folder):
+def test_rows_of_unlike_shapes_and_words(base, folder, device):
+    base = base.replace({"compute.device": device})
     table = {"box.particles": [8, 10], "output.redshifts": [[0], [1, 0]], "preset": ["fast"] * 2}
     pmsim.suite(base, table, first_seed=3)
     found = results(folder)

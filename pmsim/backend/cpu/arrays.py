@@ -11,13 +11,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..base import Backend
+from ..batches import CACHE_BYTES
 from ..operands import Array, Filter
 from . import pairs
 from .fields import multiply_kernel
 from .memory import Recycler, aligned
 from .transforms import describe, transforms_from
-
-CACHE_BYTES = 1 << 20  # work on this much at a time stays in a core's cache
 
 
 class CpuArrays(Backend):

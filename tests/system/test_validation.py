@@ -1,0 +1,90 @@
+"""The scripts of validation/ at a small size, where the paper's findings already show."""
+
+import re
+
+import numpy as np
+import pytest
+
+import pmsim
+
+from ..support.helpers import ROOT, config, launch
+
+pytestmark = pytest.mark.system
+
+
+@pytest.fixture
+def experiment(tmp_path):
+    """Runs a script. Gives its table's rows of numbers, by their first few cells."""
+
+    def run(name, labels, *arguments, particles=16):
+        options = {"cwd": tmp_path, "ranks": 2, "program": (ROOT / "validation" / f"{name}.py",)}
+        result = launch("--particles", particles, *arguments, timeout=600, **options)
+        assert result.returncode == 0 and list(tmp_path.glob("results/*.png")), result.stderr
+        (table,) = tmp_path.glob("results/*.md")
+        rows = (line[2:-2].split(" | ") for line in table.read_text().splitlines()[2:])
+        return {" ".join(r[:labels]): [float(c or "nan") for c in r[labels:]] for r in rows}
+
+    return run
+
+
+def test_one_step_is_nearer_to_each_higher_order(experiment):
+    found = experiment("1_one_step", 1)
+    first, second, third = (found[f"{n}LPT"][0] for n in (1, 2, 3))
+    assert first / 4 > second > third and third < 0.007
+    assert found["1LPT"][1] == pytest.approx(2 * first, rel=0.02), "Π has twice Ψ's second order"
+
+
+def test_every_technique_is_needed(experiment):
+    found = {name: row[2] for name, row in experiment("2_ablation", 2).items()}
+    for z in (18, 36):
+        best, nufft = found.pop(f"{z} all techniques"), found.pop(f"{z} NUFFT")
+        assert nufft == pytest.approx(best, rel=0.05) and found[f"{z} no resampling"] > 0.5
+        assert min(value for name, value in found.items() if name.startswith(str(z))) > 1.2 * best
+    assert found["18 FastPM"] == pytest.approx(37 / 19 * found["36 FastPM"], rel=0.05), (
+        "it goes as D"
+    )
+
+
+def test_the_cauchy_invariants(experiment):
+    found = {name: row[0] for name, row in experiment("3_cauchy", 1).items()}
+    assert found["PowerFrog, LPT kick"] == pytest.approx(found["2LPT"], rel=0.02)
+    assert 10 * found["5LPT"] < found["2LPT"] < found["PowerFrog, suppressed"]
+    assert 2 * found["PowerFrog, suppressed"] < found["PowerFrog, plain"]
+
+
+def test_one_suppressed_step_ends_like_a_start_from_3lpt(experiment):
+    found = experiment("4_late_times", 2, "--starts", 3, "--steps", 4)
+    assert found["3 PowerFrog"][4] < 0.005 and found["0 PowerFrog"][4] < 0.05
+    assert found["0 PowerFrog"][3] > 0.95 and found["0 PowerFrog, plain"][3] < 0.8
+
+
+def test_resampling_fills_the_empty_cells(experiment):
+    found = experiment("5_resampling", 1, "--steps", 3)
+    assert found["1"][0] > 0.7 and found["5"][0] < 0.01
+
+
+def test_more_effort_comes_nearer_to_the_fluid_limit(experiment):
+    found = {
+        name: row[1]
+        for name, row in experiment("6_fluid_limit", 4, "--order", 3, particles=8).items()
+    }
+    assert found["cube 1 3LPT "] / 3 > found["cube 1 1 2"] > 2 * found["sphere 1 4 3"]
+    assert found["sphere 2 4 2"] < found["sphere 1 4 3"]
+
+
+def test_the_comparison_with_quijote(tmp_path):
+    """With our own spectra, lowered by 2% and 3%, in the place of the published ones."""
+    (tmp_path / "table.txt").write_text("#Omega_m sigma_8\n0.3 0.8\n0.25 0.7\n")
+    initial, powers = {"generator": "ngenic", "spectrum": "camb"}, []
+    for seed, (omega_m, sigma8) in enumerate(((0.3, 0.8), (0.25, 0.7))):
+        changes = {"cosmology": {"omega_m": omega_m, "sigma8": sigma8}, "initial__seed": seed}
+        state = pmsim.Simulation(config(32, 1000, preset="fast", initial=initial, **changes)).run()
+        powers.append(pmsim.power_spectrum(state).power / (1.02 + seed / 100))
+    np.save(tmp_path / "spectra.npy", powers)
+    arguments, script = (
+        ("table.txt", "spectra.npy", "--particles", 32),
+        ROOT / "validation/quijote.py",
+    )
+    result = launch(*arguments, cwd=tmp_path, ranks=2, program=(script,))
+    assert re.findall(r"(?m)(\S+) \|$", result.stdout)[2:] == ["2", "3"], result.stderr
+    assert (tmp_path / "results/quijote_fast_32.png").exists()
