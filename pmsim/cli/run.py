@@ -105,7 +105,7 @@ def run(params: str, changes: tuple[str, ...], resume: bool, overwrite: bool) ->
 @click.option("--resume", is_flag=True, help="Begin, continue or join the suite, as needed.")
 @click.option("--overwrite", is_flag=True, help="Replace these rows in the output directory.")
 def suite(params: str, changes: tuple[str, ...], table: str | None, **chosen: Any) -> int:
-    """Run a simulation for each row of a table, or for each of many seeds.
+    """Run a simulation for each row of a table, or each seed.
 
     TABLE is CSV or columns of text, with a key such as cosmology.omega_m over each column. Row 7
     runs in 0007/ of the output directory, and suite.hdf5 there gathers the results. Several jobs
@@ -113,7 +113,8 @@ def suite(params: str, changes: tuple[str, ...], table: str | None, **chosen: An
     """
     started, signals = time.time(), _Signals()
     config, comm = _launch(params, changes, signals)
-    from ..suites.work import Options, run_suite
+    from ..suites.group import Options
+    from ..suites.work import run_suite
 
     def display(ended: Callable[[], int], total: int) -> AbstractContextManager[None]:
         signals.catch()  # mpi4py-fft starts MPI even in a lone process
