@@ -75,8 +75,8 @@ class Tape:
                 midpoints = self._midpoints(loop, MainLoop.take_step)
                 del loop
             while len(midpoints) > 1:
-                step, midpoint = steps.pop(), midpoints.pop()
-                yield Entry(step, midpoint, midpoints[-1], step.half + steps[-1].half)
+                step = steps.pop()
+                yield Entry(step, midpoints.pop(), midpoints[-1], step.half + steps[-1].half)
             yield Entry(steps[0], midpoints.pop(), start.psi if start else 0, steps[0].half)
 
     def _midpoints(self, loop: MainLoop, take_step: Callable[[MainLoop], object]) -> list[Array]:

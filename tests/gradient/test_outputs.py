@@ -1,7 +1,5 @@
 """Several outputs, the sky, f_NL and fields by parts, against central differences."""
 
-import tracemalloc
-
 import h5py
 import healpy
 import numpy as np
@@ -9,7 +7,6 @@ import pytest
 
 import pmsim
 from pmsim.lightcone.sharing import Rings
-from pmsim.parallel.launch import world
 
 from ..support.helpers import config, displacements, error, velocities
 from .test_runs import BY_A_S, DIRECTION, FIELD, power_table, slope, with_parameter
@@ -179,18 +176,3 @@ def test_no_rank_holds_a_whole_field(comm, monkeypatch):
     state, pullback = pmsim.vjp(BASE, noise=(mine := FIELD[pmsim.local_planes(BASE)]))
     density, to_particles = pmsim.grid_vjp(state, 8, local=True)
     assert density.shape == pullback(**to_particles(density)).noise.shape == mine.shape
-
-
-def test_the_tapes_memory_grows_as_the_root_of_the_steps(comm):
-    def peak(steps):
-        settings = config(24, 400, time__steps=steps, force__early__steps=0, force__late__mesh=24)
-        tracemalloc.start()
-        state, pullback = pmsim.vjp(settings, comm=world() and world().Split(comm.rank))
-        pullback(state.local_displacements())
-        fields = tracemalloc.get_traced_memory()[1] / state.psi.nbytes
-        tracemalloc.stop()
-        return comm.max(fields)
-
-    peak(2)  # loads the kernels
-    few, dozen, many = map(peak, (6, 12, 72))
-    assert dozen - few == pytest.approx(6, abs=1) and many - dozen < 16

@@ -123,6 +123,25 @@ def test_the_prediction_covers_a_gradient():
     assert traced(work) / (9 / 8) < arrays
 
 
+def test_a_gradients_memory_grows_as_the_root_of_the_steps():
+    def fields(steps):
+        forces = {"early": {"steps": 0}, "late": {"mesh": 48, "assignment": "tsc"}}
+        settings = config(48, 800, time__steps=steps, force=forces, compute__threads=1)
+
+        def work():
+            state, pullback = pmsim.vjp(settings)
+            pullback(state.local_displacements())
+
+        peak = traced(work)
+        arrays = gradient_memory(pmsim.Simulation(settings).plan, 1).host - memory.INTERPRETER
+        assert peak < arrays
+        return peak / (24 * 48**3)
+
+    few, dozen, many = map(fields, (6, 12, 48))
+    assert dozen - few == pytest.approx(6, abs=1)
+    assert many - dozen < 10, "four states and one Π, where a whole tape would add 36"
+
+
 def test_a_ranks_memory_falls_with_the_ranks_also_with_halos_and_a_fine_sky():
     more = {"output.halos": True, "lightcone": {"z_max": 1, "nside": 4096}}
     outputs = Outputs(
