@@ -37,6 +37,13 @@ def _lock(descriptor: int) -> None:
     fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
+def unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(
+        f"cannot write to the output directory {path}: {error.strerror}. Choose another "
+        "output.directory."
+    )
+
+
 class RunDirectory:
     """Only `locked` and `publishing` are collective. The rest is for rank 0."""
 
@@ -74,10 +81,7 @@ class RunDirectory:
                 raise self._busy()
             self._lock = os.open(self.path / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
-            raise InputError(
-                f"cannot write to the output directory {self.path}: {error.strerror}. Choose "
-                "another output.directory."
-            ) from None
+            raise unwritable(self.path, error) from None
         _held.add(self.path.resolve())
         deadline = time.monotonic() + LOCK_PATIENCE
         while time.monotonic() < deadline:

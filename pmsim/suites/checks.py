@@ -18,6 +18,7 @@ from ..job.job import review
 from ..job.outputs import Outputs
 from ..parallel.communicator import Communicator
 from ..parallel.sizes import Memory
+from ..parallel.slabs import Slabs
 from ..plan.launch import check_ranks
 from ..plan.plan import make_plan
 from .rows import Suite
@@ -46,7 +47,7 @@ def naming(suite: Suite, row: int) -> Iterator[None]:
 
 def share_of(rows: Sequence[int], comm: Communicator) -> Sequence[int]:
     """Consecutive, so that the lowest rank's complaint is about the first bad row."""
-    return rows[len(rows) * comm.rank // comm.size : len(rows) * (comm.rank + 1) // comm.size]
+    return rows[Slabs(len(rows), comm.size, comm.rank).local]
 
 
 def check_suite(suite: Suite, comm: Communicator, ranks_per_run: int, threads: int = 1) -> Needs:

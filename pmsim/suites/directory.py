@@ -7,7 +7,7 @@ import numpy as np
 from ..checkpoints.changes import as_stored, continued
 from ..config.keys import flatten
 from ..errors import InputError
-from ..job.directory import LOCK, RECORD, RunDirectory
+from ..job.directory import LOCK, RECORD
 from ..parallel.communicator import Communicator
 from ..plan.plan import make_plan
 from .checks import naming
@@ -38,10 +38,6 @@ def take_over(suite: Suite, ledger: Ledger, resume: bool, overwrite: bool, is_wh
         _remove(suite, row)
 
 
-def run_in(suite: Suite, row: int) -> RunDirectory:
-    return RunDirectory(suite.folder(row), Communicator())
-
-
 def _require_same_runs(suite: Suite, ledger: Ledger, begun: list[int]) -> None:
     """Each row that has begun must be able to go on. Rows that differ alike are tried once."""
     digests, tried = ledger.entries(range(len(suite)))["digest"], set[frozenset[str]]()
@@ -51,7 +47,7 @@ def _require_same_runs(suite: Suite, ledger: Ledger, begun: list[int]) -> None:
         with naming(suite, row):
             config = suite.config(row)
         try:
-            record = run_in(suite, row).read_record() or {}
+            record = suite.run_directory(row).read_record() or {}
         except InputError:  # that row fails by itself
             continue
         old, new = flatten(record["parameters"]), as_stored(config.completed())
@@ -64,7 +60,7 @@ def _require_same_runs(suite: Suite, ledger: Ledger, begun: list[int]) -> None:
 
 def _remove(suite: Suite, row: int) -> None:
     """Files that pmsim did not write stay."""
-    directory = run_in(suite, row)
+    directory = suite.run_directory(row)
     with directory.locked():
         record = directory.read_record() or {}
         directory.write_record(record | {"finished": False})

@@ -16,8 +16,6 @@ from ..config.keys import flatten
 from ..errors import InputError
 from ..files.durable import publish
 from ..files.hdf5 import open_hdf5
-from ..job.directory import RunDirectory
-from ..parallel.communicator import Communicator
 from ..products import KINDS
 from ..version import __version__
 from .ledger import Ledger
@@ -139,7 +137,7 @@ class _Stacks:
 def _add(suite: Suite, row: int, stacks: _Stacks, parameters: dict[str, list[Any]]) -> bool:
     """The parameters are those that the run itself has recorded."""
     try:
-        record = RunDirectory(suite.folder(row), Communicator()).read_record() or {}
+        record = suite.run_directory(row).read_record() or {}
         used, found = flatten(record["parameters"]), list(_products(suite.folder(row), record))
     except (OSError, ValueError, KeyError, IndexError) as error:
         log.warning(

@@ -84,8 +84,9 @@ class Group:
 
     def ended(self) -> int:
         """How many rows have finished, or have failed since this job began, in any job."""
-        is_recent = self.ledger.entries(self.suite.rows)["ended"] > self.started
-        return int(np.count_nonzero(self._done() | is_recent))
+        entries = self.ledger.entries(self.suite.rows)
+        is_done, is_recent = entries["digest"] == self._digests, entries["ended"] > self.started
+        return int(np.count_nonzero(is_done | is_recent))
 
     def work(self) -> None:
         """The first row is always begun, so that restarts cannot loop for ever."""

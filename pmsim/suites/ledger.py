@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..job.directory import unwritable
 
 NAME = ".pmsim-suite"
 ENTRY = np.dtype([("digest", "<u8"), ("ended", "<f8")])  # the digest is 0 unless it finished
@@ -28,10 +28,7 @@ class Ledger:
             directory.mkdir(parents=True, exist_ok=True)
             self._file = os.open(directory / NAME, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
-            raise InputError(
-                f"cannot write to the output directory {directory}: {error.strerror}. Choose "
-                "another output.directory."
-            ) from None
+            raise unwritable(directory, error) from None
 
     def close(self) -> None:
         os.close(self._file)
@@ -55,13 +52,10 @@ class Ledger:
     def release(self, row: int) -> None:
         self._lock(_at(row), ENTRY.itemsize, fcntl.LOCK_UN)
 
-    def join(self) -> None:
-        """Count as one of the suite's jobs, until the file is closed."""
-        self._lock(JOBS, 1, fcntl.LOCK_SH)
-
     def is_only_job(self) -> bool:
+        """From now on this counts as one of the suite's jobs, until the file is closed."""
         is_alone = self._lock(JOBS, 1, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        self.join()
+        self._lock(JOBS, 1, fcntl.LOCK_SH)
         return is_alone
 
     @contextmanager

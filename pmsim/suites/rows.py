@@ -17,7 +17,8 @@ from ..config.load import inputs_within
 from ..config.schema import Config
 from ..errors import InputError
 from ..files.paths import expanded, literal
-from ..job.directory import RECORD
+from ..job.directory import RECORD, RunDirectory
+from ..parallel.communicator import Communicator
 from .table import LIMIT_ROWS, Table, read_table
 from .titles import SEED
 
@@ -58,6 +59,10 @@ class Suite:
 
     def folder(self, row: int) -> Path:
         return self.directory / f"{row:04d}"
+
+    def run_directory(self, row: int) -> RunDirectory:
+        """For one rank alone."""
+        return RunDirectory(self.folder(row), Communicator())
 
     def config(self, row: int) -> Config:
         values = self.values(row)
