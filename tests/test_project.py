@@ -134,9 +134,9 @@ def test_the_manuals_commands(code, tmp_path):
 
 @pytest.mark.system
 def test_the_tutorial(tmp_path, monkeypatch):
-    (_, commands), (_, script) = re.findall(
-        r"(?ms)^```(\w+)\n(.*?)^```", (ROOT / "docs/tutorial.md").read_text()
-    )
+    page = (ROOT / "docs/tutorial.md").read_text()
+    parameters, commands, script = re.findall(r"(?ms)^```\w+\n(.*?)^```", page)
+    (tmp_path / "mock.toml").write_text(parameters)
     type_in(commands, tmp_path)
     monkeypatch.chdir(tmp_path)
     exec(script, names := {})
