@@ -39,6 +39,7 @@ class Bench:
     scratch: Path
     pysco_python: str | None
     figures: dict[str, float] = field(default_factory=dict)
+    whole_runs: dict[tuple[str, int], dict[str, Any]] = field(default_factory=dict)
 
     def report(self, name: str, value: float, unit: str, remark: str = "") -> None:
         self.figures[name] = value

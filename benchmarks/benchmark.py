@@ -23,7 +23,18 @@ import click
 import numpy as np
 from bench import FIRST_RELEASE, FULL_OUTPUT, HERE, LATE_ONLY, SPACING, Bench
 from cost_model import run_bytes
-from science import gradient, halos, hosts, lightcone, pairs, phases, presets, suite, survey
+from science import (
+    gradient,
+    halos,
+    hosts,
+    lightcone,
+    pairs,
+    phases,
+    preset_sizes,
+    presets,
+    suite,
+    survey,
+)
 
 
 def speed(bench: Bench) -> None:
@@ -175,6 +186,7 @@ PARTS = {
     for f in (
         *STANDARD,
         presets,
+        preset_sizes,
         pairs,
         halos,
         lightcone,

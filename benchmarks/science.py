@@ -4,6 +4,7 @@ import json
 import sys
 from importlib.util import find_spec
 from statistics import median
+from typing import Any
 
 from bench import HERE, SECOND_RELEASE, SPACING, Bench, timed
 from cost_model import step_seconds
@@ -12,22 +13,54 @@ import pmsim
 
 sys.path.insert(0, str(HERE.parent))  # for the tests' hosts
 
+PRESETS = "fast", "balanced-v2", "precise-v2"
+JOBS = {  # the sections of timings.json that belong to each
+    "FFTs and transposes": ("fft", "transpose"),
+    "deposit, gather and sheet": ("deposit", "gather", "sheet"),
+    "pairs": ("pairs",),
+    "sorting and exchange": ("sort", "exchange", "rungs"),
+}
+
 
 def presets(bench: Bench) -> None:
     """Whole runs, against `balanced` as it was released."""
     released = bench.release(SECOND_RELEASE)
     bench.run({"box.particles": 32, "preset": "balanced"}, **released)
-    bench.run({"box.particles": 32, "preset": "balanced-v2"})
-    idle, count = bench.idle_bytes(), bench.particles**3
     unit = bench.run({"preset": "balanced"}, **released)["wall"]
     bench.report(f"balanced of {SECOND_RELEASE}", unit, "s")
-    for name in ("balanced-v2", "precise-v2", "fast", "balanced", "precise"):
-        run = bench.run({"preset": name})
+    for name in (*PRESETS, "balanced", "precise"):
+        run = _whole_run(bench, name, bench.particles)
         bench.report(f"{name} over that", run["wall"] / unit, "", f"{run['wall']:.0f} s")
-        core_seconds = _last_steps(run) * bench.ranks / count
+        core_seconds = _last_steps(run) * bench.ranks / bench.particles**3
         bench.report(f"  a step near z = 0, {name}", 1e9 * core_seconds, "core ns a particle")
-        peak = run["peak_memory"]["total"] - idle
-        bench.report(f"  peak memory, {name}", peak / count, "bytes a particle")
+        bench.report(f"  peak memory, {name}", run["bytes"], "bytes a particle")
+        for job, sections in JOBS.items():
+            seconds = sum(run["sections"][section]["mean"] for section in sections)
+            bench.report(f"  {job}, {name}", 100 * seconds / run["wall"], "% of the time")
+
+
+def preset_sizes(bench: Bench) -> None:
+    """Whole runs from a quarter of the side to twice the side, at the same spacing."""
+    for name in PRESETS:
+        unit = _whole_run(bench, name, bench.particles)["wall"] / bench.particles**3
+        for side in (bench.particles * n // 4 for n in (1, 2, 4, 8)):
+            run = _whole_run(bench, name, side)
+            label = f"{name}, a particle: {side}^3 over {bench.particles}^3"
+            bench.report(label, run["wall"] / side**3 / unit, "", f"{run['wall']:.1f} s")
+            remark = f"{run['peak_memory']['total'] / 2**30:.2f} GiB in all"
+            bench.report(
+                f"  peak memory, {name}, {side}^3", run["bytes"], "bytes a particle", remark
+            )
+
+
+def _whole_run(bench: Bench, preset: str, side: int) -> dict[str, Any]:
+    """Its timings, and the `bytes` a particle. They take minutes, so the parts share them."""
+    if (preset, side) not in bench.whole_runs:
+        bench.run({"preset": preset, "box.particles": 32})  # compiles its kernels
+        idle, run = bench.idle_bytes(), bench.run({"preset": preset, "box.particles": side})
+        run["bytes"] = (run["peak_memory"]["total"] - idle) / side**3
+        bench.whole_runs[preset, side] = run
+    return bench.whole_runs[preset, side]
 
 
 def pairs(bench: Bench) -> None:

@@ -72,6 +72,16 @@ def test_more_effort_comes_nearer_to_the_fluid_limit(experiment):
     assert found["sphere 2 4 2"] < found["sphere 1 4 3"]
 
 
+def test_the_presets_against_a_converged_run(tmp_path):
+    script = ROOT / "validation/fair_volume.py"
+    result = launch("--particles", 32, cwd=tmp_path, ranks=2, program=(script,), timeout=600)
+    assert result.returncode == 0, result.stderr
+    lines = (tmp_path / "results/fair_volume.md").read_text().splitlines()[2:]
+    worst = {cells[0]: float(cells[3]) for cells in (line[2:].split(" | ") for line in lines)}
+    assert worst["no preset"] > worst["fast"] > 2 * worst["balanced-v2"]
+    assert worst["precise-v2"] < 3
+
+
 def test_the_comparison_with_quijote(tmp_path):
     """With our own spectra, lowered by 2% and 3%, in the place of the published ones."""
     (tmp_path / "table.txt").write_text("#Omega_m sigma_8\n0.3 0.8\n0.25 0.7\n")
