@@ -56,9 +56,9 @@ def preset_sizes(bench: Bench) -> None:
 def _whole_run(bench: Bench, preset: str, side: int) -> dict[str, Any]:
     """Its timings, and the `bytes` a particle. They take minutes, so the parts share them."""
     if (preset, side) not in bench.whole_runs:
-        bench.run({"preset": preset, "box.particles": 32})  # compiles its kernels
-        idle, run = bench.idle_bytes(), bench.run({"preset": preset, "box.particles": side})
-        run["bytes"] = (run["peak_memory"]["total"] - idle) / side**3
+        # The first compiles the kernels. In the second, only the interpreters take memory.
+        _, idle, run = (bench.run({"preset": preset, "box.particles": n}) for n in (32, 16, side))
+        run["bytes"] = (run["peak_memory"]["total"] - idle["peak_memory"]["total"]) / side**3
         bench.whole_runs[preset, side] = run
     return bench.whole_runs[preset, side]
 
@@ -105,17 +105,16 @@ def survey(bench: Bench) -> None:
         "lightcone.halos": True,
     }
     bench.run(changes | {"box.particles": 32, "lightcone.z_max": 0.01})
-    idle = bench.idle_bytes()
-    run = bench.run(changes | {"lightcone.z_max": _redshift_at(SPACING * bench.particles / 2)})
-    extra = sum(run["sections"][name]["max"] for name in ("halos", "lightcone", "io"))
-    plain = bench.run({"preset": "balanced-v2"})
-    bench.report("a halo lightcone adds", 100 * (run["wall"] / plain["wall"] - 1), "%")
-    bench.report("  of which in its own timers", 100 * extra / (run["wall"] - extra), "%")
+    changes["lightcone.z_max"] = _redshift_at(SPACING * bench.particles / 2)
+    runs = [
+        (bench.run(changes), bench.run({"preset": "balanced-v2"})) for _ in range(bench.repeats)
+    ]
+    added = [100 * (cone["wall"] / plain["wall"] - 1) for cone, plain in runs]
     bench.report(
-        "  peak memory",
-        (run["peak_memory"]["total"] - idle) / bench.particles**3,
-        "bytes a particle",
+        "a halo lightcone adds", median(added), "%", f"{min(added):.0f} to {max(added):.0f}"
     )
+    cone, plain = (run["peak_memory"]["total"] / bench.particles**3 for run in runs[0])
+    bench.report("  it raises the peak by", cone - plain, "bytes a particle")
 
 
 def _redshift_at(distance: float) -> float:

@@ -39,6 +39,18 @@ def test_short_lived_arrays_share_an_idle_mesh_and_give_it_back():
     assert start in [mesh.ctypes.data for mesh in both]
 
 
+def test_work_arrays_may_exceed_what_32_bits_count():
+    """Pages that are never touched cost nothing."""
+    backend = CpuBackend("single")
+    assert backend.borrow((np.int32(2**30),), np.float32).nbytes == 2**32
+    positions, slots = np.zeros((3, 5), np.uint32), np.arange(2, dtype=np.int32)
+    with backend.sharing():
+        held = backend.borrow((2**31,), np.uint8)
+        order, starts = backend.sort_by_cell(positions, slots, 1, 1)
+    assert order.tolist() == [0, 1, 2, 3, 4] and starts.tolist() == [0, 5, 5]
+    assert not np.may_share_memory(held, starts)
+
+
 @pytest.mark.any_ranks
 @pytest.mark.parametrize(("precision", "limit"), [("double", 1e-6), ("single", 1e-4)])
 def test_every_library_gives_discodjs_step_and_lpt(discodj, transforms, precision, limit):

@@ -36,7 +36,7 @@ class CpuArrays(Backend):
         return describe(self._transforms)
 
     def borrow(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
-        size = math.prod(shape) * np.dtype(dtype).itemsize
+        size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize  # an int32 would overflow
         # Kernels may read one SIMD vector past the end.
         return self._memory.borrow(size + pairs.RUN_BYTES)[:size].view(dtype).reshape(shape)
 

@@ -146,7 +146,7 @@ class CpuBackend(CpuArrays):
             find_keys(*positions[:, part], kind, slots, rows, depth, keys[part])
 
         self.for_parts(find, len(keys))
-        count = (slots.max() + 1) * rows * lists * depth
+        count = (int(slots.max()) + 1) * rows * lists * depth
         starts = self.borrow((count + 2,), np.int32)
         starts.fill(0)
         self.for_parts(lambda p: sort(keys, p.start, p.stop, starts[2:], keys[:0]), count)
