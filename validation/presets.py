@@ -16,7 +16,6 @@ import pmsim
 experiment = Experiment(__doc__, particles=96, seed=2, spacings=3)
 side, RUNS = experiment.side, (None, "fast", "balanced-v2", "precise-v2", "balanced", "precise")
 GADGET = np.load(Path(__file__).parents[1] / "tests" / "data" / "gadget4_128.npz")
-GADGET_SECONDS = 1640  # on one core of a 2.0 GHz Xeon
 
 
 def against_a_converged_run(spacing: float) -> list[list]:
@@ -47,10 +46,9 @@ left, right = figure.subplots(1, 2)
 for name, (seconds, errors, _) in results.items():
     point = seconds, 100 * abs(errors[GADGET["k"] <= 2]).max()
     left.loglog(*point, "o")
-    left.annotate(name, point, (6, -10 if name == "precise-v2" else 4), textcoords="offset points")
+    left.annotate(name, point, (6, 4), textcoords="offset points")
     right.semilogx(GADGET["k"], 100 * errors, label=name)
-left.axvline(GADGET_SECONDS, color="k")
-left.text(0.9 * GADGET_SECONDS, 2, "Gadget-4\n(the reference,\non another CPU)", ha="right")
+left.margins(x=0.2)
 left.set(xlabel="core seconds, 64³ particles", ylabel="largest error in P up to k = 2 h/Mpc [%]")
 left.set_yticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
 left.set_ylim(0.3, 60)

@@ -88,6 +88,10 @@ def main() -> None:
     columns = [rows.astype(str), *cosmology.values(), *means, abs(errors).max(axis=1)]
     titles = ["Row", *cosmology, *(f"% just below k = {band}" for band in bands), "Worst shell"]
     save_table(arguments.results / f"{name}.md", titles, zip(*columns, strict=True))
+    largest = np.array([abs(errors[:, k < band + k[0] / 2]).max(axis=1) for band in bands])
+    summary = [["median", *np.median(largest, axis=1)], ["worst", *largest.max(axis=1)]]
+    titles = ["Row", *(f"Largest % up to k = {band}" for band in bands)]
+    save_table(arguments.results / f"{name}_summary.md", titles, summary)
     title = (
         f"{len(rows)} rows of Quijote, by {arguments.preset} with {arguments.particles}³ particles"
     )

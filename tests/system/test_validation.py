@@ -96,5 +96,6 @@ def test_the_comparison_with_quijote(tmp_path):
         ROOT / "validation/quijote.py",
     )
     result = launch(*arguments, cwd=tmp_path, ranks=2, program=(script,))
-    assert re.findall(r"(?m)(\S+) \|$", result.stdout)[2:] == ["2", "3"], result.stderr
+    last_column = re.findall(r"(?m)([\d.]+) \|$", result.stdout)
+    assert last_column == ["2", "3", "0.1", "2.5", "3"], result.stderr  # rows, then their summary
     assert (tmp_path / "results/quijote_fast_32.png").exists()
