@@ -14,8 +14,8 @@ from pmsim.force.pairs import PAIR_RANGE
 
 REAL = 4  # bytes
 POSITION = 3 * REAL
-# For each particle in a late step, from the benchmark's parts `speed` and `presets`.
-CORE_SECONDS = {None: 136e-9, "balanced": 730e-9}
+# For each particle in a late step, from the benchmark's part `presets`. PM's is that of `fast`.
+CORE_SECONDS = {None: 95e-9, "balanced": 380e-9}
 PAYLOAD = 0.93  # of what a link carries: the rest is TCP's headers and acknowledgements
 BANDWIDTH = 1.5e9  # bytes a second for each rank: 400 Gbit/s shared by 32 ranks
 LATENCY = 3e-6  # seconds for each message

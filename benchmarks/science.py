@@ -57,7 +57,9 @@ def _whole_run(bench: Bench, preset: str, side: int) -> dict[str, Any]:
     """Its timings, and the `bytes` a particle. They take minutes, so the parts share them."""
     if (preset, side) not in bench.whole_runs:
         # The first compiles the kernels. In the second, only the interpreters take memory.
-        _, idle, run = (bench.run({"preset": preset, "box.particles": n}) for n in (32, 16, side))
+        sides = [32, 16] + [side] * (bench.repeats if side < bench.particles else 1)
+        _, idle, *runs = (bench.run({"preset": preset, "box.particles": n}) for n in sides)
+        run = sorted(runs, key=lambda run: run["wall"])[len(runs) // 2]  # short ones scatter most
         run["bytes"] = (run["peak_memory"]["total"] - idle["peak_memory"]["total"]) / side**3
         bench.whole_runs[preset, side] = run
     return bench.whole_runs[preset, side]
