@@ -12,16 +12,24 @@ from ..support.helpers import ROOT, config, launch
 pytestmark = pytest.mark.system
 
 
+def run_script(name, folder, *arguments):
+    script = ROOT / "validation" / f"{name}.py"
+    result = launch(*arguments, cwd=folder, ranks=2, program=(script,), timeout=600)
+    assert result.returncode == 0 and list(folder.glob("results/*.png")), result.stderr
+
+
+def rows_of(table):
+    return [line[2:-2].split(" | ") for line in table.read_text().splitlines()[2:]]
+
+
 @pytest.fixture
 def experiment(tmp_path):
     """Runs a script. Gives its table's rows of numbers, by their first few cells."""
 
     def run(name, labels, *arguments, particles=16):
-        options = {"cwd": tmp_path, "ranks": 2, "program": (ROOT / "validation" / f"{name}.py",)}
-        result = launch("--particles", particles, *arguments, timeout=600, **options)
-        assert result.returncode == 0 and list(tmp_path.glob("results/*.png")), result.stderr
+        run_script(name, tmp_path, "--particles", particles, *arguments)
         (table,) = tmp_path.glob("results/*.md")
-        rows = (line[2:-2].split(" | ") for line in table.read_text().splitlines()[2:])
+        rows = rows_of(table)
         return {" ".join(r[:labels]): [float(c or "nan") for c in r[labels:]] for r in rows}
 
     return run
@@ -73,11 +81,8 @@ def test_more_effort_comes_nearer_to_the_fluid_limit(experiment):
 
 
 def test_the_presets_against_a_converged_run(tmp_path):
-    script = ROOT / "validation/fair_volume.py"
-    result = launch("--particles", 32, cwd=tmp_path, ranks=2, program=(script,), timeout=600)
-    assert result.returncode == 0, result.stderr
-    lines = (tmp_path / "results/fair_volume.md").read_text().splitlines()[2:]
-    worst = {cells[0]: float(cells[3]) for cells in (line[2:].split(" | ") for line in lines)}
+    run_script("fair_volume", tmp_path, "--particles", 32)
+    worst = {row[0]: float(row[3]) for row in rows_of(tmp_path / "results/fair_volume.md")}
     assert worst["no preset"] > worst["fast"] > 2 * worst["balanced-v2"]
     assert worst["precise-v2"] < 3
 
