@@ -4,6 +4,7 @@ This is the only module that needs JAX. The work is done by pmsim itself, in cal
 """
 
 import logging
+import os
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -13,17 +14,38 @@ from .arguments import instance, real_array
 from .config.schema import Config, require_config
 from .errors import InputError, RunError
 from .gradient.pure import PureGrid, PureRun
+from .parallel.launch import usable_cores
 
 try:
     import jax
     import jax.numpy as jnp
+    from jax._src.xla_bridge import backends_are_initialized
     from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 except ImportError:
     raise ImportError("pmsim.jax needs JAX. Install the `jax` extra.") from None
 
 __all__ = ["Result", "grid", "simulate"]
 
+LEAST_THREADS = 4  # of XLA's, which wait more than they work
+COPIED_AT_ONCE = 100 << 10  # bytes: XLA hands the copy of a larger array to one of its threads
+
 log = logging.getLogger("pmsim")
+
+
+def _give_xla_threads() -> int:
+    """Make sure of enough threads if XLA has not started yet. Returns how many it has.
+
+    A callback runs on one of them, and waits for another to copy its arguments.
+    """
+    stated = [os.environ.get(name, "") for name in ("PJRT_NPROC", "NPROC")]
+    threads = next((int(text) for text in stated if text.isdigit()), len(usable_cores()))
+    if threads < LEAST_THREADS and not stated[0] and not backends_are_initialized():
+        os.environ["PJRT_NPROC"] = str(LEAST_THREADS)
+        return LEAST_THREADS
+    return threads
+
+
+_XLA_THREADS = _give_xla_threads()
 
 
 class Result(NamedTuple):
@@ -133,5 +155,15 @@ def _call(work: Callable[..., dict[str, Any]], shapes: dict[str, Any], *argument
             return {name: np.full(s.shape, np.nan, s.dtype) for name, s in shapes.items()}
 
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+        _require_threads(jax.tree.leaves(arguments))
         return jax.pure_callback(forgiving, shapes, *arguments, vmap_method="sequential")
     return jax.tree.map(jnp.asarray, on_host(*arguments))
+
+
+def _require_threads(arrays: list[Any]) -> None:
+    is_large = any(array.size * array.dtype.itemsize >= COPIED_AT_ONCE for array in arrays)
+    if is_large and _XLA_THREADS < 2:
+        raise InputError(
+            "JAX has started with one thread, with which this call would hang. Set the variable "
+            f"PJRT_NPROC={LEAST_THREADS}, or import pmsim.jax before JAX computes anything."
+        )

@@ -13,8 +13,9 @@
 # Load your site's MPI here, and activate the environment that has pmsim.
 # MPICH needs --mpi=pmi2 and Open MPI needs --mpi=pmix; SLURM_MPI_TYPE sets either.
 
-# pmsim leaves this file if it gives up waiting for a lost host.
+# pmsim leaves these files if it gives up waiting for a lost host, or obeys a file named `stop`.
 export PMSIM_STALLED="$PWD/.pmsim-stalled-$SLURM_JOB_ID"
+export PMSIM_STOPPED="$PWD/.pmsim-stopped-$SLURM_JOB_ID"
 
 # --wait ends the job if one rank dies, without killing ranks that are stopping cleanly.
 srun --kill-on-bad-exit=0 --wait=5 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
@@ -24,6 +25,10 @@ status=$?
 if [[ -e $PMSIM_STALLED ]]; then
     rm -f "$PMSIM_STALLED"
     status=75
+fi
+if [[ -e $PMSIM_STOPPED ]]; then
+    rm -f "$PMSIM_STOPPED"
+    exit "$status"
 fi
 
 # Only a clean stop or a stall (75) is requeued, so a real failure never loops.

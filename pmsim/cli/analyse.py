@@ -1,6 +1,7 @@
 """The commands that measure a snapshot or a file of halos."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,9 @@ if TYPE_CHECKING:
 PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
 
-def _command(function: Callable[..., None]) -> click.Command:
+def _command(
+    function: Callable[..., None], kind: type[click.Command] = click.Command
+) -> click.Command:
     """A command on a file, with the options that all of them have."""
     for decorate in (
         _choice("--device", ["cpu", "gpu"], "Where to compute."),
@@ -28,7 +31,7 @@ def _command(function: Callable[..., None]) -> click.Command:
         click.argument("path", metavar="SNAPSHOT"),
     ):
         function = decorate(function)
-    return click.command()(function)
+    return click.command(cls=kind)(function)
 
 
 def _choice(name: str, choices: list[str], help: str) -> Callable[..., Any]:
@@ -47,6 +50,28 @@ _table_file = click.option("-o", "--output", help="Write the table here instead 
 _min_mass = click.option(
     "--min-mass", type=float, help="Of a halo file, take those from this Msun/h."
 )
+
+
+class _HalosCommand(click.Command):
+    """Has an option for each key of [halos]. That table loads only when this command is used."""
+
+    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
+        from ..config.roles import Help
+        from ..config.tables import HaloFinder
+
+        known = {option.name for option in self.params}
+        for key, explanation in HaloFinder.marks(Help).items():
+            default = HaloFinder.model_fields[key].default
+            if key not in known:
+                option = click.Option(
+                    [f"--{key.replace('_', '-')}"],
+                    default="" if default == () else default,
+                    is_flag=isinstance(default, bool) or None,
+                    show_default=bool(default),
+                    help=explanation.text,
+                )
+                self.params.append(option)
+        return super().get_params(ctx)
 
 
 @_command
@@ -113,23 +138,19 @@ def bispectrum(path: str, mesh: int | None, output: str | None, bins: int, **sou
     _deliver(matter, format_table(title, ["Shot noise is not subtracted."], columns), output)
 
 
-@_command
+@partial(_command, kind=_HalosCommand)
 @_output("halos.hdf5", "The halo file to write.")
-@click.option("--linking-length", default=0.2, show_default=True, help="In mean spacings.")
-@click.option("--min-members", default=20, show_default=True, help="Of the smallest halo kept.")
-@click.option("--member-ids", is_flag=True, help="Also store the IDs of each halo's particles.")
-@click.option("--overdensities", default="", help="Spherical masses too, such as 200c,200m.")
-@click.option("--subsample", default=0.0, help="Also store this share of all the particles.")
 @click.option("--plot", metavar="PICTURE", help="Also draw the mass function here.")
 def halos(path: str, output: str, plot: str | None, **options: Any) -> None:
     """Find the halos of a snapshot."""
     from ..analysis.plots import plot_mass_function
+    from ..config.roles import Help
     from ..config.tables import HaloFinder
     from ..halos.abundance import against_fits
     from ..halos.finder import share_of_halos
     from ..halos.fits import assumed_spectrum
 
-    settings = HaloFinder.of({key: options.pop(key) for key in HaloFinder.model_fields})
+    settings = HaloFinder.of({key: options.pop(key) for key in HaloFinder.marks(Help)})
     (matter,) = _open([path], output, makes="halos", **options)
     if plot:
         matter.team.comm.on_root(lambda: _check_output(plot, "picture"))

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ..job.outputs import Outputs
     from ..parallel.sizes import Memory
     from ..plan.plan import Plan
+    from ..suites.rows import Options
 
 
 @click.command()
@@ -35,27 +36,57 @@ def check(
     This reads every input, and prints the forces, the schedule, the memory and the disk space.
     With a TABLE or --rows, it checks every row of a suite.
     """
+    from ..suites.rows import Options
+
     config = options.load(params, changes)
-    if table is None and chosen == {"rows": None, "ranks_per_run": 1, "first_seed": None}:
-        _check_run(config, ranks or 1)
+    _check_machine(config)
+    if table is None and Options(**chosen) == Options():
+        _check_run(config, ranks)
     else:
-        _check_suite(config, table, ranks or chosen["ranks_per_run"], **chosen)
+        _check_suite(config, table, ranks, Options(**chosen))
+
+
+def _check_machine(config: "Config") -> None:
+    """Refuse what this installation or the output directory cannot do. A GPU may be elsewhere."""
+    from ..files.paths import expanded
+    from ..job.directory import require_writable
+    from ..parallel.team import require_libraries
+
+    require_writable(expanded(config.output.directory, "output.directory"))
+    require_libraries(config.compute.device, config.compute.fft, config.compute.fft_library)
+
+
+def _check_lists(memory: "Memory", is_sized: bool) -> list[str]:
+    """Unless the user has said on how many ranks it will run, too few are no fault of the run's."""
+    from ..errors import InputError
+    from ..plan.memory import check_lists
+
+    try:
+        return check_lists(memory)
+    except InputError as error:
+        if is_sized:
+            raise
+        return [str(error).removesuffix(".")]
 
 
 def _check_suite(
-    config: "Config", table: str | None, ranks: int, ranks_per_run: int, **chosen: Any
+    config: "Config", table: str | None, given_ranks: int | None, chosen: "Options"
 ) -> None:
     from ..parallel.communicator import Communicator
     from ..suites.checks import check_suite
     from ..suites.rows import Suite, count_groups
 
-    groups, suite = count_groups(ranks, ranks_per_run), Suite.of(config, table, **chosen)
+    ranks_per_run = chosen.ranks_per_run
+    ranks = given_ranks or ranks_per_run
+    groups = count_groups(ranks, ranks_per_run)
+    suite = Suite.of(config, table, chosen)
     needs = check_suite(suite, Communicator(), ranks_per_run)
-    for warning in needs.warnings:
+    for warning in needs.warnings + _check_lists(needs.memory, is_sized=True):
         log.warning(warning)
     for line in (
         f"{len(suite.rows):,} rows, by {groups} group(s) of {ranks_per_run} rank(s)",
         f"columns: {', '.join(suite.table.columns)}",
+        *suite.notes,
         *_sizes(needs.memory, ranks),
         f"disk: {_size(needs.disk)} in all, and up to {_size(needs.checkpoints)} of checkpoints in "
         "each row that writes any",
@@ -63,19 +94,19 @@ def _check_suite(
         say(line)
 
 
-def _check_run(config: "Config", ranks: int) -> None:
-    from ..files.paths import expanded
+def _check_run(config: "Config", given_ranks: int | None) -> None:
     from ..initial.start import Arguments
     from ..job.job import review
     from ..parallel.communicator import Communicator
     from ..plan.launch import check_ranks
     from ..plan.plan import make_plan
 
+    ranks = given_ranks or 1
     check_ranks(config, ranks)
-    expanded(config.output.directory, "output.directory")
     plan = make_plan(config, Communicator())
     outputs, warnings = review(plan, Arguments())
-    for warning in warnings:
+    memory = outputs.memory(ranks)
+    for warning in warnings + _check_lists(memory, is_sized=given_ranks is not None):
         log.warning(warning)
     say(f"{config.box.particles}^3 particles in {config.box.size:g} Mpc/h, on {ranks} rank(s)")
     for line in (
@@ -84,7 +115,7 @@ def _check_run(config: "Config", ranks: int) -> None:
         "",
         *_schedule(plan),
         "",
-        *_sizes(outputs.memory(ranks), ranks),
+        *_sizes(memory, ranks),
         *_disk(outputs),
     ):
         say(line)

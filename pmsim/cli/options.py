@@ -20,7 +20,10 @@ settings = click.option(
 def of_a_suite(command: Any) -> Any:
     rows = "Only these rows, counted from 0, without the end. With no table, one for each seed."
     seeds = "Give row n the seed SEED + n. With no table, the default is 0."
+    columns = "The key that a column of the table stands for. May be repeated."
     for decorate in (
+        click.option("--ignore", multiple=True, metavar="TITLE", help="Leave out this column."),
+        click.option("--column", "columns", multiple=True, metavar="TITLE=KEY", help=columns),
         click.option("--first-seed", type=click.IntRange(0), metavar="SEED", help=seeds),
         click.option("--rows", metavar="FIRST:END", help=rows),
         click.option(

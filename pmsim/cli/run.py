@@ -113,7 +113,7 @@ def suite(params: str, changes: tuple[str, ...], table: str | None, **chosen: An
     """
     started, signals = time.time(), _Signals()
     config, comm = _launch(params, changes, signals)
-    from ..suites.group import Options
+    from ..suites.rows import Options
     from ..suites.work import run_suite
 
     def display(ended: Callable[[], int], total: int) -> AbstractContextManager[None]:

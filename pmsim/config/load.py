@@ -15,13 +15,21 @@ from ..files.paths import expanded, literal
 from ..files.text import UNREADABLE, read_text
 from .keys import assign, flatten
 from .schema import MARKS, Config, Origin
+from .values import TYPOGRAPHY
 
 LIMIT_MIB = 1
 _FILE_KEYS = ("initial.spectrum", "initial.noise", "initial.density", "initial.snapshot")
 INPUT_FILES = (*_FILE_KEYS, "lightcone.sources")
 TEXT_KEYS = {"output.directory", *_FILE_KEYS}
 _LIST_KEYS = ("redshifts", "spectrum_columns", "observer", "redshift_edges", "sources")
-TYPOGRAPHY = str.maketrans("“”„‘’−–\xa0\u202f\u3000", '"""\'\'--   ', "\u200b")
+_TEXT_OR_REST = re.compile(
+    r"""(?P<straight> "(?:[^"\\]|\\.)*" | '[^']*' | \#.* )
+      | [“”„"] (?P<double> [^“”"]* ) [“”"]
+      | [‘’'] (?P<single> [^‘’']* ) [‘’']
+      | .""",
+    re.VERBOSE,
+)
+_MEANT_ON_PURPOSE = re.compile(r"\\u[0-9a-fA-F]{4}|\t|(\\.)")  # but for the group
 _UNQUOTED = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*'|#.*)""")
 _SPELLINGS = (
     (r"(?<=[\d.])[dD](?=[-+]?\d)", "e"),  # Fortran's 1.0D-03
@@ -47,14 +55,7 @@ def load_config(path: str | PathLike[str], changes: Mapping[str, Any] | None = N
     text = _without_marked(whole, Origin.IMPLIED)
     tables = _parse(text, path)
     stored = flatten(tables)
-    for key, value in stored.items():
-        items = value if isinstance(value, list) else [value]
-        words = "".join(item for item in items if isinstance(item, str))
-        if UNREADABLE in words or min(words, default=" ") < " ":
-            raise InputError(
-                f"{key} in {path} has a character that cannot be read. Save the file as UTF-8, "
-                "and write paths with / instead of \\."
-            )
+    _require_readable(text, path)
     for key, value in changes.items():
         assign(tables, key, value)
     config = Config(**tables)
@@ -65,6 +66,32 @@ def load_config(path: str | PathLike[str], changes: Mapping[str, Any] | None = N
     kept = stored.keys() - flatten(changes)
     used = flatten(_parse(_without_marked(text, Origin.UNUSED), path))
     return config.completed().marked(kept, Origin.STORED).marked(kept - used.keys(), Origin.UNUSED)
+
+
+def _require_readable(text: str, path: Path) -> None:
+    """Refuse bytes of a legacy code page, and the line break that "C:\\new" holds by accident."""
+    accidental = _MEANT_ON_PURPOSE.sub(lambda found: found[1] or " ", text)
+    for key, value in flatten(_parse(accidental, path)).items():
+        items = value if isinstance(value, list) else [value]
+        words = "".join(item for item in items if isinstance(item, str))
+        if UNREADABLE in words or min(words, default=" ") < " ":
+            raise InputError(
+                f"{key} in {path} has a character that cannot be read. Save the file as UTF-8, "
+                "and write paths with / instead of \\."
+            )
+
+
+def plain_punctuation(line: str) -> str:
+    """Undo a word processor's quotes, dashes and spaces. What stands between quotes is kept."""
+
+    def plain(found: re.Match[str]) -> str:
+        if found["double"] is not None:
+            return f'"{found["double"]}"'
+        if found["single"] is not None:
+            return f"'{found['single']}'"
+        return found["straight"] or found[0].translate(TYPOGRAPHY)
+
+    return line if line.isascii() else _TEXT_OR_REST.sub(plain, line)
 
 
 def inputs_within(folder: Path, config: Config, keys: Iterable[str]) -> dict[str, Any]:
@@ -123,7 +150,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError:
-            lines = (line.partition("=") for line in text.translate(TYPOGRAPHY).split("\n"))
+            lines = (plain_punctuation(line).partition("=") for line in text.split("\n"))
             return tomllib.loads("\n".join(a + b + _respelt(a, c) for a, b, c in lines))
     except InputError:
         raise

@@ -23,7 +23,8 @@ def explain(error: ValidationError, schema: type[BaseModel]) -> str:
     problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
     key = ".".join(part for part in problem["loc"] if isinstance(part, str))
     if problem["type"] == "extra_forbidden":
-        return f"unknown key {key}. {_suggestion(key, list(keys_of(schema)))}"
+        hint = _own_hint(schema, problem["loc"]) or _suggestion(key, list(keys_of(schema)))
+        return f"unknown key {key}. {hint}"
     if problem["type"] == "missing" and isinstance(problem["loc"][-1], str):
         return f"{key} is missing. A run needs at least [box], with size and particles."
     requirement = _REQUIREMENTS.get(problem["type"]) or (
@@ -42,11 +43,18 @@ def keys_of(schema: type[BaseModel], prefix: str = "") -> Iterator[str]:
             yield from keys_of(field.annotation, f"{prefix}{name}.")
 
 
+def _own_hint(schema: Any, place: tuple[Any, ...]) -> str | None:
+    """What the table that lacks the key at this place has to say of it."""
+    for name in place[:-1]:
+        schema = schema.model_fields[name].annotation
+    return schema.hint_for(str(place[-1]))
+
+
 def _suggestion(key: str, known: list[str]) -> str:
     table, _, name = key.lower().rpartition(".")
     everywhere = {other.rpartition(".")[2].lower(): other for other in reversed(known)}
     here = {o.rpartition(".")[2]: o for o in known if o.rpartition(".")[0] == table}
-    for candidates, likeness in ((here, 0.75), (everywhere, 0.85), (here, 0.5)):
+    for candidates, likeness in ((here, 0.75), (everywhere, 0.85), (here, 0.7)):
         for match in get_close_matches(name, candidates, n=1, cutoff=likeness):
             return f"Did you mean {candidates[match]}?"
     return f"The keys here are {', '.join(here)}; `pmsim init` explains them."

@@ -8,6 +8,7 @@ from ..force import FORCES
 from .values import MAX_STEPS
 
 USUAL_SPACING = 2.0  # Mpc/h
+SERVED_SIGMA8 = (0.5, 1.2)  # the amplitudes for which the presets' steps and forces are made
 
 
 class Preset(NamedTuple):
@@ -45,7 +46,7 @@ def preset_values(
     values = {
         "time.integrator": "bullfrog",
         "time.spacing": "a",
-        "time.steps": _steps(preset, spacing, stops),
+        "time.steps": step_count(preset, spacing, stops),
         **{f"force.early.{key}": value for key, value in preset.early.items()},
         "force.early.interlace": 1,
         "force.late.method": method,
@@ -55,7 +56,7 @@ def preset_values(
     return values | {f"force.late.{key}": value for key, value in tuned.items() if key in keys}
 
 
-def _steps(preset: Preset, spacing: float, stops: list[float]) -> int:
+def step_count(preset: Preset, spacing: float, stops: list[float]) -> int:
     """A finer lattice resolves denser regions, which need shorter steps.
 
     A run that ends early needs fewer, though not in proportion: its halos are as dense beside the

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from enum import Enum
 from typing import Annotated, Any, Literal, Self
@@ -11,6 +12,7 @@ from pydantic import BeforeValidator, ValidationError
 
 from ..arguments import instance
 from ..errors import InputError
+from .cosmology import Cosmology, dotted
 from .defaults import implied_values
 from .keys import flatten, nested
 from .messages import explain
@@ -19,7 +21,6 @@ from .tables import (
     Box,
     Checkpoint,
     Compute,
-    Cosmology,
     Forces,
     HaloFinder,
     Initial,
@@ -45,6 +46,12 @@ class Origin(Enum):
 MARKS = {  # after a value in parameters.toml, where they hold for as long as it is not edited
     Origin.IMPLIED: "  # default: ",
     Origin.UNUSED: "  # no effect: ",
+}
+_LONG_ESCAPES = {
+    short: f"\\u{ord(character):04x}"
+    for short, character in zip(
+        ("\\b", "\\t", "\\n", "\\f", "\\r", "\t", "\ufffd"), "\b\t\n\f\r\t\ufffd", strict=True
+    )
 }
 
 
@@ -108,11 +115,25 @@ class Config(Table):
         instance("changes", changes, Mapping, 'a dict, such as {"time.steps": 20}')
         return Config(**nested(self.given, changes))
 
+    def overruled(self, changes: Mapping[str, Any]) -> Config:
+        """As `replace`, by dotted keys, each of which also displaces its rivals (internal)."""
+        displaced = self.displaced_by(changes)
+        kept = {key: value for key, value in self.given.items() if key not in displaced}
+        return Config(**nested(kept, changes)) if displaced else self.replace(changes)
+
+    def displaced_by(self, keys: Iterable[str]) -> list[str]:
+        """The given keys that set the same quantities as these do, in another way (internal)."""
+        names = [key.removeprefix("cosmology.") for key in keys if key.startswith("cosmology.")]
+        rivals = dotted(rival for name in names for rival in Cosmology.rivals_of(name))
+        return [key for key in self.given if key in rivals]
+
     def completed(self) -> Resolved:
         """A copy with the preset, and the defaults that depend on other keys, written out."""
         given, resolved = self.given, Resolved.model_construct(**self.__dict__)
         resolved._given = given
         implied = implied_values(flatten(self.model_dump()), given)
+        derived = self.cosmology.derived
+        implied |= zip(dotted(derived), derived.values(), strict=True)
         resolved = resolved.amended(implied, Origin.IMPLIED)
         return resolved.marked([key for key in given if given[key] is not None], Origin.USER)
 
@@ -151,6 +172,10 @@ class Resolved(Config):
 
     def is_given(self, key: str) -> bool:
         return self._given.get(key) is not None
+
+    def is_stated(self, key: str) -> bool:
+        """Whether the user gave this key, or a rival from which its value follows."""
+        return self.is_given(key) or key in dotted(self.cosmology.derived)
 
     def mark_of(self, key: str) -> str:
         """A preset may fill any key of [time] and [force], so there every default is marked."""
@@ -191,7 +216,8 @@ def _updated(table: Any, values: dict[str, Any]) -> Any:
 
 
 def _toml(value: Any) -> str:
-    """On one line."""
+    """A value on one line. Control characters get escapes that no Windows path holds by chance."""
     if isinstance(value, tuple):
         return f"[{', '.join(map(_toml, value))}]"
-    return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")
+    text = tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")
+    return re.sub(r"\\.|[\t\ufffd]", lambda found: _LONG_ESCAPES.get(found[0], found[0]), text)

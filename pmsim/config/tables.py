@@ -1,16 +1,14 @@
 """The tables of a parameter file. `template.toml` explains every key."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Sequence
 from itertools import pairwise
 from math import isclose
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from ..cosmology.background import NEUTRINO_EV, Background
 from ..force import FORCES
+from .roles import Help, Role
 from .values import (
     BUILT_IN_SPECTRA,
     MAX_STEPS,
@@ -39,9 +37,6 @@ from .values import (
     steps_or_auto,
 )
 
-_background = lru_cache(maxsize=64)(Background)  # each solves for its growth only once
-_HISTORY = np.geomspace(1e-6, 1, 2000)  # scale factors
-
 
 class Box(Table):
     size: Annotated[Number, Field(ge=1e-3, le=1e6)]
@@ -51,67 +46,6 @@ class Box(Table):
     def spacing(self) -> float:
         """Between particles, in Mpc/h."""
         return self.size / self.particles
-
-
-class Cosmology(Table):
-    omega_m: Annotated[Number, Field(ge=0.01, le=5)] = 0.3
-    omega_b: Annotated[Number, Field(ge=0)] = 0.049
-    omega_k: Annotated[Number, Field(ge=-2, le=2)] = 0.0
-    h: Annotated[Number, Field(ge=0.1, le=2)] = 0.6711
-    n_s: Annotated[Number, Field(ge=-3, le=3)] = 0.9624
-    sigma8: Annotated[Positive, Field(le=100)] | None = None
-    w0: Annotated[Number, Field(ge=-5, le=5)] = -1.0
-    wa: Annotated[Number, Field(ge=-10, le=5)] = 0.0
-    A_s: Annotated[Number, Field(ge=1e-20, le=1e-4)] | None = None
-    m_nu: Annotated[Number, Field(ge=0, le=5)] = 0.0
-    f_nl: Annotated[Number, Field(ge=-1e5, le=1e5)] = 0.0
-
-    _unknown: frozenset[str] = frozenset()  # keys that only hold a stand-in, as nobody gave them
-
-    @classmethod
-    def stating(cls, facts: Mapping[str, Any]) -> Self:
-        """From a file's header. What that leaves out stays unknown (internal)."""
-        known = {key: facts[key] for key in cls.model_fields if key in facts}
-        return cls.of({"omega_b": 0.0} | known).without(cls.model_fields.keys() - known)
-
-    @classmethod
-    def given(cls, value: Any) -> Self:
-        """From a user's argument. What a dict leaves out stays unknown (internal)."""
-        table = cls.of(value)
-        return table if table is value else table.without(cls.model_fields.keys() - value.keys())
-
-    def without(self, unknown: Iterable[str]) -> Self:
-        """A copy in which these keys are unknown too (internal)."""
-        copy = self.model_copy()
-        copy._unknown = self._unknown.union(unknown)
-        return copy
-
-    @property
-    def known(self) -> dict[str, float]:
-        """The values that may go into a file's header (internal)."""
-        return self.model_dump(exclude_none=True, exclude={*self._unknown})
-
-    @property
-    def background(self) -> Background:
-        omega_nu = self.m_nu / (NEUTRINO_EV * self.h**2)
-        return _background(self.omega_m, self.omega_k, self.w0, self.wa, omega_nu)
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.omega_b > self.omega_m:
-            raise ValueError("omega_b exceeds omega_m, which includes it. Lower omega_b")
-        if self.m_nu and self.omega_b >= self.background.omega_cb:
-            raise ValueError(
-                "baryons and neutrinos exceed omega_m, which includes them. Lower m_nu"
-            )
-        if self.A_s and self.sigma8:
-            raise ValueError("A_s and sigma8 both set the amplitude. Remove one")
-        if self.w0 + self.wa >= 0:
-            raise ValueError("w0 + wa must be negative, so that matter dominates as a → 0")
-        has_negative_term = not 0 <= self.omega_k <= 1 - self.omega_m
-        if has_negative_term and np.min(sum(self.background.densities(_HISTORY))) <= 0:
-            raise ValueError("this universe has no Big Bang (H² ≤ 0). Bring omega_k nearer to 0")
-        return self
 
 
 class Initial(Table):
@@ -244,11 +178,22 @@ class Output(Table):
 
 
 class HaloFinder(Table):
-    linking_length: Annotated[Number, Field(ge=1e-3, le=100)] = 0.2
-    min_members: Count = 20
-    member_ids: Flag = False
-    overdensities: Annotated[tuple[Overdensity, ...], BeforeValidator(as_words)] = ()
-    subsample: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    linking_length: Annotated[
+        Number, Field(ge=1e-3, le=100), Role.LINKING, Help("In mean spacings.")
+    ] = 0.2
+    min_members: Annotated[Count, Role.LINKING, Help("Of the smallest halo kept.")] = 20
+    member_ids: Annotated[
+        Flag, Role.LISTING, Help("Also store the IDs of each halo's particles.")
+    ] = False
+    overdensities: Annotated[
+        tuple[Overdensity, ...],
+        BeforeValidator(as_words),
+        Role.MEASURING,
+        Help("Spherical masses too, such as 200c,200m."),
+    ] = ()
+    subsample: Annotated[
+        Number, Field(ge=0, le=1), Role.LISTING, Help("Also store this share of all the particles.")
+    ] = 0.0
 
     @property
     def facts(self) -> dict[str, Any]:

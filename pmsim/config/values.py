@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -13,9 +13,12 @@ from ..arguments.units import unit_of
 from ..arguments.values import ROUNDING
 from ..errors import InputError
 from .messages import explain
+from .roles import Role
 
 MAX_STEPS = 10_000
 BUILT_IN_SPECTRA = ("eisenstein-hu", "camb")
+TYPOGRAPHY = str.maketrans("“”„‘’−–\xa0\u202f\u3000", '"""\'\'--   ', "\u200b")
+Mark = TypeVar("Mark")
 
 
 def as_plain(value: Any) -> Any:
@@ -36,7 +39,9 @@ def _not_just_below_zero(value: Any) -> Any:
 def as_word(value: Any) -> Any:
     if isinstance(value, bool):  # Python would take true for 1
         return str(value)
-    return value.strip().lower().replace("_", "-") if isinstance(value, str) else as_plain(value)
+    if isinstance(value, str):
+        return value.translate(TYPOGRAPHY).strip().lower().replace("_", "-")
+    return as_plain(value)
 
 
 def as_list(value: Any) -> Any:
@@ -108,6 +113,23 @@ class Table(BaseModel):
             return given if isinstance(given, cls) else cls(**given)
         except ValidationError as error:
             raise InputError(explain(error, cls)) from None
+
+    @classmethod
+    def keys_with(cls, *roles: Role) -> tuple[str, ...]:
+        """The keys that have any of these roles (internal)."""
+        fields = cls.model_fields.items()
+        return tuple(key for key, field in fields if any(r in field.metadata for r in roles))
+
+    @classmethod
+    def marks(cls, kind: type[Mark]) -> dict[str, Mark]:
+        """The marks of one kind, by the keys that have one (internal)."""
+        fields = cls.model_fields.items()
+        return {key: m for key, field in fields for m in field.metadata if isinstance(m, kind)}
+
+    @classmethod
+    def hint_for(cls, unknown_key: str) -> str | None:
+        """What to tell of a key that this table lacks, if it knows that name (internal)."""
+        return None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Table) and self.__dict__ == other.__dict__

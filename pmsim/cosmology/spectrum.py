@@ -43,9 +43,16 @@ def with_neutrinos(cold: Spectrum, background: Background, m_nu: float) -> Spect
     return lambda k: cold(k) * (1 - share + share / (1 + k / free_streaming) ** 2) ** 2
 
 
-def primordial(A_s: float, n_s: float, h: float) -> Spectrum:
+def primordial(A_s: float, n_s: float, alpha_s: float, h: float) -> Spectrum:
     """The power of the curvature perturbation."""
-    return lambda k: 2 * np.pi**2 * A_s / k**3 * (k * h / PIVOT) ** (n_s - 1)
+    return running(lambda k: 2 * np.pi**2 * A_s / k**3 * (k * h / PIVOT) ** (n_s - 1), alpha_s, h)
+
+
+def running(spectrum: Spectrum, alpha_s: float, h: float) -> Spectrum:
+    """The spectrum if its primordial slope changes by `alpha_s` for each unit of ln k."""
+    if not alpha_s:
+        return spectrum
+    return lambda k: spectrum(k) * np.exp(alpha_s / 2 * np.log(k * h / PIVOT) ** 2)
 
 
 def per_unit_A_s(n_s: float, h: float) -> float:

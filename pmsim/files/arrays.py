@@ -29,6 +29,7 @@ def file_header(kind: str, **facts: Any) -> dict[str, Any]:
 
 def write_arrays(comm: Communicator, path: Path, header: Mapping[str, Any], arrays: Arrays) -> None:
     """The ranks' rows follow each other in rank order."""
+    comm.require_alike(*(rows for rows, _ in arrays.values()))
     counts = np.array(comm.allgather([len(rows) for rows, _ in arrays.values()]))
     datasets = {
         name: Dataset((int(total), *rows.shape[1:]), rows.dtype, {"units": units})

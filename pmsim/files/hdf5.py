@@ -5,7 +5,7 @@ One rank lays the file out with contiguous datasets. Then anyone writes raw byte
 
 import io
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import MappingProxyType
@@ -50,7 +50,9 @@ def lay_out(
 @contextmanager
 def writing(path: Path, create: bool = False) -> Iterator[int]:
     """A file descriptor whose writes are on disk when the block ends."""
-    descriptor = os.open(path, os.O_WRONLY | (os.O_CREAT | os.O_TRUNC) * create, 0o666)
+    descriptor = os.open(
+        path, os.O_RDWR | os.O_CREAT | os.O_TRUNC if create else os.O_WRONLY, 0o666
+    )
     try:
         yield descriptor
         os.fsync(descriptor)
@@ -86,7 +88,7 @@ class _SparseImage(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         start, stop = self._position, self._position + len(buffer)
-        result = bytearray(len(buffer))
+        result = self._beneath(start, len(buffer))
         for offset, data in self.pieces:
             first, last = max(start, offset), min(stop, offset + len(data))
             if first < last:
@@ -94,9 +96,55 @@ class _SparseImage(io.RawIOBase):
         buffer[:] = result
         return len(result)
 
+    def _beneath(self, start: int, count: int) -> bytearray:
+        """The bytes that the pieces lie over."""
+        return bytearray(count)
+
     def truncate(self, size: int | None = None) -> int:
         self.size = self._position if size is None else size
         return self.size
+
+
+class _Cushion(_SparseImage):
+    """Passes HDF5's writes on to a file. From the first that fails, it takes them in memory."""
+
+    def __init__(self, descriptor: int) -> None:
+        super().__init__()
+        self._descriptor = descriptor
+        self.failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        if self.failure is None:
+            try:
+                write_at(self._descriptor, self._position, bytes(data))
+            except OSError as error:
+                self.failure = error
+        count = super().write(data)
+        if self.failure is None:
+            self.pieces.clear()
+        return count
+
+    def _beneath(self, start: int, count: int) -> bytearray:
+        return bytearray(os.pread(self._descriptor, count, start).ljust(count, b"\0"))
+
+
+@contextmanager
+def created(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+    """A new file that one process fills through h5py, and that survives a full disk.
+
+    Also gives a function that raises any failure so far. Call it often, as memory then fills.
+    """
+
+    def check() -> None:
+        if cushion.failure:
+            raise cushion.failure
+
+    with writing(path, create=True) as descriptor:
+        cushion = _Cushion(descriptor)
+        with h5py.File(cushion, "w") as file:
+            yield file, check
+        check()
+        os.ftruncate(descriptor, cushion.size)
 
 
 def require_filters(dataset: h5py.Dataset) -> None:

@@ -113,9 +113,11 @@ class P3M(Force):
 
     def memory(self, sizes: Sizes) -> Memory:
         if self.uses_tree:
-            return self._pm.memory(sizes) + Memory(TreeWalk.memory(sizes, self.mesh, self.split))
-        pairs = PairSum.memory(sizes, self.scale) + RUNG_BYTES * sizes.particles * (self.rungs > 1)
-        return self._pm.memory(sizes) + sizes.on_device(pairs)
+            return self._pm.memory(sizes) + TreeWalk.memory(sizes, self.mesh, self.split)
+        has_rungs = self.rungs > 1
+        rungs = sizes.on_device(RUNG_BYTES * sizes.particles) if has_rungs else Memory()
+        pairs = PairSum.memory(sizes, self.scale, kinds=2 if has_rungs else 1)
+        return self._pm.memory(sizes) + pairs + rungs
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
         self._long_range(lattice).kick(psi, pi, step.kick)

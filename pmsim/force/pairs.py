@@ -9,7 +9,7 @@ from ..backend import Array, PairLaw
 from ..parallel.balance import SharesByPairs
 from ..parallel.domain import Domain
 from ..parallel.lattice import Lattice
-from ..parallel.sizes import Sizes
+from ..parallel.sizes import Memory, Sizes
 
 PAIR_RANGE = 3.2  # in split scales; the short-range force has fallen to 1.7% of Newton's there
 CORE_PER_PLUMMER = 35 / 16  # the softened core's radius, for the same potential at its centre
@@ -48,11 +48,13 @@ class PairSum:
         domain.add_back(accelerations, [component.reshape(-1) for component in pi])
 
     @staticmethod
-    def memory(sizes: Sizes, scale: float) -> float:
-        """In bytes: positions before and after sorting, keys, order, cells and sums."""
+    def memory(sizes: Sizes, scale: float, kinds: int) -> Memory:
+        """Room for positions before and after sorting, keys, order, cells and sums."""
         layers = max(int(sizes.box_size / (PAIR_RANGE * scale)), 1)
         listed, handled = Domain.population(sizes, layers, by_pairs=True)
-        return (3 * sizes.real + 4) * (listed + handled) + 4 * (2 * listed + handled)
+        size = (3 * sizes.real + 4) * (listed + handled) + 4 * (2 * listed + handled)
+        shape = (layers, layers, kinds * (sizes.side**3 // layers**2))
+        return sizes.on_device(size) + Memory(items=Domain.items(sizes, shape))
 
 
 @cache

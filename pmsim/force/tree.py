@@ -9,7 +9,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from ..backend import Array
 from ..parallel.domain import Domain
 from ..parallel.lattice import Lattice
-from ..parallel.sizes import Sizes
+from ..parallel.sizes import Memory, Sizes
 from .pairs import mesh_share
 
 if TYPE_CHECKING:  # Numba is slow to load
@@ -47,12 +47,11 @@ class TreeWalk:
             pi += backend.from_host(accelerations.reshape(pi.shape), backend.real)
 
     @staticmethod
-    def memory(sizes: Sizes, mesh_size: int, split: float) -> float:
-        """In bytes of the host."""
-        return (
-            PARTICLE_BYTES
-            * Domain.population(sizes, max(int(mesh_size / TREE_RANGE / split), 1))[0]
-        )
+    def memory(sizes: Sizes, mesh_size: int, split: float) -> Memory:
+        """The tree is always on the host."""
+        layers = max(int(mesh_size / TREE_RANGE / split), 1)
+        listed, _ = Domain.population(sizes, layers)
+        return Memory(PARTICLE_BYTES * listed, items=Domain.items(sizes, (layers, 1, 1)))
 
     def _accelerations(self, domain: Domain, cells: int, deeper: np.ndarray | None) -> np.ndarray:
         """On the particles of the domain's own layers, (3, count), with lengths in top cells."""

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..config.schema import Origin
+from ..config.cosmology import Cosmology, dotted
+from ..config.roles import Role
+from ..config.schema import Origin, Resolved
 from ..cosmology.spectrum import primordial
 from ..findings import Findings
 from ..lightcone.smooth import SkyCotangents, SmoothCone
@@ -17,7 +19,8 @@ from ..spectra.linear import linear_theory
 from ..stepping.schedule import plan_steps
 from .start import StartCotangents
 
-PARAMETERS = ("omega_m", "omega_b", "h", "n_s", "w0", "wa")
+DIFFERENCED = Cosmology.keys_with(Role.DIFFERENCED)
+NEVER_NEGATIVE = ("omega_b", "omega_b_h2")
 DIFFERENCE_STEP, CAMB_DIFFERENCE_STEP = 2e-6, 1e-3  # its results are rough at about 1e-5
 
 
@@ -30,28 +33,46 @@ class Cotangents(NamedTuple):
     sky: SkyCotangents | None = None
 
 
+def free_parameters(config: Resolved) -> list[str]:
+    """The keys that are differenced: the user's own where there are rivals, such as omega_b_h2."""
+    optional = Cosmology.keys_with(Role.OPTIONAL_GRADIENT)
+    offered = [k for k in DIFFERENCED if k not in optional or config.is_given(f"cosmology.{k}")]
+    return [key for key in offered if key not in config.cosmology.derived]
+
+
 def cosmology_gradient(
-    plan: Plan, cotangents: Cotangents, names: Collection[str] = PARAMETERS
+    plan: Plan, cotangents: Cotangents, names: Collection[str] = DIFFERENCED
 ) -> dict[str, float]:
-    """By central differences of those numbers. The amplitude stays as it was given."""
-    config, linear, gradient = plan.config, plan.start.linear, {}
+    """The loss's gradient by the parameters, from central differences of those numbers.
+
+    All other parameters stay as they were given, the amplitude included.
+    """
+    config = plan.config
+    linear = plan.start.linear
+    gradient = {}
     is_camb = config.initial.spectrum == "camb" and linear.source is None
     step = CAMB_DIFFERENCE_STEP if is_camb else DIFFERENCE_STEP
-    for name in (name for name in PARAMETERS if name in names):
+    for name in (name for name in free_parameters(config) if name in names):
         value = getattr(config.cosmology, name)
-        ends = value if name == "omega_b" and value < step else value - step, value + step
+        ends = value if name in NEVER_NEGATIVE and value < step else value - step, value + step
         below, above = (_linearised_loss(_moved(plan, name, end), cotangents) for end in ends)
         gradient[name] = float(np.sum(above - below) / (ends[1] - ends[0]))
     of_density, of_curvature = (float(part.sum()) for part in cotangents.start[:2])
     gradient["sigma8"] = (of_density + of_curvature * linear.follows_A_s) / linear.sigma8
     if A_s := config.cosmology.A_s:
         gradient["A_s"] = (of_density * linear.follows_A_s + of_curvature) / (2 * A_s)
+        if config.cosmology.ln_1e10_A_s is not None:
+            gradient["ln_1e10_A_s"] = A_s * gradient["A_s"]
     return gradient | ({} if (f_nl := cotangents.start.f_nl) is None else {"f_nl": f_nl})
 
 
 def _moved(plan: Plan, name: str, value: float) -> Plan:
     """With the same start. An amendment is not checked, so it may cross a limit."""
     config = plan.config.amended({f"cosmology.{name}": value}, Origin.USER)
+    derived = config.cosmology.derived
+    config = config.amended(
+        dict(zip(dotted(derived), derived.values(), strict=True)), Origin.IMPLIED
+    )
     ends = step_times(config, 0.0, output_times(config, 0.0), early=np.inf)
     steps = plan_steps(config.cosmology.background, 0.0, ends, config.time.integrator, 0, 0.0)
     return replace(plan, config=config, steps=tuple(steps))
@@ -76,7 +97,7 @@ def _of_the_start(moved: Plan, cotangents: StartCotangents) -> Iterator[Any]:
         return
     config, table = moved.config, moved.start.linear.source  # as it was read
     linear, cosmology = linear_theory(config, Communicator(), Findings(), table), config.cosmology
-    curvature = primordial(linear.A_s or 0, cosmology.n_s, cosmology.h)
+    curvature = primordial(linear.A_s or 0, cosmology.n_s, cosmology.alpha_s, cosmology.h)
     for spectrum, by_amplitude in zip((linear.spectrum, curvature), cotangents[:2], strict=True):
         k = 2 * np.pi / config.box.size * np.sqrt(used := np.flatnonzero(by_amplitude))
         yield by_amplitude[used] * np.log(spectrum(k)) / 2

@@ -16,6 +16,8 @@ import xxhash
 
 from ..analysis.grids import grid_vjp
 from ..arguments import UserArray
+from ..config.cosmology import Cosmology
+from ..config.roles import Role
 from ..config.schema import Config
 from ..errors import InputError, RunError
 from ..findings import Findings
@@ -30,11 +32,11 @@ from ..plan.launch import check_ranks
 from ..plan.memory import check_memory
 from ..plan.plan import Plan, make_plan
 from .adjoint import Recording, StateCotangent
-from .cosmology import PARAMETERS, cosmology_gradient
+from .cosmology import cosmology_gradient
 from .run import Results
 from .setup import gradient_memory, plan_with_gradient
 
-NAMES = (*PARAMETERS, "sigma8", "A_s", "f_nl")
+NAMES = Cosmology.keys_with(Role.DIFFERENCED, Role.EXACT_GRADIENT)
 Arrays = dict[str, np.ndarray]
 
 _one_at_a_time = threading.Lock()  # XLA may make calls from several threads
@@ -81,6 +83,9 @@ class PureRun:
                 f"{name!r} is no parameter that can vary. Choose from {', '.join(NAMES)}, and set "
                 "others in the config."
             )
+        for name in names:
+            for rival in {*names}.intersection(Cosmology.rivals_of(name)):
+                raise InputError(f"{name} and {rival} set the same quantity. Give only one.")
         if "f_nl" in names and not self._first.start.linear.A_s:
             raise InputError("f_nl needs the A_s of the spectrum's table. Set both in the config.")
 
@@ -126,11 +131,8 @@ class PureRun:
         return Recording(replace(plan, start=start), self.team, plan.outputs, cone, has_adjoint)
 
     def _plan(self, values: tuple[tuple[str, float], ...]) -> tuple[Plan, SmoothCone | None]:
-        """Either amplitude takes the place of the other."""
-        changes: dict[str, Any] = dict(values)
-        if "sigma8" in changes or "A_s" in changes:
-            changes = {"sigma8": None, "A_s": None} | changes
-        config = self._config.replace({"cosmology": changes})
+        """Each value displaces the config's rivals of it, as sigma8 does A_s."""
+        config = self._config.overruled({f"cosmology.{name}": value for name, value in values})
         plan = make_plan(config, self.team.comm, self._arguments)
         layouts = [([step.stage for step in p.steps], p.outputs) for p in (plan, self._first)]
         if layouts[0] != layouts[1] and not self._has_warned:

@@ -9,8 +9,9 @@ from ..findings import Findings
 from ..force.pm import MeshForce
 from ..initial.from_field import BigBang
 from ..initial.start import Arguments
+from ..lightcone.sky import check_shells
 from ..lightcone.smooth import SmoothCone
-from ..lightcone.sources import read_sources
+from ..lightcone.sources import all_sources
 from ..parallel.sizes import Memory
 from ..parallel.team import Team, warn
 from ..plan.memory import peak_memory, sizes_of
@@ -56,10 +57,11 @@ def _require_mesh_forces(plan: Plan) -> None:
 
 
 def _cone(plan: Plan, team: Team) -> SmoothCone:
-    findings, settings = Findings(), plan.config.lightcone
+    findings = Findings()
     with team.comm.together():
-        sources = [read_sources(s, settings.z_max or 0, findings) for s in settings.sources]
-        (cone := SmoothCone(plan, sources)).check(findings)
+        cone = SmoothCone(plan, all_sources(plan.config.lightcone, findings))
+        cone.check(findings)
+        check_shells(cone, cone.sources, findings)
     for warning in findings.warnings:
         warn(team.comm, warning)
     return cone

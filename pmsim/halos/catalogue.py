@@ -12,7 +12,8 @@ import numpy as np
 import xxhash
 
 from ..arguments import number
-from ..config.tables import Cosmology, HaloFinder
+from ..config.cosmology import Cosmology
+from ..config.tables import HaloFinder
 from ..config.values import Overdensity
 from ..errors import InputError
 from ..files.arrays import file_header, reading, save_whole, write_arrays

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..force.tree import SPLINE_PER_PLUMMER
 from ..parallel.route import Route
+from ..particles.hashing import scrambled
 from .groups import Groups
-from .hashing import scrambled
 
 SOFTENING = 1 / 30  # Plummer-equivalent, in mean spacings
 DIRECT = 1024  # members, up to which each is tried

@@ -15,7 +15,7 @@ from ..snapshots.snapshot import UNRELATED
 from .catalogue import Halos
 from .groups import Groups
 from .parents import find_parents
-from .spheres import measure_spheres, thresholds
+from .spheres import measure_spheres, require_thresholds, thresholds
 from .subsample import is_chosen, take_subsample
 
 SPANNING = 0.4  # of the box: a group that reaches so far from its anchor has percolated
@@ -56,6 +56,7 @@ def share_of_halos(matter: Matter, settings: HaloFinder, is_checked: bool = Fals
             "take the dark matter alone: --types 1, or types=1 in open_snapshot."
         )
     team, cosmology = matter.team, matter.cosmology
+    require_thresholds(settings.overdensities, cosmology.background, 1 / (1 + matter.redshift))
     with team.timed("halos"):
         team.release()
         columns, lists = _measured(matter, settings)
@@ -165,7 +166,8 @@ class _Sums:
 
     def _mean(self, values: np.ndarray) -> np.ndarray:
         sums = np.bincount(self._groups.part, values, len(self._groups.labels))
-        return self._tally.combine(sums) / self._counts
+        # Without any members, bincount gives integers whatever the weights.
+        return self._tally.combine(sums.astype(float)) / self._counts
 
     def _centres(self) -> np.ndarray:
         groups, centres = self._groups, []

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..config.cosmology import Cosmology
 from ..config.defaults import DEFAULT_SIGMA8
-from ..config.tables import Cosmology
 from ..cosmology.spectrum import Spectrum, eisenstein_hu, normalised, top_hat_rms
 from .catalogue import Halos
 from .spheres import thresholds

@@ -59,6 +59,12 @@ class Groups:
         listed, handled = Domain.population(sizes, side, reach)
         return 36 * (listed + handled) + 12 * side**2 * listed / sizes.side**3
 
+    @staticmethod
+    def items(sizes: Sizes, linking_length: float) -> float:
+        """The particles or the columns of cells that a rank lists, whichever are more."""
+        side, reach, _ = _grid(linking_length, sizes.side**3)
+        return Domain.items(sizes, (side, side, 1), reach)
+
     def offsets(self, axis: int) -> np.ndarray:
         """Of the members from their anchors, in boxes."""
         along = self.domain.cells.positions[axis][self.members]

@@ -55,7 +55,8 @@ class _Question:
         self._search(self._found, np.zeros(0, np.float32))
 
     def counts(self) -> np.ndarray:
-        return np.bincount(self._halos, self._route.answer(self._found), self._count)
+        found = self._route.answer(self._found)
+        return np.bincount(self._halos, found, self._count).astype(np.int64)
 
     def distances(self) -> np.ndarray:
         """Positive floats sort as their bits do, so one sort orders them by halo and distance."""

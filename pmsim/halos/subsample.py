@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..parallel.route import sort_across
+from ..particles.hashing import scrambled
 from ..particles.matter import Matter
 from .groups import Groups
-from .hashing import scrambled
 
 OUTSIDE = np.iinfo(np.int64).max  # the row of the halo of a particle that has none
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arguments import instance
 from ..backend import Array
+from ..config.cosmology import Cosmology
 from ..config.schema import Resolved
-from ..config.tables import Cosmology
 from ..cosmology.spectrum import Spectrum, primordial
 from ..errors import InputError
 from ..files.paths import expanded
@@ -105,7 +105,7 @@ class BigBang(Start):
 
     def local_term(self, lattice: Lattice) -> LocalTerm:
         cosmology = self.config.cosmology
-        curvature = primordial(self.linear.A_s or 0, cosmology.n_s, cosmology.h)
+        curvature = primordial(self.linear.A_s or 0, cosmology.n_s, cosmology.alpha_s, cosmology.h)
         return LocalTerm(lattice, *map(self.amplitudes, (self.linear.spectrum, curvature)))
 
     def white_modes(self, lattice: Lattice) -> Array:

@@ -3,8 +3,9 @@
 import math
 from pathlib import Path
 
+from ..config.cosmology import Cosmology
+from ..config.roles import Role
 from ..config.schema import Resolved
-from ..config.tables import Cosmology
 from ..errors import InputError
 from ..files.paths import expanded
 from ..files.shared import require_same_files
@@ -13,10 +14,10 @@ from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory, Sizes
 from ..particles.state import State
 from ..snapshots.reader import SnapshotFiles
-from ..snapshots.snapshot import require_one_species, to_state
+from ..snapshots.snapshot import require_lattice, require_one_species, to_state
 from .start import OF_THE_FIELD, Arguments, Start
 
-SHAPING_GROWTH = ("omega_k", "w0", "wa", "m_nu")  # beside omega_m
+SHAPING_GROWTH = Cosmology.keys_with(Role.GROWTH)
 
 
 class FromSnapshot(Start):
@@ -29,6 +30,7 @@ class FromSnapshot(Start):
         require_same_files(comm, files.paths)
         require_one_species(files)
         self._compare()
+        self._first_id = require_lattice(files, comm, config.box.particles)
         self.a, self.keys = files.a, {"initial.snapshot", "initial.cutoff", *self.linear.keys}
         if 0 <= files.header.stated.get("omega_b", -1) < config.cosmology.background.omega_cb:
             self.defaults["cosmology.omega_b"] = files.header.stated["omega_b"]
@@ -70,4 +72,4 @@ class FromSnapshot(Start):
         return super().memory(config, sizes) + Memory(sizes.state * (sizes.device == "gpu"))
 
     def state(self, lattice: Lattice, cosmology: Cosmology) -> State:
-        return to_state(self.files, lattice, cosmology)
+        return to_state(self.files, lattice, cosmology, self._first_id)

@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..config.cosmology import Cosmology
+from ..config.roles import Role
 from ..config.schema import Resolved
-from ..config.tables import Cosmology
 from ..findings import Findings
 from ..parallel.communicator import Communicator
 from ..parallel.lattice import Lattice
@@ -14,7 +15,7 @@ from ..particles.state import State
 from ..spectra.linear import linear_theory
 from .linear import expected_rms
 
-OF_THE_FIELD = ("n_s", "sigma8", "A_s", "f_nl")  # the keys of [cosmology] that only describe it
+OF_THE_FIELD = Cosmology.keys_with(Role.FIELD)
 
 
 class Arguments(NamedTuple):
@@ -39,10 +40,19 @@ class Start(ABC):
         self.rms = expected_rms(
             self.linear.spectrum, box.particles, box.size, config.initial.cutoff
         )
+        self._expected_rms = self.rms
         self.unfolded_until = 0.0  # the growth factor up to which the sheet cannot have folded
         self.defaults: dict[str, Any] = {}  # that the inputs imply, by dotted key
         if arguments.spectrum is not None:  # which has an amplitude of its own, like a table
             self.defaults["cosmology.sigma8"] = None
+
+    @property
+    def sigma8(self) -> float:
+        """The amplitude.
+
+        For a given density, that of a spectrum with the same rms on the lattice.
+        """
+        return self.linear.sigma8 * self.rms / self._expected_rms
 
     @property
     def unknown(self) -> list[str]:

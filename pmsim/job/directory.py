@@ -3,10 +3,10 @@
 import errno
 import fcntl
 import json
-import logging
 import os
 import shutil
 import time
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +14,7 @@ from typing import Any
 
 from ..checkpoints.store import Checkpoints
 from ..errors import InputError
+from ..files.claims import Claim
 from ..files.durable import publish
 from ..files.shared import require_same_directory
 from ..parallel.communicator import Communicator
@@ -22,7 +23,6 @@ RECORD, LOCK = "run.json", ".pmsim-lock"
 RECORD_VERSION = 1
 LOCK_PATIENCE = 3.0  # seconds for the last processes of a killed run to go
 
-log = logging.getLogger("pmsim")
 _held: set[Path] = set()  # by this process, which lockf would let in twice
 
 
@@ -44,29 +44,52 @@ def unwritable(path: Path, error: OSError) -> InputError:
     )
 
 
+def require_writable(path: Path) -> None:
+    """Refuse an output directory that could not be made or written to. Nothing is changed."""
+    nearest = next(p for p in (path.absolute(), *path.absolute().parents) if os.path.lexists(p))
+    if not nearest.is_dir():
+        raise unwritable(path, OSError(errno.ENOTDIR, os.strerror(errno.ENOTDIR)))
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise unwritable(path, OSError(errno.EACCES, os.strerror(errno.EACCES)))
+
+
 class RunDirectory:
     """Only `locked` and `publishing` are collective. The rest is for rank 0."""
 
-    def __init__(self, path: Path, comm: Communicator) -> None:
-        self.path, self._comm = path, comm
+    def __init__(self, path: Path, comm: Communicator, claim: Claim | None = None) -> None:
+        """A `claim` is given, on rank 0, by a caller who holds it already."""
+        self.path = path
         self.checkpoints = Checkpoints(path / "checkpoints", comm)
-        self._drafts = path / ".pmsim-drafts"
+        self.claim = claim or Claim(path)
+        self._is_claimed = claim is not None
+        self._comm = comm
+        self._drafts = path / f".pmsim-drafts-{comm.broadcast(uuid.uuid4().hex[:12])}"
         self._lock: int | None = None
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs out. The operating system lifts the lock however this process ends."""
+        """Keep other runs out: by a lock, which tells at once, and a claim, which always holds."""
         try:
             self._comm.on_root(self._take_lock)
+            self._comm.on_root(self._take_claim)
             for folder in self._comm.on_root(self._folders):
                 require_same_directory(self._comm, folder)
             yield
         finally:
+            if not self._is_claimed:
+                self.claim.release()
             if self._lock is not None:
                 _held.discard(self.path.resolve())
                 os.close(self._lock)
                 self._lock = None
         self._comm.barrier()  # no rank goes on while rank 0 is still writing
+
+    def _take_claim(self) -> None:
+        if self._is_claimed:
+            return
+        if not self.claim.take():
+            raise self._busy()
+        self.claim.forget_deaths()
 
     def _folders(self) -> list[Path]:
         """Checkpoints may lie on a file system of their own."""
@@ -89,8 +112,8 @@ class RunDirectory:
                 return _lock(self._lock)
             except (BlockingIOError, PermissionError):
                 time.sleep(0.1)
-            except OSError:
-                return log.warning(f"{self.path} cannot be locked: start only one run in it")
+            except OSError:  # this file system has no locks
+                return None
         raise self._busy()
 
     def _busy(self) -> InputError:
@@ -136,6 +159,7 @@ class RunDirectory:
                 shutil.rmtree(self._drafts, ignore_errors=True)
 
     def _publish(self, names: Sequence[str]) -> None:
+        self.claim.require()
         for name in reversed(names):
             publish(self._drafts / name, self.path / name)
         shutil.rmtree(self._drafts, ignore_errors=True)
@@ -144,7 +168,8 @@ class RunDirectory:
         return [name for name in names if os.path.lexists(self.path / name)]
 
     def remove_drafts(self) -> None:
-        shutil.rmtree(self._drafts, ignore_errors=True)
+        for folder in self.path.glob(".pmsim-drafts*"):
+            shutil.rmtree(folder, ignore_errors=True)
         self.checkpoints.remove_drafts()
 
     def remove_records(self) -> None:

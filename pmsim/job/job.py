@@ -9,13 +9,14 @@ from typing import Any
 from ..checkpoints.limits import Deadlines, Limits
 from ..config.schema import Config, require_config
 from ..errors import InputError, RunError
+from ..files.claims import Claim
 from ..files.paths import expanded
 from ..initial.start import Arguments
 from ..parallel.team import Team, warn
 from ..parallel.watchdog import Watchdog
 from ..plan.keys import unused_warnings
 from ..plan.launch import plan_on
-from ..plan.memory import check_memory
+from ..plan.memory import check_lists, check_memory
 from ..plan.plan import Plan
 from ..products import OutputTime
 from ..simulation import MainLoop
@@ -25,9 +26,8 @@ from .directory import RunDirectory
 from .logbook import logbook
 from .outputs import Outputs, write_due
 from .restart import LOG, TIMINGS, Work, mark_finished, take_over
+from .stopping import STOP_FILE, obey
 from .timings import collect_timings, summary
-
-STOP_FILE = "stop"
 
 log = logging.getLogger("pmsim")
 
@@ -54,10 +54,12 @@ def run_job(
     on_start: Callable[[MainLoop], None] = lambda _: None,
     spectrum: Any = None,
     deadlines: Deadlines | None = None,
+    claim: Claim | None = None,
 ) -> bool:
     """`request` gives a reason if this rank has been asked to stop. `started` is a `time.time`.
 
-    A run that is only a part of its job is given the job's `deadlines`.
+    A run that is only a part of its job is given the job's `deadlines`, and on rank 0 the `claim`
+    on its directory.
     """
     require_one_way(resume, overwrite)
     require_config(config)
@@ -68,13 +70,14 @@ def run_job(
         plan = plan_on(team, config, arguments := Arguments(spectrum=spectrum))
         with team.comm.together():  # a product may read an input file
             outputs, warnings = review(plan, arguments)
-        check_memory(team, outputs.memory(team.comm.size, team.backend.threads))
-        for warning in warnings:
+        memory = outputs.memory(team.comm.size, team.backend.threads)
+        check_memory(team, memory)
+        for warning in warnings + check_lists(memory):
             warn(team.comm, warning)
         if not team.comm.is_root:
             log.setLevel(logging.WARNING)  # rank 0 tells the story
         path = team.comm.on_root(lambda: expanded(config.output.directory, "output.directory"))
-        directory = RunDirectory(path, team.comm)
+        directory = RunDirectory(path, team.comm, claim)
         with directory.locked():
             if not (work := take_over(plan, team, directory, resume, overwrite)):
                 log.info(f"the run in {directory.path} is already finished")
@@ -179,6 +182,7 @@ class _Job:
         due, reason = self.limits.decide(step, seconds, output_next)
         if due:
             clock, keep = time.perf_counter(), self.plan.config.checkpoint.keep
+            self.team.comm.on_root(self.directory.claim.require)
             with self.team.timed("io"):
                 store = self.directory.checkpoints
                 path = store.write(self.loop.state, step, self.work.identity, keep)
@@ -191,7 +195,7 @@ class _Job:
 
         def write() -> None:
             self.directory.write_text(TIMINGS, json.dumps(timings, indent=1))
-            self.stop_file.unlink(missing_ok=True)  # it has been obeyed
+            obey(self.stop_file)
             if reason is None:
                 mark_finished(self.directory)
                 self.directory.remove_records()

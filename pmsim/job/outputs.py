@@ -30,9 +30,13 @@ class Outputs:
     plan: Plan
 
     def __post_init__(self) -> None:
-        self.products, self.findings = products_of(self.plan), Findings()
+        self.products = products_of(self.plan)
+        self.findings = Findings()
+        self._inputs: dict[Product, list[str]] = {}  # the files that each one reads, as digested
         for product in self.products:
+            before = set(self.findings.digests)
             product.check(self.findings)
+            self._inputs[product] = sorted(self.findings.digests.keys() - before)
 
     @property
     def keys(self) -> set[str]:
@@ -56,28 +60,46 @@ class Outputs:
         items = [(p.names("000")[0], len(p.labels()), p.disk()) for p in self.products]
         return [*items, ("checkpoints", config.checkpoint.keep + 1, state)]
 
+    def changed_inputs(self, then: Identity) -> dict[str, str]:
+        """The earlier digests of the products' input files whose contents are no longer those."""
+        now = self.findings.digests
+        return {
+            k: old for k, old in then.get("product_inputs", {}).items() if now.get(k, old) != old
+        }
+
     def made_with(self, then: Identity, there: Collection[str]) -> dict[str, dict[str, Any]]:
-        """For each file that is `there`, the products' keys that had other values at its time."""
-        old, new = parameters_of(then), as_stored(self.plan.config)
+        """For each file that is `there`, the products' keys and inputs that were others then."""
+        old = parameters_of(then)
+        new = as_stored(self.plan.config)
         shaping = {key for product in every_product(self.plan) for key in product.keys}
         changed = {key: old[key] for key in sorted(shaping) if old[key] != new[key]}
+        changed |= self.changed_inputs(then)
         found = {name: changed | then.get("made_with", {}).get(name, {}) for name in there}
         return {name: values for name, values in found.items() if values}
 
     def files(
         self, made_with: dict[str, dict[str, Any]]
     ) -> tuple[list[Files], dict[str, list[str]]]:
-        """Those of this plan, and the files that stand in the place of some, with what differs."""
-        new, planned, outdated = as_stored(self.plan.config), [], {}
+        """This plan's files, and the files that stand in the place of some, with what differs."""
+        planned = []
+        outdated = {}
+        new = as_stored(self.plan.config)
         for product in self.products:
             source = product.source(self.plan) if product.source else None
             for steps_done, label in product.labels().items():
                 names = product.names(label)
-                if changes := differences(new | made_with.get(names[0], {}), new, product.keys):
+                if changes := self._changes(product, made_with.get(names[0], {}), new):
                     outdated[names[0]] = changes
                 elif not (source and source.names(label)[0] in outdated):
                     planned.append(Files(product, steps_done, names))
         return planned, outdated
+
+    def _changes(self, product: Product, old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+        changes = differences(new | old, new, product.keys)
+        for name in self._inputs[product]:
+            if name in old and old[name] != self.findings.digests[name]:
+                changes.append(f"the contents of {name} have changed")
+        return changes
 
 
 def write_due(due: list[Files], now: OutputTime, directory: RunDirectory) -> None:

@@ -12,6 +12,8 @@ from ..config.schema import Origin
 from ..errors import InputError
 from ..parallel.team import Team, warn
 from ..particles.state import State
+from ..plan.doubts import of_long_steps
+from ..plan.inputs import input_files
 from ..plan.keys import unused_keys
 from ..plan.plan import Plan
 from ..simulation import MainLoop
@@ -69,11 +71,17 @@ def take_over(
     if record and checkpoints:
         loop, _, damaged = _restored(loop, directory, checkpoints, has_record=True)
     due = _still_to_write(loop, directory, planned, ours if then else [])
-    work = Work(loop, outputs, due, identity(loop.plan, asked) | {"made_with": made_with})
+    of_products = {"made_with": made_with, "product_inputs": outputs.findings.digests}
+    work = Work(loop, outputs, due, identity(loop.plan, asked) | of_products)
+    if then:
+        _warn_of_changes(work, asked, then, outdated)
+    if overwrite:
+        _ = loop.state  # the old run goes only once the new one is known to start
 
     def claim() -> None:
         _require_free(directory, loop.plan, _names(planned), ours, overwrite)
         parameters = _parameter_file(outputs)
+        _require_utf8(parameters)
         if overwrite:
             if record:  # so that a half-deleted run is never taken for a finished one
                 directory.write_record(record | {"finished": False})
@@ -106,6 +114,12 @@ def _parameter_file(outputs: Outputs) -> str:
     return text + "\n# To repeat this run, also pass its spectrum= again.\n" * ("spectrum" in keys)
 
 
+def _require_utf8(parameters: str) -> None:
+    for line in parameters.split("\n"):
+        if line.encode(errors="replace").decode() != line:
+            raise InputError(f"the path in {line!a} is not in UTF-8. Rename that folder.")
+
+
 def _require_free(
     directory: RunDirectory, plan: Plan, names: list[str], ours: list[str], overwrite: bool
 ) -> None:
@@ -115,10 +129,11 @@ def _require_free(
             "choose another output.directory."
         )
     doomed = {(directory.path / name).resolve() for name in ours if overwrite}
-    for path in doomed.intersection(path.resolve() for path in plan.start.paths):
+    inputs = [*plan.start.paths, *input_files(plan.config.given)]
+    for path in doomed.intersection(path.resolve() for path in inputs):
         raise InputError(
-            f"--overwrite would remove {path}, from which this run starts. Choose another "
-            "output.directory."
+            f"--overwrite would remove {path}, from which this run starts or which it reads. "
+            "Choose another output.directory."
         )
 
 
@@ -151,6 +166,21 @@ def _warn_of_missing(team: Team, names: list[str]) -> None:
             f"these outputs are missing, and the run is past them: {_listed(names)}. Only a new "
             "run can write them",
         )
+
+
+def _warn_of_changes(work: Work, asked: Plan, then: Identity, outdated: Collection[str]) -> None:
+    """Warn of what a resumed run does otherwise than its parameters would let one expect."""
+    loop = work.loop
+    warnings = []
+    if not outdated:
+        warnings += [
+            f"the contents of {name} have changed since this run began. The new ones are used"
+            for name in work.outputs.changed_inputs(then)
+        ]
+    if loop.plan.steps != asked.steps:
+        warnings += of_long_steps(asked.config, asked.start, loop.plan.steps, loop.steps_done)
+    for warning in warnings:
+        warn(loop.team.comm, warning)
 
 
 def _warn_of_outdated(team: Team, outdated: dict[str, list[str]]) -> None:

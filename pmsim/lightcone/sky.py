@@ -7,11 +7,15 @@ import numpy as np
 from ..cosmology.background import HUBBLE_DISTANCE
 from ..files.arrays import file_header, reading
 from ..files.hdf5 import Dataset, lay_out, write_at, writing
+from ..findings import Findings
 from ..parallel.communicator import Communicator
 from ..parallel.slabs import Slabs
 from .cone import Cone
 from .recorder import Recorder
 from .sources import Sources
+
+FINE_SHELLS = 64  # that stand for a smooth kernel
+ROUGH = 0.1  # an error of κ's rms that draws a warning
 
 
 def write_maps(comm: Communicator, recorder: Recorder, sources: list[Sources], path: Path) -> None:
@@ -20,7 +24,7 @@ def write_maps(comm: Communicator, recorder: Recorder, sources: list[Sources], p
     means = 4 / 3 * np.pi * np.diff(cone.edges**3) / cone.pixels / cone.plan.config.box.spacing**3
     weights = comm.on_root(lambda: lensing_weights(cone, sources))
     offsets, kappas = (
-        comm.on_root(lambda: _lay_out(path, cone)),
+        comm.on_root(lambda: _lay_out(path, cone, sources)),
         np.zeros((len(weights), pixels.count)),
     )
     with comm.together(), writing(path) as descriptor:
@@ -63,8 +67,26 @@ def lensing_weights(cone: Cone, sources: list[Sources]) -> np.ndarray:
     return 1.5 * cone.background.omega_cb / HUBBLE_DISTANCE**2 * np.diff(cone.edges) * efficiency
 
 
-def _lay_out(path: Path, cone: Cone) -> dict[str, int]:
-    shells, sources = cone.shells, cone.settings.sources
+def check_shells(cone: Cone, sources: list[Sources], findings: Findings) -> None:
+    """Warn of sources whose lensing kernel the shells' middles do not trace."""
+    middles = (cone.edges[1:] + cone.edges[:-1]) / 2
+    for each in sources:
+        farthest = min(cone.background.distance(1 / (1 + each.redshifts.max())), cone.depth)
+        fine = (np.arange(FINE_SHELLS) + 0.5) * farthest / FINE_SHELLS
+        radii = np.concatenate([middles, fine])
+        squares = np.square(radii * each.efficiency(cone.background, radii))
+        ours = squares[: cone.shells] @ np.diff(cone.edges)
+        ratio = np.sqrt(ours / (squares[cone.shells :].mean() * farthest))
+        if abs(ratio - 1) > ROUGH:
+            findings.warnings.append(
+                f"the shells are too thick for the sources {each.name}, whose κ comes out about "
+                f"{ratio:.2f} times as strong as it should. Put more shells in front of them, with "
+                "lightcone.shells or redshift_edges"
+            )
+
+
+def _lay_out(path: Path, cone: Cone, sources: list[Sources]) -> dict[str, int]:
+    shells = cone.shells
     facts = cone.settings.model_dump(include={"z_max", "nside", "observer"})
     facts |= {"shells": shells, "box_size": cone.box_size, "ordering": "RING"}
     datasets = {
@@ -75,7 +97,7 @@ def _lay_out(path: Path, cone: Cone) -> dict[str, int]:
         "redshift_edges": Dataset((shells + 1,), float, {"units": "1"}),
     }
     if sources:
-        about = {"units": "1", "sources": [Path(str(source)).name for source in sources]}
+        about = {"units": "1", "sources": [each.name for each in sources]}
         datasets["kappa_sources"] = Dataset((len(sources), cone.pixels), float, about)
     return lay_out(
         path, {"/": file_header("lightcone", **cone.plan.cosmology.known, **facts)}, datasets

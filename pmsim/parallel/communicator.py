@@ -8,6 +8,7 @@ MPICH has been seen to hang on one that did not, over TCP.
 import itertools
 import os
 import pickle
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
@@ -98,6 +99,24 @@ class Communicator:
     def barrier(self) -> None:
         self.any(False)
 
+    def require_alike(self, *arrays: np.ndarray) -> None:
+        """Refuse arrays whose rows have another type or shape on some rank.
+
+        They travel as bare bytes, so a rank with an empty array of integers would take the floats
+        of the others for integers.
+        """
+        if self.size == 1:
+            return
+        layout = ", ".join(f"{array.dtype}{list(array.shape[1:])}" for array in arrays)
+        digest = zlib.crc32(layout.encode())
+        highest, negated_lowest = self.max([digest, -digest])
+        if highest != -negated_lowest:
+            layouts = " against ".join(dict.fromkeys(self.allgather(layout)))
+            raise RunError(
+                f"the ranks disagree on the rows of an array: {layouts}. Give all of them the same "
+                "types, or if you did, report this as a fault of pmsim's."
+            )
+
     def alltoall(self, counts: ArrayLike) -> np.ndarray:
         """Give counts[r] to rank r. Returns what each rank gave to this one.
 
@@ -135,6 +154,7 @@ class Communicator:
 
     def concatenate(self, rows: np.ndarray) -> np.ndarray:
         """Every rank's rows in rank order, however many."""
+        self.require_alike(rows)
         ends = np.cumsum(self.allgather(len(rows)))
         whole = np.empty((ends[-1], *rows.shape[1:]), rows.dtype)
         parts = np.split(whole, ends[:-1])

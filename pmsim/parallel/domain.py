@@ -71,6 +71,13 @@ class Domain:
         listed = min(share + (2 * margin + 1) * sizes.side**3 / layers, sizes.side**3)
         return listed, listed + sizes.strays * sizes.particles
 
+    @staticmethod
+    def items(sizes: Sizes, shape: tuple[int, int, int], margin: int = 1) -> float:
+        """The most particles or cells that a rank lists, if matter is spread evenly."""
+        layers, rows, depth = shape
+        window = min(layers / sizes.ranks + 2 * margin, layers)
+        return window * max(rows * depth, sizes.side**3 / layers)
+
     @property
     def edges(self) -> np.ndarray:
         """Of the ranks' spans, in boxes."""

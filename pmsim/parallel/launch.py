@@ -133,7 +133,7 @@ class Node:
 
     @classmethod
     def of(cls, comm: Communicator) -> "Node":
-        host, mine = socket.gethostname(), _usable_cores()
+        host, mine = socket.gethostname(), usable_cores()
         everyone = enumerate(comm.allgather((host, mine)))
         neighbours = {rank: cores for rank, (name, cores) in everyone if name == host}
         share = min(core_share(mine, list(neighbours.values())), _quota() / len(neighbours))
@@ -148,7 +148,7 @@ def core_share(mine: set[int], everyones: Sequence[set[int]]) -> float:
     return sum(1 / users[core] for core in mine)
 
 
-def _usable_cores() -> set[int]:
+def usable_cores() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))

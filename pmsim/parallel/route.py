@@ -41,6 +41,7 @@ class Route:
         comm = self._comm
         if comm.size == 1:
             return rows
+        comm.require_alike(rows)
         received = np.empty((arriving.sum(), *rows.shape[1:]), rows.dtype)
         inboxes = enumerate(np.split(received, arriving.cumsum()[:-1]))
         outboxes = enumerate(np.split(np.ascontiguousarray(rows), leaving.cumsum()[:-1]))

@@ -20,17 +20,21 @@ TYPICAL_DISPLACEMENT = 6.0  # along one axis at z = 0, in Mpc/h
 
 @dataclass(frozen=True)
 class Memory:
-    """Bytes on one rank."""
+    """What one rank holds: bytes, and the `items` of its longest list of particles or cells."""
 
     host: float = 0
     device: float = 0
+    items: float = 0
 
     def __add__(self, other: "Memory") -> "Memory":
-        return Memory(self.host + other.host, self.device + other.device)
+        """Enough for both at once."""
+        items = max(self.items, other.items)
+        return Memory(self.host + other.host, self.device + other.device, items)
 
     def __or__(self, other: "Memory") -> "Memory":
         """Enough for either, one after the other."""
-        return Memory(max(self.host, other.host), max(self.device, other.device))
+        items = max(self.items, other.items)
+        return Memory(max(self.host, other.host), max(self.device, other.device), items)
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,7 @@ class Team:
             return mpi
         if compute.get("fft") == "mpi4py-fft":  # which starts MPI even in a lone process
             _require_fftw()
+            load_mpi()
         if mpi is not None and not hasattr(mpi, "Dup"):
             raise InputError(f"comm must be an mpi4py communicator, not a {type(mpi).__name__}.")
         comm = Communicator(world() if mpi is None else mpi.Dup())
@@ -152,10 +153,19 @@ def warn(comm: Communicator, message: str) -> None:
         log.warning(message)
 
 
+def require_libraries(device: str, fft: str, fft_library: str) -> None:
+    """Refuse keys of [compute] that name a library which is not installed. MPI is not started."""
+    if fft == "mpi4py-fft":
+        _require_fftw()
+    if device == "cpu" and fft_library == "mkl":
+        from ..backend.cpu.transforms import transforms_from
+
+        transforms_from(fft_library)
+
+
 def _require_fftw() -> None:
     if find_spec("mpi4py_fft") is None:
         raise InputError(
             'compute.fft = "mpi4py-fft" needs that package. Install FFTW\'s headers and then the '
             '`fftw` extra, or use fft = "native".'
         )
-    load_mpi()

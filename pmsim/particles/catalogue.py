@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..arguments import UserArray, number, real_array
 from ..arguments.units import unit_of
-from ..config.tables import Cosmology
+from ..config.cosmology import Cosmology
 from ..errors import InputError
 from ..parallel.team import Team, warn
 from .matter import Matter, range_warnings, wrap

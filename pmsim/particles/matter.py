@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arguments import instance
 from ..backend import ParticleSet
-from ..config.tables import Cosmology
+from ..config.cosmology import Cosmology
 from ..cosmology.background import CRITICAL_DENSITY
 from ..errors import InputError
 from ..parallel.team import Team

@@ -13,7 +13,7 @@ from ..arguments import UserArray, instance
 from ..arguments.units import unit_of
 from ..assignment.sheet import sheet_copies
 from ..backend import Array, ParticleSet
-from ..config.tables import Cosmology
+from ..config.cosmology import Cosmology
 from ..cosmology.background import Background, Growth
 from ..errors import InputError
 from ..files.arrays import file_header, reading, save_whole, write_arrays

@@ -2,13 +2,15 @@
 
 from collections.abc import Collection, Iterable
 
+from ..config.cosmology import Cosmology, dotted
 from ..config.keys import flatten, nested
+from ..config.roles import Role
 from ..config.schema import Config, Origin
 from ..initial.start import Arguments
 from .plan import Plan, force_of
 
-BACKGROUND = ("omega_m", "omega_b", "omega_k", "h", "w0", "wa", "m_nu")
-PHYSICS = ("box.size", "box.particles", "initial.method", *(f"cosmology.{k}" for k in BACKGROUND))
+BACKGROUND = dotted(Cosmology.keys_with(Role.BACKGROUND))
+PHYSICS = ("box.size", "box.particles", "initial.method", *BACKGROUND)
 HARMLESS = ("version", "preset", "output.directory", "output.redshifts", "checkpoint.keep")
 COMPUTE = ("compute.device", "compute.precision", "compute.fft", "compute.threads")
 OF_DEVICE = {"cpu": "compute.fft_library", "gpu": "compute.cuda_aware_mpi"}

@@ -5,6 +5,9 @@ from functools import reduce
 from operator import or_
 
 from ..config.schema import Config, Resolved
+from ..errors import InputError
+from ..parallel.balance import MOST_SHARE
+from ..parallel.domain import MOST_ITEMS
 from ..parallel.resources import MIB, require_on_each_rank
 from ..parallel.sizes import Memory, Sizes
 from ..parallel.team import Team
@@ -32,3 +35,14 @@ def peak_memory(config: Resolved, sizes: Sizes, needs: Iterable[Memory] = ()) ->
 def check_memory(team: Team, memory: Memory) -> None:
     # Loading the compiler and the kernels maps about as much again as the interpreter has touched.
     require_on_each_rank(team, memory.host, memory.device, loaded=-INTERPRETER)
+    check_lists(memory)
+
+
+def check_lists(memory: Memory) -> list[str]:
+    """Refuse a run whose lists cannot be counted in 32 bits. Returns a warning if that is close."""
+    length = f"a rank would list about {memory.items:.3g} particles or cells"
+    if memory.items > MOST_ITEMS:
+        raise InputError(f"{length}, beyond the limit of 2³¹. Use more ranks.")
+    if memory.items * MOST_SHARE > MOST_ITEMS:
+        return [f"{length}, and may pass the limit of 2³¹ as matter clusters. Use more ranks"]
+    return []

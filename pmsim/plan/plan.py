@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..config.cosmology import Cosmology, dotted
 from ..config.presets import PRESETS
 from ..config.schema import Config, Origin, Resolved
-from ..config.tables import Cosmology
 from ..errors import InputError
 from ..force import FORCES, Force
 from ..initial.from_field import BigBang, FromLPT
@@ -18,6 +18,7 @@ from ..initial.from_snapshot import FromSnapshot
 from ..initial.start import Arguments, Start
 from ..parallel.communicator import Communicator
 from ..stepping.schedule import Step, plan_steps
+from .doubts import doubts
 from .times import early_growth, output_times, step_times, steps_before
 
 STARTS: dict[str, type[Start]] = {"big-bang": BigBang, "lpt": FromLPT, "snapshot": FromSnapshot}
@@ -39,14 +40,14 @@ class Plan:
         cls, config: Resolved, start: Start, steps: Sequence[Step], outputs: Sequence[int]
     ) -> Plan:
         """Fills in the defaults that follow from the inputs and the steps."""
-        defaults = {k: v for k, v in start.defaults.items() if not config.is_given(k)}
+        defaults = {k: v for k, v in start.defaults.items() if not config.is_stated(k)}
         spans = np.diff([start.a, *(step.a for step in steps)])
         for stage in {step.stage for step in steps}:
             longest = max(span for span, s in zip(spans, steps, strict=True) if s.stage == stage)
             for key, value in force_of(config, stage).defaults_for_steps(longest).items():
                 if config.flat[f"force.{stage}.{key}"] is None:
                     defaults[f"force.{stage}.{key}"] = value
-        unknown = [key for name in start.unknown if not config.is_given(key := f"cosmology.{name}")]
+        unknown = [key for key in dotted(start.unknown) if not config.is_stated(key)]
         config = config.amended(defaults, Origin.PLANNED).marked(unknown, Origin.UNKNOWN)
         return cls(config, start, tuple(steps), tuple(outputs))
 
@@ -65,6 +66,9 @@ class Plan:
         """For the log and `pmsim check`."""
         time, preset = self.config.time, self.config.preset
         spacing = "as listed" if time.redshifts else f"even in {time.spacing}"
+        if not time.redshifts and len(self.steps) > time.steps:
+            added = len(self.steps) - time.steps
+            spacing += f", with {added} added where the outputs would leave a step too long"
         title = f'preset "{preset}"' if preset else "time"
         successor = preset and PRESETS[preset].successor
         return [
@@ -88,7 +92,7 @@ class Plan:
                         f"{table}: {key} is for method = {' or '.join(names)}. Remove that key."
                     )
             warnings += force.check(table, self.config.compute.precision)
-        return warnings
+        return warnings + doubts(self.config, self.start, self.steps)
 
     def linear_power(self, k: np.ndarray, a: float) -> np.ndarray:
         return self.start.linear.spectrum(k) * self.cosmology.background.growth(a).D ** 2

@@ -1,13 +1,27 @@
 """The steps and outputs that a configuration asks for."""
 
 import math
+from itertools import pairwise
+from typing import NamedTuple
 
+import numpy as np
+
+from ..config.presets import PRESETS, step_count
 from ..config.schema import Resolved
 from ..errors import InputError
 from ..stepping.schedule import step_ends
 
 SINGLE_STREAM = 0.3  # the rms linear density up to which the early force serves, by default
 CLOSE = 0.05  # in ln a: an output so near the early stage's end may as well be that end
+TOO_LONG = 2  # times a step's length without the outputs
+
+
+class LongStep(NamedTuple):
+    """A step from which the outputs have drawn too many of the others away."""
+
+    start: float  # the scale factor
+    end: float
+    excess: float  # its length, over that of a step at this time in a run without outputs
 
 
 def same_time(a: float, b: float) -> bool:
@@ -51,7 +65,40 @@ def early_growth(config: Resolved, rms: float) -> float:
 def step_times(config: Resolved, start: float, outputs: list[float], early: float) -> list[float]:
     """The scale factor at the end of each step. Every output after the start is among them.
 
-    With force.early.until, so is the time when the growth factor is `early`. A lattice grows too
+    Unless the user has set the steps, those that the outputs would make too long are divided.
+    """
+    ends = _even_times(config, start, outputs, early, config.time.steps)
+    if config.is_given("time.steps"):
+        return ends
+    for step in long_steps(config, start, ends, early):
+        pieces = math.ceil(step.excess - 1e-6)
+        ends += np.linspace(step.start, step.end, pieces + 1)[1:-1].tolist()
+    return sorted(ends)
+
+
+def long_steps(config: Resolved, start: float, ends: list[float], early: float) -> list[LongStep]:
+    """Those of the steps with these `ends` that are over twice as long as without any outputs."""
+    if config.time.redshifts or not ends:
+        return []
+    count = config.time.steps
+    if config.preset and not config.is_given("time.steps"):
+        count = step_count(PRESETS[config.preset], config.box.spacing, ends[-1:])
+    plain = np.array([start, *_even_times(config, start, [], early, count)])
+    found = []
+    for before, after in pairwise([start, *ends]):
+        overlaps = (plain[:-1] < after * (1 - 1e-9)) & (plain[1:] > before * (1 + 1e-9))
+        excess = (after - before) / np.diff(plain).max(where=overlaps, initial=0.0)
+        if excess > TOO_LONG + 1e-6:
+            found.append(LongStep(before, after, float(excess)))
+    return found
+
+
+def _even_times(
+    config: Resolved, start: float, outputs: list[float], early: float, steps: int
+) -> list[float]:
+    """The ends of so many steps, which are even but for the outputs among them.
+
+    With force.early.until, a step also ends when the growth factor is `early`. A lattice grows too
     slowly under the late force, so P near the Nyquist wave number depends on when that begins.
     """
     time, end = config.time, 1 / (1 + config.time.last_redshift)
@@ -63,26 +110,26 @@ def step_times(config: Resolved, start: float, outputs: list[float], early: floa
         return _listed([1 / (1 + z) for z in time.redshifts], start, outputs)
 
     stops, first = sorted({*outputs, end}), []
-    if len(stops) > time.steps:
+    if len(stops) > steps:
         raise InputError(
             f"output.redshifts and time.z_end name {len(stops)} times, and each must end a step. "
             f"Raise time.steps to at least {len(stops)}."
         )
-    if stage.until and stage.steps == "auto" and early < 1 and len(stops) < time.steps:
+    if stage.until and stage.steps == "auto" and early < 1 and len(stops) < steps:
         switch = background.scale_factor(early)
         if start < switch < end and all(
             abs(math.log(a / switch)) > CLOSE for a in [*stops, start] if a
         ):
             stops = sorted([*stops, switch])
     if time.spacing == "log-a" and start == 0:  # ln a has no beginning
-        start = min(1 / (1 + time.z_first), stops[0]) if time.steps > len(stops) else stops[0]
+        start = min(1 / (1 + time.z_first), stops[0]) if steps > len(stops) else stops[0]
         start = stops.pop(0) if same_time(start, stops[0]) else start
         first = [start]
-        if not stops and time.steps > 1:
+        if not stops and steps > 1:
             raise InputError('spacing = "log-a" needs time.z_first above time.z_end. Raise it.')
-    return first + (
-        stops and step_ends(background, start, stops, time.steps - len(first), time.spacing)
-    )
+    if not stops:
+        return first
+    return first + step_ends(background, start, stops, steps - len(first), time.spacing)
 
 
 def _listed(ends: list[float], start: float, outputs: list[float]) -> list[float]:

@@ -8,13 +8,14 @@ import numpy as np
 
 from ..analysis.plots import plot_mass_function
 from ..analysis.spectra import Bias, bias, multipoles
+from ..config.roles import Role
 from ..config.tables import HaloFinder
 from ..files.results import format_multipoles, format_table, read_table
 from ..findings import Findings
 from ..halos.abundance import against_fits, mass_function
 from ..halos.finder import TOO_LOW
 from ..halos.groups import Groups
-from ..halos.spheres import sphere_memory
+from ..halos.spheres import require_thresholds, sphere_memory
 from ..parallel.sizes import Memory, Sizes
 from ..plan.plan import Plan
 from .product import MESH, OutputTime, Product, Stacked, spectrum_memory
@@ -22,8 +23,9 @@ from .spectra import poles_in
 
 IN_HALOS = 0.6  # the most of the particles that halos are expected to hold
 SUBSAMPLE_BYTES = 44  # for each of its particles
-LINKING = ("halos.linking_length", "halos.min_members")
-SHAPING = (*LINKING, "halos.overdensities")
+LINKING = tuple(f"halos.{key}" for key in HaloFinder.keys_with(Role.LINKING))
+SHAPING = (*LINKING, *(f"halos.{key}" for key in HaloFinder.keys_with(Role.MEASURING)))
+LISTING = tuple(f"halos.{key}" for key in HaloFinder.keys_with(Role.LISTING))
 NOTHING = np.zeros(0)
 NO_BIAS = Bias(NOTHING, NOTHING, NOTHING, np.nan)
 
@@ -39,11 +41,16 @@ def finder_memory(settings: HaloFinder, sizes: Sizes) -> Memory:
     """Spheres are measured once the unsorted half of the groups' arrays is gone."""
     groups = Groups.memory(sizes, settings.linking_length)
     spheres = groups / 2 + sphere_memory(sizes, IN_HALOS) * bool(settings.overdensities)
-    return Memory(max(groups, spheres) + 4 * halo_bytes(settings) * sizes.particles)
+    size = max(groups, spheres) + 4 * halo_bytes(settings) * sizes.particles
+    return Memory(size, items=Groups.items(sizes, settings.linking_length))
 
 
 def check_spheres(plan: Plan, steps_done: Iterable[int], findings: Findings) -> None:
-    """Warn once, if halos are to be measured after steps whose force is too soft for that."""
+    """Check the spheres that are to be measured after these steps. Warn once of a soft force."""
+    steps_done = list(steps_done)
+    for number in steps_done:
+        a = plan.steps[number - 1].a if number else plan.start.a
+        require_thresholds(plan.config.halos.overdensities, plan.cosmology.background, a)
     forces = [plan.forces[plan.steps[n - 1].stage] for n in steps_done if n]
     is_soft = forces and not any(force.resolves_halos for force in forces)
     if plan.config.halos.overdensities and is_soft and TOO_LOW not in findings.warnings:
@@ -52,7 +59,7 @@ def check_spheres(plan: Plan, steps_done: Iterable[int], findings: Findings) -> 
 
 class HaloFile(Product):
     name = "halos_{}.hdf5"
-    keys = (*SHAPING, "halos.member_ids", "halos.subsample")
+    keys = (*SHAPING, *LISTING)
     switches = ("output.halos",)
 
     def check(self, findings: Findings) -> None:

@@ -8,8 +8,8 @@ from ..backend import Array
 from ..findings import Findings
 from ..lightcone.cone import Cone
 from ..lightcone.recorder import Recorder
-from ..lightcone.sky import kappa_image, write_maps
-from ..lightcone.sources import read_sources
+from ..lightcone.sky import check_shells, kappa_image, write_maps
+from ..lightcone.sources import all_sources
 from ..lightcone.spectra import spectra_memory, spectra_table
 from ..parallel.sizes import Memory, Sizes
 from ..plan.plan import Plan
@@ -41,20 +41,18 @@ class LightconeFile(_OnTheSky):
 
     def check(self, findings: Findings) -> None:
         self.cone.check(findings)
-        settings = self.config.lightcone
-        self._sources = [read_sources(s, settings.z_max or 0, findings) for s in settings.sources]
+        self._sources = all_sources(self.config.lightcone, findings)
+        check_shells(self.cone, self._sources, findings)
 
     def memory(self, sizes: Sizes) -> Memory:
-        return Memory(
-            (48 + 8 * len(self.config.lightcone.sources)) * self.cone.pixels / sizes.ranks
-        )
+        return Memory((48 + 8 * len(self._sources)) * self.cone.pixels / sizes.ranks)
 
     def memory_in_steps(self, sizes: Sizes) -> Memory:
         return sizes.on_device(3 * sizes.field) + Recorder.memory(self.cone, sizes)
 
     def disk(self) -> int:
         """With the steps' own records."""
-        shells, kappas = self.cone.shells, 1 + len(self.config.lightcone.sources)
+        shells, kappas = self.cone.shells, 1 + len(self._sources)
         return self.cone.pixels * (8 * (shells + kappas) + 2 * (shells + len(self.cone.spans)))
 
     def require_records(self, steps_done: int, directory: Path) -> None:

@@ -116,6 +116,11 @@ class Product(ABC):
         """What suite.hdf5 gathers from one of its files, by dataset. Large ones give nothing."""
         return {}
 
+    @classmethod
+    def is_gathered(cls) -> bool:
+        """Whether suite.hdf5 takes anything from its files."""
+        return any("for_suite" in vars(kind) for kind in cls.__mro__ if kind is not Product)
+
     @abstractmethod
     def write(self, now: OutputTime, paths: list[Path]) -> None:
         """Fill one path for each of `names`."""

@@ -11,14 +11,16 @@ import numpy as np
 
 from ..arguments import whole
 from ..backend import ParticleSet
-from ..config.tables import Cosmology
+from ..config.cosmology import Cosmology
 from ..errors import InputError
 from ..files.paths import expanded
 from ..files.shared import require_same_files
 from ..parallel.communicator import Communicator
 from ..parallel.lattice import Lattice
 from ..parallel.route import Route
+from ..parallel.slabs import Slabs
 from ..parallel.team import Team, warn
+from ..particles.hashing import scrambled
 from ..particles.matter import Matter, wrap
 from ..particles.state import State
 from .reader import SnapshotFiles
@@ -155,7 +157,9 @@ class Snapshot(Matter):
             )
         any_cosmology = Cosmology()  # it only scales the velocities, which go unused
         lattice = Lattice(self.team, side, self.box_size)
-        return to_state(self._files, lattice, any_cosmology).particle_sets(resample)
+        require_one_species(self._files)
+        first_id = require_lattice(self._files, self.team.comm, side)
+        return to_state(self._files, lattice, any_cosmology, first_id).particle_sets(resample)
 
     def _local(self, field: str) -> np.ndarray:
         return np.concatenate([values for (values,) in self.chunks(field)])
@@ -171,35 +175,53 @@ def require_one_species(files: SnapshotFiles) -> None:
         )
 
 
-def to_state(files: SnapshotFiles, lattice: Lattice, cosmology: Cosmology) -> State:
-    """Send each particle to the lattice site that its ID names. IDs may count from 0 or 1."""
-    require_one_species(files)
-    comm, backend, plane = lattice.team.comm, lattice.team.backend, lattice.side**2
+def require_lattice(files: SnapshotFiles, comm: Communicator, side: int) -> int:
+    """Refuse IDs that do not name the sites of a side³ lattice. Returns the first ID: 0 or 1.
+
+    No rank needs room for all the IDs: each site occurs once if their scrambled sum is right.
+    """
     lowest = min(ids.min(initial=1) for (ids,) in files.chunks(comm, "ids"))
     first_id = int(-comm.max(-lowest))
+    done = Slabs(files.count, comm.size, comm.rank).start
+    mismatch = np.zeros(1, np.uint64)
+    squares = np.zeros(3)
+    for positions, ids in files.chunks(comm, "positions", "ids"):
+        sites = ids - first_id
+        _require_sites(files, comm, first_id >= 0 and (sites < files.count).all())
+        mismatch += (scrambled(sites) - scrambled(done + np.arange(len(sites)))).sum()
+        squares += np.square(_displacements(positions, sites, side, files.box_size)).sum(axis=0)
+        done += len(sites)
+    rms = np.sqrt(comm.sum(squares).max() / files.count)
+    is_complete = sum(comm.allgather(int(mismatch[0]))) % 2**64 == 0
+    _require_sites(files, comm, is_complete and rms < UNRELATED * files.box_size)
+    return first_id
+
+
+def _displacements(positions: np.ndarray, sites: np.ndarray, side: int, size: float) -> np.ndarray:
+    """Ψ to the nearest image, (n, 3), for particles that began at the sites of these numbers."""
+    psi = positions - np.stack(np.unravel_index(sites, (side,) * 3), 1) * (size / side)
+    return psi - size * np.round(psi / size)
+
+
+def to_state(files: SnapshotFiles, lattice: Lattice, cosmology: Cosmology, first_id: int) -> State:
+    """Send each particle to the lattice site that its ID names, as `require_lattice` has found."""
+    comm = lattice.team.comm
+    backend = lattice.team.backend
+    plane = lattice.side**2
     fields = np.zeros((2, 3, lattice.slabs.count * plane), backend.real)
-    filled, squares = np.zeros(fields.shape[2], bool), np.zeros(3)
     unit = cosmology.background.growth(files.a).velocity_unit
     for positions, velocities, ids in files.chunks(comm, "positions", "velocities", "ids"):
         sites = ids - first_id
-        _require_lattice(files, comm, first_id >= 0 and (sites < files.count).all())
-        psi = (
-            positions - np.stack(np.unravel_index(sites, (lattice.side,) * 3), 1) * lattice.spacing
-        )
-        psi -= lattice.box_size * np.round(psi / lattice.box_size)
-        squares += (psi**2).sum(axis=0)
+        psi = _displacements(positions, sites, lattice.side, lattice.box_size)
         route = Route(comm, lattice.slabs.owners[sites // plane])
         here = route.send(sites) - lattice.slabs.start * plane
         fields[0][:, here] = route.send(psi).T
         fields[1][:, here] = route.send(velocities).T / unit
-        filled[here] = True
-    rms = np.sqrt(comm.sum(squares).max() / files.count)
-    _require_lattice(files, comm, filled.all() and rms < UNRELATED * lattice.box_size)
     psi, pi = (backend.from_host(f.reshape(lattice.shape), backend.real) for f in fields)
     return State(lattice, cosmology, files.a, psi, pi)
 
 
-def _require_lattice(files: SnapshotFiles, comm: Communicator, holds: Any) -> None:
+def _require_sites(files: SnapshotFiles, comm: Communicator, holds: Any) -> None:
     if comm.any(not holds):
         raise InputError(
             f"the ParticleIDs of {files.name} do not give the lattice sites. Each of "

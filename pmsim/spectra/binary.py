@@ -11,7 +11,7 @@ import numpy as np
 from ..arguments import UserArray
 from ..arguments.arrays import has_unit_or_mask
 from ..arguments.units import unit_of
-from .columns import LIMIT_MIB, LIMIT_ROWS, Columns, Unclear, is_wave_number
+from .columns import LIMIT_MIB, LIMIT_ROWS, WAVE_NUMBER, Abscissa, Columns, Unclear, is_wave_number
 
 SAMPLES = 4000  # of a function
 
@@ -24,21 +24,21 @@ def is_numpy_file(path: Path) -> bool:
         return False
 
 
-def read_numpy_table(path: Path) -> Columns:
+def read_numpy_table(path: Path, abscissa: Abscissa = WAVE_NUMBER) -> Columns:
     try:
         if not zipfile.is_zipfile(path):
-            return table_of(np.load(path, mmap_mode="r"))
+            return table_of(np.load(path, mmap_mode="r"), abscissa)
         with np.load(path) as arrays:
             if sum(member.file_size for member in arrays.zip.infolist()) > LIMIT_MIB << 20:
                 raise Unclear(f"is larger than the limit of {LIMIT_MIB} MiB. Thin it out.")
-            return table_of(dict(arrays))
+            return table_of(dict(arrays), abscissa)
     except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise Unclear(
             f"is no whole .npy or .npz file of numbers ({error}). Save it anew."
         ) from None
 
 
-def table_of(given: Any) -> Columns:
+def table_of(given: Any, abscissa: Abscissa = WAVE_NUMBER) -> Columns:
     """From k and P side by side or one after the other, or from named arrays such as a frame's."""
     if names := getattr(getattr(given, "dtype", None), "names", None):
         given = {name: given[name] for name in names}
@@ -48,10 +48,11 @@ def table_of(given: Any) -> Columns:
         index = {given.index.name: given.index} if given.index.name else {}
         given = index | {name: given[name] for name in given.columns}
     if isinstance(given, Mapping):
-        return _of_named({str(name).lower(): np.squeeze(values) for name, values in given.items()})
+        named = {str(name).lower(): np.squeeze(values) for name, values in given.items()}
+        return _of_named(named, abscissa)
     try:
         rows = [np.squeeze(row) for row in given] if isinstance(given, tuple | list) else given
-        return _checked(np.squeeze(rows), [], [])
+        return _checked(np.squeeze(rows), [], [], abscissa)
     except ValueError:
         raise Unclear("has columns of different lengths. Give as many P as k.") from None
 
@@ -95,30 +96,36 @@ def sampled(function: Callable[[np.ndarray], Any], low: float, high: float) -> C
             cause = f"{type(error).__name__}: {error}"
         else:
             if (np.isfinite(power) & (power > 0)).all():
-                return _checked(np.stack([k, power], axis=1), [], [])
+                return _checked(np.stack([k, power], axis=1), [], [], WAVE_NUMBER)
             cause = "not all values are positive and finite"
     raise Unclear(f"must give P for an array of k from {low:.3g} to {high:.3g} h/Mpc ({cause}).")
 
 
-def _of_named(arrays: dict[str, np.ndarray]) -> Columns:
+def _of_named(arrays: dict[str, np.ndarray], abscissa: Abscissa) -> Columns:
     notes = [f"{name} = {value}" for name, value in arrays.items() if not value.ndim]
     lines = {name: value for name, value in arrays.items() if value.ndim}
     if len(lines) == 1:
-        return _checked(next(iter(lines.values())), [], notes)
+        return _checked(next(iter(lines.values())), [], notes, abscissa)
     lines = {name: value for name, value in lines.items() if value.dtype.kind in "fiu"}
     shapes = {name: value.shape for name, value in lines.items()}
     if len(set(shapes.values())) != 1 or len(next(iter(shapes.values()))) != 1:
         raise Unclear(
-            f"has arrays of the shapes {shapes}. Give one k and one P of the same length."
+            f"has arrays of the shapes {shapes}. Give one {abscissa.name} and one "
+            f"{abscissa.value} of the same length."
         )
-    return _checked(np.stack(list(lines.values()), axis=1), list(lines), notes)
+    return _checked(np.stack(list(lines.values()), axis=1), list(lines), notes, abscissa)
 
 
-def _checked(values: np.ndarray, titles: list[str], notes: list[str]) -> Columns:
+def _checked(
+    values: np.ndarray, titles: list[str], notes: list[str], abscissa: Abscissa
+) -> Columns:
     if values.ndim == 2 and len(values) < values.shape[1] and not titles:
         values = values.T
-    if values.ndim != 2 or values.dtype.kind not in "fiu" or len(values) < 4:
-        raise Unclear("must hold real numbers: k and P, for at least 4 k.")
+    if values.ndim != 2 or values.dtype.kind not in "fiu" or len(values) < abscissa.least_rows:
+        raise Unclear(
+            f"must hold real numbers: {abscissa.name} and {abscissa.value}, for at least "
+            f"{abscissa.least_rows} {abscissa.name}."
+        )
     if len(values) > LIMIT_ROWS or values.nbytes > LIMIT_MIB << 20:
         raise Unclear(f"has more than {LIMIT_ROWS} rows or {LIMIT_MIB} MiB. Thin it out.")
     return Columns(np.array(values, float), range(1, len(values) + 1), titles, notes)

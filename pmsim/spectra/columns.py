@@ -1,7 +1,7 @@
 """A table of numbers, with the words around them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ class Columns(NamedTuple):
     titles: Sequence[str] = ()  # in lower case and with their units; empty if there are none
     notes: Sequence[str] = ()  # all other words: header, comments and footer
     doubts: Sequence[str] = ()  # each completes "the spectrum table PATH ..."
+    of_words: Sequence[int] = ()  # the columns that hold no numbers, and read as zeros
 
     def title(self, column: int) -> str:
         return self.titles[column] if column < len(self.titles) else ""
@@ -37,3 +38,15 @@ def is_wave_number(title: str) -> bool:
     return "=" not in title and bool(
         re.match(r"(?:(?:log|lg|ln)(?:10)?[\s_(]*)?(?:k[hs]?|wave ?number)(?![a-z^*³])", title)
     )
+
+
+class Abscissa(NamedTuple):
+    """What a table's values are a function of."""
+
+    name: str
+    value: str  # the name of what depends on it
+    is_title: Callable[[str], bool]  # of its column, by which the line of titles is known
+    least_rows: int
+
+
+WAVE_NUMBER = Abscissa("k", "P", is_wave_number, 4)

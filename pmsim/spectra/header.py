@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..config.tables import Cosmology, Initial
+from ..config.cosmology import Cosmology
+from ..config.tables import Initial
 from .columns import Unclear
 from .statements import NAME, NOTES, TITLE, Statement, Unit
 

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xxhash
 
+from ..config.cosmology import OF_THE_AMPLITUDE, Cosmology, dotted
 from ..config.defaults import DEFAULT_SIGMA8
+from ..config.roles import Role
 from ..config.schema import Resolved
-from ..config.tables import Cosmology, Initial
+from ..config.tables import Initial
 from ..cosmology.background import Background
 from ..cosmology.spectrum import (
     Spectrum,
@@ -18,6 +20,7 @@ from ..cosmology.spectrum import (
     interpolated,
     large_scale_transfer,
     per_unit_A_s,
+    running,
     scaled,
     sigma8,
     with_neutrinos,
@@ -31,7 +34,8 @@ from .columns import Columns, Unclear
 from .table import SpectrumTable, read_columns, spectrum_in
 
 PLAUSIBLE_SIGMA8 = (0.3, 2.0)
-AMPLITUDE = ("cosmology.sigma8", "cosmology.A_s")
+AMPLITUDE = dotted(OF_THE_AMPLITUDE)
+TILT = dotted(Cosmology.keys_with(Role.TILT))
 LAYOUT = tuple(
     f"initial.spectrum_{key}" for key in ("redshift", "format", "columns", "units", "header")
 )
@@ -52,7 +56,7 @@ class Linear(NamedTuple):
     spectrum: Spectrum  # of the matter that clusters
     sigma8: float  # with the massive neutrinos, where their spectrum is known
     A_s: float | None  # if it is known
-    keys: tuple[str, ...] = ("initial.spectrum", "cosmology.n_s", *AMPLITUDE)  # that it came from
+    keys: tuple[str, ...] = ("initial.spectrum", *TILT, *AMPLITUDE)  # that it came from
     source: Source | None = None
     follows_A_s: bool = True  # not so a table with an amplitude of its own
 
@@ -66,14 +70,15 @@ def linear_theory(
         source = given if isinstance(given, Source) else comm.on_root(lambda: _read(config, given))
         table = comm.on_root(lambda: _table_in(source, config))
         keys = ["initial.spectrum" if given is None else "spectrum", *LAYOUT, *AMPLITUDE]
-        keys += ["cosmology.n_s"] * bool(cosmology.f_nl or not table.has_amplitude)
+        if cosmology.f_nl or not table.has_amplitude:
+            keys += TILT
         linear = _from_table(config, table, source.name, findings)
         return linear._replace(keys=tuple(keys), source=source)
     if name == "camb":
         shape = cosmology.omega_b, cosmology.h, cosmology.n_s, _k_range(config)[1]
         k, *tables = comm.on_root(lambda: camb_table(cosmology.background, *shape))
         cold, total = (interpolated(k, power) for power in tables)
-        linear = _normalised(cold, total, cosmology.A_s, cosmology.sigma8)
+        linear = _normalised(cold, total, cosmology, cosmology.sigma8)
     else:
         linear = _from_fit(cosmology)
     findings.notes.append(f"spectrum: {name}, sigma8 = {linear.sigma8:.4f}")
@@ -88,7 +93,7 @@ def _from_fit(cosmology: Cosmology) -> Linear:
             "to a table, or remove cosmology.m_nu."
         )
     shape = _fit(cosmology.background, cosmology.omega_b, cosmology.h, cosmology.n_s)
-    return _normalised(shape, shape, cosmology.A_s, cosmology.sigma8)
+    return _normalised(shape, shape, cosmology, cosmology.sigma8)
 
 
 @lru_cache(maxsize=4)  # for a sampler of the amplitude
@@ -97,10 +102,13 @@ def _fit(background: Background, omega_b: float, h: float, n_s: float) -> Spectr
     return scaled(eisenstein_hu(background.omega_m, omega_b, h, n_s), unit)
 
 
-def _normalised(cold: Spectrum, total: Spectrum, A_s: float | None, target: float | None) -> Linear:
-    """The two spectra are P/A_s."""
-    own = sigma8(total)
-    A_s = A_s or ((target or DEFAULT_SIGMA8) / own) ** 2
+def _normalised(
+    cold: Spectrum, total: Spectrum, cosmology: Cosmology, target: float | None
+) -> Linear:
+    """Linear theory from two spectra that are P/A_s, and have no running yet."""
+    cold = running(cold, cosmology.alpha_s, cosmology.h)
+    own = sigma8(running(total, cosmology.alpha_s, cosmology.h))
+    A_s = cosmology.A_s or ((target or DEFAULT_SIGMA8) / own) ** 2
     return Linear(scaled(cold, A_s), own * A_s**0.5, A_s)
 
 
@@ -228,7 +236,7 @@ def _with_primordial_amplitude(
     findings: Findings,
 ) -> Linear:
     cosmology = config.cosmology
-    linear = _normalised(cold, total, cosmology.A_s, target)
+    linear = _normalised(cold, total, cosmology, target)
     if (cosmology.A_s or cosmology.f_nl) and not 0.3 < sigma8(total) * 2.1e-9**0.5 < 2:
         raise InputError(
             f"{name} is not normalised as CAMB and CLASS do it, so it cannot serve cosmology.A_s "

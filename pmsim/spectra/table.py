@@ -3,11 +3,12 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..config.tables import Cosmology, Initial
+from ..config.cosmology import Cosmology
+from ..config.tables import Initial
 from .binary import is_numpy_file, read_numpy_table
 from .columns import Columns, Unclear, is_wave_number
 from .header import TableHeader
@@ -15,7 +16,12 @@ from .statements import statements
 from .text import read_text_table
 
 CAMB_WIDTHS = (7, 13)
-CAMB_TOTAL, CAMB_COLD = 6, 7
+CAMB_CDM = 1  # the places of CAMB's columns
+CAMB_BARYONS = 2
+CAMB_TOTAL = 6
+CAMB_COLD = 7
+HORIZON = 1e-3  # h/Mpc: on larger scales, all kinds of matter have the same transfer function
+_CLASS_SPECIES = re.compile(r"-?t_(\w+)/k")
 _LOGARITHM = r"(?:log|lg|ln)(?:10)?[\s_(]*"
 _POWER_TITLE = re.compile(
     rf"(?:{_LOGARITHM})?(?:pk?(?:lin|nl|cb|z)?|power|(?:non-?)?lin(?:ear)?|nl|halofit)(?![a-z])"
@@ -127,34 +133,73 @@ def _of_class(table: Columns, titles: list[str], cosmology: Cosmology) -> _Found
         baryons, cold = titles.index("d_b"), titles.index("d_cdm")
         if all_titled or _agree_on_large_scales(table, baryons, cold):
             weights = _mixed(baryons, cold, cosmology)
-            return weights, _class_total(titles, weights, cosmology) if all_titled else None
+            return weights, _class_total(table, titles, weights, cosmology) if all_titled else None
     return {}, None
 
 
-def _class_total(titles: list[str], cold: dict[int, float], cosmology: Cosmology) -> Any:
-    """d_tot holds radiation too, so it only serves where the neutrinos' masses may differ."""
-    species = [n for n, title in enumerate(titles) if title.startswith("d_ncdm")]
-    whole = [name for name in ("d_m", *["d_tot"] * (len(species) != 1)) if name in titles]
-    if not cosmology.m_nu or not (whole or species):
+def _class_total(
+    table: Columns, titles: list[str], cold: dict[int, float], cosmology: Cosmology
+) -> dict[int, float] | None:
+    """The weights of all matter with the neutrinos, from CLASS's own format."""
+    if not cosmology.m_nu:
         return None
-    if whole:
-        return {titles.index(whole[0]): 1.0}
+    if "d_m" in titles:
+        return {titles.index("d_m"): 1.0}
+    species = [n for n, title in enumerate(titles) if title.startswith("d_ncdm")]
+    if species:
+        return _with_neutrinos(cold, species, cosmology)
+    # d_tot may be diluted by dark energy, in which case it differs from cold matter at every k.
+    if "d_tot" in titles and _agree_on_large_scales(table, titles.index("d_tot"), max(cold)):
+        return {titles.index("d_tot"): 1.0}
+    return None
+
+
+def _with_neutrinos(
+    cold: dict[int, float], species: list[int], cosmology: Cosmology
+) -> dict[int, float]:
     share = cosmology.background.omega_nu / cosmology.omega_m
     hot = dict.fromkeys(species, share / len(species))
     return {n: weight * (1 - share) for n, weight in cold.items()} | hot
 
 
 def _of_camb(table: Columns, titles: list[str], cosmology: Cosmology) -> _Found:
+    if any(_CLASS_SPECIES.match(title) for title in titles):
+        return _of_class_as_camb(table, titles, cosmology)
+
     def column(pattern: str, usual: int) -> int | None:
         titled = (n for n, title in enumerate(titles) if re.search(pattern, title))
         width = table.values.shape[1]
         return next(titled, usual if width in CAMB_WIDTHS and usual < width else None)
 
-    total = column(r"^total(?!_)|t_tot/", CAMB_TOTAL)
-    if total is None or not cosmology.m_nu:
-        return {} if total is None else {total: 1.0}, None
+    total = column(r"^total(?!_)", CAMB_TOTAL)
+    baryons = column("^baryon", CAMB_BARYONS)
+    cdm = column("^cdm$", CAMB_CDM)
+    species = {} if baryons is None or cdm is None else _mixed(baryons, cdm, cosmology)
+    if total is None:
+        return species, None
+    reaches_horizon = table.values[:, 0].min() < HORIZON
+    if cdm is not None and reaches_horizon and not _agree_on_large_scales(table, cdm, total):
+        return species, None  # CLASS has written it, with a total that is not the matter's
+    if not cosmology.m_nu:
+        return {total: 1.0}, None
     cold = column("no_nu", CAMB_COLD)
-    return _mixed(2, 1, cosmology) if cold is None else {cold: 1.0}, {total: 1.0}
+    return species if cold is None else {cold: 1.0}, {total: 1.0}
+
+
+def _of_class_as_camb(table: Columns, titles: list[str], cosmology: Cosmology) -> _Found:
+    """CLASS's `format = camb`, whose total holds radiation and is diluted by dark energy.
+
+    A species that is absent has a column of zeros.
+    """
+    names = [found[1] if (found := _CLASS_SPECIES.match(title)) else "" for title in titles]
+    present = {name: n for n, name in enumerate(names) if table.values[:, n].any()}
+    has_other_matter = any(name.startswith(("idm", "dcdm")) for name in present)
+    if has_other_matter or len(titles) != table.values.shape[1] or not {"b", "cdm"} <= {*present}:
+        return {}, None
+    cold = _mixed(present["b"], present["cdm"], cosmology)
+    if cosmology.m_nu and "ncdm" in present:
+        return cold, _with_neutrinos(cold, [present["ncdm"]], cosmology)
+    return cold, None
 
 
 def _of_power(table: Columns, titles: list[str], cosmology: Cosmology) -> _Found:
@@ -173,7 +218,7 @@ def _mixed(baryons: int, cold: int, cosmology: Cosmology) -> dict[int, float]:
 
 
 def _looks_like_camb(table: Columns) -> bool:
-    if any(title == "cdm" or title.startswith("-t_cdm") for title in table.titles):
+    if any(title == "cdm" or title.startswith(("-t_cdm/", "t_cdm/")) for title in table.titles):
         return True
     # Far outside the horizon, cold matter and the total are equal and photons have 4/3 of that.
     first = table.values[np.argmin(table.values[:, 0])]

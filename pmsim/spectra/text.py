@@ -3,15 +3,14 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
 from ..files.text import read_text
-from .columns import LIMIT_MIB, LIMIT_ROWS, Columns, Unclear, is_wave_number
+from .columns import LIMIT_MIB, LIMIT_ROWS, WAVE_NUMBER, Abscissa, Columns, Unclear
 
 _COMMENT = re.compile(r"#|%|!|//")
 _SPREADSHEET_ERROR = re.compile(r"#(?:DIV/0!|N/A|VALUE!|NUM!|REF!|NAME\?)")  # which is no comment
@@ -28,17 +27,6 @@ def _number_pattern(point: str, group: str) -> re.Pattern[str]:
 
 
 _WITH_POINT, _WITH_COMMA = _number_pattern(".", ","), _number_pattern(",", ".")
-
-
-class Abscissa(NamedTuple):
-    """What a table's values are a function of."""
-
-    name: str
-    is_title: Callable[[str], bool]  # of its column, by which the line of titles is known
-    least_rows: int
-
-
-WAVE_NUMBER = Abscissa("k", is_wave_number, 4)
 
 
 def read_text_table(path: Path, what: str, abscissa: Abscissa = WAVE_NUMBER) -> Columns:
@@ -75,7 +63,9 @@ def read_text_table(path: Path, what: str, abscissa: Abscissa = WAVE_NUMBER) -> 
     }
     values = _numbers(kept, f"{what} {path}")
     _refuse_a_cut_number([kept[n][-1] for n in rows[-4:]], rows[-1])
-    table = Columns(values, rows)
+    table = Columns(
+        values, rows, of_words=[n for n, is_number in enumerate(usual) if not is_number]
+    )
     titles, notes = _titles(header, width, table.has_index, abscissa)
     notes += [lines[n - 1].strip() for n in range(rows[0], len(lines) + 1) if n not in numeric]
     notes += [found[1] for n in rows if len(found := _COMMENT.split(lines[n - 1], 1)) > 1]

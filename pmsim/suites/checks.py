@@ -9,7 +9,9 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
+from ..config.cosmology import Cosmology
 from ..config.keys import nested
+from ..config.roles import Role
 from ..config.schema import Config
 from ..config.values import Table
 from ..errors import InputError
@@ -25,7 +27,7 @@ from .rows import Suite
 from .titles import DEFAULTS, SEED
 
 FEW_KINDS = 256  # up to so many, each combination of numbers outside [cosmology] is its own kind
-SHAPING_A_SPECTRUM = ("omega_m", "omega_b", "omega_k", "h", "m_nu")
+SHAPING_A_SPECTRUM = Cosmology.keys_with(Role.TRANSFER)
 
 
 class Needs(NamedTuple):
@@ -67,12 +69,15 @@ def check_suite(suite: Suite, comm: Communicator, ranks_per_run: int, threads: i
     sizes = (max(found[row].disk for row in rows) for rows in samples)
     disk = sum(len(rows) * size for rows, size in zip(kinds, sizes, strict=True))
     checkpoints = max(needs.checkpoints for needs in found.values())
-    return Needs(memory, disk, checkpoints, [*_doubts(suite), *warnings.values()])
+    return Needs(
+        memory, disk, checkpoints, [*suite.table.doubts, *_doubts(suite), *warnings.values()]
+    )
 
 
 def _validate(suite: Suite, rows: Sequence[int]) -> None:
     """Only the tables that the columns touch, which is several times quicker than whole configs."""
-    given = suite.base.given
+    displaced = suite.base.displaced_by(suite.table.columns)
+    given = {key: value for key, value in suite.base.given.items() if key not in displaced}
     for name, table in suite.base:
         keys = [key for key in suite.table.columns if key.partition(".")[0] == name]
         if not (keys and isinstance(table, Table)):
@@ -125,7 +130,8 @@ def _without_camb(config: Config) -> Config:
     """It takes seconds, and a fit gives much the same plan."""
     if config.initial.spectrum != "camb" or not find_spec("camb"):
         return config
-    return config.replace({"initial.spectrum": "eisenstein-hu", "cosmology.m_nu": 0})
+    cosmology = {"cosmology.omega_m": config.cosmology.omega_m, "cosmology.m_nu": 0}
+    return config.overruled({"initial.spectrum": "eisenstein-hu"} | cosmology)
 
 
 def _disk(outputs: Outputs) -> tuple[int, int]:

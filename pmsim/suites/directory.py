@@ -1,71 +1,150 @@
 """Begins a suite in its directory, or joins the one that is there. All of this is for rank 0."""
 
+import json
+import logging
+import uuid
 from contextlib import suppress
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..checkpoints.changes import as_stored, continued
-from ..config.keys import flatten
+from ..checkpoints.changes import as_stored, continued, parameters_of
+from ..config.load import INPUT_FILES
+from ..config.schema import Config
 from ..errors import InputError
+from ..files.claims import Claim, Presence, Watch
 from ..job.directory import LOCK, RECORD
+from ..job.outputs import Outputs
 from ..parallel.communicator import Communicator
+from ..plan.inputs import input_files
 from ..plan.plan import make_plan
 from .checks import naming
 from .gathered import NAME, require_ours
 from .ledger import Ledger
-from .rows import Suite, begun_in
+from .rows import FAILURE, Options, Suite, begun_in, rows_with
+
+log = logging.getLogger("pmsim")
 
 
-def take_over(suite: Suite, ledger: Ledger, resume: bool, overwrite: bool, is_whole: bool) -> None:
-    """Nothing is changed before every check has passed. `is_whole` if no rows were chosen."""
-    begun, is_alone = begun_in(suite.directory), ledger.is_only_job()
-    require_ours(suite.directory / NAME)
-    if overwrite and not is_alone:
-        raise InputError(f"another job is at work in {suite.directory}. Wait for it to end.")
-    if (begun or not is_alone) and not (resume or overwrite):
-        raise InputError(
-            f"{suite.directory} already holds a suite. Use --resume to continue or join it, "
-            "--overwrite to replace it, or another output.directory."
-        )
-    doomed = {row for row in begun if overwrite and (is_whole or row in suite.rows)}
-    kept = begun - doomed
-    _require_same_runs(suite, ledger, sorted(kept))
-    for row in np.flatnonzero(ledger.entries()["ended"]).tolist():
-        if row not in kept and ledger.take(row):
+def take_over(suite: Suite, ledger: Ledger, options: Options) -> Presence:
+    """Join the suite's jobs, until the result is removed. No row changes before all is checked."""
+    with Claim(suite.directory).held():
+        begun = begun_in(suite.directory)
+        require_ours(suite.directory / NAME)
+        is_busy = not options.resume and has_other_jobs(suite.directory)
+        if options.overwrite and is_busy:
+            raise InputError(f"another job is at work in {suite.directory}. Wait for it to end.")
+        if (begun or is_busy) and not (options.resume or options.overwrite):
+            raise InputError(
+                f"{suite.directory} already holds a suite. Use --resume to continue or join it, "
+                "--overwrite to replace it, or another output.directory."
+            )
+        doomed = set()
+        if options.overwrite:
+            tried = begun | rows_with(suite.directory, ".pmsim-*")
+            doomed = {row for row in tried if options.rows is None or row in suite.rows}
+        _forget_what_has_changed(suite, ledger)
+        _require_same_runs(suite, ledger, sorted(begun - doomed))
+        if doomed:
+            _require_a_start(suite, doomed)
+            (suite.directory / NAME).unlink(missing_ok=True)
+        for row in doomed:
             ledger.forget(row)
-            ledger.release(row)
-    for row in doomed:
-        _remove(suite, row)
+            _remove(suite, row)
+        return Presence(suite.directory / f".pmsim-job-{uuid.uuid4().hex[:12]}")
+
+
+def has_other_jobs(directory: Path) -> bool:
+    """For a job that has not joined the suite yet, or has left it."""
+    return Watch().any_alive(list(directory.glob(".pmsim-job-*")))
+
+
+def _forget_what_has_changed(suite: Suite, ledger: Ledger) -> None:
+    entries = ledger.entries()
+    for row in np.flatnonzero(entries["digest"]).tolist():
+        if entries["ended"][row] != suite.recorded_at(row):
+            ledger.forget(row)
 
 
 def _require_same_runs(suite: Suite, ledger: Ledger, begun: list[int]) -> None:
     """Each row that has begun must be able to go on. Rows that differ alike are tried once."""
-    digests, tried = ledger.entries(range(len(suite)))["digest"], set[frozenset[str]]()
-    for row in (row for row in begun if row < len(suite)):
-        if tried and digests[row] == suite.digest(row):
+    digests = ledger.entries(range(len(suite)))["digest"]
+    tried = set()
+    for row in begun:
+        if row < len(suite) and digests[row] == suite.digest(row):
             continue
-        with naming(suite, row):
-            config = suite.config(row)
         try:
             record = suite.run_directory(row).read_record() or {}
-        except InputError:  # that row fails by itself
+            old = parameters_of(record)
+        except (InputError, KeyError):  # that row fails by itself
             continue
-        old, new = flatten(record["parameters"]), as_stored(config.completed())
-        if (changed := frozenset(key for key in new if old.get(key) != new[key])) not in tried:
-            tried.add(changed)
-            with naming(suite, row):
-                done = len(record["schedule"]) * record["finished"]
-                continued(record, make_plan(config, Communicator()), done, suite.folder(row))
+        with naming(suite, row):
+            # A row beyond the table's end must fit the parameter file, with its own values.
+            own = None if row < len(suite) else {key: old[key] for key in suite.table.columns}
+            config = suite.config(row, own)
+            new = as_stored(config.completed())
+            changed = [key for key in new if old[key] != new[key]]
+            facts = [
+                record.get(key) for key in ("inputs", "product_inputs", "made_with", "finished")
+            ]
+            kind = json.dumps([changed, facts, [new[key] for key in INPUT_FILES]])
+            if kind not in tried:
+                tried.add(kind)
+                _require_same_run(suite, row, config, record)
+
+
+def _require_same_run(suite: Suite, row: int, config: Config, record: dict[str, Any]) -> None:
+    """Refuse other physics, and other keys for files that suite.hdf5 gathers or labels."""
+    done = len(record["schedule"]) * record["finished"]
+    asked = make_plan(config, Communicator())
+    outputs = Outputs(continued(record, asked, done, suite.folder(row)))
+    made_with = outputs.made_with(record, suite.run_directory(row).existing(record["files"]))
+    _, outdated = outputs.files(made_with)
+    gathered = {
+        product.names(label)[0]
+        for product in outputs.products
+        if product.is_gathered()
+        for label in product.labels().values()
+    }
+    for name, changes in outdated.items():
+        has_label = any(change.partition(" ")[0] in suite.table.columns for change in changes)
+        if name in gathered or has_label:
+            raise InputError(
+                f"{'; '.join(changes)}, but its {name} is already written. Restore that, or remove "
+                f"{suite.folder(row)} to run the row anew."
+            )
+    if outdated and row not in suite.rows:  # the others say so when their turn comes
+        changes = next(iter(outdated.values()))
+        log.warning(f"row {row}: {'; '.join(changes)}, but its files stay as they are")
+
+
+def _require_a_start(suite: Suite, doomed: set[int]) -> None:
+    """Before any row is removed, plan the first in full, and see that no input goes with them."""
+    with naming(suite, suite.rows[0]):
+        make_plan(suite.config(suite.rows[0]), Communicator())
+    inputs = input_files(suite.base.given)
+    for key in suite.table.columns.keys() & INPUT_FILES:
+        for row in suite.rows:
+            inputs += input_files({key: suite.table.columns[key][row]}, suite.table.folder)
+    folders = {suite.folder(row).resolve() for row in doomed}
+    for path in inputs:
+        if path.resolve().parent in folders:
+            raise InputError(
+                f"--overwrite would replace the row that holds {path}, which the suite reads. "
+                "Choose another output.directory."
+            )
 
 
 def _remove(suite: Suite, row: int) -> None:
     """Files that pmsim did not write stay."""
     directory = suite.run_directory(row)
     with directory.locked():
-        record = directory.read_record() or {}
-        directory.write_record(record | {"finished": False})
-        directory.remove_run(record["files"])
-        (directory.path / RECORD).unlink()
+        if record := directory.read_record():
+            directory.write_record(record | {"finished": False})
+            directory.remove_run(record["files"])
+            (directory.path / RECORD).unlink()
+        (directory.path / FAILURE).unlink(missing_ok=True)
     with suppress(OSError):
         (directory.path / LOCK).unlink()
         directory.path.rmdir()

@@ -1,9 +1,12 @@
-"""suite.hdf5: the parameters and the small products of all rows. One rank writes it, row by row."""
+"""suite.hdf5: the parameters and the small products of all rows. One rank writes it, row by row.
+
+It follows from the rows' folders. The file before only spares reading those that have not changed.
+"""
 
 import json
 import logging
-import shutil
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,15 +14,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..checkpoints.changes import outputs_of
-from ..config.keys import flatten
+from ..checkpoints.changes import outputs_of, parameters_of
 from ..errors import InputError
 from ..files.durable import publish
-from ..files.hdf5 import open_hdf5
+from ..files.hdf5 import created, open_hdf5
 from ..products import KINDS
 from ..version import __version__
-from .ledger import Ledger
-from .rows import Suite
+from .rows import FAILURE, Suite, begun_in, rows_with
 from .titles import SEED
 
 NAME = "suite.hdf5"
@@ -39,59 +40,121 @@ def require_ours(path: Path) -> None:
             )
 
 
-def gather(suite: Suite, ledger: Ledger) -> None:
-    """Only rows that have ended since the last time are read. Readers never see half a file."""
-    path, draft = suite.directory / NAME, suite.directory / ".pmsim-suite-draft"
-    entries = ledger.entries(range(max(len(suite), len(ledger.entries()))))
-    finished_at = np.where(entries["digest"] > 0, entries["ended"], 0)
-    keys = list(dict.fromkeys([*suite.table.columns, SEED]))
+def gather(suite: Suite, failures: Collection[int] = ()) -> None:
+    """Write the file anew.
+
+    Readers never see half of it. `failures` are rows known to have failed.
+    """
+    path = suite.directory / NAME
+    for stale in suite.directory.glob(".pmsim-suite-draft*"):
+        stale.unlink(missing_ok=True)
+    draft = suite.directory / f".pmsim-suite-draft-{uuid.uuid4().hex[:12]}"
+    begun = begun_in(suite.directory)
+    recorded_at = np.zeros(max(len(suite), max(begun, default=0) + 1))
+    recorded_at[list(begun)] = [suite.recorded_at(row) for row in begun]
     try:
-        with _opened(path, draft, keys) as file:
-            parameters = _parameters(file, suite, keys, len(entries))
-            before = np.zeros(len(entries))
-            if "finished_at" in file:
-                before[: len(file["finished_at"])] = file["finished_at"][: len(entries)]
-            stacks = _Stacks(file, len(entries))
-            for row in np.flatnonzero(finished_at != before).tolist():
-                if before[row]:
-                    stacks.clear(row)
-                if finished_at[row] and not _add(suite, row, stacks, parameters):
-                    finished_at[row] = 0
-            failed = (entries["digest"] == 0) & (entries["ended"] > 0)
-            columns = {f"parameters/{key}": _array(values) for key, values in parameters.items()}
-            columns |= {"done": finished_at > 0, "failed": failed, "finished_at": finished_at}
-            for name, values in columns.items():
-                _replace(file, name, values)
-            facts = {"pmsim_version": __version__, "base_parameters": suite.base.to_toml()}
-            file.attrs.update({VERSION_KEY: VERSION} | facts)
+        with created(draft) as (file, check):
+            gathering = _Gathering(suite, file, len(recorded_at))
+            with suppress(OSError, KeyError), open_hdf5(path) as old:  # else all rows are read
+                gathering.keep(old, recorded_at, check)
+            for row in np.flatnonzero(recorded_at != gathering.finished_at).tolist():
+                gathering.add(row, recorded_at[row])
+                check()
+            gathering.conclude({*failures, *rows_with(suite.directory, FAILURE)})
         publish(draft, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         draft.unlink(missing_ok=True)
 
 
-def _opened(path: Path, draft: Path, keys: list[str]) -> h5py.File:
-    """A copy of the file so far, if that is sound and has the same columns."""
-    with suppress(OSError, KeyError):
-        with open_hdf5(path) as file:
-            fits = set(file["parameters"]) == set(keys)
-        if fits:
-            return h5py.File(shutil.copyfile(path, draft), "r+", locking=False)
-    return h5py.File(draft, "w", locking=False)
+class _Gathering:
+    """The new file. Its small columns, with one value a row, stay in memory until the end."""
+
+    def __init__(self, suite: Suite, file: h5py.File, rows: int) -> None:
+        self._suite = suite
+        self._file = file
+        self._rows = rows
+        self._stacks = _Stacks(file, rows)
+        self.finished_at = np.zeros(rows)
+        given = {SEED: [suite.base.initial.seed] * len(suite)} | suite.table.columns
+        self._parameters = {key: self._padded(values) for key, values in given.items()}
+        labels = suite.table.labels.items()
+        self._labels = {_dataset_name(title): self._padded(texts) for title, texts in labels}
+        self._inputs: dict[str, list[str]] = {}  # the digests of the input files' contents
+
+    def _padded(self, values: list[Any]) -> list[Any]:
+        return [*values, *[type(values[0])()] * (self._rows - len(values))]
+
+    def keep(self, old: h5py.File, recorded_at: np.ndarray, check: Callable[[], None]) -> None:
+        """Take over the finished rows of the file before, unless any of them has changed since."""
+        before = old["finished_at"][...]
+        kept = np.flatnonzero(before)
+        for name in self._labels.keys() & old.get("labels", {}).keys():
+            beyond = _values(old["labels"][name])[len(self._suite) : self._rows]
+            self._labels[name][len(self._suite) : len(self._suite) + len(beyond)] = beyond
+        is_same = len(before) <= self._rows and np.array_equal(before[kept], recorded_at[kept])
+        if not is_same or old["parameters"].keys() != self._parameters.keys():
+            return
+        for key, column in self._parameters.items():
+            values = _values(old["parameters"][key])
+            for row in kept:
+                column[row] = values[row]
+        for key, digests in old.get("inputs", {}).items():
+            self._inputs[key] = self._padded(_values(digests))
+        for name, dataset in old.items():
+            if getattr(dataset, "chunks", None):
+                self._stacks.copy(name, dataset, kept, check)
+        self.finished_at[: len(before)] = before
+
+    def add(self, row: int, recorded_at: float) -> None:
+        """Read a row, if it is finished. Its parameters are those that its files were made with."""
+        folder = self._suite.folder(row)
+        try:
+            record = self._suite.run_directory(row).read_record()
+            if not (record and record["finished"]):
+                return
+            used = parameters_of(record)
+            products = list(_products(folder, record))
+        except (OSError, ValueError, KeyError, IndexError) as error:
+            log.warning(
+                f"row {row} is left out of {NAME}, as its files cannot be read ({error}). Remove "
+                f"{folder} to run it again"
+            )
+            return
+        for name, output, values, padding in products:
+            self._stacks.put(name, (row, *output), values, padding)
+        for earlier in record.get("made_with", {}).values():
+            used |= earlier
+        for key, column in self._parameters.items():
+            column[row] = used[key]
+        digests = dict(record["inputs"])
+        if sources := record.get("product_inputs"):
+            digests["lightcone.sources"] = ",".join(used.get(n, d) for n, d in sources.items())
+        for key, digest in digests.items():
+            self._inputs.setdefault(key, [""] * self._rows)[row] = digest
+        self.finished_at[row] = recorded_at
+
+    def conclude(self, failures: set[int]) -> None:
+        file = self._file
+        groups = {"parameters": self._parameters, "labels": self._labels, "inputs": self._inputs}
+        for group, columns in groups.items():
+            for name, values in columns.items():
+                file[f"{group}/{name}"] = _array(values)
+        file["done"] = self.finished_at > 0
+        file["failed"] = np.isin(np.arange(self._rows), list(failures)) & (self.finished_at == 0)
+        file["finished_at"] = self.finished_at
+        facts = {"pmsim_version": __version__, "base_parameters": self._suite.base.to_toml()}
+        file.attrs.update({VERSION_KEY: VERSION} | facts)
 
 
-def _parameters(file: h5py.File, suite: Suite, keys: list[str], rows: int) -> dict[str, list[Any]]:
-    """The table's. Rows that are done, or lie beyond this job's table, keep what the file has."""
-    found, was_done = {}, file["done"][:rows].tolist() if "done" in file else []
-    for key in keys:
-        values = list(suite.table.columns.get(key) or [suite.base.initial.seed] * len(suite))
-        values += [type(values[0])()] * (rows - len(values))
-        if was_done:
-            column = file["parameters"][key]
-            old = (column.asstr() if column.dtype.kind == "O" else column)[:rows].tolist()
-            for row, value in enumerate(old):
-                values[row] = value if was_done[row] or row >= len(suite) else values[row]
-        found[key] = values
-    return found
+def _dataset_name(title: str) -> str:
+    """HDF5 takes a slash for a group, and a lone dot for the present one."""
+    return "_" if title == "." else title.replace("/", "_")
+
+
+def _values(column: h5py.Dataset) -> list[Any]:
+    return (column.asstr() if column.dtype.kind == "O" else column)[...].tolist()
 
 
 def _array(values: list[Any]) -> np.ndarray:
@@ -102,24 +165,26 @@ def _array(values: list[Any]) -> np.ndarray:
     return np.array(texts, h5py.string_dtype())
 
 
-def _replace(file: h5py.File, name: str, values: np.ndarray) -> None:
-    if name in file:
-        del file[name]
-    file[name] = values
-
-
 class _Stacks:
     """The datasets of products. Each grows to hold the largest row, and the rest is padding."""
 
     def __init__(self, file: h5py.File, rows: int) -> None:
-        self._file, self._rows = file, rows
-        self._open = {name: item for name, item in file.items() if getattr(item, "chunks", None)}
-        for dataset in self._open.values():
-            dataset.resize(rows, axis=0)
+        self._file = file
+        self._rows = rows
+        self._open: dict[str, h5py.Dataset] = {}
 
-    def clear(self, row: int) -> None:
-        for dataset in self._open.values():
-            dataset[row] = dataset.fillvalue
+    def copy(
+        self, name: str, old: h5py.Dataset, kept: np.ndarray, check: Callable[[], None]
+    ) -> None:
+        """Begin a dataset with those chunks of an earlier one that hold any of the `kept` rows."""
+        options = {"maxshape": old.maxshape, "chunks": old.chunks, "fillvalue": old.fillvalue}
+        shape = (self._rows, *old.shape[1:])
+        self._open[name] = self._file.create_dataset(name, shape, old.dtype, **options)
+        step = old.chunks[0]
+        for start in np.unique(kept // step * step).tolist():
+            rows = slice(start, min(start + step, len(old)))
+            self._open[name][rows] = old[rows]
+            check()
 
     def put(self, name: str, place: tuple[int, ...], values: np.ndarray, padding: float) -> None:
         shape = (self._rows, *(n + 1 for n in place[1:]), *values.shape)
@@ -132,24 +197,6 @@ class _Stacks:
         if any(np.greater(shape, dataset.shape)):
             dataset.resize(np.maximum(shape, dataset.shape))
         dataset[(*place, *map(slice, values.shape))] = values
-
-
-def _add(suite: Suite, row: int, stacks: _Stacks, parameters: dict[str, list[Any]]) -> bool:
-    """The parameters are those that the run itself has recorded."""
-    try:
-        record = suite.run_directory(row).read_record() or {}
-        used, found = flatten(record["parameters"]), list(_products(suite.folder(row), record))
-    except (OSError, ValueError, KeyError, IndexError) as error:
-        log.warning(
-            f"row {row} is left out of {NAME}, as its files cannot be read ({error}). Remove "
-            f"{suite.folder(row)} to run it again"
-        )
-        return False
-    for name, output, values, padding in found:
-        stacks.put(name, (row, *output), values, padding)
-    for key, column in parameters.items():
-        column[row] = used[key]
-    return True
 
 
 def _products(

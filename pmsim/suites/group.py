@@ -1,10 +1,9 @@
-"""One group of ranks at work: it takes the next row that nobody has, until none is left."""
+"""One group of ranks at work: it runs the next row that nobody has, until none is left."""
 
 import logging
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,34 +11,26 @@ import numpy as np
 
 from ..checkpoints.limits import Deadlines
 from ..errors import InputError, RunError, Stalled
-from ..files.shared import require_same_directory
-from ..job.job import STOP_FILE, run_job
+from ..files.claims import Claim
+from ..job.job import run_job
 from ..job.logbook import diverted
 from ..parallel.communicator import Communicator
 from ..parallel.launch import Node
-from ..parallel.team import Team, warn
-from .directory import take_over
-from .gathered import NAME, gather
+from ..parallel.team import Team
+from .gathered import gather
 from .rows import Suite
+from .turns import Turns
 
 GATHER_SECONDS = 600.0  # between updates of suite.hdf5 while the job runs
 LAST_START = 300.0  # seconds: no row begins nearer than this, or than a row's time, to a deadline
+FEW_SUSPECTS = 8  # up to so many rows that died in a job are tried again one at a time
 
 log = logging.getLogger("pmsim")
 
 
-@dataclass(frozen=True)
-class Options:
-    rows: Any = None
-    ranks_per_run: int = 1
-    first_seed: int | None = None
-    resume: bool = False
-    overwrite: bool = False
-
-
 @dataclass
 class Group:
-    """The ranks that run one row at a time. Only the first of them has the ledger."""
+    """The ranks that run one row at a time. Only the first of them has the ledger and the turns."""
 
     suite: Suite
     everyone: Communicator
@@ -48,59 +39,76 @@ class Group:
     ledger: Any
     deadlines: Deadlines
     started: float
-    pending: list[int] = field(default_factory=list)  # the last is tried first
-    failures: dict[int, str] = field(default_factory=dict)
     said: set[str] = field(default_factory=set)  # warnings
     reason: str | None = None  # why it stopped early
 
-    def join(self, options: Options) -> None:
-        everyone, suite, ledger = self.everyone, self.suite, self.ledger
-        require_same_directory(everyone, suite.directory)
-        with ledger.exclusively() if everyone.is_root else nullcontext():
-            how = options.resume, options.overwrite, options.rows is None
-            everyone.on_root(lambda: take_over(suite, ledger, *how))
-            lacks_locks = everyone.any(bool(ledger and everyone.rank and not ledger.is_kept_out()))
-        self._gathered, groups = time.time(), everyone.size // self.comm.size
-        if ledger:
-            self._digests = np.array([suite.digest(row) for row in suite.rows], np.uint64)
-            self.pending = np.array(suite.rows)[~self._done()].tolist()[::-1]
-        if everyone.is_root:
-            log.info(
-                f"{len(self.pending)} of {len(suite.rows)} rows to run in {suite.directory}, by "
-                f"{groups} group(s) of {self.comm.size} rank(s)"
-            )
-        if lacks_locks:
-            number = everyone.rank // self.comm.size
-            self.pending = [row for row in self.pending if row % groups == number]
-            warn(
-                everyone,
-                f"locks do not work in {suite.directory}, so each group gets a fixed share of the "
-                "rows. Start only one job on them",
-            )
-        everyone.barrier()
+    def __post_init__(self) -> None:
+        self._number = self.everyone.rank // self.comm.size
+        self._groups = self.everyone.size // self.comm.size
+        self._gathered = time.time()
+        self._seconds = -math.inf  # that the last row took
+        self.turns = Turns(
+            self.suite, self.ledger, self.comm.size, self.started, self.deadlines.request
+        )
+        if self.ledger:
+            digests = [self.suite.digest(row) for row in self.suite.rows]
+            self._digests = np.array(digests, np.uint64)
 
-    def _done(self) -> np.ndarray:
+    def is_done(self) -> np.ndarray:
+        """For each of this job's rows, whether it is finished with the present parameters."""
         return self.ledger.entries(self.suite.rows)["digest"] == self._digests
 
     def ended(self) -> int:
         """How many rows have finished, or have failed since this job began, in any job."""
         entries = self.ledger.entries(self.suite.rows)
-        is_done, is_recent = entries["digest"] == self._digests, entries["ended"] > self.started
-        return int(np.count_nonzero(is_done | is_recent))
+        has_failed = (entries["digest"] == 0) & (entries["ended"] > self.started)
+        return int(np.count_nonzero(self.is_done() | has_failed))
 
     def work(self) -> None:
+        """Run the rows, and last those during which a job has died. All groups must call this."""
+        rows = np.array(self.suite.rows)[~self.is_done()].tolist() if self.ledger else []
+        self._round(rows, takes_suspects=False)
+        found = self.everyone.allgather(self.turns.suspects)
+        deaths = {row: count for part in found for row, count in part.items()}
+        one_by_one = sorted(deaths, key=lambda row: (deaths[row], row))
+        if len(deaths) > FEW_SUSPECTS and not self._has_any_stopped():
+            self._round([row for row in one_by_one if deaths[row] < 2], takes_suspects=True)
+            one_by_one = [row for row in one_by_one if deaths[row] >= 2]
+        if not self._has_any_stopped() and self._number == 0:
+            self.turns.offer(one_by_one, takes_suspects=True, is_alone=True)
+            self._take_turns()
+
+    def _has_any_stopped(self) -> bool:
+        return self.everyone.any(self.reason is not None)
+
+    def _round(self, rows: list[int], takes_suspects: bool) -> None:
+        """Each group begins with its own share, so that few of its claims meet another's."""
+        mine = [row for row in rows if row % self._groups == self._number]
+        others = [row for row in reversed(rows) if row % self._groups != self._number]
+        self.turns.offer(mine + others, takes_suspects, is_alone=self._groups == 1)
+        self._take_turns()
+
+    def _take_turns(self) -> None:
         """The first row is always begun, so that restarts cannot loop for ever."""
-        seconds = -math.inf
         while not self.reason and (row := self.comm.on_root(self._next)) is not None:
-            if seconds > 0:
-                self.reason = self._reason_to_stop(min(seconds, LAST_START))
+            if self._seconds > 0:
+                self.reason = self._reason_to_stop(min(self._seconds, LAST_START))
             clock = time.time()
             if not self.reason:
                 self._run(row)
-            seconds = time.time() - clock
+            self._seconds = time.time() - clock
             if self.everyone.is_root and time.time() > self._gathered + GATHER_SECONDS:
-                with self._forgiving():
-                    self._gather()
+                try:
+                    self.gather()
+                except OSError as error:  # the next time makes up for it
+                    self._say(logging.WARNING, f"cannot write {error.filename}: {error.strerror}")
+
+    def _next(self) -> int | None:
+        known = set(self.turns.failures)
+        row = self.turns.next()
+        for failed in sorted(self.turns.failures.keys() - known):
+            self._say(logging.WARNING, f"row {failed} failed: {self.turns.failures[failed]}")
+        return row
 
     def _reason_to_stop(self, within: float) -> str | None:
         """A signal may reach only one rank."""
@@ -109,94 +117,59 @@ class Group:
             (reason for kind in zip(*asked, strict=True) for reason in kind if reason), None
         )
 
-    def _next(self) -> int | None:
-        """Rows that others hold stay pending, as their job may stop before they finish."""
-        for place in reversed(range(len(self.pending))):
-            if self.ledger.take(row := self.pending[place]):
-                del self.pending[place]
-                ((digest, ended),) = self.ledger.entries(range(row, row + 1)).tolist()
-                if digest != self.suite.digest(row) and (digest or ended <= self.started):
-                    return row
-                self.ledger.release(row)
-        return None
-
     def _run(self, row: int) -> None:
-        """A row that stops stays locked, so that no other group of this job goes on with it."""
-        clock, cause = time.time(), None
+        """A row that stops stays claimed, so that no other group of this job goes on with it."""
+        clock = time.time()
         with diverted() as warnings:
-            try:
-                config = self.suite.config(row)
-                team = Team.on(
-                    Communicator(self.comm.mpi), self.node, **config.compute.model_dump()
-                )
-                request = self.deadlines.request
-                is_finished = run_job(
-                    config, True, False, team, clock, request, deadlines=self.deadlines
-                )
-            except Stalled:
-                raise
-            except (InputError, RunError) as error:
-                cause = str(error)
-            except Exception as error:
-                if self.comm.size > 1:  # the other ranks would wait for this one
-                    raise
-                cause = f"{type(error).__name__}: {error}"
+            is_finished, cause = self._outcome(row)
         for warning in [text for text in warnings if text not in self.said][:3]:
             self.said.add(warning)
             self._say(logging.WARNING, f"row {row}: {warning}")
         if cause is None and not is_finished:
             self.reason = self._reason_to_stop(math.inf) or "a row's stop file"
-        elif self.ledger:
-            with self._forgiving():
-                self.ledger.note(row, 0 if cause is not None else self.suite.digest(row))
-            self.ledger.release(row)
-            self._report(row, cause, time.time() - clock)
-
-    def _report(self, row: int, cause: str | None, seconds: float) -> None:
-        if cause is not None:
-            self.failures[row] = cause
+        elif self.ledger and cause is not None:
+            self.turns.fail(row, cause)
             self._say(logging.WARNING, f"row {row} failed: {cause}")
-        else:
+        elif self.ledger:
+            self.turns.finish(row)
             count = f"{self.ended()} of {len(self.suite.rows)}"
+            seconds = time.time() - clock
             self._say(logging.INFO, f"row {row} finished in {seconds:.1f} s ({count})", row=row)
+
+    def _outcome(self, row: int) -> tuple[bool, str | None]:
+        """Run a row. Returns whether it has finished, and the cause if it has failed."""
+        claim = self.turns.claims.get(row)
+        try:
+            config = self.suite.config(row)
+            team = Team.on(Communicator(self.comm.mpi), self.node, **config.compute.model_dump())
+            is_finished = run_job(
+                config,
+                resume=True,
+                overwrite=False,
+                comm=team,
+                started=time.time(),
+                request=self.deadlines.request,
+                deadlines=self.deadlines,
+                claim=claim,
+            )
+        except Stalled:
+            raise
+        except (InputError, RunError) as error:
+            return False, str(error)
+        except Exception as error:
+            if self.comm.size == 1:
+                return False, f"{type(error).__name__}: {error}"
+            if claim:
+                claim.abandon()
+            raise  # which ends the job, as the other ranks would wait for this one
+        return is_finished, None
 
     def _say(self, level: int, message: str, **extra: int) -> None:
         if self.comm.is_root:
             log.log(level, message, extra={"any_rank": True} | extra)
 
-    @contextmanager
-    def _forgiving(self) -> Iterator[None]:
-        """For what one rank writes between rows. It is made up for when the suite is resumed."""
-        try:
-            yield
-        except OSError as error:
-            self._say(logging.WARNING, f"cannot write in {self.suite.directory}: {error}")
-
-    def _gather(self) -> None:
+    def gather(self, failures: Collection[int] = ()) -> None:
+        """Bring suite.hdf5 up to date. For rank 0."""
         self._gathered = time.time()
-        with self.ledger.exclusively():
-            gather(self.suite, self.ledger)
-
-    def conclude(self, outcomes: list[tuple[dict[int, str], str | None]]) -> bool:
-        failures = dict(sorted(item for found, _ in outcomes for item in found.items()))
-        reason = next((reason for _, reason in outcomes if reason), None)
-        self.everyone.on_root(lambda: self._close(reason))
-        if failures and not reason:
-            listed = ", ".join(map(str, list(failures)[:20])) + ", ..." * (len(failures) > 20)
-            row, cause = next(iter(failures.items()))
-            raise RunError(
-                f"{len(failures)} row(s) failed: {listed}. --resume tries them again. The cause "
-                f"in row {row}: {cause}"
-            )
-        return reason is None
-
-    def _close(self, reason: str | None) -> None:
-        self._gather()
-        if self.ledger.is_only_job():  # otherwise the others have yet to obey it
-            (self.suite.directory / STOP_FILE).unlink(missing_ok=True)
-        total, path = len(self.suite.rows), self.suite.directory / NAME
-        log.info(f"{np.count_nonzero(self._done())} of {total} rows are finished: see {path}")
-        if reason:
-            log.info(f"stopped by {reason}: continue with --resume")
-        elif others := total - self.ended():
-            log.info(f"{others} row(s) are with other jobs")
+        with Claim(self.suite.directory).held():
+            gather(self.suite, failures)

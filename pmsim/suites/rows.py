@@ -13,16 +13,31 @@ import xxhash
 
 from ..arguments import whole
 from ..arguments.values import shown
-from ..config.load import inputs_within
+from ..config.load import INPUT_FILES, inputs_within
 from ..config.schema import Config
 from ..errors import InputError
 from ..files.paths import expanded, literal
 from ..job.directory import RECORD, RunDirectory
 from ..parallel.communicator import Communicator
+from ..plan.inputs import input_files
 from .table import LIMIT_ROWS, Table, read_table
-from .titles import SEED
+from .titles import SEED, Titles
 
+FAILURE = ".pmsim-failed"  # in the folder of a row whose last try failed, with the cause
 _NOT_IN_RESULTS = ("compute.", "checkpoint.", "output.directory")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Those of `pmsim suite`, beside the parameter file and the table."""
+
+    rows: Any = None
+    ranks_per_run: int = 1
+    first_seed: int | None = None
+    columns: Any = ()
+    ignore: Any = ()
+    resume: bool = False
+    overwrite: bool = False
 
 
 @dataclass(frozen=True)
@@ -33,12 +48,25 @@ class Suite:
     directory: Path
 
     @classmethod
-    def of(cls, base: Config, given: Any, rows: Any, first_seed: Any) -> Suite:
+    def of(cls, base: Config, given: Any, options: Options) -> Suite:
         """Row n gets the seed `first_seed` + n. Without a table it does so by default, from 0."""
+        rows = options.rows
+        first_seed = options.first_seed
+        titles = Titles.of(options.columns, options.ignore)
         if given is None and rows is None:
             raise InputError("a suite needs a table, or rows such as 0:100 for so many seeds.")
-        table = Table("the suite", {}, Path.cwd()) if given is None else read_table(given)
-        length = len(next(iter(table.columns.values()))) if table.columns else None
+        if given is None and (titles.keys or titles.ignored):
+            raise InputError("--column and --ignore are for a table. Name one, or remove them.")
+        table = Table("the suite", {}, Path.cwd())
+        if given is not None:
+            table = read_table(given, titles, base)
+            if not table.columns and first_seed is None:
+                raise InputError(
+                    f"{table.name} has no column of a parameter. Title one with a key, such as "
+                    "cosmology.omega_m, or name its key with --column TITLE=KEY."
+                )
+        columns = [*table.columns.values(), *table.labels.values()]
+        length = len(columns[0]) if columns else None
         chosen, directory = (
             _chosen(rows, length),
             expanded(base.output.directory, "output.directory"),
@@ -54,25 +82,66 @@ class Suite:
     def __len__(self) -> int:
         return len(next(iter(self.table.columns.values())))
 
+    @property
+    def notes(self) -> list[str]:
+        """For the log: how the table was taken, where that is not plain."""
+        notes = [
+            f"the column {title!r} holds text and names no key, so it is kept as a label"
+            for title in self.table.labels
+        ]
+        if displaced := self.base.displaced_by(self.table.columns):
+            notes.append(f"the table's columns take the place of {', '.join(displaced)}")
+        return notes
+
     def values(self, row: int) -> dict[str, Any]:
         return {key: column[row] for key, column in self.table.columns.items()}
 
     def folder(self, row: int) -> Path:
         return self.directory / f"{row:04d}"
 
+    def recorded_at(self, row: int) -> float:
+        """When the row's record was last written, as a Unix time, or 0 if it has none."""
+        try:
+            return (self.folder(row) / RECORD).stat().st_mtime
+        except FileNotFoundError:
+            return 0.0
+
     def run_directory(self, row: int) -> RunDirectory:
         """For one rank alone."""
         return RunDirectory(self.folder(row), Communicator())
 
-    def config(self, row: int) -> Config:
-        values = self.values(row)
-        config = self.base.replace(values | {"output.directory": literal(self.folder(row))})
+    def config(self, row: int, values: dict[str, Any] | None = None) -> Config:
+        """A row's parameters, with the table's values for it unless others are given."""
+        values = self.values(row) if values is None else values
+        config = self.base.overruled(values | {"output.directory": literal(self.folder(row))})
         paths = inputs_within(self.table.folder, config, values)
         return config.replace(paths) if paths else config
 
     def digest(self, row: int) -> int:
-        """Of all that decides the row's results. Never 0."""
-        return xxhash.xxh3_64_intdigest(repr(self.values(row)).encode(), self._base_digest) | 1
+        """A number, never 0, that changes with the row's parameters and with its input files."""
+        values = self.values(row)
+        text = repr(values) + self._stamps(values, self.table.folder) + self._base_stamps
+        return xxhash.xxh3_64_intdigest(text.encode(), self._base_digest) | 1
+
+    def _stamps(self, values: dict[str, Any], folder: Path) -> str:
+        """The sizes and times of the input files, as this job first saw them.
+
+        Reading them all would take too long. A row whose stamps have changed is looked at closely.
+        """
+        named = {key: values[key] for key in INPUT_FILES if key in values}
+        if (label := repr((folder, named)) if named else "") not in self._known_stamps:
+            facts = [path.stat() for path in input_files(named, folder)]
+            stamps = [f"{fact.st_size} {fact.st_mtime_ns} {fact.st_ctime_ns}" for fact in facts]
+            self._known_stamps[label] = ",".join(stamps)
+        return self._known_stamps[label]
+
+    @cached_property
+    def _known_stamps(self) -> dict[str, str]:
+        return {}
+
+    @cached_property
+    def _base_stamps(self) -> str:
+        return self._stamps(self.base.given, Path())
 
     @cached_property
     def _base_digest(self) -> int:
@@ -82,8 +151,12 @@ class Suite:
 
 def begun_in(directory: Path) -> set[int]:
     """The rows whose folders hold a run."""
-    records = directory.glob(f"[0-9][0-9][0-9][0-9]*/{RECORD}")
-    names = (record.parent.name for record in records)
+    return rows_with(directory, RECORD)
+
+
+def rows_with(directory: Path, pattern: str) -> set[int]:
+    """The rows whose folders hold a file with such a name."""
+    names = (path.parent.name for path in directory.glob(f"[0-9][0-9][0-9][0-9]*/{pattern}"))
     return {int(name) for name in names if re.fullmatch(r"[0-9]{4}|[1-9][0-9]{4,5}", name)}
 
 

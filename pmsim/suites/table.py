@@ -2,19 +2,20 @@
 
 import csv
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..arguments import instance
-from ..config.load import TEXT_KEYS, TYPOGRAPHY, parse_value
-from ..config.values import as_plain
+from ..config.load import INPUT_FILES, TEXT_KEYS, parse_value, plain_punctuation
+from ..config.schema import Config
+from ..config.values import TYPOGRAPHY, as_plain
 from ..errors import InputError
 from ..files.paths import expanded
 from ..files.text import UNREADABLE, read_text
-from .titles import as_meant, key_of, keyed
+from .titles import Column, Titles
 
 LIMIT_MIB, LIMIT_ROWS = 128, 1_000_000
 PREAMBLE = 1000  # lines, within which the titles must come
@@ -34,32 +35,94 @@ class Table(NamedTuple):
     columns: dict[str, list[Any]]  # by dotted key
     folder: Path  # from which its input paths start
     lines: list[int] | None = None  # the line number of each row
+    labels: Mapping[str, list[str]] = {}  # columns of text, by their titles
+    doubts: Sequence[str] = ()
+    titles: Mapping[str, str] = {}  # of the columns, by their keys
 
     def place(self, row: int) -> str:
-        line = f" (line {self.lines[row]})" if self.lines else ""
+        line = f" (line {self.lines[row]})" if self.lines and row < len(self.lines) else ""
         return f"row {row}{line} of {self.name}"
 
 
-def read_table(given: Any) -> Table:
+def read_table(given: Any, titles: Titles | None = None, base: Config | None = None) -> Table:
+    """The table in a file, or in a script's columns. The suite's `base` only improves messages."""
+    titles = titles or Titles()
     if not isinstance(given, str | PathLike):
-        return _from_script(given)
+        return _from_script(given, titles, base)
     path = expanded(given, "the table")
-    text, name = read_text(path, "the table", LIMIT_MIB).translate(TYPOGRAPHY), f"the table {path}"
-    lines = {n: line for n, line in enumerate(text.split("\n"), 1) if not _EMPTY.fullmatch(line)}
+    name = f"the table {path}"
+    written = read_text(path, "the table", LIMIT_MIB).replace("\u200b", "").split("\n")
+    lines = {n: line.translate(TYPOGRAPHY) for n, line in enumerate(written, 1)}
+    lines = {n: line for n, line in lines.items() if not _EMPTY.fullmatch(line)}
     _require_rows(len(lines) - PREAMBLE if len(lines) > PREAMBLE + 1 else 1, name)
-    top, separator, titles = _header(lines, name)
-    body = {
-        n: _REMARK.sub("", line) if "#" in line else line
-        for n, line in lines.items()
-        if n > top and not _COMMENT.match(line) and line != lines[top]
-    }
+    top, separator, header = _header(lines, titles, name)
+    body, doubts = _body(lines, top, separator, header, titles, name)
+    header, rows = _cells(body, header, separator, titles, name)
+    columns = _without_extras(header, [list(cells) for cells in zip(*rows, strict=True)], name)
+    keyed, labels = titles.sort(columns, name, base)
+
+    table = Table(name, {}, path.absolute().parent, list(body), doubts=doubts)
+    for n, row in zip(body, rows, strict=True):
+        if written[n - 1] != lines[n]:
+            _restore_typography(row, lines[n], written[n - 1])
+    as_written = {title: [row[n] for row in rows] for n, title in enumerate(header)}
+    for key, (title, cells) in keyed.items():
+        if titles.is_neutrino_density(title):
+            cells = [_as_species(cell) for cell in cells]
+        keyed[key] = Column(
+            title, _values(key, as_written[title] if key in INPUT_FILES else cells, table)
+        )
+    labelled = {title: as_written[title] for title, _ in labels}
+    by_key = {key: column.title for key, column in keyed.items()}
+    return table._replace(columns=titles.as_meant(keyed), labels=labelled, titles=by_key)
+
+
+def _body(
+    lines: dict[int, str], top: int, separator: str, header: list[str], titles: Titles, name: str
+) -> tuple[dict[int, str], list[str]]:
+    """The rows below the line `top`, by line number, and warnings of comments that may be rows.
+
+    A path or a label may itself begin with # or %. In quotes it counts, and else it does not.
+    """
+    key = titles.key_of(header[0])
+    begins_with_text = key in INPUT_FILES or (key is None and not _INDEX.fullmatch(header[0]))
+    body = {}
+    doubts = []
+    for n, line in lines.items():
+        if n <= top or line == lines[top]:
+            continue
+        mark = _COMMENT.match(line)
+        if mark is None:
+            body[n] = _REMARK.sub("", line) if "#" in line else line
+            continue
+        cells = _split(line, separator)
+        is_like_a_row = len(cells) == len(header) and all(cells[:2])
+        if begins_with_text and is_like_a_row and line[mark.end() : mark.end() + 1].strip():
+            if '"' in mark[0]:
+                body[n] = line
+            else:
+                doubts.append(
+                    f"line {n} of {name} is taken for a comment, so later rows move up. If it is a "
+                    f"row, put {cells[0][:60]} in quotes; if not, put a space after the "
+                    f"{mark[0][-1]}"
+                )
     _require_rows(len(body), name)
-    titles, rows = _cells(body, titles, separator, name)
-    cells = _without_extras(titles, [list(column) for column in zip(*rows, strict=True)], name)
-    table = Table(name, {}, path.absolute().parent, list(body))
-    for key, (title, column) in zip(keyed([title for title, _ in cells], name), cells, strict=True):
-        table.columns[key] = as_meant(title, key, _values(key, column, table), name)
-    return table
+    return body, doubts[:3]
+
+
+def _restore_typography(cells: list[str], plain: str, written: str) -> None:
+    """Give a row's cells the dashes and spaces of the line as it was written, in place."""
+    end = 0
+    for n, cell in enumerate(cells):
+        if (start := plain.find(cell, end)) >= 0:
+            end = start + len(cell)
+            is_list = cell.startswith("[")
+            cells[n] = plain_punctuation(written[start:end]) if is_list else written[start:end]
+
+
+def _as_species(cell: str) -> str:
+    """CLASS's list of each neutrino's density, with the brackets that TOML needs."""
+    return f"[{cell}]" if "," in cell and "." in cell and not cell.startswith("[") else cell
 
 
 def _require_rows(count: int, name: str) -> None:
@@ -77,18 +140,20 @@ def _split(line: str, separator: str, words: re.Pattern[str] = _WORD) -> list[st
     return [cell.strip(" \t\"'") for cell in cells]
 
 
-def _header(lines: dict[int, str], name: str) -> tuple[int, str, list[str]]:
+def _header(lines: dict[int, str], titles: Titles, name: str) -> tuple[int, str, list[str]]:
     """The number, separator and cells of the line that names parameters most purely."""
     readings = [
         (n, separator, _split(_uncommented(line[:10_000]), separator, _TITLE))
-        for n, line in _preamble(lines)
+        for n, line in _preamble(lines, titles)
         for separator in SEPARATORS
     ]
 
     def merit(reading: tuple[int, str, list[str]]) -> tuple[float, int, int, int]:
-        titles = [title for title in reading[2] if not _INDEX.fullmatch(title)]
-        known = sum(key_of(title) is not None for title in titles)
-        return known / max(len(titles), 1), known, reading[0], len(titles)
+        cells = [cell for cell in reading[2] if not _INDEX.fullmatch(cell)]
+        if any(_DECIMAL.fullmatch(cell) or cell.isdecimal() for cell in cells):
+            return -1, 0, -reading[0], len(cells)  # a row, with a label in it
+        known = sum(map(titles.is_known, cells))
+        return known / max(len(cells), 1), known, reading[0], len(cells)
 
     if not readings:
         raise InputError(
@@ -102,14 +167,14 @@ def _uncommented(line: str) -> str:
     return re.sub(r"(?i)^columns?\s*[:=]", "", line)
 
 
-def _preamble(lines: dict[int, str]) -> Iterator[tuple[int, str]]:
+def _preamble(lines: dict[int, str], titles: Titles) -> Iterator[tuple[int, str]]:
     """The lines up to the first row. Below titles, that is any line that is no comment."""
     has_titles = False
     for _, (n, line) in zip(range(PREAMBLE), lines.items(), strict=False):
         words = re.findall(r"""[^\s,;|"'#%]+""", line[:10_000])
         numbers = [word for word in words if re.fullmatch(r"[-+]?\.?\d[\d.]*([eEdD].\d+)?", word)]
         if not _COMMENT.match(line):
-            is_titles = all(map(key_of, words))
+            is_titles = all(map(titles.is_known, words))
             if len(numbers) == len(words) or (has_titles and not is_titles):
                 return
             has_titles = is_titles
@@ -117,7 +182,7 @@ def _preamble(lines: dict[int, str]) -> Iterator[tuple[int, str]]:
 
 
 def _cells(
-    body: dict[int, str], titles: list[str], separator: str, name: str
+    body: dict[int, str], titles: list[str], separator: str, reader: Titles, name: str
 ) -> tuple[list[str], list[list[str]]]:
     """The titles and the rows, all equally long. NumPy may separate the two in different ways."""
     first, named = next(iter(body.values())), sum(map(bool, titles))
@@ -130,8 +195,10 @@ def _cells(
         titles = ["", *titles]
     least = max(n for n, title in enumerate(titles, 1) if title or n == 1)
     for (n, line), row in zip(body.items(), rows, strict=True):
+        _join_species(row, titles)
         if len(row) < least or any(row[len(titles) :]):
-            keyed([title for title in titles if not _INDEX.fullmatch(title)], name)
+            if not any(map(reader.is_known, titles)):
+                reader.sort([Column(title, [0]) for title in titles if title], name)
             raise InputError(
                 f"line {n} of {name} should have a value for each of its {named} titles, but is "
                 f"{line.strip()[:60]!r}. Correct it, or put # in front."
@@ -140,18 +207,27 @@ def _cells(
     return titles, rows
 
 
+def _join_species(row: list[str], titles: list[str]) -> None:
+    """In CLASS's keys, omega_ncdm has one value for each of N_ncdm species. Make them one cell."""
+    extra = len(row) - len(titles)
+    if extra > 0 and "omega_ncdm" in titles and "N_ncdm" in titles:
+        first = titles.index("omega_ncdm")
+        joined = [*row[:first], ",".join(row[first : first + extra + 1]), *row[first + extra + 1 :]]
+        if joined[titles.index("N_ncdm")] == str(extra + 1):
+            row[:] = joined
+
+
 def _is_count(cells: list[Any]) -> bool:
     return any(all(str(c) == str(n) for n, c in enumerate(cells, start)) for start in (0, 1))
 
 
-def _without_extras(
-    titles: list[str], columns: list[list[Any]], name: str
-) -> list[tuple[str, list[Any]]]:
+def _without_extras(titles: list[str], columns: list[list[Any]], name: str) -> list[Column]:
     """Untitled columns may be empty, or number the rows."""
     for n, (title, column) in enumerate(zip(titles, columns, strict=True), 1):
         if _INDEX.fullmatch(title) and any(column) and not _is_count(column):
             raise InputError(f"column {n} of {name} has no title. Give it a key, or remove it.")
-    return [pair for pair in zip(titles, columns, strict=True) if not _INDEX.fullmatch(pair[0])]
+    pairs = zip(titles, columns, strict=True)
+    return [Column(title, values) for title, values in pairs if not _INDEX.fullmatch(title)]
 
 
 def _values(key: str, cells: list[str], table: Table) -> list[Any]:
@@ -176,7 +252,7 @@ def _values(key: str, cells: list[str], table: Table) -> list[Any]:
     return [known[cell] for cell in cells]
 
 
-def _from_script(given: Any) -> Table:
+def _from_script(given: Any, reader: Titles, base: Config | None) -> Table:
     """A dict of columns, a frame, a record array, an astropy table, or a list of dicts."""
     name, wanted = "the table", "a path, a dict of columns, a frame, or a list of dicts"
     if isinstance(given, list | tuple) and given and all(isinstance(r, Mapping) for r in given):
@@ -192,9 +268,10 @@ def _from_script(given: Any) -> Table:
         raise InputError("the columns of the table differ in length. Give each a value a row.")
     _require_rows(len(columns[0]), name)
     cells = _without_extras([str(title) for title in titles or ()], columns, name)
-    keys = keyed([title for title, _ in cells], name)
-    found = {key: as_meant(t, key, c, name) for key, (t, c) in zip(keys, cells, strict=True)}
-    return Table(name, found, Path.cwd())
+    keyed, labels = reader.sort(cells, name, base)
+    labelled = {title: list(map(str, values)) for title, values in labels}
+    by_key = {key: column.title for key, column in keyed.items()}
+    return Table(name, reader.as_meant(keyed), Path.cwd(), labels=labelled, titles=by_key)
 
 
 def _column(values: Any, title: str) -> list[Any]:

@@ -1,27 +1,38 @@
 """Runs a suite: checks its rows, and splits the ranks into groups."""
 
+import logging
 import math
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from ..checkpoints.limits import Deadlines
 from ..config.schema import Config, require_config
-from ..job.job import STOP_FILE, require_one_way
+from ..errors import RunError
+from ..files.claims import Presence
+from ..files.shared import require_same_directory
+from ..job.job import require_one_way
 from ..job.logbook import logbook
+from ..job.stopping import STOP_FILE, obey
 from ..parallel.launch import Node
 from ..parallel.team import Team, warn
 from ..parallel.watchdog import Watchdog
-from ..plan.memory import check_memory
+from ..plan.memory import check_lists, check_memory
 from .checks import check_suite
-from .group import Group, Options
+from .directory import has_other_jobs, take_over
+from .gathered import NAME
+from .group import Group
 from .ledger import Ledger
-from .rows import Suite, count_groups
+from .rows import Options, Suite, count_groups
 
 Display = Callable[[Callable[[], int], int], AbstractContextManager[object]]
 """Shows progress meanwhile, from a function that counts the ended rows, and their total."""
+
+log = logging.getLogger("pmsim")
 
 
 def suite(
@@ -31,16 +42,27 @@ def suite(
     rows: Any = None,
     ranks_per_run: int = 1,
     first_seed: int | None = None,
+    columns: Mapping[str, str] | None = None,
+    ignore: Sequence[str] = (),
     resume: bool = False,
     overwrite: bool = False,
     comm: Any = None,
 ) -> bool:
     """Do what `pmsim suite` does. Returns True if finished, False if stopped with checkpoints.
 
-    `table` is a path, a dict of columns, a frame or a list of dicts, and `rows` is a range. If rows
-    fail, `RunError` names them once the others are done.
+    `table` is a path, a dict of columns, a frame or a list of dicts, and `rows` is a range.
+    `columns` gives the key for a title, and the columns with titles in `ignore` are left out. If
+    rows fail, `RunError` names them once the others are done.
     """
-    options = Options(rows, ranks_per_run, first_seed, resume, overwrite)
+    options = Options(
+        rows=rows,
+        ranks_per_run=ranks_per_run,
+        first_seed=first_seed,
+        columns=columns,
+        ignore=ignore,
+        resume=resume,
+        overwrite=overwrite,
+    )
     return run_suite(config, table, options, comm, time.time(), lambda: None)
 
 
@@ -59,16 +81,14 @@ def run_suite(
     with logbook(keeps_lines=False), ExitStack() as stack:
         team = Team.start(mpi, **config.compute.model_dump())
         everyone, groups = team.comm, count_groups(team.comm.size, options.ranks_per_run)
-        plan = everyone.on_root(lambda: Suite.of(config, table, options.rows, options.first_seed))
+        plan = everyone.on_root(lambda: Suite.of(config, table, options))
         needs = check_suite(plan, everyone, everyone.size // groups, team.backend.threads)
         check_memory(team, needs.memory)
-        for warning in needs.warnings:
+        for warning in needs.warnings + check_lists(needs.memory):
             warn(everyone, warning)
 
-        def asked() -> str | None:
-            return request() or ("the stop file" if (plan.directory / STOP_FILE).exists() else None)
-
-        deadlines = Deadlines(config.checkpoint, everyone, asked, started)
+        requests = _Requests(plan.directory, everyone.broadcast(uuid.uuid4().hex[:12]), request)
+        deadlines = Deadlines(config.checkpoint, everyone, requests.reason, started)
         # Groups end at very different times, so only the end of the job's time is a stall.
         everyone.watchdog = Watchdog(everyone.rank, math.inf, str, deadlines.overdue, False)
         comm = stack.enter_context(everyone.split(everyone.size // groups))
@@ -76,11 +96,86 @@ def run_suite(
             ledger = Ledger(plan.directory) if comm.is_root else None
         if ledger:
             stack.callback(ledger.close)
+        require_same_directory(everyone, plan.directory)
+        with everyone.together():
+            presence = take_over(plan, ledger, options) if ledger and everyone.is_root else None
+        if presence:
+            stack.callback(presence.remove)
+            stack.callback(requests.clear)
+
         node = replace(team.node, ranks=Node.of(comm).ranks)
-        group = Group(plan, everyone, comm, node, ledger, deadlines, started)
-        group.said = {warning.partition(": ")[2] for warning in needs.warnings}
-        group.join(options)
+        said = {warning.partition(": ")[2] for warning in needs.warnings}
+        group = Group(plan, everyone, comm, node, ledger, deadlines, started, said)
+        stack.callback(group.turns.close)
+        everyone.on_root(lambda: _introduce(group, groups))
         with display(group.ended, len(plan.rows)):
             group.work()
-            outcomes = everyone.allgather((group.failures, group.reason))
-        return group.conclude(outcomes)
+            outcomes = everyone.allgather((group.turns.failures, group.reason))
+        group.turns.close()
+        failures = dict(sorted(item for found, _ in outcomes for item in found.items()))
+        reason = next((reason for _, reason in outcomes if reason), None)
+        everyone.on_root(lambda: _conclude(group, presence, failures, reason))
+        return reason is None
+
+
+class _Requests:
+    """Why this job should stop. A signal to any one rank reaches all the groups, through a file."""
+
+    def __init__(self, directory: Path, job: str, own: Callable[[], str | None]) -> None:
+        self._own = own
+        self._stop_file = directory / STOP_FILE
+        self._relay = directory / f".pmsim-stopping-{job}"
+
+    def reason(self) -> str | None:
+        if signal := self._own():
+            with suppress(OSError):
+                self._relay.touch()
+            return signal
+        if self._stop_file.exists():
+            return "the stop file"
+        return "a signal" if self._relay.exists() else None
+
+    def clear(self) -> None:
+        self._relay.unlink(missing_ok=True)
+
+
+def _introduce(group: Group, groups: int) -> None:
+    suite = group.suite
+    readings = [f"{title} as {key}" for key, title in suite.table.titles.items() if title != key]
+    if readings:  # beside the warnings, since a title that is misread spoils every row
+        log.info(f"taking {', '.join(readings)}", extra={"aside": True})
+    for note in suite.notes:
+        log.info(note)
+    log.info(
+        f"{(~group.is_done()).sum()} of {len(suite.rows)} rows to run in {suite.directory}, by "
+        f"{groups} group(s) of {group.comm.size} rank(s)"
+    )
+
+
+def _conclude(
+    group: Group, presence: Presence | None, failures: dict[int, str], reason: str | None
+) -> None:
+    """Gather the results, leave the suite, and raise the rows' failures. For rank 0."""
+    suite = group.suite
+    stop_file = suite.directory / STOP_FILE
+    obey(stop_file, is_last=False)
+    group.gather(failures)
+    if presence:
+        presence.remove()
+    if stop_file.exists():
+        obey(stop_file, is_last=not has_other_jobs(suite.directory))
+    total = len(suite.rows)
+    log.info(f"{group.is_done().sum()} of {total} rows are finished: see {suite.directory / NAME}")
+    if reason:
+        log.info(f"stopped by {reason}: continue with --resume")
+        return
+    if others := total - group.ended():
+        log.info(f"{others} row(s) are with other jobs")
+    if failures:
+        listed = ", ".join(map(str, list(failures)[:20]))
+        more = ", ..." if len(failures) > 20 else ""
+        row, cause = next(iter(failures.items()))
+        raise RunError(
+            f"{len(failures)} row(s) failed: {listed}{more}. --resume tries them again, unless "
+            f"they are skipped. The cause in row {row}: {cause}"
+        )

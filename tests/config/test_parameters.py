@@ -184,3 +184,17 @@ def test_the_unmarked_defaults_of_an_old_file_draw_warnings(caplog):
 def test_replace_merges_tables():
     changed = config(time__steps=2).replace({"time": {"z_end": 1}, "force": {"late": {"mesh": 20}}})
     assert (changed.time.steps, changed.time.z_end, changed.force.late.mesh) == (2, 1, 20)
+
+
+@pytest.mark.parametrize("quotes", ['"{}"', "“{}”", "‘{}’"])
+def test_a_path_keeps_its_typography_in_a_file_that_needs_mending(quotes, tmp_path):
+    path = "z0–2\xa0−a"
+    text = CLEAN.replace("true", "True").replace("0.05", "5e−2")
+    loaded = load(tmp_path, f"{text}[output]\ndirectory = {quotes.format(path)}")
+    assert (loaded.output.directory, loaded.cosmology.omega_b) == (path, 0.05)
+
+
+@given(st.text(st.sampled_from("a\t\n\r\b\f\\\"'#–u0\ufffd"), min_size=1))
+def test_any_path_that_a_run_accepts_loads_from_its_parameters(tmp_path_factory, text):
+    written = config(output__directory=text).to_toml()
+    assert load(tmp_path_factory.mktemp("p"), written).output.directory == text

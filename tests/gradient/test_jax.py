@@ -11,7 +11,7 @@ import pmsim
 import pmsim.jax
 from pmsim.gradient import adjoint, pure
 
-from ..support.helpers import error
+from ..support.helpers import error, launch
 from .test_outputs import BASE, CONES, wholes
 from .test_runs import DIRECTION, FIELD, slope
 
@@ -151,3 +151,23 @@ def test_double_precision_needs_64_bits():
 def test_ranks_that_disagree_are_told(comm):
     with pytest.raises(pmsim.RunError, match="different calls"):
         pmsim.jax.simulate(BASE)(FIELD + comm.rank)
+
+
+ON_ONE_CORE = """
+import os
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+os.environ.pop("PJRT_NPROC", None)
+import jax, numpy as np, pmsim
+%s
+import pmsim.jax
+density = pmsim.jax.grid(pmsim.Config(box={"size": 200, "particles": 32}), 8)
+print(jax.jit(lambda psi: density(2 * psi).mean())(np.ones((32, 32, 32, 3), np.float32)))
+"""
+
+
+@pytest.mark.system
+def test_one_core_never_hangs(tmp_path):
+    first, late = (
+        launch(cwd=tmp_path, program=("-c", ON_ONE_CORE % line)) for line in ("", "jax.devices()")
+    )
+    assert float(first.stdout) == pytest.approx(1) and "PJRT_NPROC=4" in late.stderr

@@ -5,12 +5,12 @@ import pytest
 
 import pmsim
 from pmsim.cosmology.spectrum import eisenstein_hu, normalised
-from pmsim.gradient.cosmology import PARAMETERS
 from pmsim.parallel.launch import world
 
 from ..support.helpers import ROOT, config, displacements, error, launch, velocities
 
 pytestmark = pytest.mark.any_ranks
+PARAMETERS = ("omega_m", "omega_b", "h", "n_s", "w0", "wa")
 FIELD, DIRECTION = np.random.default_rng(0).standard_normal((2, 8, 8, 8))
 BY_PSI, BY_V = np.random.default_rng(1).standard_normal((2, 8, 8, 8, 3)) * [
     [[[[1.0]]]],
@@ -220,3 +220,13 @@ def test_what_is_not_covered_is_refused_by_name(changes, message, monkeypatch):
     monkeypatch.setattr("pmsim.parallel.resources.available_memory", lambda: 16 << 30)
     with pytest.raises(pmsim.InputError, match=message):
         pmsim.vjp(BASE.replace(changes))
+
+
+def test_by_physical_densities_the_logarithm_of_the_amplitude_and_the_running():
+    given = {"omega_b_h2": 0.022, "omega_cdm_h2": 0.12, "ln_1e10_A_s": 3.0, "alpha_s": 0.01}
+    settings = config(8, 60, time__steps=3, cosmology=given)
+    found = gradient(settings).cosmology
+    assert not found.keys() & {"omega_m", "omega_b"} and "alpha_s" not in gradient(BASE).cosmology
+    for name in (*given, "h"):
+        expected = slope(lambda step, n=name: loss(with_parameter(settings, n, step)), 1e-7)
+        assert found[name] == pytest.approx(expected, rel=1e-4), name

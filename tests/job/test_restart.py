@@ -264,3 +264,33 @@ def test_a_stopped_run_of_the_second_release_goes_on(folder, comm, caplog):
             assert {*old.attrs} == {*new.attrs} and all(len(dataset) for dataset in old.values())
             for name, dataset in old.items():
                 assert new[name][...] == pytest.approx(dataset[...], rel=1e-8)
+
+
+@pytest.mark.parametrize("fault", ["shuffled", "repeated"])
+def test_overwrite_deletes_nothing_for_a_start_that_is_refused(fault, folder, comm):
+    assert run(folder / "out")
+    before = sorted(path.name for path in (folder / "out").iterdir())
+
+    def spoil():
+        with h5py.File(shutil.copy(folder / "out/snapshot_000.hdf5", folder / "s.hdf5"), "r+") as f:
+            ids = f["PartType1/ParticleIDs"]
+            mixed = np.random.default_rng(0).permutation(ids[:])
+            ids[:] = mixed if fault == "shuffled" else np.r_[ids[:-1], ids[-2]]
+
+    comm.on_root(spoil)
+    start = {"method": "snapshot", "snapshot": folder / "s.hdf5"}
+    other = BASE.replace(
+        {"initial": start, "output": {"directory": folder / "out", "redshifts": [0]}}
+    )
+    with pytest.raises(pmsim.InputError, match="do not give the lattice sites"):
+        pmsim.run(other, overwrite=True)
+    assert sorted(path.name for path in (folder / "out").iterdir()) == before
+
+
+def test_only_a_stop_file_tells_the_script_not_to_requeue(folder, comm, monkeypatch):
+    monkeypatch.setenv("PMSIM_STOPPED", str(folder / "marker"))
+    stop_after(1, folder / "out")
+    assert not (folder / "marker").exists()
+    comm.on_root((folder / "out/stop").touch)
+    stop_after(1, folder / "out")
+    assert (folder / "marker").exists() and not (folder / "out/stop").exists()

@@ -83,7 +83,7 @@ def test_tables_as_people_save_them(name, tmp_path):
     (path := tmp_path / "nz.txt").write_bytes(
         SAVED[name].encode("utf-16" if name == "german" else "utf-8")
     )
-    sources = read_sources(str(path), 0.2, findings := Findings())
+    (sources,) = read_sources(str(path), 0.2, findings := Findings())
     mean = np.trapezoid(Z * N) / np.trapezoid(N)
     assert sources.shares @ sources.redshifts == pytest.approx(mean, rel=1e-5)
     assert not findings.warnings
@@ -96,18 +96,33 @@ def test_tables_as_people_save_them(name, tmp_path):
         ("0 0\n0.1 0\n0.1 1\n0.14 1\n0.14 0\n", 0.12),
         ("zmin zmax n(z)\n0 0.05 1\n0.05 0.2 1\n", 0.1),
         ("zmin zmax counts\n0 0.05 1\n0.05 0.2 1\n", 0.075),
+        ("zlow zhigh Nbin\n0 0.05 1\n0.05 0.2 1\n", 0.075),
+        ("# binstart, density\n0 1\n0.05 1\n", 0.05),
+        ("z_low n\n0.05 1\n0 1\n", 0.05),
+        ("zmax n\n0.1 1\n0.15 1\n", 0.1),
+        ("0.05 0.2 1\n0 0.05 1\n", 0.1),
     ],
 )
 def test_top_hats_and_uneven_bins(text, mean, tmp_path):
     (tmp_path / "nz").write_text(text)
-    sources = read_sources(str(tmp_path / "nz"), 0.2, Findings())
+    (sources,) = read_sources(str(tmp_path / "nz"), 0.2, Findings())
     assert sources.shares @ sources.redshifts == pytest.approx(mean)
 
 
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (lines("{} {} {}", Z, N, N[::-1]), "a file of its own"),
+        ("z n dz\n" + lines("{} {} {}", Z, N, 0 * Z + 0.005), "Keep only"),
+        ("z bin1 bin2\n" + lines("{} {} {}", Z, 0 * N, N), "empty bins"),
+        ("z_phot z_spec n\n" + lines("{} {} {}", Z, 0.9 * Z, N), "does not say"),
+        ("z_edges n\n" + lines("{} {}", Z, N), "does not say"),
+        ("# z is each bin's left edge\n" + lines("{} {}", Z, N), "z_low"),
+        ("z log10(n)\n" + lines("{} {}", Z, N), "logarithm"),
+        ("z dN/dlnz\n" + lines("{} {}", Z, N), "logarithm"),
+        ("z n[h^3/Mpc^3]\n" + lines("{} {}", Z, N), "volume"),
+        ("z nbar\n" + lines("{} {}", Z, N), "volume"),
+        ("z cdf\n" + lines("{} {}", Z, N.cumsum()), "cumulative"),
+        ("z counts\n" + lines("{} {}", Z**2, N), "uneven bins"),
         ("a n\n" + lines("{} {}", 1 / (1 + Z), N), "Give the redshift"),
         (lines("{} {}", N, Z), "first column"),
         (lines("{} {}", Z, 0 * N), "zero"),
@@ -161,3 +176,63 @@ def test_a_table_is_found_beside_the_parameter_file_and_from_the_runs_own(tmp_pa
             assert {*then} == {*now} and {"kappa_sources", "ra"} & {*now}
             for key, values in then.items():
                 assert len(values) and now[key][...] == pytest.approx(values[...])
+
+
+BINS = {f"BIN{n}": np.exp(-(((Z - 0.04 * n - 0.02) / 0.015) ** 2)) for n in (1, 2, 3)}
+SURVEY = {"Z_LOW": Z, "Z_MID": Z + 0.0025, "Z_HIGH": Z + 0.005} | BINS
+
+
+def save_survey(path):
+    from astropy.io import fits
+    from astropy.table import Table
+
+    values = np.column_stack(list(SURVEY.values()))
+    if path.suffix == ".npy":
+        np.save(path, values)
+    elif path.suffix == ".txt":
+        np.savetxt(path, values, header=" ".join(SURVEY))
+    else:
+        lenses = fits.BinTableHDU(Table({"Z_MID": Z, "BIN1": N}), name="nz_lens")
+        sources = fits.BinTableHDU(Table(SURVEY), name="nz_source")
+        fits.HDUList([fits.PrimaryHDU(), lenses, sources]).writeto(path)
+
+
+@pytest.mark.parametrize("name", ["nz.txt", "nz.npy", "nz.fits", "nz.fits.gz"])
+def test_a_surveys_file_gives_each_of_its_bins(name, tmp_path):
+    save_survey(tmp_path / name)
+    found = read_sources(str(tmp_path / name), 0.21, Findings())
+    means = [sources.shares @ sources.redshifts for sources in found]
+    assert means == pytest.approx([0.0625, 0.1025, 0.1425], rel=1e-5)
+
+
+def test_another_table_of_a_fits_file(tmp_path):
+    save_survey(tmp_path / "nz.fits")
+    assert len(read_sources(f"{tmp_path}/nz.fits:nz_lens", 0.2, Findings())) == 1
+    with pytest.raises(pmsim.InputError, match="NZ_LENS, NZ_SOURCE"):
+        read_sources(f"{tmp_path}/nz.fits:other", 0.2, Findings())
+
+
+@pytest.mark.any_ranks
+def test_bins_give_maps_in_order_and_an_edited_table_is_named(folder, comm, warned):
+    def save(*columns):
+        comm.on_root(lambda: np.savetxt(folder / "nz.txt", np.column_stack([Z, *columns])))
+
+    changes = {"lightcone.sources": [folder / "nz.txt", 0.2]}
+    save(N, N)
+    assert run(folder / "out", changes | {"checkpoint.max_minutes": 1e-9}) is None
+    save(BINS["BIN2"], BINS["BIN3"])
+    assert "changed" not in warned()
+    maps = run(folder / "out", changes)["kappa_sources"]
+    assert "nz.txt in lightcone.sources have changed" in warned()
+    assert len(maps) == 3 and maps[0].std() < maps[1].std() < maps[2].std()
+    save(BINS["BIN3"])
+    assert run(folder / "one", changes)["kappa_sources"] == pytest.approx(maps[1:])
+    warned()
+    assert np.array_equal(run(folder / "out", changes)["kappa_sources"], maps)
+    assert "have changed, but files that are already written" in warned()
+
+
+@pytest.mark.parametrize(("shells", "is_rough"), [(1, True), (40, False)])
+def test_sources_that_the_shells_are_too_thick_for(shells, is_rough, tmp_path, warned):
+    run(tmp_path, {"lightcone.shells": shells, "lightcone.sources": [0.08]})
+    assert ("too thick for the sources 0.08" in warned()) == is_rough

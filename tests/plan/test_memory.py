@@ -46,7 +46,7 @@ def test_the_prediction_covers_the_arrays(device):
     if device == "gpu" and standin.real_gpu_present():
         pytest.skip("tracemalloc cannot see a real device")
     settings = config(48, 300, time__steps=2, compute__device=device, compute__threads=1)
-    host, on_device = astuple(predicted(settings))
+    host, on_device, _ = astuple(predicted(settings))
     arrays = on_device - memory.CUDA_CONTEXT if device == "gpu" else host - memory.INTERPRETER
     untouched = 9 / 8 if device == "cpu" else 1  # the slack of the work arrays
     assert arrays > traced_peak(settings) / untouched

@@ -151,3 +151,17 @@ def test_a_doubt_names_the_key_that_settles_it(read, content, base, key, value):
 def test_bad_tables(read, content, message):
     with pytest.raises(pmsim.InputError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize("absent", [[], ["idm_dr"], ["idm", "idr"]])
+@pytest.mark.parametrize("m_nu", [0, 0.1])
+def test_class_writing_in_cambs_format(absent, m_nu, read):
+    """Absent species hold zeros, and the total is diluted by dark energy."""
+    cold = 0.3 - m_nu / 93.14 / 0.6711**2
+    columns = {"cdm": T * (1 + TILT * 0.049), **dict.fromkeys(absent, 0 * T)}
+    columns |= {"b": T * (1 - TILT * (cold - 0.049)), "g": 4 / 3 * T, "ur": 4 / 3 * T}
+    columns |= {"ncdm": T * bool(m_nu), "tot": 0.3 * T * (1 + TILT)}
+    titles = "".join(f"  {n}:-T_{name}/k2" for n, name in enumerate(columns, 2))
+    content = text(K, *columns.values(), header=f"# 1:k (h/Mpc){titles}\n")
+    found = read(content, cosmology={"sigma8": 0.9, "m_nu": m_nu}).linear_power(AT, 0)
+    assert found == pytest.approx(TRUTH(AT), rel=1e-3)

@@ -2,6 +2,7 @@
 
 import io
 import re
+import shlex
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from astropy.table import Table
 import pmsim
 from pmsim.parallel.communicator import Communicator
 from pmsim.suites import checks
-from pmsim.suites.rows import Suite
+from pmsim.suites.rows import Options, Suite
 from pmsim.suites.table import read_table
 
 from ..support.helpers import config
@@ -80,7 +81,7 @@ def test_words_lists_flags_and_units(tmp_path):
         "output.redshifts": [[1.0, 0.0], 0],
         "initial.noise": ["my noise.npy", "007"],
     }
-    suite = Suite.of(config(), tmp_path / "t.csv", None, None)
+    suite = Suite.of(config(), tmp_path / "t.csv", Options())
     assert suite.config(0).initial.noise == str(tmp_path / "my noise.npy")
 
 
@@ -89,6 +90,10 @@ def test_words_lists_flags_and_units(tmp_path):
     [
         ("Omega_m sigma_9\n0.3 0.8", "'sigma_9'.* nearest is cosmology.sigma8"),
         ("time.stesp\n3", "nearest is time.steps"),
+        ("h presett\n0.7 fast", "nearest is preset"),
+        ("h N_eff\n0.7 3.7", "'N_eff' sets N_eff.* --ignore N_eff$"),
+        ("h A_SN1 Omega_L\n0.7 1 0.7", "^(?!.*nearest).*--ignore A_SN1 --ignore Omega_L$"),
+        ("Ommh2\n0.14", "needs a column of h"),
         ("Omega_m,S8\n0.3,0.8", "'S8'"),
         ("omega_b,h\n0.0224,0.7", "Ωh²"),
         ("Omega_m,cosmology.omega_m\n0.3,0.3", "two columns"),
@@ -144,8 +149,8 @@ def test_many_rows_take_few_plans(monkeypatch):
     monkeypatch.setattr(checks, "make_plan", lambda *given: planned.append(1) or plan(*given))
     random = np.random.default_rng(0)
     table = {"Omega_m": random.uniform(0.2, 0.4, 3000), "box.size": random.uniform(50, 99, 3000)}
-    needs = checks.check_suite(Suite.of(config(8), table, None, 0), Communicator(), 1)
-    one = checks.check_suite(Suite.of(config(8), None, "0:1", 0), Communicator(), 1)
+    needs = checks.check_suite(Suite.of(config(8), table, Options(first_seed=0)), Communicator(), 1)
+    one = checks.check_suite(Suite.of(config(8), None, Options("0:1")), Communicator(), 1)
     assert len(planned) <= 8 and needs.disk == 3000 * one.disk and not needs.warnings
 
 
@@ -163,6 +168,65 @@ def test_doubts(table, changes, words, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     k = np.geomspace(1e-3, 100, 200)
     np.savetxt("p.txt", np.column_stack([k, pmsim.Simulation(config(8)).linear_power(k, 0)]))
-    suite = Suite.of(config(8, **changes), table, "0:2", None)
+    suite = Suite.of(config(8, **changes), table, Options("0:2"))
     (warning,) = checks.check_suite(suite, Communicator(), 1).warnings
     assert re.search(words, warning)
+
+
+PUBLISHED = {  # with the titles of each, and values of our own
+    "CAMELS": (
+        "#Name Omega_m sigma_8 A_SN1 A_AGN1 seed\nLH_0 0.27 0.85 1.5 0.7 4\nLH_1 0.3 0.8 1 1 5",
+        {"omega_m": 0.27, "sigma8": 0.85},
+    ),
+    "AbacusSummit": (
+        "root , notes , omega_b , omega_cdm , h , A_s , n_s , alpha_s , N_ur , N_ncdm , omega_ncdm "
+        ", w0_fld , wa_fld , sigma8_m , sigma8_cb\n"
+        'c0, "Two, light", 0.022, 0.117, 0.7, 2e-9, 0.96, 0.01, 1.02, 2, 0.0004,0.0006, -1.0 ,'
+        " 0.0 , 0.8 , 0.81\n"
+        'c1, "w0", 0.022, 0.118, 0.7, 2e-9, 0.96, 0.0, 3.04, 0, 0.0, -0.9, 0.0, 0.8, 0.8',
+        {"omega_m": 0.14 / 0.49, "m_nu": 0.09314, "alpha_s": 0.01, "A_s": 2e-9},
+    ),
+    "Aemulus": (
+        "# ombh2 omch2 w0 ns ln10As H0 Neff sigma8\n0.022 0.118 -1.0 0.96 3.0 70.0 3.3 0.82",
+        {"omega_m": 0.14 / 0.49, "omega_b": 0.022 / 0.49, "A_s": 2.0085537e-9},
+    ),
+    "Mira-Titan": (
+        "# model Ommh2 Ombh2 sigma_8 h n_s w_0 w_a Omnuh2\nM1 0.14 0.022 0.82 0.7 0.96 -1 0 0.0",
+        {"omega_m": 0.14 / 0.49, "omega_b": 0.022 / 0.49},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_a_published_table_runs_with_the_options_that_its_refusal_prints(name, tmp_path):
+    text, meant = PUBLISHED[name]
+    (tmp_path / "t").write_text(text)
+    base = config(cosmology={"omega_m": 0.3, "omega_b": 0.05, "sigma8": 0.9})
+    options = {"--column": [], "--ignore": [], "--set": []}
+    try:
+        Suite.of(base, tmp_path / "t", Options())
+    except pmsim.InputError as error:
+        words = shlex.split(str(error).partition("it runs with:")[2])
+        for option, value in zip(words[::2], words[1::2], strict=True):
+            options[option].append(value)
+    base = base.replace(dict(setting.split("=") for setting in options["--set"]))
+    chosen = Options(columns=options["--column"], ignore=options["--ignore"])
+    suite = Suite.of(base, tmp_path / "t", chosen)
+    checks.check_suite(suite, Communicator(), 1)
+    found = suite.config(0).cosmology
+    assert {key: getattr(found, key) for key in meant} == pytest.approx(meant)
+
+
+@pytest.mark.parametrize("mark", "#%")
+def test_a_row_that_begins_like_a_comment(mark, tmp_path):
+    path = tmp_path / "t.csv"
+    path.write_text(f'initial.noise,seed\n"{mark}1.npy",1\n{mark}2.npy,2\n{mark} c.npy,3\nd.npy,4')
+    table = read_table(path)
+    assert table.columns["initial.noise"] == [f"{mark}1.npy", "d.npy"]
+    assert ["line 3" in doubt for doubt in table.doubts] == [True]
+
+
+def test_paths_and_labels_keep_their_dashes(tmp_path):
+    text = "Name;initial.noise;initial.spectrum;w0;lightcone.sources\nA–B;“a–1”;a-1;−0,9;[“n–z”]"
+    assert [*read(text, tmp_path).values()] == [["a–1"], ["a-1"], [-0.9], [["n–z"]]]
+    assert read_table(tmp_path / "t.csv").labels == {"Name": ["A–B"]}

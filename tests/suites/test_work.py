@@ -150,13 +150,12 @@ def test_what_may_change_once_rows_have_run(base, folder, comm):
     assert np.isfinite(results(folder)["multipoles"]).all()
 
 
-def test_without_locks_no_row_runs_twice(base, folder, comm, monkeypatch, warned):
+def test_without_locks_no_row_runs_twice(base, folder, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOLCK, "No locks available")
 
     monkeypatch.setattr(fcntl, "lockf", refuse)
     assert pmsim.suite(base, TABLE) and launches(folder) == [1] * 4
-    assert ("fixed share" in warned()) == (comm.size > 1)
 
 
 def test_a_stored_suite_goes_on(base, folder, comm):
@@ -180,3 +179,67 @@ def test_another_file_is_not_replaced(base, folder, comm):
     with pytest.raises(pmsim.InputError, match="Move it away"):
         pmsim.suite(base, TABLE, overwrite=True)
     assert results(folder) == {"mine": 1}
+
+
+def shapes(folder):
+    return {name: values.shape for name, values in results(folder).items()}
+
+
+def test_the_file_follows_from_the_folders_alone(base, folder, comm):
+    pmsim.suite(base, rows="0:2")
+    meddle(comm, (folder / "suite/.pmsim-suite").unlink)
+    pmsim.suite(base, rows="2:4", resume=True)
+    before = results(folder)
+    assert before["done"].all() and np.isfinite(before["power"]).all()
+    meddle(comm, (folder / "suite/suite.hdf5").unlink)
+    pmsim.suite(base, rows="0:1", resume=True)
+    assert all(np.array_equal(values, before[name]) for name, values in results(folder).items())
+
+
+def test_overwriting_leaves_no_shape_behind(base, folder):
+    pmsim.suite(base.replace({"box.particles": 10, "output.multipoles": True}), TABLE)
+    small = base.replace({"output.redshifts": [0]})
+    pmsim.suite(small, {"seed": [1, 2]}, overwrite=True)
+    pmsim.suite(small.replace({"output.directory": folder / "new/suite"}), {"seed": [1, 2]})
+    assert shapes(folder) == shapes(folder / "new")
+
+
+def test_labels_are_kept_and_the_file_does_not_grow(base, folder):
+    table = {"Name": [f"LH_{n}" for n in range(900)], "S": range(900), "N_eff": [3.0] * 900}
+    sizes = set()
+    for _ in range(3):
+        pmsim.suite(
+            base, table, rows="0:1", columns={"S": "initial.seed"}, ignore=["N_eff"], resume=True
+        )
+        sizes.add((folder / "suite/suite.hdf5").stat().st_size)
+    assert results(folder)["labels/Name"][7] == b"LH_7" and max(sizes) < 1.05 * min(sizes)
+
+
+def test_no_row_is_labelled_with_what_it_did_not_run_with(base, folder, comm):
+    def save(name, amplitude):
+        k = np.geomspace(1e-4, 100, 200)
+        power = amplitude * 3e6 * k / (1 + (k / 0.025) ** 2) ** 1.6
+        meddle(comm, lambda: np.savetxt(folder / name, np.c_[k, power]))
+
+    save("a.txt", 1)
+    save("b.txt", 1.1)
+    base = base.replace({"output.halos": True})
+    table = {"initial.spectrum": [folder / name for name in ("a.txt", "b.txt", "b.txt")]}
+    table["halos.linking_length"] = [0.2] * 3
+    pmsim.suite(base, table, rows="1:3")
+    digests = results(folder)["inputs/initial.spectrum"]
+    assert not digests[0] and digests[1] and digests[1] == digests[2]
+
+    short = {key: values[:1] for key, values in table.items()}
+    for settings, rows, words in (
+        (base, table | {"halos.linking_length": [0.2, 0.2, 0.3]}, "row 2 .*linking_length was"),
+        (base.replace({"halos.min_members": 9}), table, "row 1 .*min_members was"),
+        (base.replace({"box.size": 21}), short, "row 1 .*box.size was"),
+    ):
+        with pytest.raises(pmsim.InputError, match=words):
+            pmsim.suite(settings, rows, resume=True)
+    save("b.txt", 1.1)  # the same contents
+    assert pmsim.suite(base, table, resume=True) and launches(folder) == [1] * 3
+    save("b.txt", 0.9)
+    with pytest.raises(pmsim.InputError, match=r"row 1 .*contents of initial\.spectrum"):
+        pmsim.suite(base, table, resume=True)

@@ -142,6 +142,14 @@ def test_the_tasks_of_an_array_share_a_suite(slurm, tmp_path):
         assert file["done"][:].tolist() == [True] * 30
 
 
+def test_a_stop_file_ends_a_whole_array_for_good(slurm, tmp_path):
+    (tmp_path / "output").mkdir()
+    (tmp_path / "output" / "stop").touch()
+    job = submit(slurm, tmp_path, "suite.sbatch", "--array=1-3%1", arguments=("--rows", "0:3"))
+    assert sorted(set(outcomes(slurm, job))) == [("CANCELLED", "0"), ("FAILED", "0")]
+    assert not list(tmp_path.glob("output/*/power_000.txt"))
+
+
 def test_a_real_failure_is_not_requeued(slurm, tmp_path):
     job = submit(slurm, tmp_path, "cpu.sbatch", initial__density="absent.npy")
     assert outcomes(slurm, job) == [("FAILED", "0")]
