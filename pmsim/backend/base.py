@@ -187,6 +187,22 @@ class Backend(ABC):
         """Write the positions into `out` (3, count), as unsigned integers that span the box."""
 
     @abstractmethod
+    def drift_fixed(self, positions: Array, velocities: Array, ticks: float) -> None:
+        """positions += ticks·velocities, to the nearest whole number, for flat arrays."""
+
+    @abstractmethod
+    def add_moves(self, psi: Array, before: Array, after: Array, tick: float) -> None:
+        """Ψ += tick·(after − before), for flat fixed-point positions and the nearest image."""
+
+    def outside(self, positions: Array, low: int, high: int) -> Array:
+        """The indices (int32) of flat fixed-point positions not in [low, high) 2⁻³² boxes."""
+        fixed = positions.dtype.type
+        spare_bits = 8 * positions.itemsize - 32
+        is_below = positions < fixed(low << spare_bits)
+        is_above = positions >= fixed(high << spare_bits)
+        return self.xp.flatnonzero(is_below | is_above).astype(np.int32)
+
+    @abstractmethod
     def sort_by_cell(
         self, positions: Array, slots: np.ndarray, rows: int, depth: int, kinds: Array = None
     ) -> tuple[Array, Array]:
@@ -217,6 +233,37 @@ class Backend(ABC):
         A particle's sum is that of its copies on all ranks. Pairs in which both are of kind 1 are
         left out.
         """
+
+    def kick_pairs(
+        self,
+        positions: Array,
+        velocities: Array,
+        slots: np.ndarray,
+        own: tuple[int, int],
+        law: PairLaw,
+        factor: float,
+    ) -> None:
+        """Add this rank's part of factor·Σ (x′ − x)·strength to the velocities.
+
+        Both arrays are (3, count), with contiguous rows, in any order. The box has len(slots)
+        layers, no thinner than the law's range. This rank answers for those in first ≤ x < last of
+        `own`, and `slots` has a place for them and for one more on either side.
+        """
+        side = len(slots)
+        if own[0] == own[1]:
+            return
+        depth = max(positions.shape[1] // ((int(slots.max()) + 1) * side), 1)
+        order, starts = self.sort_by_cell(positions, slots, side, depth)
+        in_order = self.borrow((3, len(order)), positions.dtype)
+        for row, out in zip(positions, in_order, strict=True):
+            self.take(row, order, out)
+        low, high = (-(-(layer << 32) // side) for layer in own)
+        forces = self.borrow(in_order.shape, self.real)
+        self.pair_forces(
+            CellList(in_order, starts, slots, depth, 1, (low, high)), law, factor, forces
+        )
+        for component, force in zip(velocities, forces, strict=True):
+            self.add_at(component, order, force)
 
     @abstractmethod
     def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:

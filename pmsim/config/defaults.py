@@ -22,9 +22,9 @@ def implied_values(plain: Mapping[str, Any], given: Collection[str]) -> dict[str
         found.update({k: v for k, v in defaults.items() if k not in given or plain[k] is None})
 
     if plain["preset"]:
-        method = plain["force.late.method"] if "force.late.method" in given else None
+        own = {key: plain[key] for key in given if plain[key] is not None}
         stops = sorted(1 / (1 + z) for z in {end, *outputs})
-        fill(preset_values(plain["preset"], size / side, stops, method))
+        fill(preset_values(plain["preset"], side, size / side, stops, own))
     for table in ("force.early.", "force.late."):
         force = FORCES[found.get(f"{table}method", plain[f"{table}method"])]
         mesh = plain[f"{table}mesh"] or 2 * side

@@ -93,7 +93,7 @@ class Time(Table):
     integrator: Annotated[Literal["powerfrog", "bullfrog", "fastpm"], Word] = "powerfrog"
     steps: Annotated[Whole, Field(ge=1, le=MAX_STEPS)] = 10
     z_end: Redshift = 0.0
-    spacing: Annotated[Literal["growth", "a", "log-a"], Word] = "growth"
+    spacing: Annotated[Literal["growth", "a", "log-a", "equal"], Word] = "growth"
     z_first: Redshift = 36.0
     redshifts: Redshifts | None = None
 
@@ -125,6 +125,7 @@ class Stage(Table):
     deconvolve: Flag = False
     gradient: Gradient = "fd4"
     sharpen: Annotated[Number, Field(ge=0, le=2)] = 0.0
+    sharpen_halos: Annotated[Number, Field(ge=0, le=4)] = 0.0
     modes: Annotated[Whole, Field(ge=8, le=16384)] | None = None
     tolerance: Annotated[Number, Field(ge=1e-13, le=0.1)] = 1e-5
     split: Annotated[Number, Field(ge=0.5, le=16)] = 1.5
@@ -133,12 +134,17 @@ class Stage(Table):
     rungs: Annotated[Whole, Field(ge=1, le=7)] = 1
     collapsed: Annotated[Number, Field(ge=0, le=1e6)] = 8.5  # a lone particle measures at most 8
     eta: Annotated[Number, Field(gt=0, le=1)] = 0.1
+    shell: Annotated[Number, Field(ge=0.01, le=1)] = 0.42
+    shell_kicks: Annotated[Whole, Field(ge=0, le=64)] = 0
+    lattice_boost: Annotated[Number, Field(ge=0, le=1)] = 0.0
     opening_angle: Annotated[Number, Field(ge=0, le=1)] = 0.5
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.substeps > 1 and self.substeps % 2:
             raise ValueError("substeps must be 1, or an even number")
+        if self.shell_kicks % 2:
+            raise ValueError("shell_kicks must be an even number")
         return self
 
 

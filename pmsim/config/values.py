@@ -57,8 +57,8 @@ def must_be_even(value: int) -> int:
 
 def steps_or_auto(value: Any) -> int | str:
     value = as_word(value)
-    if value != "auto" and not (isinstance(value, int) and value >= 0):
-        raise ValueError('must be "auto" or a whole number from 0')
+    if value not in ("auto", "first") and not (isinstance(value, int) and value >= 0):
+        raise ValueError('must be "auto", "first" or a whole number from 0')
     return value
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 from ..backend import Array
@@ -22,12 +22,13 @@ class Force(ABC):
 
     side: int
     box_size: float
+    rms: float = field(default=0.0, kw_only=True)  # of the linear density on the lattice, today
     name: ClassVar[str]  # the value of the key `method`
     resolves_halos: ClassVar[bool] = False  # whether it is sharp enough for their inner densities
 
     @classmethod
     def declared_keys(cls) -> list[str]:
-        return [field.name for field in fields(cls)[2:]]
+        return [key.name for key in fields(cls)[3:]]
 
     @classmethod
     def defaults(cls, side: int, box_size: float, mesh: int) -> dict[str, Any]:
@@ -46,6 +47,11 @@ class Force(ABC):
     @property
     def spacing(self) -> float:
         return self.box_size / self.side
+
+    @property
+    def follows_amplitude(self) -> bool:
+        """Whether it depends on `rms`."""
+        return False
 
     @property
     def cost(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from ..assignment.windows import nufft_width, nufft_window
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory, Sizes
+from ..stepping.schedule import Step
 from .particle_mesh import ParticleMesh
 from .pm import MeshForce, coarse_mesh
 
@@ -49,7 +50,7 @@ class NUFFT(MeshForce):
         size, ghosts = OVERSAMPLING * self.modes, nufft_width(self.tolerance) // 2
         return sizes.on_device(ParticleMesh.memory(sizes, size, ghosts, True, self.resample))
 
-    def solver(self, lattice: Lattice) -> ParticleMesh:
+    def solver(self, lattice: Lattice, step: Step) -> ParticleMesh:
         return ParticleMesh(
             lattice,
             OVERSAMPLING * self.modes,

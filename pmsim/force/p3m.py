@@ -1,5 +1,6 @@
 """Forces in two parts: the mesh carries exp(−k²s²/2) of them, and neighbours add the rest."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,12 +11,15 @@ from ..backend import Array
 from ..errors import InputError
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory, Sizes
+from ..parallel.working_copy import WorkingCopy
 from ..stepping.schedule import Step
 from .base import Force
+from .lattice_growth import order_left
 from .pairs import CORE_PER_PLUMMER, PAIR_RANGE, PairSum
 from .particle_mesh import ParticleMesh
 from .pm import PM, coarse_mesh
 from .rungs import depths, squared_phase, thresholds
+from .shells import Shells
 from .substeps import EvenSubsteps, Rung, RungSubsteps, ShortRange
 from .tree import SPLINE_PER_PLUMMER, TREE_RANGE, TreeWalk
 
@@ -24,6 +28,8 @@ SOFTENING_PER_SPACING = 1 / 30  # Tree-PM's default
 WIDEST_CORE = 0.7  # of the pair force's range
 PAIR_CORE = 2.4  # in spacings, if (ωΔt)² is 1 at the mean density: a pair then turns by 0.19 a kick
 RUNG_BYTES = 12  # for each particle: its rung, its site, and a second list of cells
+PAIR_TURN = 0.6  # radians: the most that the closest pairs should orbit between two inner kicks
+MOST_INNER = 3  # times shell_kicks, in the long early steps
 CROWDED = 0.1  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
 
 
@@ -40,6 +46,9 @@ class P3M(Force):
     collapsed: float  # the density, over the mean, above which particles leave rung 0
     eta: float
     opening_angle: float
+    shell: float  # the inner shell's radius, in spacings
+    shell_kicks: int  # the least that the inner shell takes in a step, or 0 if there is none
+    lattice_boost: float
     name = "p3m"
     resolves_halos = True
 
@@ -64,6 +73,10 @@ class P3M(Force):
         return self.spacing < CROWDED
 
     @property
+    def has_shells(self) -> bool:
+        return self.shell_kicks > 0 and not self.uses_tree
+
+    @property
     def scale(self) -> float:
         """s, in Mpc/h."""
         return self.split * self.box_size / self.mesh
@@ -74,17 +87,28 @@ class P3M(Force):
             "opening_angle": self.uses_tree,
             "collapsed": self.rungs > 1,
             "eta": self.rungs > 2,
+            "shell": self.has_shells,
+            "shell_kicks": not self.uses_tree,
         }
         return [key for key in super().keys if is_read.get(key, True)]
 
     @property
+    def follows_amplitude(self) -> bool:
+        return self.lattice_boost > 0
+
+    @property
     def cost(self) -> float:
-        return self.interlace + (self.substeps if self.rungs == 1 else self.rungs)
+        inner = self.shell_kicks / 4 if self.has_shells else 0
+        return self.interlace + (self.substeps if self.rungs == 1 else self.rungs) + inner
 
     def describe(self) -> list[str]:
         words = self._pm.describe() + [f"{self.substeps} substeps"] * (self.substeps > 1)
         if self.rungs > 1:
             words[-1] = f"rungs with {'/'.join(map(str, self._kicks))} kicks"
+        if self.has_shells:
+            words.append(f"{self.shell_kicks} or more kicks within {self.shell:g} spacings")
+        if self.lattice_boost:
+            words.append(f"lattice boost {self.lattice_boost:g}")
         how = "by a tree on the CPU" if self.uses_tree else "directly"
         why = f", as particles are under {CROWDED} Mpc/h apart" * (self.spacing < CROWDED)
         return [*words, f"softening {self.softening:.3g} Mpc/h", f"pairs summed {how}{why}"]
@@ -109,32 +133,75 @@ class P3M(Force):
                 f"{table}: softening exceeds the short-range force's range. Keep it below "
                 f"{reach / per_plummer:.3g}, or raise split."
             )
+        if self.has_shells and self.rungs > 1:
+            raise InputError(f"{table}: rungs and shells exclude each other. Set shell_kicks = 0.")
+        if self.has_shells and self.shell * self.spacing > reach:
+            raise InputError(
+                f"{table}: shell exceeds the short-range force's range. Keep it below "
+                f"{reach / self.spacing:.3g}, or raise split."
+            )
         return coarse_mesh(table, self.mesh, self.side)
 
     def memory(self, sizes: Sizes) -> Memory:
         if self.uses_tree:
             return self._pm.memory(sizes) + TreeWalk.memory(sizes, self.mesh, self.split)
+        if self.has_shells:
+            return self._pm.memory(sizes) + WorkingCopy.memory(sizes)
         has_rungs = self.rungs > 1
         rungs = sizes.on_device(RUNG_BYTES * sizes.particles) if has_rungs else Memory()
         pairs = PairSum.memory(sizes, self.scale, kinds=2 if has_rungs else 1)
         return self._pm.memory(sizes) + pairs + rungs
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
-        self._long_range(lattice).kick(psi, pi, step.kick)
+        self._long_range(lattice, step).kick(psi, pi, step.kick)
         self._short_range(lattice, self.softening).kick(psi, pi, step.kick)
 
     def advance(
         self, lattice: Lattice, psi: Array, pi: Array, step: Step, midway: Callable[[], None]
     ) -> list[str]:
+        if self.has_shells:
+            return self._advance_in_shells(lattice, psi, pi, step, midway)
         if self.substeps == 1:
             return super().advance(lattice, psi, pi, step, midway)
         substeps = self._substeps(lattice, psi, step)
         substeps.drift(psi, pi, step.p)
         midway()
-        self._long_range(lattice).kick(psi, pi, step.kick)
+        self._long_range(lattice, step).kick(psi, pi, step.kick)
         substeps.kick(psi, pi)
         substeps.drift(psi, pi, 1.0)
         return substeps.remarks
+
+    def _advance_in_shells(
+        self, lattice: Lattice, psi: Array, pi: Array, step: Step, midway: Callable[[], None]
+    ) -> list[str]:
+        solver = self._long_range(lattice, step)
+
+        def mesh_kick() -> None:
+            midway()
+            solver.kick(psi, pi, step.kick)
+
+        solver.new_mesh()  # which is idle at once, and so lends its memory to the first half-step
+        shells = Shells(
+            lattice,
+            reach=PAIR_RANGE * self.scale,
+            shell=self.shell * self.spacing,
+            core=CORE_PER_PLUMMER * self.softening,
+            outer_kicks=self.substeps,
+            inner_kicks=self._inner_kicks(step),
+        )
+        close = shells.advance(psi, pi, step, mesh_kick)
+        return [f"{shells.inner_kicks} inner kicks for {close / self.side**3:.0%} of the particles"]
+
+    def _inner_kicks(self, step: Step) -> int:
+        """More than `shell_kicks` in a step that is long beside the orbit of the closest pairs.
+
+        Within the core, two particles attract each other as a spring does, with ω² =
+        2·(35/8)·Gm/h³.
+        """
+        core = CORE_PER_PLUMMER * self.softening / self.spacing
+        over_the_mean = 2 * 35 / 8 / core**3 / (4 / 3 * np.pi)
+        needed = (over_the_mean * abs(squared_phase(step))) ** 0.5 / PAIR_TURN
+        return 2 * math.ceil(np.clip(needed, self.shell_kicks, MOST_INNER * self.shell_kicks) / 2)
 
     @property
     def _kicks(self) -> list[int]:
@@ -165,18 +232,31 @@ class P3M(Force):
 
     @property
     def _pm(self) -> PM:
-        how = self.assignment, self.interlace, True, self.gradient, 0.0
-        return PM(self.side, self.box_size, self.mesh, 1, *how)
+        return PM(
+            self.side,
+            self.box_size,
+            mesh=self.mesh,
+            resample=1,
+            assignment=self.assignment,
+            interlace=self.interlace,
+            deconvolve=True,
+            gradient=self.gradient,
+            sharpen=0.0,
+            sharpen_halos=0.0,
+        )
 
-    def _long_range(self, lattice: Lattice) -> ParticleMesh:
+    def _long_range(self, lattice: Lattice, step: Step) -> ParticleMesh:
         # The tree is better with it too, but parameter files without rungs must keep their results.
         boost = FD4_LOSS * (self.gradient == "fd4" and (self.rungs > 1 or not self.uses_tree))
 
+        lack = self.lattice_boost * order_left(self.rms * step.D_middle)
+
         def taper(n: np.ndarray) -> np.ndarray:
             phase = np.pi * n / self.mesh
-            return np.exp(-2 * (phase * self.split) ** 2) * (1 + boost * (2 * np.sin(phase)) ** 4)
+            smooth = np.exp(-2 * (phase * self.split) ** 2) * (1 + boost * (2 * np.sin(phase)) ** 4)
+            return smooth * (1 + lack * np.sin(np.pi * n / self.side) ** 2)
 
-        return replace(self._pm.solver(lattice), taper=taper)
+        return replace(self._pm.solver(lattice, step), taper=taper)
 
     def _short_range(self, lattice: Lattice, softening: float) -> ShortRange:
         if self.uses_tree:

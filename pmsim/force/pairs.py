@@ -34,7 +34,7 @@ class PairSum:
         lattice, team, backend = self.lattice, self.lattice.team, self.lattice.team.backend
         reach, particles = PAIR_RANGE * self.scale, replace(lattice.particles(psi), sites=sites)
         core = CORE_PER_PLUMMER * self.softening / reach
-        law = PairLaw(reach / lattice.box_size, core, _mesh_polynomial())
+        law = pair_law(reach / lattice.box_size, core)
         with team.timed("exchange"):
             side, count = max(int(1 / law.reach), 3), int(team.comm.sum(particles.count))
             shape = side, side, max(count // side**2, 1)  # a cell a particle, however few they are
@@ -43,7 +43,7 @@ class PairSum:
             )
         with team.timed("pairs"):
             accelerations = backend.borrow(domain.cells.positions.shape, backend.real)
-            strength = lattice.spacing**3 / (4 * np.pi * reach**2)
+            strength = strength_of_a_particle(lattice, reach)
             backend.pair_forces(domain.cells, law, factor * strength, accelerations)
         domain.add_back(accelerations, [component.reshape(-1) for component in pi])
 
@@ -55,6 +55,16 @@ class PairSum:
         size = (3 * sizes.real + 4) * (listed + handled) + 4 * (2 * listed + handled)
         shape = (layers, layers, kinds * (sizes.side**3 // layers**2))
         return sizes.on_device(size) + Memory(items=Domain.items(sizes, shape))
+
+
+def strength_of_a_particle(lattice: Lattice, distance: float) -> float:
+    """The acceleration that one particle causes at a distance, both in Mpc/h."""
+    return lattice.spacing**3 / (4 * np.pi * distance**2)
+
+
+def pair_law(reach: float, core: float) -> PairLaw:
+    """The force that the mesh leaves to pairs. `reach` is in boxes, and `core` in units of that."""
+    return PairLaw(reach, core, _mesh_polynomial())
 
 
 @cache

@@ -34,11 +34,16 @@ class ParticleMesh:
     deconvolve: bool = False
     gradient: str = "fd4"
     taper: Callable[[np.ndarray], np.ndarray] = np.ones_like  # on each axis, by wave number
+    edge_gain: float = 0.0  # g in a further factor exp(g/4·sin²(kΔ)) on each axis, for cells of Δ
+
+    def new_mesh(self) -> Mesh:
+        ghosts = ghosts_for(self.window, REACH[self.gradient])
+        return Mesh(self.lattice.team, self.mesh_size, ghosts)
 
     def kick(self, psi: Array, pi: Array, factor: float) -> None:
         """Π += factor·A(Ψ). No array of accelerations is ever formed."""
         team, box_size, reach = self.lattice.team, self.lattice.box_size, REACH[self.gradient]
-        mesh = Mesh(team, self.mesh_size, ghosts_for(self.window, reach))
+        mesh = self.new_mesh()
         fft, green = fourier(team, self.mesh_size), self._green()
         particles, out = self.lattice.particles(psi), _flat(pi)
         factor /= self.interlace
@@ -57,13 +62,14 @@ class ParticleMesh:
                     gather(field, particles, self.window, shift, 0, factor, [total])
                 del field  # so that the next grid's sheet can have its memory
 
-    def pull_back(self, psi: Array, weights: Array, factor: float, out: Array) -> None:
+    def pull_back(self, psi: Array, weights: Array, factor: float, out: Array) -> float:
         """The adjoint of `kick`: out += factor·∂(weights·A)/∂Ψ.
 
         A particle's Ψ enters twice: as the place where A is read, and as a source of the field.
+        Returns this rank's part of factor·∂(weights·A)/∂edge_gain, if there is any such gain.
         """
         lattice, team, reach = self.lattice, self.lattice.team, REACH[self.gradient]
-        mesh = Mesh(team, self.mesh_size, ghosts_for(self.window, reach))
+        mesh = self.new_mesh()
         fft, green, per_length = (
             fourier(team, self.mesh_size),
             self._green(),
@@ -76,6 +82,8 @@ class ParticleMesh:
         terms = list(zip(_flat(weights), windows, strict=True))
         factor *= per_length / self.interlace * (per_length if reach else 1)
 
+        signed = factor if reach else -factor
+
         def through_the_field(shift: Sequence[float]) -> None:
             count_particles(mesh, sheet_copies(lattice, psi, self.resample), self.window, shift)
             if reach:
@@ -86,14 +94,13 @@ class ParticleMesh:
                 read = terms if reach else [terms[axis]]
                 gather_gradients(field, probes, read, shift, factor, _flat(out))
 
-        def through_the_sources(shift: Sequence[float]) -> None:
+        def through_the_sources(shift: Sequence[float]) -> float:
             def deposit_weights(*axes: int) -> None:
                 mesh.clear()
                 deposit_each(mesh, probes, [terms[axis] for axis in axes], shift)
                 mesh.fold_ghosts()
 
             def add_gradient(particles: ParticleSet, field: Array) -> None:
-                signed = factor if reach else -factor
                 gather_gradient(mesh, particles, self.window, shift, signed, _flat(field))
 
             if reach:
@@ -103,10 +110,29 @@ class ParticleMesh:
                 fft.divergence(mesh, deposit_weights, green, lattice.box_size)
             mesh.fill_ghosts()
             pull_back_copies(lattice, psi, self.resample, add_gradient, out)
+            return signed / per_length * self._by_gain(mesh, psi, shift) if self.edge_gain else 0.0
 
+        by_gain = 0.0
         for shift in INTERLACING[self.interlace]:
             through_the_field(shift)
-            through_the_sources(shift)
+            by_gain += through_the_sources(shift)
+        return by_gain
+
+    def _by_gain(self, mesh: Mesh, psi: Array, shift: Sequence[float]) -> float:
+        """The sum over the sources of a field that Green's function has made, by `edge_gain`.
+
+        That derivative multiplies the field by Σ sin²(kΔ)/4, which is a second difference.
+        """
+        backend = self.lattice.team.backend
+        places = [(np.zeros(3), 6 / 16)]
+        places += [(cells * along, -1 / 16) for along in np.eye(3) for cells in (-2, 2)]
+        total = 0.0
+        for sources in sheet_copies(self.lattice, psi, self.resample):
+            values = backend.xp.zeros(sources.count, backend.real)
+            for move, weight in places:
+                gather(mesh, sources, self.window, (shift + move).tolist(), 0, weight, [values])
+            total += float(values.astype(np.float64).sum())
+        return total
 
     @staticmethod
     def memory(sizes: Sizes, size: int, ghosts: int, spectral: bool, resample: int) -> float:
@@ -120,6 +146,8 @@ class ParticleMesh:
         factors, squares = [], []
         for n in wave_numbers(self.mesh_size):
             factor = self.taper(n) / (self.lattice.side * self.resample)
+            if self.edge_gain:
+                factor *= np.exp(self.edge_gain / 4 * np.sin(2 * np.pi * n / self.mesh_size) ** 2)
             if self.deconvolve:
                 kept = factor != 0
                 factor[kept] /= transform(self.window, n[kept] / self.mesh_size) ** 2

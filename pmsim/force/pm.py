@@ -13,6 +13,7 @@ from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory, Sizes
 from ..stepping.schedule import Step
 from .base import Force
+from .lattice_growth import collapse
 from .particle_mesh import REACH, ParticleMesh
 
 
@@ -24,10 +25,14 @@ class MeshForce(Force):
     resample: int
 
     @abstractmethod
-    def solver(self, lattice: Lattice) -> ParticleMesh: ...
+    def solver(self, lattice: Lattice, step: Step) -> ParticleMesh: ...
+
+    def edge_gain(self, step: Step) -> float:
+        """The solver's `edge_gain` in this step."""
+        return 0.0
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
-        self.solver(lattice).kick(psi, pi, step.kick)
+        self.solver(lattice, step).kick(psi, pi, step.kick)
 
     def _harmonics(self, table: str, size: int, remedy: str) -> list[str]:
         """For a force that is sharp down to the cells of a mesh of `size`."""
@@ -47,6 +52,7 @@ class PM(MeshForce):
     deconvolve: bool
     gradient: str
     sharpen: float
+    sharpen_halos: float
     name = "pm"
 
     @property
@@ -58,7 +64,11 @@ class PM(MeshForce):
         words += [
             f"{key} {n}" for key in ("resample", "interlace") if (n := getattr(self, key)) > 1
         ]
-        return words + [f"sharpen {self.sharpen:.3g}"] * bool(self.sharpen)
+        if self.sharpen:
+            words.append(f"sharpen {self.sharpen:.3g}")
+        if self.sharpen_halos:
+            words.append(f"sharpen halos {self.sharpen_halos:.3g}")
+        return words
 
     def check(self, table: str, precision: str) -> list[str]:
         warnings, sources = coarse_mesh(table, self.mesh, self.side), self.resample * self.side
@@ -80,10 +90,25 @@ class PM(MeshForce):
             ParticleMesh.memory(sizes, self.mesh, ghosts, spectral, self.resample)
         )
 
-    def solver(self, lattice: Lattice) -> ParticleMesh:
-        window, taper = spline_window(self.assignment), sharpening(self.sharpen, self.mesh)
-        how = self.resample, self.interlace, self.deconvolve, self.gradient
-        return ParticleMesh(lattice, self.mesh, window, *how, taper)
+    @property
+    def follows_amplitude(self) -> bool:
+        return self.sharpen_halos > 0
+
+    def edge_gain(self, step: Step) -> float:
+        return self.sharpen_halos * collapse(self.rms * step.D_middle)
+
+    def solver(self, lattice: Lattice, step: Step) -> ParticleMesh:
+        return ParticleMesh(
+            lattice,
+            self.mesh,
+            spline_window(self.assignment),
+            resample=self.resample,
+            interlace=self.interlace,
+            deconvolve=self.deconvolve,
+            gradient=self.gradient,
+            taper=sharpening(self.sharpen, self.mesh),
+            edge_gain=self.edge_gain(step),
+        )
 
 
 def coarse_mesh(table: str, mesh: int, side: int) -> list[str]:

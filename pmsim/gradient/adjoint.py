@@ -16,7 +16,7 @@ from ..particles.state import State
 from ..plan.plan import Plan
 from ..simulation import MainLoop
 from ..stepping.schedule import Step
-from .cosmology import Cotangents
+from .cosmology import Cotangents, by_rms
 from .start import pull_back_start
 from .tape import Entry, Tape
 
@@ -73,7 +73,8 @@ class Recording:
         comm, lattice = self.team.comm, self._tape.final.lattice
         sky = self.sky.pull_back(*by_maps) if self.sky and by_maps else None
         d_pi, d_steps = self._through_the_steps(by_state, sky)
-        local, of_start = pull_back_start(cast(BigBang, self.plan.start), lattice, d_pi)
+        start = cast(BigBang, self.plan.start)
+        local, of_start = pull_back_start(start, lattice, d_pi, by_rms(self.plan, d_steps))
         self.team.release()
         if not (self.sky and sky):
             return local, Cotangents(d_steps, of_start)
@@ -102,12 +103,12 @@ class Recording:
             d_half += dot(d_psi, pi_after)
             drift(d_pi, d_psi, step.half, 1.0)
             force = cast(MeshForce, self.plan.forces[step.stage])
-            force.solver(lattice).pull_back(entry.midpoint, d_pi, step.kick, d_psi)
+            d_gain = force.solver(lattice, step).pull_back(entry.midpoint, d_pi, step.kick, d_psi)
             d_p = dot(d_pi, pi := entry.spend())
             d_kick, pi_after = (dot(d_pi, pi_after) - step.p * d_p) / step.kick, pi
             d_pi *= step.p
             drift(d_pi, d_psi, step.half, 1.0)
-            rows.append((d_half + dot(d_psi, pi), d_p, d_kick, *of_state))
+            rows.append((d_half + dot(d_psi, pi), d_p, d_kick, d_gain, *of_state))
             if d_before is not None:
                 d_psi += d_before
         return d_pi, team.comm.sum(rows[::-1])

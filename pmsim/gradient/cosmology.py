@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -11,26 +11,44 @@ from ..config.roles import Role
 from ..config.schema import Origin, Resolved
 from ..cosmology.spectrum import primordial
 from ..findings import Findings
+from ..force.pm import MeshForce
+from ..initial.linear import expected_rms
 from ..lightcone.smooth import SkyCotangents, SmoothCone
 from ..parallel.communicator import Communicator
-from ..plan.plan import Plan
+from ..plan.plan import Plan, force_of
 from ..plan.times import output_times, step_times
-from ..spectra.linear import linear_theory
+from ..spectra.linear import Linear, linear_theory
 from ..stepping.schedule import plan_steps
 from .start import StartCotangents
 
 DIFFERENCED = Cosmology.keys_with(Role.DIFFERENCED)
 NEVER_NEGATIVE = ("omega_b", "omega_b_h2")
+GAIN = 3  # its column among the steps' numbers
 DIFFERENCE_STEP, CAMB_DIFFERENCE_STEP = 2e-6, 1e-3  # its results are rough at about 1e-5
 
 
 class Cotangents(NamedTuple):
     """The gradient of the loss by each of those numbers, summed over all ranks."""
 
-    steps: np.ndarray  # (steps, 5): by half, p and kick; and by its end's velocity unit and aH
+    steps: (
+        np.ndarray
+    )  # (steps, 6): by half, p, kick and edge gain; and by its end's velocity unit and aH
     start: StartCotangents
     cone: SmoothCone | None = None
     sky: SkyCotangents | None = None
+
+
+def by_rms(plan: Plan, by_steps: np.ndarray) -> float:
+    """The loss's gradient by the rms density's logarithm, through the forces that follow it."""
+    rms = plan.start.rms
+    below, above = (_gains(plan, rms * np.exp(side * DIFFERENCE_STEP)) for side in (-1, 1))
+    return float(by_steps[:, GAIN] @ (above - below)) / (2 * DIFFERENCE_STEP)
+
+
+def _gains(plan: Plan, rms: float) -> np.ndarray:
+    """The edge gain of each step's force, if the linear density today has this rms."""
+    forces = {stage: cast(MeshForce, force_of(plan.config, stage, rms)) for stage in plan.forces}
+    return np.array([forces[step.stage].edge_gain(step) for step in plan.steps])
 
 
 def free_parameters(config: Resolved) -> list[str]:
@@ -58,6 +76,8 @@ def cosmology_gradient(
         below, above = (_linearised_loss(_moved(plan, name, end), cotangents) for end in ends)
         gradient[name] = float(np.sum(above - below) / (ends[1] - ends[0]))
     of_density, of_curvature = (float(part.sum()) for part in cotangents.start[:2])
+    if plan.start.follows_spectrum:
+        of_density += by_rms(plan, cotangents.steps)
     gradient["sigma8"] = (of_density + of_curvature * linear.follows_A_s) / linear.sigma8
     if A_s := config.cosmology.A_s:
         gradient["A_s"] = (of_density * linear.follows_A_s + of_curvature) / (2 * A_s)
@@ -75,28 +95,35 @@ def _moved(plan: Plan, name: str, value: float) -> Plan:
     )
     ends = step_times(config, 0.0, output_times(config, 0.0), early=np.inf)
     steps = plan_steps(config.cosmology.background, 0.0, ends, config.time.integrator, 0, 0.0)
-    return replace(plan, config=config, steps=tuple(steps))
+    staged = (new._replace(stage=old.stage) for new, old in zip(steps, plan.steps, strict=True))
+    return replace(plan, config=config, steps=tuple(staged))
 
 
 def _linearised_loss(moved: Plan, cotangents: Cotangents) -> np.ndarray:
     """Its terms: each number of the moved plan, times its cotangent."""
-    background, numbers = moved.config.cosmology.background, []
-    for step in moved.steps:
+    config = moved.config
+    background = config.cosmology.background
+    rms = moved.start.rms
+    terms: list[Any] = []
+    if cotangents.start.density.any():
+        linear = linear_theory(config, Communicator(), Findings(), moved.start.linear.source)
+        terms += _of_the_start(config, linear, cotangents.start)
+        if cotangents.steps[:, GAIN].any():
+            box = config.box
+            rms = expected_rms(linear.spectrum, box.particles, box.size, config.initial.cutoff)
+    numbers = []
+    for step, gain in zip(moved.steps, _gains(moved, rms), strict=True):
+        unit = background.growth(step.a).velocity_unit
         flow = 100 * step.a * background.hubble(step.a)
-        numbers.append(
-            (step.half, step.p, step.kick, background.growth(step.a).velocity_unit, flow)
-        )
-    terms = [cotangents.steps * numbers, *_of_the_start(moved, cotangents.start)]
+        numbers.append((step.half, step.p, step.kick, gain, unit, flow))
+    terms.append(cotangents.steps * numbers)
     if cotangents.cone and cotangents.sky:
         terms += _of_the_sky(cotangents.cone, moved, cotangents.sky)
     return np.concatenate([np.ravel(term) for term in terms])
 
 
-def _of_the_start(moved: Plan, cotangents: StartCotangents) -> Iterator[Any]:
-    if not cotangents.density.any():
-        return
-    config, table = moved.config, moved.start.linear.source  # as it was read
-    linear, cosmology = linear_theory(config, Communicator(), Findings(), table), config.cosmology
+def _of_the_start(config: Resolved, linear: Linear, cotangents: StartCotangents) -> Iterator[Any]:
+    cosmology = config.cosmology
     curvature = primordial(linear.A_s or 0, cosmology.n_s, cosmology.alpha_s, cosmology.h)
     for spectrum, by_amplitude in zip((linear.spectrum, curvature), cotangents[:2], strict=True):
         k = 2 * np.pi / config.box.size * np.sqrt(used := np.flatnonzero(by_amplitude))

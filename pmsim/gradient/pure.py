@@ -17,7 +17,7 @@ import xxhash
 from ..analysis.grids import grid_vjp
 from ..arguments import UserArray
 from ..config.cosmology import Cosmology
-from ..config.roles import Role
+from ..config.roles import Role, Sets
 from ..config.schema import Config
 from ..errors import InputError, RunError
 from ..findings import Findings
@@ -85,7 +85,8 @@ class PureRun:
             )
         for name in names:
             for rival in {*names}.intersection(Cosmology.rivals_of(name)):
-                raise InputError(f"{name} and {rival} set the same quantity. Give only one.")
+                quantity = Cosmology.marks(Sets)[name].quantity
+                raise InputError(f"{name} and {rival} both set {quantity}. Give only one.")
         if "f_nl" in names and not self._first.start.linear.A_s:
             raise InputError("f_nl needs the A_s of the spectrum's table. Set both in the config.")
 

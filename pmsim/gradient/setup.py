@@ -47,7 +47,7 @@ def _require_mesh_forces(plan: Plan) -> None:
         if not isinstance(force, MeshForce):
             raise InputError(
                 f'gradients do not cover force.{stage}.method = "{force.name}". Use "pm", as the '
-                'defaults and preset = "fast" do.'
+                'defaults and preset = "pm" do.'
             )
     if (early := plan.config.force.early).until and early.steps == "auto":
         raise InputError(

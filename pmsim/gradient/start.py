@@ -22,9 +22,13 @@ class StartCotangents(NamedTuple):
 
 
 def pull_back_start(
-    start: BigBang, lattice: Lattice, d_pi: Array
+    start: BigBang, lattice: Lattice, d_pi: Array, d_rms: float
 ) -> tuple[np.ndarray, StartCotangents]:
-    """The array is for this rank's planes of the noise or density."""
+    """The gradient by this rank's planes of the noise or density, and by the spectrum.
+
+    `d_rms` is that by the logarithm of the rms which the forces follow. A given density has its
+    own.
+    """
     d_modes, nothing = linear.pull_back_zeldovich(lattice, d_pi), np.zeros(0)
     found = StartCotangents(nothing, nothing, None)
     if not start.density:
@@ -33,7 +37,12 @@ def pull_back_start(
             linear.pull_back_fixed(lattice, start.white_modes(lattice), d_modes)
     mesh, power = Mesh(lattice.team, lattice.side), -3.0 if start.density else -1.5
     fourier(lattice.team, lattice.side).inverse(d_modes, mesh)
-    return lattice.team.backend.to_host(mesh.cells) * lattice.side**power, found
+    local = lattice.team.backend.to_host(mesh.cells) * lattice.side**power
+    if start.density and d_rms:
+        with lattice.team.comm.together():
+            contrast = start.density(lattice.slabs.local) - start.density.mean
+        local += d_rms / (lattice.side**3 * start.rms**2) * contrast
+    return local, found
 
 
 def _pull_back_spectrum(start: BigBang, lattice: Lattice, d_modes: Array) -> StartCotangents:

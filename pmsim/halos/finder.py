@@ -22,7 +22,7 @@ SPANNING = 0.4  # of the box: a group that reaches so far from its anchor has pe
 PUFFY = 0.4  # a median share of the members in the core, which is 0.7 for an N-body force
 TOO_LOW = (
     "spherical-overdensity masses come out far too low with a PM force, by up to a factor of 5 for "
-    'M200c. Use preset = "balanced-v2" or "precise-v2", or only the friends-of-friends masses'
+    'M200c. Use preset = "nbody", or only the friends-of-friends masses'
 )
 
 

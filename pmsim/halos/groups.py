@@ -90,7 +90,7 @@ class Groups:
         domain, comm, labels = self.domain, self._comm, self.labels
         border = np.searchsorted(self.members, self._border)
         ours, copies = np.split(border, [np.searchsorted(self._border, self._own)])
-        owners = np.array([domain.owner(layer) for layer in domain.window(comm.rank)], int)
+        owners = np.array([domain.layers.owner(n) for n in domain.layers.window(comm.rank)], int)
         in_margin = slice(domain.cells.own[1] - domain.cells.own[0], None)
         route = Route(comm, np.repeat(owners[in_margin], np.diff(self._layer_starts)[in_margin]))
         ours = ours[np.argsort(index[ours])]

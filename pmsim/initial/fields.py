@@ -56,6 +56,7 @@ class Field:
                 planes = slice(self._slabs.start + batch.start, self._slabs.start + batch.stop)
                 facts += [(plane.mean(), plane.var()) for plane in self(planes)]
         means, variances = comm.concatenate(np.array(facts).reshape(-1, 2)).T
+        self.mean = float(np.mean(means))
         self.rms = float(np.sqrt(np.mean(variances) + np.var(means)))  # about the mean
         # Of the values, whatever their file's layout.
         self.digest = xxhash.xxh3_64_hexdigest(

@@ -10,8 +10,9 @@ from ..parallel.resources import MIB
 from ..parallel.team import Team
 
 TIMINGS_VERSION = 1
-SECTIONS = ("deposit", "fft", "transpose", "exchange", "gather", "sheet", "io")
-RARER_SECTIONS = (
+# Programs may look these up in timings.json, so they are there even if they took no time.
+ALWAYS_SHOWN = ("deposit", "fft", "transpose", "exchange", "gather", "sheet", "io")
+ALWAYS_STORED = (
     "drift",
     "rungs",
     "sort",
@@ -37,7 +38,8 @@ def collect_timings(team: Team, steps: list[dict[str, Any]], seconds: float) -> 
     mine = dict(team.timed.seconds), team.comm.bytes_sent, peak_memory()
     times, sent, peaks = zip(*team.comm.allgather(mine), strict=True)
     sections = {}
-    for name in SECTIONS + RARER_SECTIONS:
+    timed = sorted({name for rank in times for name in rank})
+    for name in dict.fromkeys([*ALWAYS_SHOWN, *ALWAYS_STORED, *timed]):
         each = np.array([rank.get(name, 0.0) for rank in times])
         imbalance = each.max() / each.mean() if each.any() else 1.0
         sections[name] = {"mean": each.mean(), "max": each.max(), "imbalance": imbalance}
@@ -57,7 +59,7 @@ def collect_timings(team: Team, steps: list[dict[str, Any]], seconds: float) -> 
 def summary(timings: dict[str, Any]) -> list[str]:
     lines = [f"{'seconds in':<12}{'mean':>10}{'slowest':>10}{'imbalance':>11}"]
     for name, section in timings["sections"].items():
-        if name in SECTIONS or section["max"]:
+        if name in ALWAYS_SHOWN or section["max"]:
             mean, slowest, imbalance = section.values()
             lines.append(f"{name:<12}{mean:>10.2f}{slowest:>10.2f}{imbalance:>11.2f}")
     for name in ("bytes_sent", "peak_memory"):

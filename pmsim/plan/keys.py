@@ -14,6 +14,7 @@ PHYSICS = ("box.size", "box.particles", "initial.method", *BACKGROUND)
 HARMLESS = ("version", "preset", "output.directory", "output.redshifts", "checkpoint.keep")
 COMPUTE = ("compute.device", "compute.precision", "compute.fft", "compute.threads")
 OF_DEVICE = {"cpu": "compute.fft_library", "gpu": "compute.cuda_aware_mpi"}
+SWITCHES = {"auto": {"force.early.until"}, "first": {"time.z_first"}}  # that end the early stage
 
 
 def physics_keys(plan: Plan, stages: Collection[str]) -> set[str]:
@@ -21,8 +22,10 @@ def physics_keys(plan: Plan, stages: Collection[str]) -> set[str]:
     keys = {*PHYSICS, *plan.start.keys}
     for stage in stages:
         keys |= {f"force.{stage}.{key}" for key in ("method", *force_of(plan.config, stage).keys)}
-    switch = ["steps", "until"] if plan.config.force.early.steps == "auto" else ["steps"]
-    return keys | ({"time.integrator", *(f"force.early.{k}" for k in switch)} if stages else set())
+    if stages:
+        keys |= {"time.integrator", "force.early.steps"}
+        keys |= SWITCHES.get(plan.config.force.early.steps, set())
+    return keys
 
 
 def schedule_keys(plan: Plan) -> set[str]:
@@ -30,7 +33,8 @@ def schedule_keys(plan: Plan) -> set[str]:
     if time.redshifts:
         return {"time.redshifts"}
     keys = ["redshifts", "z_end", *["steps", "spacing"] * bool(plan.steps)]
-    keys += ["z_first"] * (time.spacing == "log-a" and not plan.start.a)
+    if time.spacing == "equal" or (time.spacing == "log-a" and not plan.start.a):
+        keys.append("z_first")
     return {f"time.{key}" for key in keys}
 
 

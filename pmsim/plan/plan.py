@@ -22,8 +22,17 @@ from .doubts import doubts
 from .times import early_growth, output_times, step_times, steps_before
 
 STARTS: dict[str, type[Start]] = {"big-bang": BigBang, "lpt": FromLPT, "snapshot": FromSnapshot}
+NO_PRESET = 'no preset is set, so what is not given is plain PM; "nbody" and "pm" are more accurate'
 # For a force that does not read these keys:
-NEUTRAL = {"resample": 1, "substeps": 1, "rungs": 1, "sharpen": 0}
+NEUTRAL = {
+    "resample": 1,
+    "substeps": 1,
+    "rungs": 1,
+    "sharpen": 0,
+    "sharpen_halos": 0,
+    "shell_kicks": 0,
+    "lattice_boost": 0,
+}
 
 
 @dataclass(frozen=True)
@@ -59,24 +68,33 @@ class Plan:
     @cached_property
     def forces(self) -> dict[str, Force]:
         """Of each stage that some step uses."""
-        return {step.stage: force_of(self.config, step.stage) for step in self.steps}
+        return {
+            step.stage: force_of(self.config, step.stage, self.start.rms) for step in self.steps
+        }
 
     @property
     def notes(self) -> list[str]:
         """For the log and `pmsim check`."""
-        time, preset = self.config.time, self.config.preset
-        spacing = "as listed" if time.redshifts else f"even in {time.spacing}"
+        time = self.config.time
+        preset = self.config.preset
+        spacing = (
+            "even in a after the first" if time.spacing == "equal" else f"even in {time.spacing}"
+        )
+        spacing = "as listed" if time.redshifts else spacing
         if not time.redshifts and len(self.steps) > time.steps:
             added = len(self.steps) - time.steps
             spacing += f", with {added} added where the outputs would leave a step too long"
         title = f'preset "{preset}"' if preset else "time"
-        successor = preset and PRESETS[preset].successor
-        return [
-            *self.start.findings.notes,
-            *[f'preset "{successor}" is about as accurate, and cheaper'] * bool(successor),
-            f"{title}: {len(self.steps)} {time.integrator} steps, {spacing}",
-            *(f"force.{s}: {', '.join([f.name, *f.describe()])}" for s, f in self.forces.items()),
-        ]
+        notes = [*self.start.findings.notes]
+        notes.append(f"{title}: {len(self.steps)} {time.integrator} steps, {spacing}")
+        if advice := PRESETS[preset].advice if preset else NO_PRESET:
+            notes.append(advice)
+        follows = any(force.follows_amplitude for force in self.forces.values())
+        if follows and isinstance(self.start, FromSnapshot):
+            notes.append("the forces follow the spectrum above, so it must be the snapshot's own")
+        for stage, force in self.forces.items():
+            notes.append(f"force.{stage}: {', '.join([force.name, *force.describe()])}")
+        return notes
 
     def check(self) -> list[str]:
         """Refuse forces that cannot work. Returns the warnings about them and about the inputs."""
@@ -115,8 +133,8 @@ def steps_to(ends: Sequence[float], config: Resolved, start: Start) -> list[Step
     return plan_steps(config.cosmology.background, start.a, ends, *how)
 
 
-def force_of(config: Resolved, stage: str) -> Force:
+def force_of(config: Resolved, stage: str, rms: float = 0.0) -> Force:
     settings = getattr(config.force, stage)
     kind = FORCES[settings.method]
     values = {key: getattr(settings, key) for key in kind.declared_keys()}
-    return kind(config.box.particles, config.box.size, **values)
+    return kind(config.box.particles, config.box.size, rms=rms, **values)

@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..config.presets import PRESETS, step_count
+from ..config.presets import PRESETS
 from ..config.schema import Resolved
 from ..errors import InputError
-from ..stepping.schedule import step_ends
+from ..stepping.schedule import CLOSE, equal_steps, step_ends, with_first
 
 SINGLE_STREAM = 0.3  # the rms linear density up to which the early force serves, by default
-CLOSE = 0.05  # in ln a: an output so near the early stage's end may as well be that end
 TOO_LONG = 2  # times a step's length without the outputs
 
 
@@ -59,6 +58,8 @@ def output_times(config: Resolved, start: float) -> list[float]:
 
 def early_growth(config: Resolved, rms: float) -> float:
     """D at the early stage's end, if the linear density today has this rms."""
+    if config.force.early.steps == "first":
+        return config.cosmology.background.growth(1 / (1 + config.time.z_first)).D
     return (config.force.early.until or SINGLE_STREAM) / rms if rms else math.inf
 
 
@@ -82,7 +83,7 @@ def long_steps(config: Resolved, start: float, ends: list[float], early: float) 
         return []
     count = config.time.steps
     if config.preset and not config.is_given("time.steps"):
-        count = step_count(PRESETS[config.preset], config.box.spacing, ends[-1:])
+        count = PRESETS[config.preset].step_count(config.box.spacing, ends[-1:])
     plain = np.array([start, *_even_times(config, start, [], early, count)])
     found = []
     for before, after in pairwise([start, *ends]):
@@ -115,6 +116,11 @@ def _even_times(
             f"output.redshifts and time.z_end name {len(stops)} times, and each must end a step. "
             f"Raise time.steps to at least {len(stops)}."
         )
+    if time.spacing == "equal":
+        a_first, with_it = with_first(start, 1 / (1 + time.z_first), stops)
+        if len(with_it) > steps:
+            return equal_steps(start, 0.0, stops, steps)
+        return equal_steps(start, a_first, with_it, steps)
     if stage.until and stage.steps == "auto" and early < 1 and len(stops) < steps:
         switch = background.scale_factor(early)
         if start < switch < end and all(

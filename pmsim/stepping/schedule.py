@@ -1,5 +1,6 @@
 """When each step ends, and which force it uses."""
 
+import heapq
 import math
 from collections.abc import Sequence
 from itertools import pairwise
@@ -9,6 +10,8 @@ import numpy as np
 
 from ..cosmology.background import Background
 from .integrators import INTEGRATORS
+
+CLOSE = 0.05  # in ln a: an output so near the early stage's end may as well be that end
 
 
 class Step(NamedTuple):
@@ -60,6 +63,37 @@ def step_ends(
         count = min(max(nearest, len(ends) + 1), steps - (len(stops) - 1 - n)) - len(ends)
         ends += [*map(scale_factor, np.linspace(before, time, count + 1)[1:-1]), stop]
     return ends
+
+
+def equal_steps(start: float, first: float, stops: Sequence[float], steps: int) -> list[float]:
+    """The ends of steps that are as equal in a as the (ascending) `stops` allow.
+
+    Each further step goes where the steps are longest, but none goes before the time `first`.
+    """
+    spans = list(pairwise([start, *stops]))
+    counts = [1] * len(spans)
+    longest = [(before - after, n) for n, (before, after) in enumerate(spans) if after > first]
+    longest = longest or [(0.0, len(spans) - 1)]
+    heapq.heapify(longest)
+    for _ in range(steps - len(spans)):
+        n = longest[0][1]
+        counts[n] += 1
+        heapq.heapreplace(longest, ((spans[n][0] - spans[n][1]) / counts[n], n))
+    ends = []
+    for (before, after), count in zip(spans, counts, strict=True):
+        ends += [*np.linspace(before, after, count + 1)[1:-1].tolist(), after]
+    return ends
+
+
+def with_first(start: float, first: float, stops: Sequence[float]) -> tuple[float, list[float]]:
+    """The end of the first stage, and the stops with it.
+
+    A stop that is close serves in its place.
+    """
+    for a in (start, *stops):
+        if a and abs(math.log(a / first)) <= CLOSE:
+            return a, list(stops)
+    return first, sorted([*stops, first] if start < first < stops[-1] else stops)
 
 
 def plan_steps(

@@ -129,11 +129,14 @@ class _Requests:
     def reason(self) -> str | None:
         if signal := self._own():
             with suppress(OSError):
-                self._relay.touch()
+                if not self._relay.exists():
+                    self._relay.write_text(signal)
             return signal
         if self._stop_file.exists():
             return "the stop file"
-        return "a signal" if self._relay.exists() else None
+        with suppress(OSError):
+            return self._relay.read_text() or "a signal"
+        return None
 
     def clear(self) -> None:
         self._relay.unlink(missing_ok=True)

@@ -256,7 +256,8 @@ def test_a_stopped_run_of_the_second_release_goes_on(folder, comm, caplog):
     assert pmsim.run(pmsim.load_config(stored / "run/parameters.toml", changes), resume=True)
     assert (folder / "run" / "run.log").read_text().count(" force, ") == 2
     warnings = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
-    assert ["more than the box" in warning for warning in warnings] == [True] * comm.is_root
+    expected = ["the presets serve amplitudes", "the lightcone is 293 Mpc/h"] * comm.is_root
+    assert len(warnings) == len(expected) and all(map(str.startswith, warnings, expected))
     for path in (stored / "unbroken").glob("*.txt"):
         assert np.loadtxt(folder / "run" / path.name) == pytest.approx(np.loadtxt(path), rel=1e-8)
     for path in (stored / "unbroken").glob("*.hdf5"):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..operands import Array, CellList, PairLaw, ParticleSet, Slab, Strays, Window
-from . import cells, pairs
+from . import cells, pairs, tiles
 from .arrays import CpuArrays
 from .assignment import deposit_kernel, gather_kernel, gradient_kernel
 from .fields import bin_kernel, dot_kernel, drift_kernel
@@ -134,6 +134,17 @@ class CpuBackend(CpuArrays):
 
         self.for_parts(convert, particles.count)
 
+    def drift_fixed(self, positions: Array, velocities: Array, ticks: float) -> None:
+        kernel = cells.drift_fixed_kernel(self.real)
+        signed = positions.view(f"i{positions.itemsize}")
+        factor = self.real.type(ticks)
+        self.for_parts(lambda part: kernel(signed[part], velocities[part], factor), len(signed))
+
+    def add_moves(self, psi: Array, before: Array, after: Array, tick: float) -> None:
+        kernel = cells.add_moves_kernel(self.real)
+        factor = self.real.type(tick)
+        self.for_parts(lambda part: kernel(psi[part], before[part], after[part], factor), len(psi))
+
     def sort_by_cell(
         self, positions: Array, slots: np.ndarray, rows: int, depth: int, kinds: Array = None
     ) -> tuple[Array, Array]:
@@ -178,6 +189,31 @@ class CpuBackend(CpuArrays):
         self.for_parts(lambda part: out[:, part].fill(0), out.shape[1])
         for bands in pairs.rounds(cells.own, side):
             self.for_parts(partial(sum_part, bands), self.threads)
+
+    def kick_pairs(
+        self,
+        positions: Array,
+        velocities: Array,
+        slots: np.ndarray,
+        own: tuple[int, int],
+        law: PairLaw,
+        factor: float,
+    ) -> None:
+        rounds = tiles.tasks(own, len(slots))
+        if not rounds:
+            return
+        grid = tiles.Grid(*self.sort_by_cell(positions, slots, len(slots), 1), slots)
+        kernel = tiles.tiles_kernel(self.real, len(law.long_range))
+        numbers = pairs.coefficients(law, factor, self.real)
+        size = tiles.largest_strip(grid, rounds)
+        work = [tiles.new_work(size, self.real) for _ in range(self.threads)]
+
+        def kick_part(tasks: np.ndarray, thread: slice) -> None:
+            mine = tasks[thread.start :: self.threads].copy()  # dealt out, so clusters are shared
+            kernel(tuple(positions), tuple(velocities), grid, mine, numbers, *work[thread.start])
+
+        for tasks in rounds:
+            self.for_parts(partial(kick_part, tasks), self.threads)
 
     def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:
         sums = np.zeros((SUMS, 5, size // 2 + 1))

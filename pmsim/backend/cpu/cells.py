@@ -38,6 +38,29 @@ def fixed_point_kernel(source: np.dtype, fixed: np.dtype, listed: bool) -> Any:
 
 
 @cache
+def drift_fixed_kernel(real: np.dtype) -> Any:
+    signed = np.dtype(f"i{real.itemsize}").type
+
+    def drift_fixed(positions: Array, velocities: Array, ticks: float) -> None:
+        for n in range(len(positions)):
+            positions[n] += signed(np.rint(ticks * velocities[n]))
+
+    return kernel(drift_fixed, real)
+
+
+@cache
+def add_moves_kernel(real: np.dtype) -> Any:
+    signed = np.dtype(f"i{real.itemsize}").type
+    number = real.type
+
+    def add_moves(psi: Array, before: Array, after: Array, tick: float) -> None:
+        for n in range(len(psi)):
+            psi[n] += tick * number(signed(after[n] - before[n]))
+
+    return kernel(add_moves, real)
+
+
+@cache
 def keys_kernel(fixed: np.dtype, kinds: int) -> Any:
     spare = 8 * fixed.itemsize - 32
 

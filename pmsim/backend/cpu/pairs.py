@@ -82,7 +82,7 @@ def rounds(own: tuple[int, int], side: int) -> list[np.ndarray]:
 
 
 @macro
-def _polynomial(terms: tuple[float, ...], x: Any) -> Any:
+def polynomial(terms: tuple[float, ...], x: Any) -> Any:
     result = x * terms[0] + terms[1]
     for n in range(2, len(terms)):
         result = result * x + terms[n]
@@ -91,9 +91,9 @@ def _polynomial(terms: tuple[float, ...], x: Any) -> Any:
 
 @macro
 def _strength(r2: Any, limit: Any, law: Coefficients) -> Any:
-    per_r, core = inverse_sqrt(r2), _polynomial(law.core, r2)
+    per_r, core = inverse_sqrt(r2), polynomial(law.core, r2)
     whole = where_below(r2, law.softening2, core, per_r * per_r * per_r)
-    return where_below(r2, limit, whole - _polynomial(law.long_range, r2), zeros_like(r2))
+    return where_below(r2, limit, whole - polynomial(law.long_range, r2), zeros_like(r2))
 
 
 @macro

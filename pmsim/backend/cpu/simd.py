@@ -47,20 +47,42 @@ def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     return vector(array, types.intp, lanes), generate
 
 
-@intrinsic(prefer_literal=True)
-def load_tiled(_: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
-    """array[index : index + count], again and again until the lanes are full."""
-    vector, tile = (Vector(array.dtype, n.literal_value) for n in (lanes, count))
+def _spreading(source_of: Callable[[int, int, int], int]) -> Any:
+    """Makes a load of `count` values, of which lane n gets that at source_of(n, count, lanes)."""
+
+    @intrinsic(prefer_literal=True)
+    def spread(_: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
+        vector = Vector(array.dtype, lanes.literal_value)
+        few = Vector(array.dtype, count.literal_value)
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address = _address(context, builder, signature, args, context.get_value_type(few))
+            values = builder.load(address, align=4)
+            order = [source_of(n, few.lanes, vector.lanes) for n in range(vector.lanes)]
+            mask = ir.VectorType(_INT32, vector.lanes)(order)
+            return builder.shuffle_vector(values, values, mask)
+
+        return vector(array, types.intp, count, lanes), generate
+
+    return spread
+
+
+load_tiled = _spreading(lambda n, count, lanes: n % count)  # a b c a b c
+load_repeated = _spreading(lambda n, count, lanes: n * count // lanes)  # a a b b c c
+
+
+@intrinsic
+def leading_below(_: Any, vector: Any, limit: Any) -> Any:
+    """How many of the first lanes of a vector of integers are all below the limit."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, context.get_value_type(tile))
-        values, order = (
-            builder.load(address, align=4),
-            [n % tile.lanes for n in range(vector.lanes)],
+        reached = builder.icmp_signed(
+            ">=", args[0], _as_vector(context, builder, args[1], limit, vector)
         )
-        return builder.shuffle_vector(values, values, ir.VectorType(_INT32, vector.lanes)(order))
+        bits = builder.bitcast(reached, ir.IntType(vector.lanes))
+        return builder.zext(builder.cttz(bits, ir.IntType(1)(0)), ir.IntType(64))
 
-    return vector(array, types.intp, count, lanes), generate
+    return types.int64(vector, limit), generate
 
 
 @intrinsic

@@ -259,11 +259,17 @@ class GpuBackend(Backend):
         arguments = *particles.offsets, *sites, *place, *out
         self._cells("fixed_point", out, *arguments, source=particles.offsets[0].dtype)
 
+    def drift_fixed(self, positions: Array, velocities: Array, ticks: float) -> None:
+        self._cells("drift_fixed", positions[None], positions, velocities, self.real.type(ticks))
+
+    def add_moves(self, psi: Array, before: Array, after: Array, tick: float) -> None:
+        self._cells("add_moves", before[None], psi, before, after, self.real.type(tick))
+
     def sort_by_cell(
         self, positions: Array, slots: np.ndarray, rows: int, depth: int, kinds: Array = None
     ) -> tuple[Array, Array]:
-        lists = (1, positions.view(np.uint8)) if kinds is None else (2, kinds)
-        grid = positions, *lists, self.from_host(slots, np.int32), len(slots), rows, depth
+        lists = (1, positions[0].view(np.uint8)) if kinds is None else (2, kinds)
+        grid = *positions, *lists, self.from_host(slots, np.int32), len(slots), rows, depth
         counts = self.xp.zeros((int(slots.max()) + 1) * rows * lists[0] * depth + 2, np.int32)
         self._cells("counting_sort", positions, *grid, counts[2:], 0, counts)
         starts = self.xp.cumsum(counts, dtype=np.int32)  # placing moves each on to the next

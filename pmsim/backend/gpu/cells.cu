@@ -34,17 +34,30 @@ extern "C" __global__ void fixed_point(Index count, const SOURCE* __restrict__ x
     out_z[n] = to_fixed(origin_z + spacing * (site - row * side) + scale * z[n]);
 }
 
+extern "C" __global__ void drift_fixed(Index count, FIXED* positions,
+                                       const REAL* __restrict__ velocities, REAL ticks) {
+    FIND_PARTICLE;
+    positions[n] += (FIXED)(SIGNED)rint(ticks * velocities[n]);
+}
+
+extern "C" __global__ void add_moves(Index count, REAL* psi, const FIXED* __restrict__ before,
+                                     const FIXED* __restrict__ after, REAL tick) {
+    FIND_PARTICLE;
+    psi[n] += tick * (REAL)(SIGNED)(after[n] - before[n]);
+}
+
 // Advances the cursor of each particle's cell, and notes the particle's index if `place` is set.
-extern "C" __global__ void counting_sort(Index count, const FIXED* __restrict__ positions,
+extern "C" __global__ void counting_sort(Index count, const FIXED* __restrict__ x,
+                                         const FIXED* __restrict__ y, const FIXED* __restrict__ z,
                                          Index kinds, const unsigned char* __restrict__ kind,
                                          const int* __restrict__ slots, Index layers, Index rows,
                                          Index depth, int* cursors, Index place, int* order) {
     FIND_PARTICLE;
-    const Index slot = slots[cell_of(positions[n], layers)];
+    const Index slot = slots[cell_of(x[n], layers)];
     if (slot < 0) return;
-    const Index column = slot * rows + cell_of(positions[count + n], rows);
+    const Index column = slot * rows + cell_of(y[n], rows);
     const Index row = column * kinds + (kinds > 1 ? kind[n] : 0);
-    const int at = atomicAdd(cursors + row * depth + cell_of(positions[2 * count + n], depth), 1);
+    const int at = atomicAdd(cursors + row * depth + cell_of(z[n], depth), 1);
     if (place) order[at] = (int)n;
 }
 

@@ -1,0 +1,98 @@
+"""Copies of the particles that lie in other ranks' layers: sending them, and their answers."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..backend import Array
+from ..backend.batches import round_size
+from .layers import Layers, slots_of
+from .slabs import clip, length
+from .team import Team
+
+
+class Guests:
+    """The messages that give each rank the others' particles in its window. `count` arrive here."""
+
+    def __init__(self, team: Team) -> None:
+        """No messages yet, which is all that one rank needs."""
+        self.count = 0
+        self._team = team
+        self._leaving: list[tuple[int, Array]] = []
+        self._arriving: list[tuple[int, slice]] = []
+        self._round_count = 0
+
+    def invite(self, layers: Layers, order: Array, starts: np.ndarray, mean: int) -> None:
+        """Plan the messages, from `by_layer`'s list. A rank has about `mean` particles."""
+        comm = self._team.comm
+        backend = self._team.backend
+        leaving = np.zeros(comm.size, np.int64)
+        for rank in layers.reached_from(np.diff(starts) > 0):
+            if rank == comm.rank:
+                continue
+            window = np.sort(layers.window(rank))
+            runs = np.split(window, np.flatnonzero(np.diff(window) > 1) + 1)
+            pieces = [order[int(starts[run[0]]) : int(starts[run[-1] + 1])] for run in runs]
+            self._leaving.append((rank, backend.xp.concatenate(pieces)))
+            leaving[rank] = sum(map(len, pieces))
+        arriving = comm.alltoall(leaving)
+        ends = arriving.cumsum()
+        self.count = int(arriving.sum())
+        self._arriving = [
+            (rank, slice(int(ends[rank] - arriving[rank]), int(ends[rank])))
+            for rank in np.flatnonzero(arriving).tolist()
+        ]
+        room = round_size(mean, backend.round_particles)
+        self._round_count = -(-int(comm.max(leaving.sum())) // room)
+
+    def fetch(self, values: Array, of_guests: Array) -> None:
+        """Send our particles' `values` (columns, particles), and fill in those of our guests."""
+        for leaving, arriving in self._rounds():
+            self._team.swap(
+                [
+                    (rank, row)
+                    for rank, index in leaving
+                    for row in taken(self._team, values, index)
+                ],
+                [(rank, row[span]) for rank, span in arriving for row in of_guests],
+            )
+
+    def answer(self, of_guests: Array, totals: Array) -> None:
+        """The reverse of `fetch`: add to our particles' `totals` what their copies have gained."""
+        backend = self._team.backend
+        for leaving, arriving in self._rounds():
+            replies = [backend.borrow((len(totals), len(i)), totals[0].dtype) for _, i in leaving]
+            self._team.swap(
+                [(rank, row[span]) for rank, span in arriving for row in of_guests],
+                [(to[0], row) for to, rows in zip(leaving, replies, strict=True) for row in rows],
+            )
+            for (_, index), rows in zip(leaving, replies, strict=True):
+                for total, row in zip(totals, rows, strict=True):
+                    backend.add_at(total, index, row)
+
+    def _rounds(self) -> Iterator[tuple[list[tuple[int, Array]], list[tuple[int, slice]]]]:
+        """Each message in even parts, so that the buffers stay small."""
+
+        def part(start: int, count: int, n: int) -> slice:
+            step = -(-count // self._round_count)
+            return clip(start + n * step, step, start + count)
+
+        for n in range(self._round_count):
+            yield (
+                [(rank, index[part(0, len(index), n)]) for rank, index in self._leaving],
+                [(rank, part(span.start, length(span), n)) for rank, span in self._arriving],
+            )
+
+
+def by_layer(team: Team, positions: Array, layers: int) -> tuple[Array, np.ndarray]:
+    """The particles' indices in the order of their layers, and where in that each layer starts."""
+    order, starts = team.backend.sort_by_cell(positions, slots_of(np.arange(layers), layers), 1, 1)
+    return order, team.backend.to_host(starts).astype(np.int64)
+
+
+def taken(team: Team, values: Array, index: Array) -> Array:
+    """values[:, index], in a work array."""
+    result = team.backend.borrow((len(values), len(index)), values[0].dtype)
+    for row, out in zip(values, result, strict=True):
+        team.backend.take(row, index, out)
+    return result

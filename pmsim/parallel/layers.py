@@ -1,0 +1,68 @@
+"""The box cut along x into layers of cells, and which of them each rank needs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..backend.operands import layers_of
+
+WHOLE_BOX = np.array([0, 1 << 32])
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """Each rank owns a span of x, perhaps none.
+
+    Its window is the layers that the span touches, and the `margin` layers on either side.
+    """
+
+    count: int
+    edges: np.ndarray  # of the ranks' spans, in 2⁻³² boxes
+    margin: int = 1
+
+    @cached_property
+    def own(self) -> np.ndarray:
+        """The layers first ≤ x < last that each rank's span touches: (2, ranks)."""
+        return np.array(layers_of(self.edges[:-1], self.edges[1:], self.count))
+
+    def span(self, rank: int) -> tuple[int, int]:
+        return int(self.edges[rank]), int(self.edges[rank + 1])
+
+    def owner(self, layer: int) -> int:
+        """The rank of a layer, if no two ranks share any."""
+        return int(np.searchsorted(self.own[1], layer % self.count, side="right"))
+
+    def window(self, rank: int) -> np.ndarray:
+        """A rank's layers in the order of its list: its own, the margin above, and that below."""
+        first, last = self.own[:, rank]
+        margin = self.margin if last > first else 0
+        layers = np.r_[first : last + margin, first - margin : first] % self.count
+        return layers[np.sort(np.unique(layers, return_index=True)[1])]
+
+    def interior(self, rank: int) -> tuple[int, int]:
+        """The part low ≤ x < high of a rank's span that is in no other's window, in 2⁻³² boxes."""
+        first, last = self.own[:, rank].tolist()
+        low = -(-((first + self.margin + 1) << 32) // self.count)
+        high = ((last - self.margin - 1) << 32) // self.count
+        return (low, high) if low < high else (0, 0)
+
+    def reached_from(self, is_occupied: np.ndarray) -> list[int]:
+        """The ranks whose windows hold any of the occupied layers."""
+        first, last = self.own
+        before = np.r_[0, np.pad(is_occupied, self.margin, "wrap").cumsum()]
+        is_reached = (last > first) & (before[last + 2 * self.margin] > before[first])
+        return np.flatnonzero(is_reached).tolist()
+
+
+def slots_of(layers: np.ndarray, count: int) -> np.ndarray:
+    """For each of `count` layers, its place among the given ones, or −1."""
+    slots = np.full(count, -1, np.int32)
+    slots[layers] = np.arange(len(layers))
+    return slots
+
+
+def to_whole_layers(edges: np.ndarray, count: int) -> np.ndarray:
+    """Move each edge, in 2⁻³² boxes, to the nearest border between two of `count` layers."""
+    layers = (edges * count + (1 << 31)) >> 32
+    return -(-(layers << 32) // count)
