@@ -58,7 +58,7 @@ def count_particles(
     for particles in particle_sets:
         deposit(mesh, particles, window, shift)
         del particles  # so that the next one can have its memory
-    mesh.fold_ghosts()
+    mesh.fold_ghosts(ghosts_for(window))
 
 
 def gather(

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .batches import batches_for
-from .operands import Array, CellList, Filter, PairLaw, ParticleSet, Slab, Strays, Window
+from .operands import Array, CellList, Filter, PairLaw, ParticleSet, Slab, Strays, Sweep, Window
 
 Messages: TypeAlias = Sequence[tuple[int, Array]]
 """Pairs of a rank and a contiguous array. Those for one rank arrive in order."""
@@ -121,6 +121,21 @@ class Backend(ABC):
     @abstractmethod
     def multiply(self, modes: Array, filter: Filter) -> None:
         """Filter a contiguous 3-D array, in place."""
+
+    @abstractmethod
+    def carries(self, modes: Array, halo: Array, sweep: Sweep, out: Array) -> None:
+        """Set `out` (2, size, depth) to Σ r^distance·σ from the slab's last plane, and its first.
+
+        `modes` (planes, size, depth) are the planes' 2-D transforms, and σ is those tapered along
+        x. `halo` holds the HALO planes below the slab, and then those above.
+        """
+
+    @abstractmethod
+    def sweep(self, modes: Array, halo: Array, arriving: Array, sweep: Sweep) -> None:
+        """Replace the modes by their potential. That of each plane's mean is left undefined.
+
+        `arriving` (2, size, depth) are the carries from below and above, of one period of the box.
+        """
 
     @abstractmethod
     def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:

@@ -208,3 +208,26 @@ class Filter(NamedTuple):
             return (*arrays[:axis], arrays[axis][count:], *arrays[axis + 1 :])
 
         return Filter(skip(self.factors), skip(self.squares) if self.squares else None)
+
+
+HALO = 2  # planes on either side of a slab, which a sweep's taper reaches
+
+
+class Sweep(NamedTuple):
+    """Green's function for the recursions along x, as `parallel.sweep` derives it."""
+
+    squares: Array  # float64: what stands for k², by the index along y or z
+    factors: Array  # float64: the taper, by the same
+    taps: tuple[float, float, float]  # the taper along x, by the distance in planes
+    scale: float
+
+
+def decay_of(kappa2: Any) -> Any:
+    """The factor r by which the potential of a plane's mode falls from one plane to the next."""
+    beta = 1 - kappa2 / 12
+    return 2 * beta / (2 * beta + kappa2 + np.sqrt(kappa2 * (4 * beta + kappa2)))
+
+
+def negligible(real: np.dtype) -> float:
+    """The share of a mode's potential below which it need not be carried further."""
+    return float(np.finfo(real).eps)

@@ -98,12 +98,13 @@ def _check_run(config: "Config", given_ranks: int | None) -> None:
     from ..initial.start import Arguments
     from ..job.job import review
     from ..parallel.communicator import Communicator
-    from ..plan.launch import check_ranks
+    from ..plan.launch import check_ranks, check_sweeps
     from ..plan.plan import make_plan
 
     ranks = given_ranks or 1
     check_ranks(config, ranks)
     plan = make_plan(config, Communicator())
+    check_sweeps(plan, ranks)
     outputs, warnings = review(plan, Arguments())
     memory = outputs.memory(ranks)
     for warning in warnings + _check_lists(memory, is_sized=given_ranks is not None):

@@ -17,6 +17,7 @@ SERVED_SIGMA8 = (0.5, 1.2)  # the amplitudes for which the presets' steps and fo
 FIRST_END = 0.066  # of the first step, in a: the rms density is then about 0.2 at the usual spacing
 COARSEST = 8.0  # Mpc/h: a wider spacing gets no fewer steps
 SLACK = 0.15  # of a step: no step is added for so small a remainder before an output
+NOT_FOR_SWEEPS = ("assignment", "gradient", "deconvolve", "split")  # if given, FFTs are the default
 SOFTENING = 1 / 33  # of nbody, in spacings
 
 
@@ -119,7 +120,7 @@ PRESETS: dict[str, Preset] = {
         finer=0.8,
         coarser=0.45,
         early=_SHEET | {"steps": "first"},
-        late={"substeps": 2, "shell_kicks": 8, "lattice_boost": LATTICE_BOOST},
+        late={"substeps": 2, "shell_kicks": 8, "lattice_boost": LATTICE_BOOST, "poisson": "sweep"},
     ),
     "pm": CurrentPreset(
         method="pm",
@@ -128,7 +129,7 @@ PRESETS: dict[str, Preset] = {
         coarser=0.5,
         finest=0.5,
         early={"steps": "first", "assignment": "pcs", "resample": 1, "interlace": 2},
-        late={"sharpen": 0.15, "sharpen_halos": 1.2},
+        late={"sharpen": 0.15, "sharpen_halos": 1.42, "poisson": "sweep"},
     ),
     "fast": EarlierPreset(
         method="pm",
@@ -179,6 +180,8 @@ def preset_values(
     late = preset.late | preset.tuned(spacing)
     if given.get("force.late.rungs", 1) > 1:
         late.pop("shell_kicks", None)
+    if any(f"force.late.{key}" in given for key in NOT_FOR_SWEEPS) or method != preset.method:
+        late.pop("poisson", None)
     late = {key: value for key, value in late.items() if key in FORCES[method].declared_keys()}
     tables = {"time": time | preset.time(spacing), "force.early": early}
     tables["force.late"] = late | {"method": method}

@@ -124,6 +124,7 @@ class Stage(Table):
     interlace: Interlace = 1
     deconvolve: Flag = False
     gradient: Gradient = "fd4"
+    poisson: Annotated[Literal["fft", "sweep"], Word] = "fft"
     sharpen: Annotated[Number, Field(ge=0, le=2)] = 0.0
     sharpen_halos: Annotated[Number, Field(ge=0, le=4)] = 0.0
     modes: Annotated[Whole, Field(ge=8, le=16384)] | None = None

@@ -17,7 +17,7 @@ from .base import Force
 from .lattice_growth import order_left
 from .pairs import CORE_PER_PLUMMER, PAIR_RANGE, PairSum
 from .particle_mesh import ParticleMesh
-from .pm import PM, coarse_mesh
+from .pm import PM, coarse_mesh, require_a_stencil
 from .rungs import depths, squared_phase, thresholds
 from .shells import Shells
 from .substeps import EvenSubsteps, Rung, RungSubsteps, ShortRange
@@ -49,6 +49,7 @@ class P3M(Force):
     shell: float  # the inner shell's radius, in spacings
     shell_kicks: int  # the least that the inner shell takes in a step, or 0 if there is none
     lattice_boost: float
+    poisson: str
     name = "p3m"
     resolves_halos = True
 
@@ -133,6 +134,9 @@ class P3M(Force):
                 f"{table}: softening exceeds the short-range force's range. Keep it below "
                 f"{reach / per_plummer:.3g}, or raise split."
             )
+        if self.poisson == "sweep":
+            is_short = self.assignment == "tsc" and 0.7 <= self.split <= 0.9
+            require_a_stencil(table, self.gradient, is_short)
         if self.has_shells and self.rungs > 1:
             raise InputError(f"{table}: rungs and shells exclude each other. Set shell_kicks = 0.")
         if self.has_shells and self.shell * self.spacing > reach:
@@ -243,11 +247,15 @@ class P3M(Force):
             gradient=self.gradient,
             sharpen=0.0,
             sharpen_halos=0.0,
+            poisson=self.poisson,
         )
 
     def _long_range(self, lattice: Lattice, step: Step) -> ParticleMesh:
         # The tree is better with it too, but parameter files without rungs must keep their results.
-        boost = FD4_LOSS * (self.gradient == "fd4" and (self.rungs > 1 or not self.uses_tree))
+        boost = FD4_LOSS * (
+            self.gradient == "fd4"
+            and (self.rungs > 1 or self.lattice_boost > 0 or not self.uses_tree)
+        )
 
         lack = self.lattice_boost * order_left(self.rms * step.D_middle)
 

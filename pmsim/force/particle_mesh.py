@@ -1,6 +1,6 @@
 """Poisson's equation on a mesh: deposit, solve and gather, and the adjoint of that."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,7 @@ from ..parallel.fourier import fourier, wave_numbers
 from ..parallel.lattice import Lattice
 from ..parallel.mesh import Mesh
 from ..parallel.sizes import Sizes
+from ..parallel.sweep import Stencil, Sweeper, sweeper
 
 REACH = {"spectral": 0, "fd2": 1, "fd4": 2}  # of each gradient's stencil, in cells
 
@@ -34,7 +35,7 @@ class ParticleMesh:
     deconvolve: bool = False
     gradient: str = "fd4"
     taper: Callable[[np.ndarray], np.ndarray] = np.ones_like  # on each axis, by wave number
-    edge_gain: float = 0.0  # g in a further factor exp(g/4·sin²(kΔ)) on each axis, for cells of Δ
+    sweeps: bool = False  # whether it solves by sweeps along x, which needs a finite difference
 
     def new_mesh(self) -> Mesh:
         ghosts = ghosts_for(self.window, REACH[self.gradient])
@@ -42,9 +43,9 @@ class ParticleMesh:
 
     def kick(self, psi: Array, pi: Array, factor: float) -> None:
         """Π += factor·A(Ψ). No array of accelerations is ever formed."""
-        team, box_size, reach = self.lattice.team, self.lattice.box_size, REACH[self.gradient]
+        box_size = self.lattice.box_size
+        reach = REACH[self.gradient]
         mesh = self.new_mesh()
-        fft, green = fourier(team, self.mesh_size), self._green()
         particles, out = self.lattice.particles(psi), _flat(pi)
         factor /= self.interlace
 
@@ -52,29 +53,25 @@ class ParticleMesh:
             copies = sheet_copies(self.lattice, psi, self.resample)
             count_particles(mesh, copies, self.window, shift)
             if reach:  # one inverse FFT will do: the gather takes the differences
-                fft.convolve(mesh, green)
+                self._potential(mesh)
                 mesh.fill_ghosts()
                 per_length = factor * self.mesh_size / box_size
                 gather(mesh, particles, self.window, shift, reach, per_length, out)
             else:
-                for total, field in zip(out, fft.gradient(mesh, green, box_size), strict=True):
+                for total, field in zip(out, self._spectral_gradient(mesh), strict=True):
                     field.fill_ghosts()
                     gather(field, particles, self.window, shift, 0, factor, [total])
                 del field  # so that the next grid's sheet can have its memory
 
-    def pull_back(self, psi: Array, weights: Array, factor: float, out: Array) -> float:
+    def pull_back(self, psi: Array, weights: Array, factor: float, out: Array) -> None:
         """The adjoint of `kick`: out += factor·∂(weights·A)/∂Ψ.
 
         A particle's Ψ enters twice: as the place where A is read, and as a source of the field.
-        Returns this rank's part of factor·∂(weights·A)/∂edge_gain, if there is any such gain.
         """
-        lattice, team, reach = self.lattice, self.lattice.team, REACH[self.gradient]
+        lattice = self.lattice
+        reach = REACH[self.gradient]
         mesh = self.new_mesh()
-        fft, green, per_length = (
-            fourier(team, self.mesh_size),
-            self._green(),
-            mesh.size / lattice.box_size,
-        )
+        per_length = mesh.size / lattice.box_size
         probes, windows = (
             lattice.particles(psi),
             (self.window.differenced(a, reach) for a in range(3)),
@@ -87,14 +84,14 @@ class ParticleMesh:
         def through_the_field(shift: Sequence[float]) -> None:
             count_particles(mesh, sheet_copies(lattice, psi, self.resample), self.window, shift)
             if reach:
-                fft.convolve(mesh, green)
-            fields = [mesh] if reach else fft.gradient(mesh, green, lattice.box_size)
+                self._potential(mesh)
+            fields = [mesh] if reach else self._spectral_gradient(mesh)
             for axis, field in enumerate(fields):
                 field.fill_ghosts()
                 read = terms if reach else [terms[axis]]
                 gather_gradients(field, probes, read, shift, factor, _flat(out))
 
-        def through_the_sources(shift: Sequence[float]) -> float:
+        def through_the_sources(shift: Sequence[float]) -> None:
             def deposit_weights(*axes: int) -> None:
                 mesh.clear()
                 deposit_each(mesh, probes, [terms[axis] for axis in axes], shift)
@@ -105,54 +102,61 @@ class ParticleMesh:
 
             if reach:
                 deposit_weights(0, 1, 2)
-                fft.convolve(mesh, green)
+                self._potential(mesh)
             else:
-                fft.divergence(mesh, deposit_weights, green, lattice.box_size)
+                fft = fourier(lattice.team, self.mesh_size)
+                fft.divergence(mesh, deposit_weights, self._green(), lattice.box_size)
             mesh.fill_ghosts()
             pull_back_copies(lattice, psi, self.resample, add_gradient, out)
-            return signed / per_length * self._by_gain(mesh, psi, shift) if self.edge_gain else 0.0
 
-        by_gain = 0.0
         for shift in INTERLACING[self.interlace]:
             through_the_field(shift)
-            by_gain += through_the_sources(shift)
-        return by_gain
-
-    def _by_gain(self, mesh: Mesh, psi: Array, shift: Sequence[float]) -> float:
-        """The sum over the sources of a field that Green's function has made, by `edge_gain`.
-
-        That derivative multiplies the field by Σ sin²(kΔ)/4, which is a second difference.
-        """
-        backend = self.lattice.team.backend
-        places = [(np.zeros(3), 6 / 16)]
-        places += [(cells * along, -1 / 16) for along in np.eye(3) for cells in (-2, 2)]
-        total = 0.0
-        for sources in sheet_copies(self.lattice, psi, self.resample):
-            values = backend.xp.zeros(sources.count, backend.real)
-            for move, weight in places:
-                gather(mesh, sources, self.window, (shift + move).tolist(), 0, weight, [values])
-            total += float(values.astype(np.float64).sum())
-        return total
+            through_the_sources(shift)
 
     @staticmethod
-    def memory(sizes: Sizes, size: int, ghosts: int, spectral: bool, resample: int) -> float:
+    def memory(
+        sizes: Sizes, size: int, ghosts: int, spectral: bool, resample: int, sweeps: bool = False
+    ) -> float:
         """In bytes. A second mesh, for the gradient, takes turns with a slab of the sheet."""
         mesh = sizes.mesh(size, ghosts)
+        sheet = 3 * sizes.field if resample > 1 else 0
+        if sweeps:
+            return mesh + sheet + Sweeper.memory(sizes, size)
         second = mesh * (spectral or sizes.engine == "mpi4py-fft")
-        return mesh + max(second, 3 * sizes.field * (resample > 1)) + sizes.fft(size, not spectral)
+        return mesh + max(second, sheet) + sizes.fft(size, not spectral)
+
+    def _potential(self, mesh: Mesh) -> None:
+        """Take a mesh of counts to −φ, in place. This is its own adjoint."""
+        team = self.lattice.team
+        if not self.sweeps:
+            fourier(team, self.mesh_size).convolve(mesh, self._green())
+            return
+        per_radian = self.mesh_size / (2 * np.pi)
+        stencil = Stencil.nearest(lambda k: self._along_an_axis(per_radian * k, sources=1))
+        cell = self.lattice.box_size / self.mesh_size
+        per_count = (self.mesh_size / (self.lattice.side * self.resample)) ** 3
+        sweeper(team, self.mesh_size).solve(mesh, stencil, per_count * cell**2)
+
+    def _spectral_gradient(self, mesh: Mesh) -> Iterator[Mesh]:
+        fft = fourier(self.lattice.team, self.mesh_size)
+        return fft.gradient(mesh, self._green(), self.lattice.box_size)
+
+    def _along_an_axis(self, n: np.ndarray, sources: int) -> np.ndarray:
+        """The taper over the `sources` per side.
+
+        The window is divided out for deposit and gather.
+        """
+        factor = self.taper(n) / sources
+        if self.deconvolve:
+            kept = factor != 0
+            factor[kept] /= transform(self.window, n[kept] / self.mesh_size) ** 2
+        return factor
 
     def _green(self) -> Filter:
-        """Takes counts to −φ. The window is divided out twice: for deposit and for gather."""
-        factors, squares = [], []
-        for n in wave_numbers(self.mesh_size):
-            factor = self.taper(n) / (self.lattice.side * self.resample)
-            if self.edge_gain:
-                factor *= np.exp(self.edge_gain / 4 * np.sin(2 * np.pi * n / self.mesh_size) ** 2)
-            if self.deconvolve:
-                kept = factor != 0
-                factor[kept] /= transform(self.window, n[kept] / self.mesh_size) ** 2
-            factors.append(factor)
-            squares.append((2 * np.pi / self.lattice.box_size * n) ** 2)
+        """The filter that takes the modes of the counts to those of −φ."""
+        numbers = wave_numbers(self.mesh_size)
+        factors = [self._along_an_axis(n, self.lattice.side * self.resample) for n in numbers]
+        squares = [(2 * np.pi / self.lattice.box_size * n) ** 2 for n in numbers]
         return self.lattice.team.backend.filter(factors, squares)
 
 

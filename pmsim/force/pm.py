@@ -2,13 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..assignment.exchange import ghosts_for
 from ..assignment.windows import spline_window
 from ..backend import Array
+from ..errors import InputError
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory, Sizes
 from ..stepping.schedule import Step
@@ -27,8 +28,12 @@ class MeshForce(Force):
     @abstractmethod
     def solver(self, lattice: Lattice, step: Step) -> ParticleMesh: ...
 
-    def edge_gain(self, step: Step) -> float:
-        """The solver's `edge_gain` in this step."""
+    def sharpening(self, step: Step) -> float:
+        """The part of the sharpening in this step that follows the amplitude."""
+        return 0.0
+
+    def by_sharpening(self, lattice: Lattice, psi: Array, weights: Array, step: Step) -> float:
+        """This rank's part of ∂(weights·the step's kick)/∂(that sharpening)."""
         return 0.0
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
@@ -53,6 +58,7 @@ class PM(MeshForce):
     gradient: str
     sharpen: float
     sharpen_halos: float
+    poisson: str
     name = "pm"
 
     @property
@@ -64,6 +70,8 @@ class PM(MeshForce):
         words += [
             f"{key} {n}" for key in ("resample", "interlace") if (n := getattr(self, key)) > 1
         ]
+        if self.poisson == "sweep":
+            words.append("by sweeps")
         if self.sharpen:
             words.append(f"sharpen {self.sharpen:.3g}")
         if self.sharpen_halos:
@@ -75,6 +83,8 @@ class PM(MeshForce):
         if self.deconvolve or self.gradient == "spectral":
             remedy = 'mesh, or use deconvolve = false and gradient = "fd4"'
             warnings += self._harmonics(table, self.mesh, remedy)
+        if self.poisson == "sweep":
+            require_a_stencil(table, self.gradient, is_short=not self.deconvolve)
         if self.resample > 1 and sources % self.mesh:
             warnings.append(
                 f"{table} makes beats between the sheet and the mesh, because resample × "
@@ -87,15 +97,28 @@ class PM(MeshForce):
         ghosts = ghosts_for(spline_window(self.assignment), REACH[self.gradient])
         spectral = self.gradient == "spectral"
         return sizes.on_device(
-            ParticleMesh.memory(sizes, self.mesh, ghosts, spectral, self.resample)
+            ParticleMesh.memory(
+                sizes, self.mesh, ghosts, spectral, self.resample, sweeps=self.poisson == "sweep"
+            )
         )
 
     @property
     def follows_amplitude(self) -> bool:
         return self.sharpen_halos > 0
 
-    def edge_gain(self, step: Step) -> float:
+    def sharpening(self, step: Step) -> float:
         return self.sharpen_halos * collapse(self.rms * step.D_middle)
+
+    def by_sharpening(self, lattice: Lattice, psi: Array, weights: Array, step: Step) -> float:
+        """The force is all but quadratic in it, so a central difference will do."""
+        if not self.follows_amplitude:
+            return 0.0
+        change = 0.1 if psi.itemsize == 4 else 1e-3
+        slope = lattice.zeros()
+        for side in (-1, 1):
+            moved = replace(self, sharpen=self.sharpen + side * change)
+            moved.solver(lattice, step).kick(psi, slope, side * step.kick / (2 * change))
+        return lattice.team.backend.dot(weights, slope)
 
     def solver(self, lattice: Lattice, step: Step) -> ParticleMesh:
         return ParticleMesh(
@@ -106,8 +129,17 @@ class PM(MeshForce):
             interlace=self.interlace,
             deconvolve=self.deconvolve,
             gradient=self.gradient,
-            taper=sharpening(self.sharpen, self.mesh),
-            edge_gain=self.edge_gain(step),
+            taper=sharpening(self.sharpen + self.sharpening(step), self.mesh),
+            sweeps=self.poisson == "sweep",
+        )
+
+
+def require_a_stencil(table: str, gradient: str, is_short: bool) -> None:
+    """Refuse sweeps for a force that is not a short stencil along x."""
+    if gradient == "spectral" or not is_short:
+        raise InputError(
+            f'{table}: poisson = "sweep" needs a finite-difference gradient, and either plain PM '
+            'without deconvolution, or TSC with a split from 0.7 to 0.9. Set poisson = "fft".'
         )
 
 

@@ -103,12 +103,13 @@ class Recording:
             d_half += dot(d_psi, pi_after)
             drift(d_pi, d_psi, step.half, 1.0)
             force = cast(MeshForce, self.plan.forces[step.stage])
-            d_gain = force.solver(lattice, step).pull_back(entry.midpoint, d_pi, step.kick, d_psi)
+            d_sharpening = force.by_sharpening(lattice, entry.midpoint, d_pi, step)
+            force.solver(lattice, step).pull_back(entry.midpoint, d_pi, step.kick, d_psi)
             d_p = dot(d_pi, pi := entry.spend())
             d_kick, pi_after = (dot(d_pi, pi_after) - step.p * d_p) / step.kick, pi
             d_pi *= step.p
             drift(d_pi, d_psi, step.half, 1.0)
-            rows.append((d_half + dot(d_psi, pi), d_p, d_kick, d_gain, *of_state))
+            rows.append((d_half + dot(d_psi, pi), d_p, d_kick, d_sharpening, *of_state))
             if d_before is not None:
                 d_psi += d_before
         return d_pi, team.comm.sum(rows[::-1])

@@ -23,7 +23,7 @@ from .start import StartCotangents
 
 DIFFERENCED = Cosmology.keys_with(Role.DIFFERENCED)
 NEVER_NEGATIVE = ("omega_b", "omega_b_h2")
-GAIN = 3  # its column among the steps' numbers
+SHARPENING = 3  # its column among the steps' numbers
 DIFFERENCE_STEP, CAMB_DIFFERENCE_STEP = 2e-6, 1e-3  # its results are rough at about 1e-5
 
 
@@ -32,7 +32,7 @@ class Cotangents(NamedTuple):
 
     steps: (
         np.ndarray
-    )  # (steps, 6): by half, p, kick and edge gain; and by its end's velocity unit and aH
+    )  # (steps, 6): by half, p, kick and sharpening; and by its end's velocity unit and aH
     start: StartCotangents
     cone: SmoothCone | None = None
     sky: SkyCotangents | None = None
@@ -41,14 +41,14 @@ class Cotangents(NamedTuple):
 def by_rms(plan: Plan, by_steps: np.ndarray) -> float:
     """The loss's gradient by the rms density's logarithm, through the forces that follow it."""
     rms = plan.start.rms
-    below, above = (_gains(plan, rms * np.exp(side * DIFFERENCE_STEP)) for side in (-1, 1))
-    return float(by_steps[:, GAIN] @ (above - below)) / (2 * DIFFERENCE_STEP)
+    below, above = (_sharpenings(plan, rms * np.exp(side * DIFFERENCE_STEP)) for side in (-1, 1))
+    return float(by_steps[:, SHARPENING] @ (above - below)) / (2 * DIFFERENCE_STEP)
 
 
-def _gains(plan: Plan, rms: float) -> np.ndarray:
-    """The edge gain of each step's force, if the linear density today has this rms."""
+def _sharpenings(plan: Plan, rms: float) -> np.ndarray:
+    """The sharpening of each step's force, if the linear density today has this rms."""
     forces = {stage: cast(MeshForce, force_of(plan.config, stage, rms)) for stage in plan.forces}
-    return np.array([forces[step.stage].edge_gain(step) for step in plan.steps])
+    return np.array([forces[step.stage].sharpening(step) for step in plan.steps])
 
 
 def free_parameters(config: Resolved) -> list[str]:
@@ -108,14 +108,14 @@ def _linearised_loss(moved: Plan, cotangents: Cotangents) -> np.ndarray:
     if cotangents.start.density.any():
         linear = linear_theory(config, Communicator(), Findings(), moved.start.linear.source)
         terms += _of_the_start(config, linear, cotangents.start)
-        if cotangents.steps[:, GAIN].any():
+        if cotangents.steps[:, SHARPENING].any():
             box = config.box
             rms = expected_rms(linear.spectrum, box.particles, box.size, config.initial.cutoff)
     numbers = []
-    for step, gain in zip(moved.steps, _gains(moved, rms), strict=True):
+    for step, sharpening in zip(moved.steps, _sharpenings(moved, rms), strict=True):
         unit = background.growth(step.a).velocity_unit
         flow = 100 * step.a * background.hubble(step.a)
-        numbers.append((step.half, step.p, step.kick, gain, unit, flow))
+        numbers.append((step.half, step.p, step.kick, sharpening, unit, flow))
     terms.append(cotangents.steps * numbers)
     if cotangents.cone and cotangents.sky:
         terms += _of_the_sky(cotangents.cone, moved, cotangents.sky)

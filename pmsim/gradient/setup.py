@@ -83,7 +83,10 @@ def gradient_memory(
         last = max(step.number for step in plan.steps if step.stage == stage)
         tape = fields_kept(len(plan.steps), last)
         sheet = 2 * (getattr(force, "resample", 1) > 1)
-        needs.append(force.memory(sizes) + sizes.on_device(3 * sizes.field * (tape + sheet)))
+        slope = int(force.follows_amplitude)
+        needs.append(
+            force.memory(sizes) + sizes.on_device(3 * sizes.field * (tape + sheet + slope))
+        )
     memory = peak_memory(plan.config, sizes, needs) + sizes.on_device(3 * sizes.field * fields)
     if cone:
         maps = cone.shells + 1 + len(cone.sources)

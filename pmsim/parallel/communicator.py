@@ -55,15 +55,15 @@ class Communicator:
         if part.mpi:  # not after a failure, when the others may never come
             part.mpi.Free()
 
-    def send(self, array: Any, rank: int) -> Pending:
+    def send(self, array: Any, rank: int, tag: int = TAG) -> Pending:
         self.bytes_sent += array.nbytes
-        return self._send(array, rank)
+        return self._send(array, rank, tag)
 
-    def _send(self, array: Any, rank: int) -> Pending:
-        return Pending([self.mpi.Isend(piece, rank, TAG) for piece in _pieces(array)], rank)
+    def _send(self, array: Any, rank: int, tag: int = TAG) -> Pending:
+        return Pending([self.mpi.Isend(piece, rank, tag) for piece in _pieces(array)], rank)
 
-    def receive(self, array: Any, rank: int) -> Pending:
-        return Pending([self.mpi.Irecv(piece, rank, TAG) for piece in _pieces(array)], rank)
+    def receive(self, array: Any, rank: int, tag: int = TAG) -> Pending:
+        return Pending([self.mpi.Irecv(piece, rank, tag) for piece in _pieces(array)], rank)
 
     def wait(self, requests: list[Pending]) -> None:
         """Wait for what `send` and `receive` returned, without starving ranks that share a core."""

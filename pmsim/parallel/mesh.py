@@ -65,16 +65,17 @@ class Mesh:
     def clear(self) -> None:
         self.team.backend.for_parts(lambda part: self.flat[part].fill(0), self.flat.size)
 
-    def fold_ghosts(self) -> None:
-        """Add every ghost cell to the cell that it stands for."""
+    def fold_ghosts(self, depth: int | None = None) -> None:
+        """Add the ghost cells to those that they stand for: all, or to that `depth`."""
+        depth = self.ghosts if depth is None else depth
 
         def fold_sides(part: slice) -> None:
-            for ghost, image in self._side_ghosts(part):
+            for ghost, image in self._side_ghosts(part, depth):
                 np.add(image, ghost, out=image, order="C")
 
         team, backend = self.team, self.team.backend
         with team.timed("exchange"):
-            for ghost, images, own in self._ghost_planes():
+            for ghost, images, own in self._ghost_planes(depth):
                 shape = (len(images), *self._padded.shape[1:])
                 arrived = backend.borrow(shape, backend.real)
                 team.swap(ghost, [(rank, arrived[n]) for n, (rank, _) in enumerate(images)])
@@ -86,22 +87,23 @@ class Mesh:
         """Give every ghost cell the value of the cell that it stands for."""
 
         def fill_sides(part: slice) -> None:
-            for ghost, image in self._side_ghosts(part):
+            for ghost, image in self._side_ghosts(part, self.ghosts):
                 np.positive(image, out=ghost, order="C")
 
         with self.team.timed("exchange"):
             self.team.backend.for_parts(fill_sides, self.slabs.count)
-            for ghost, images, own in self._ghost_planes():
+            for ghost, images, own in self._ghost_planes(self.ghosts):
                 self.team.swap(images, ghost)
                 for plane, image in own:
                     plane[...] = image
 
-    def _side_ghosts(self, part: slice) -> Iterator[tuple[Array, Array]]:
+    def _side_ghosts(self, part: slice, ghosts: int) -> Iterator[tuple[Array, Array]]:
         """Strips of ghost cells in y, then in z, each with the cells that it stands for.
 
         A strip's long side is its last axis. NumPy is three times faster in that order, "C".
         """
-        size, margin, ghosts = self.size, self._margin, self.ghosts
+        size = self.size
+        margin = self._margin
         for planes in (self._planes[part], self._planes[part].swapaxes(1, 2)) if margin else ():
             for start, image in (
                 (margin - ghosts, margin - ghosts + size),
@@ -109,20 +111,23 @@ class Mesh:
             ):
                 yield planes[:, start : start + ghosts], planes[:, image : image + ghosts]
 
-    def _ghost_planes(self) -> Iterator[tuple[Messages, Messages, list[tuple[Array, Array]]]]:
+    def _ghost_planes(
+        self, ghosts: int
+    ) -> Iterator[tuple[Messages, Messages, list[tuple[Array, Array]]]]:
         """Who must talk to whom for each layer of ghost planes, however thin the slabs are.
 
         Yields this rank's ghost plane with the rank that owns its image; this rank's planes with
         the ranks that hold ghosts of them; and the pair (ghost, image) if both are on this rank.
         """
-        slabs, me, ghosts = self.slabs, self.team.comm.rank, self.ghosts
+        slabs = self.slabs
+        me = self.team.comm.rank
         if not slabs.count:
             return
         starts = np.flatnonzero(np.diff(slabs.owners, prepend=-1))
         stops = np.append(starts[1:], self.size)
         layers = [starts - depth for depth in range(1, ghosts + 1)]
         for planes in layers + [stops + depth for depth in range(ghosts)]:
-            ghost = self._padded[int(planes[me]) - slabs.start + ghosts]
+            ghost = self._padded[int(planes[me]) - slabs.start + self.ghosts]
             owners = slabs.owners[planes % self.size]
             images = {
                 int(rank): self._planes[int(planes[rank]) % self.size - slabs.start]

@@ -86,9 +86,13 @@ class Sizes:
         row, limit = size * (size + 2) * self.real, self.batches.block_bytes
         blocks = LONG_ROUND[self.device] if long_rounds and self.ranks > 1 else 1
         block = row * rows_per_round(self._planes(size), row, blocks * limit)
+        return 3 * block + self.plane_ffts(size)
+
+    def plane_ffts(self, size: int) -> int:
+        """The work arrays of the transforms in y and z."""
         if self.device == "gpu":  # CuPy copies each batch, and its cached plans have work areas
-            return 3 * block + 10 * min(limit, self.mesh(size))
-        return 3 * block + 2 * self.threads * min(CACHE_BYTES, self.mesh(size))
+            return 10 * min(self.batches.block_bytes, self.mesh(size))
+        return 2 * self.threads * min(CACHE_BYTES, self.mesh(size))
 
     @property
     def buffers(self) -> int:

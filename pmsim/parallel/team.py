@@ -28,7 +28,7 @@ class Team:
     backend: Backend
     engine: str = "native"  # of the distributed FFT
     node: Node = field(default_factory=lambda: Node(rank=0, ranks=1, cores=1))
-    plans: dict[int, Any] = field(default_factory=dict)  # the engine's, by mesh size
+    plans: dict[Any, Any] = field(default_factory=dict)  # of FFTs and sweeps, by mesh size
 
     def __post_init__(self) -> None:
         self.timed = Timers(self.backend.synchronise)

@@ -19,6 +19,7 @@ def plan_on(team: Team, config: Config, arguments: Arguments) -> Plan:
     sizes = sizes_of(config, team.comm.size, team.backend.threads)
     check_memory(team, peak_memory(config, sizes))  # before any large input is read
     plan = make_plan(config, team.comm, arguments)
+    check_sweeps(plan, team.comm.size)
     check_memory(team, peak_memory(config, sizes, [f.memory(sizes) for f in plan.forces.values()]))
     return plan
 
@@ -29,6 +30,16 @@ def check_ranks(config: Config, ranks: int) -> None:
             f"{ranks} ranks are more than the {planes} planes of the lattice. Use at most {planes} "
             "ranks, with more threads each, or raise box.particles."
         )
+
+
+def check_sweeps(plan: Plan, ranks: int) -> None:
+    for stage in plan.forces:
+        settings = getattr(plan.config.force, stage)
+        if settings.poisson == "sweep" and settings.mesh < ranks:
+            raise InputError(
+                f'force.{stage}.poisson = "sweep" needs a plane of the mesh on each of the {ranks} '
+                'ranks. Raise mesh, or set poisson = "fft".'
+            )
 
 
 def _require_same_parameters(comm: Communicator, config: Config) -> None:

@@ -32,6 +32,7 @@ NEUTRAL = {
     "sharpen_halos": 0,
     "shell_kicks": 0,
     "lattice_boost": 0,
+    "poisson": "fft",
 }
 
 

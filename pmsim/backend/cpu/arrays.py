@@ -12,10 +12,11 @@ from numpy.typing import DTypeLike
 
 from ..base import Backend
 from ..batches import CACHE_BYTES
-from ..operands import Array, Filter
+from ..operands import Array, Filter, Sweep
 from . import pairs
 from .fields import multiply_kernel
 from .memory import Recycler, aligned
+from .sweep import Planes, carries_kernel, new_rows, sweep_kernel
 from .transforms import describe, transforms_from
 
 
@@ -120,6 +121,22 @@ class CpuArrays(Backend):
 
     def multiply(self, modes: Array, filter: Filter) -> None:
         self.for_parts(lambda part: self._multiply(modes, filter, part), len(modes))
+
+    def carries(self, modes: Array, halo: Array, sweep: Sweep, out: Array) -> None:
+        self._by_rows(carries_kernel(self.real), modes, halo, sweep, out)
+
+    def sweep(self, modes: Array, halo: Array, arriving: Array, sweep: Sweep) -> None:
+        self._by_rows(sweep_kernel(self.real), modes, halo, sweep, arriving)
+
+    def _by_rows(
+        self, kernel: Any, modes: Array, halo: Array, sweep: Sweep, carries: Array
+    ) -> None:
+        inputs = Planes.of(modes), Planes.of(halo), sweep
+
+        def work(rows: slice) -> None:
+            kernel(*inputs, rows.start, rows.stop, new_rows(modes), Planes.of(carries))
+
+        self.for_parts(work, modes.shape[1])
 
     def _multiply(
         self, modes: Array, filter: Filter, planes: slice = slice(None), rows: slice = slice(None)

@@ -18,6 +18,8 @@ from numba.core.caching import FunctionCache
 from numba.core.cpu import CPUTargetOptions
 from numba.core.runtime import rtsys
 
+from .. import operands
+
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 if hasattr(CPUTargetOptions, "_nrt"):
     _OPTIONS["_nrt"] = False  # kernels allocate nothing, and threads contend for reference counts
@@ -78,7 +80,7 @@ class _ForgivingCache(FunctionCache):
 
 @cache
 def _build_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(operands.__file__)]
     cpu = [binding.get_host_cpu_name(), numba.config.CPU_NAME, numba.config.CPU_FEATURES]
     with suppress(RuntimeError):  # LLVM cannot list every CPU's features
         cpu.append(binding.get_host_cpu_features().flatten())

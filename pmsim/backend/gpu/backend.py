@@ -8,7 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..base import Backend, Link, Messages
-from ..operands import Array, CellList, Filter, PairLaw, ParticleSet, Slab, Strays, Window
+from ..operands import (
+    Array,
+    CellList,
+    Filter,
+    PairLaw,
+    ParticleSet,
+    Slab,
+    Strays,
+    Sweep,
+    Window,
+    negligible,
+)
 from .device import open_device, require_toolkit
 from .kernels import Kernels, compiler_options
 from .staging import Staging
@@ -143,6 +154,22 @@ class GpuBackend(Backend):
     def multiply(self, modes: Array, filter: Filter) -> None:
         name, squares = ("green", filter.squares) if filter.squares else ("multiply", ())
         self._stream(name, modes.size, *modes.shape[1:], modes, *filter.factors, *squares)
+
+    def carries(self, modes: Array, halo: Array, sweep: Sweep, out: Array) -> None:
+        cutoff = float(np.log(negligible(self.real)))
+        self._along_x("carries", modes, halo, sweep, cutoff, out.view(self.real))
+
+    def sweep(self, modes: Array, halo: Array, arriving: Array, sweep: Sweep) -> None:
+        rest = sweep.factors, len(sweep.factors), float(sweep.scale), arriving.view(self.real)
+        self._along_x("sweep", modes, halo, sweep, *rest)
+
+    def _along_x(self, name: str, modes: Array, halo: Array, sweep: Sweep, *rest: Any) -> None:
+        """Launch a kernel of sweep.cu, for each real number of a plane."""
+        planes, size, depth = modes.shape
+        count = 2 * size * depth
+        arrays = modes.view(self.real), halo.view(self.real), sweep.squares
+        arguments = count, 2 * depth, planes, *arrays, *map(self.real.type, sweep.taps), *rest
+        self._kernels.launch("sweep", compiler_options(real=self.real), name, count, *arguments)
 
     def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:
         broken, real = self.xp.zeros(1, np.int32), self.real.type

@@ -1,0 +1,243 @@
+"""Poisson's equation on slabs with no transpose: FFTs in y and z, and two recursions along x.
+
+On each axis k² is taken as s/(1 − s/12), with s = 4·sin²(k/2), which errs by k⁶/240. For one mode
+of a plane, with κ² the sum of that over y and z and β = 1 − κ²/12, the equation along x is then
+
+    (2β + κ²)·φ[i] − β·(φ[i−1] + φ[i+1]) = (ρ[i−1] + 10·ρ[i] + ρ[i+1])/12.
+
+Its Green's function falls as r^|i|, with r about exp(−κ). So a slab acts on all others through two
+planes of carries, one upward and one downward, and only long waves reach past the next slab.
+Lengths are in cells. A solve takes two rounds of messages and one sum, on any number of ranks.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array
+from ..backend.operands import HALO, Sweep, decay_of, negligible
+from .guests import taken
+from .mesh import Mesh
+from .sizes import Sizes
+from .team import Team
+
+UP = 0
+DOWN = 1
+FAR = 1  # the tag of messages that pass the next slab, which overlap those that do not
+SUMMED = 0.125  # of a plane: the most that all ranks' long waves come to, in each direction
+
+
+class Stencil(NamedTuple):
+    """The taper 1 + linear·s + quadratic·s² on each axis, which along x has five taps."""
+
+    linear: float
+    quadratic: float
+
+    @classmethod
+    def nearest(cls, taper: Callable[[np.ndarray], np.ndarray]) -> "Stencil":
+        """The best fit to a function of k, above all to its long waves."""
+        k = np.linspace(0, np.pi, 33)[1:]
+        s = _second_difference(k)
+        weights = np.exp(-s / 2) / s
+        powers = np.column_stack([s, s * s])
+        found = np.linalg.lstsq(powers * weights[:, None], (taper(k) - 1) * weights)[0]
+        return cls(*found.tolist())
+
+    def at(self, k: np.ndarray) -> np.ndarray:
+        s = _second_difference(k)
+        return 1 + self.linear * s + self.quadratic * s * s
+
+    @property
+    def taps(self) -> tuple[float, float, float]:
+        """The weights of a plane itself, of its neighbours, and of the next but one."""
+        linear, quadratic = self
+        return 1 + 2 * linear + 6 * quadratic, -linear - 4 * quadratic, quadratic
+
+
+def squared(k: np.ndarray) -> np.ndarray:
+    """What stands for k² on one axis."""
+    s = _second_difference(k)
+    return s / (1 - s / 12)
+
+
+def _second_difference(k: np.ndarray) -> np.ndarray:
+    return 4 * np.sin(k / 2) ** 2
+
+
+class Sweeper:
+    """The solver for one size of mesh. Every rank must have at least one plane of it."""
+
+    def __init__(self, team: Team, size: int) -> None:
+        self.team = team
+        self.size = size
+        self._slabs = team.slabs(size)
+        self._k = 2 * np.pi / size * np.arange(size)
+        self._squares = team.backend.from_host(squared(self._k), np.float64)
+        self._far = _FarCarries(team, size)
+
+    @staticmethod
+    def memory(sizes: Sizes, size: int) -> float:
+        """In bytes: planes for the halo, the carries both ways and the messages."""
+        planes = 4 * HALO + 4 + 12 * (size < 8 * sizes.ranks)  # thin slabs carry far
+        return planes * size * (size + 2) * sizes.real + sizes.plane_ffts(size)
+
+    def solve(self, mesh: Mesh, stencil: Stencil, scale: float) -> None:
+        """Set the mesh ρ to scale·φ, where −∇²φ is ρ tapered on all three axes, less its mean."""
+        team = self.team
+        backend = team.backend
+        modes = mesh.modes
+        factors = backend.from_host(stencil.at(self._k), np.float64)
+        sweep = Sweep(self._squares, factors, stencil.taps, scale / self.size**2)
+        with team.timed("fft"):
+            backend.to_modes(mesh.cells, modes, (1, 2))
+        with team.timed("exchange"):
+            means = backend.to_host(modes[:, 0, 0].copy()).real
+            halo = self._halo(modes)
+        with team.timed("sweep"):
+            leaving = backend.borrow((2, *modes.shape[1:]), backend.complex)
+            backend.carries(modes, halo, sweep, leaving)
+        with team.timed("exchange"):
+            arriving, all_means = self._exchanged(leaving, means)
+        with team.timed("sweep"):
+            backend.sweep(modes, halo, arriving, sweep)
+            potentials = sweep.scale * self._of_the_means(all_means, stencil)
+            modes[:, 0, 0] = backend.from_host(potentials, backend.complex)
+        with team.timed("fft"):
+            backend.from_modes(modes, mesh.cells, (1, 2))
+
+    def _halo(self, modes: Array) -> Array:
+        """The planes of modes just below this rank's slab, and then those just above."""
+        backend = self.team.backend
+        slabs = self._slabs
+        halo = backend.borrow((2 * HALO, *modes.shape[1:]), backend.complex)
+        sends = []
+        receives = []
+        neighbours = {(slabs.rank + hop) % slabs.ranks for hop in range(-HALO, HALO + 1)}
+        for rank in sorted(neighbours):
+            theirs = slabs.of(rank)
+            planes = np.r_[theirs.start - HALO : theirs.start, theirs.stop : theirs.stop + HALO]
+            for place, plane in enumerate((planes % self.size).tolist()):
+                owner = int(slabs.owners[plane])
+                if owner == slabs.rank:
+                    is_ours = rank == owner
+                    copy = (
+                        halo[place : place + 1]
+                        if is_ours
+                        else backend.borrow(halo[:1].shape, halo.dtype)
+                    )
+                    backend.copy(modes[plane - slabs.start :][:1], copy)
+                    if not is_ours:
+                        sends.append((rank, copy))
+                elif rank == slabs.rank:
+                    receives.append((owner, halo[place]))
+        self.team.swap(sends, receives)
+        return halo
+
+    def _exchanged(self, leaving: Array, means: np.ndarray) -> tuple[Array, np.ndarray]:
+        """The carries that reach this slab from all others, and the mean mode of every plane."""
+        comm = self.team.comm
+        backend = self.team.backend
+        if comm.size == 1:
+            return leaving, means.astype(float)
+        arriving = backend.borrow(leaving.shape, leaving.dtype)
+        above = (comm.rank + 1) % comm.size
+        below = (comm.rank - 1) % comm.size
+        far = self._far.post(leaving)
+        sends = [(above, leaving[UP]), (below, leaving[DOWN])]
+        self.team.swap(sends, [(below, arriving[UP]), (above, arriving[DOWN])])
+        return arriving, self._far.add(far, arriving, means)
+
+    def _of_the_means(self, means: np.ndarray, stencil: Stencil) -> np.ndarray:
+        """This rank's part of the potential of the planes' means, whose force never decays."""
+        green = np.zeros(self.size)
+        green[1:] = stencil.at(self._k[1:]) / squared(self._k[1:])
+        return np.fft.ifft(np.fft.fft(means) * green).real[self._slabs.local]
+
+
+class _Post(NamedTuple):
+    """The far carries on their way."""
+
+    own: np.ndarray  # (2, modes)
+    inboxes: list[np.ndarray]  # for each hop from the second on: (2, its modes)
+    requests: list
+
+
+class _FarCarries:
+    """The carries of waves that are long enough to cross a whole slab. They pass through the host.
+
+    Those that reach a few ranks are sent straight to each. The longest are gathered in one sum.
+    """
+
+    def __init__(self, team: Team, size: int) -> None:
+        self._team = team
+        self._slabs = team.slabs(size)
+        comm = team.comm
+        thinnest = size // comm.size
+        squares = squared(2 * np.pi / size * np.arange(size))
+        decay = decay_of(squares[:, None] + squares[: size // 2 + 1]).ravel()
+        decay[0] = 0  # the mean is solved apart
+        tolerance = negligible(team.backend.real)
+        chosen = np.flatnonzero(decay > tolerance ** (1 / thinnest))
+        chosen = chosen[np.argsort(-decay[chosen], kind="stable")]
+        self._index = team.backend.from_host(chosen, np.int32)
+        self._decay = decay[chosen]
+
+        # How many of the chosen modes are left at each hop from the second on.
+        hops = np.arange(2, comm.size + 1)
+        alive = np.searchsorted(-self._decay, -(tolerance ** (1 / (thinnest * (hops - 1)))))
+        is_direct = alive * comm.size > SUMMED * len(decay)
+        self._direct = alive[is_direct].tolist()
+        self._summed = int(alive[~is_direct].max(initial=0))
+        thickness = np.bincount(self._slabs.owners)
+        self._sources = (comm.rank + np.outer([-1, 1], np.arange(1, comm.size + 1))) % comm.size
+        self._distances = np.cumsum(thickness[self._sources], axis=1)[:, :-1]
+
+    def post(self, leaving: Array) -> _Post:
+        comm = self._team.comm
+        backend = self._team.backend
+        own = backend.to_host(taken(self._team, leaving.reshape(2, -1), self._index))
+        inboxes = []
+        requests = []
+        for hop, count in enumerate(self._direct, start=2):
+            inboxes.append(own[:, :count].copy())  # which is right as it is once round the box
+            for way in (UP, DOWN) if hop < comm.size else ():
+                requests.append(comm.receive(inboxes[-1][way], self._sources[way, hop - 1], FAR))
+                requests.append(comm.send(own[way, :count], self._sources[1 - way, hop - 1], FAR))
+        return _Post(own, inboxes, requests)
+
+    def add(self, post: _Post, arriving: Array, means: np.ndarray) -> np.ndarray:
+        """Add the far carries to those of the next slabs.
+
+        The planes' `means` go in the same sum.
+        """
+        comm = self._team.comm
+        backend = self._team.backend
+        longest = np.zeros((comm.size, 2, self._summed), post.own.dtype)
+        longest[comm.rank] = post.own[:, : self._summed]
+        all_means = np.zeros(self._slabs.size, means.dtype)
+        all_means[self._slabs.local] = means
+        both = comm.sum(np.concatenate([longest.view(means.dtype).ravel(), all_means]))
+        comm.bytes_sent += both.nbytes
+        longest = both[: -len(all_means)].view(longest.dtype).reshape(longest.shape)
+        comm.wait(post.requests)
+
+        totals = np.zeros(post.own.shape, complex)
+        direct = len(self._direct)
+        for way in (UP, DOWN):
+            for inbox, distance in zip(post.inboxes, self._distances[way], strict=False):
+                count = inbox.shape[1]
+                totals[way, :count] += inbox[way] * self._decay[:count] ** distance
+            weights = self._decay[: self._summed] ** self._distances[way, direct:, None]
+            theirs = longest[self._sources[way, direct + 1 :], way]
+            totals[way, : self._summed] += (theirs * weights).sum(axis=0)
+            values = backend.from_host(totals[way], backend.complex)
+            backend.add_at(arriving[way].reshape(-1), self._index, values)
+        return both[-len(all_means) :].astype(float)
+
+
+def sweeper(team: Team, size: int) -> Sweeper:
+    """The team's solver for a size³ mesh."""
+    if ("sweep", size) not in team.plans:
+        team.plans["sweep", size] = Sweeper(team, size)
+    return team.plans["sweep", size]
