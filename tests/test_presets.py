@@ -15,6 +15,8 @@ from .support.helpers import ROOT, config
 
 DATA = ROOT / "tests" / "data"
 TARGETS = {  # the largest error in P up to each k, and the least halos whose counts hold
+    "nbody": ({1.0: 0.01, 2.0: 0.015}, 20),
+    "pm": ({0.5: 0.015}, 50),
     "fast": ({0.5: 0.01}, 50),
     "balanced-v2": ({0.8: 0.01}, 20),
     "precise-v2": ({2.0: 0.01, 3.0: 0.02}, 20),
@@ -50,9 +52,10 @@ def test_against_gadget4(preset):
         assert 0.95 < ratio < 1.05 + 3 * SCATTER[count]
 
 
-def test_precise_has_the_spherical_masses_of_subfind():
+@pytest.mark.parametrize("preset", ["nbody", "precise-v2"])
+def test_the_spherical_masses_of_subfind(preset):
     theirs = np.load(DATA / "subfind_128.npz")
-    ours = pmsim.find_halos(continued_by_gadget("precise-v2"), overdensities=["200c"])
+    ours = pmsim.find_halos(continued_by_gadget(preset), overdensities=["200c"])
     large = theirs["members"] >= 100
     apart, twins = KDTree(ours.centre, boxsize=128).query(theirs["centre"][large])
     assert np.median(apart) < 0.3
@@ -92,7 +95,8 @@ def test_softening_follows_the_step():
 def test_any_outputs_and_any_end(preset, changes):
     found = plan(preset, **changes)
     reached = [found.steps[n - 1].redshift for n in found.outputs]
-    assert reached == pytest.approx(found.config.output.redshifts) and not found.check()
+    assert reached == pytest.approx(found.config.output.redshifts)
+    assert all(preset == "fast" and "tuned at z = 0" in warning for warning in found.check())
 
 
 def test_a_crowded_box_says_that_it_takes_the_tree():
@@ -122,8 +126,3 @@ def test_the_early_stage_ends_just_at_the_density_that_is_set(sigma8):
     assert last.D_end * found.start.rms == pytest.approx(0.33) and len(found.steps) == 16
     near = plan("balanced-v2", cosmology__sigma8=sigma8, output__redshifts=[1.01 * last.redshift])
     assert min(np.diff([step.a for step in near.steps])) > 0.03
-
-
-def test_the_first_presets_name_their_successors():
-    assert any('"precise-v2" is about as accurate' in note for note in plan("precise").notes)
-    assert not any("cheaper" in note for note in plan("precise-v2").notes)

@@ -1,5 +1,7 @@
 """The density of matter on a mesh: its modes, and slices through it."""
 
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,16 +9,18 @@ import numpy as np
 from ..arguments import number, one_of, whole
 from ..assignment.exchange import UNSHIFTED, count_particles, ghosts_for
 from ..assignment.windows import INTERLACING, ORDERS, spline_window, transform
-from ..backend import Array, Window
+from ..backend import Array, Filter, Window
 from ..parallel.fourier import fourier, wave_numbers
 from ..parallel.mesh import Mesh
 from ..parallel.resources import require_room
 from ..particles.matter import Matter, require_matter
 
 LARGEST_MESH = 32768
+KEPT_WHOLE = 1 << 29  # the bytes of a rank's modes up to which time matters more than memory
+MOST_PARTS = 4  # each costs one more deposit
 
 
-def mesh_size(matter: Matter, mesh: Any, copies: float = 2) -> int:
+def mesh_size(matter: Matter, mesh: Any, copies: float = 1.25) -> int:
     """By default, two cells for each mean spacing. Refuses one if so many copies would not fit."""
     require_matter("matter", matter)
     default = max(2 * round(matter.count ** (1 / 3)), 8)
@@ -33,17 +37,69 @@ def density_modes(
     matter: Matter, size: int, window: Window, resample: int = 1, line_of_sight: int | None = None
 ) -> Array:
     """δ with δ(x) = Σ δ·exp(ik·x), from two interlaced grids and with the window divided out."""
-    team, backend, shifts, modes = matter.team, matter.team.backend, INTERLACING[2], None
-    mesh, fft = Mesh(team, size, ghosts_for(window)), fourier(team, size)
-    weight = (len(shifts) * matter.total_weight) ** (-1 / 3) / resample
-    for shift in shifts:
-        count_particles(mesh, matter.particle_sets(resample, line_of_sight), window, shift)
-        undo = backend.filter(
-            weight * np.exp(2j * np.pi * move * n / size) / transform(window, n / size)
-            for move, n in zip(shift, wave_numbers(size), strict=True)
-        )
+    mesh = Mesh(matter.team, size, ghosts_for(window))
+    fft = fourier(matter.team, size)
+    modes = None
+    for shift in INTERLACING[2]:
+        undo = _deposit_one_grid(matter, mesh, window, shift, resample, line_of_sight)
         modes = fft.add_up(mesh, undo, modes)
     return modes
+
+
+def parts_of_a_spectrum(size_in_bytes: float) -> int:
+    """Into how many parts `density_blocks` cuts one rank's modes."""
+    return int(np.clip(np.ceil(size_in_bytes / KEPT_WHOLE), 1, MOST_PARTS))
+
+
+def density_blocks(
+    matter: Matter, size: int, window: Window, resample: int, line_of_sight: int | None
+) -> Iterator[tuple[int, Array]]:
+    """The modes of `density_modes`, as short-lived blocks that each come with their first row.
+
+    A large mesh's modes never all exist. The two grids are made in turn: each completes the part
+    that the one before has left, and leaves the next part in its place.
+    """
+    team = matter.team
+    mesh = Mesh(team, size, ghosts_for(window))
+    fft = fourier(team, size)
+    parts = 1
+    if team.engine == "native":  # the other has only one block
+        parts = parts_of_a_spectrum(size**3 * team.backend.real.itemsize / team.comm.size)
+    left: dict[int, Array] = {}  # by first row
+    for turn in range(parts + 1):
+        shift = INTERLACING[2][turn % 2]
+        undo = _deposit_one_grid(matter, mesh, window, shift, resample, line_of_sight)
+        for rows, block in fft.blocks(mesh, partial(_is_in_turn, turn, parts)):
+            if not block.size:
+                continue
+            fft.apply(undo, rows, block)
+            if rows.start in left:
+                block += left.pop(rows.start)
+                yield fft.rows.start + rows.start, block
+            else:
+                left[rows.start] = team.backend.borrow(block.shape, block.dtype)
+                team.backend.copy(block, left[rows.start])
+
+
+def _is_in_turn(turn: int, parts: int, block: int) -> bool:
+    return block % parts in (turn - 1, turn)
+
+
+def _deposit_one_grid(
+    matter: Matter,
+    mesh: Mesh,
+    window: Window,
+    shift: Sequence[float],
+    resample: int,
+    line_of_sight: int | None,
+) -> Filter:
+    """Returns the filter that takes the mesh's modes to their share of δ."""
+    count_particles(mesh, matter.particle_sets(resample, line_of_sight), window, shift)
+    weight = (2 * matter.total_weight) ** (-1 / 3) / resample
+    return matter.team.backend.filter(
+        weight * np.exp(2j * np.pi * move * n / mesh.size) / transform(window, n / mesh.size)
+        for move, n in zip(shift, wave_numbers(mesh.size), strict=True)
+    )
 
 
 def density_slice(

@@ -14,7 +14,7 @@ from ..parallel.fourier import fourier, wave_numbers
 from ..parallel.mesh import Mesh
 from ..parallel.team import Team
 from ..particles.matter import Matter, require_matter
-from .density import density_modes, mesh_size, window_for
+from .density import density_blocks, density_modes, mesh_size, window_for
 
 
 class PowerSpectrum(NamedTuple):
@@ -81,11 +81,13 @@ def multipoles(
 def _own_power(
     matter: Matter, size: int, assignment: str, resample: int, line_of_sight: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    modes = density_modes(matter, size, window_for(assignment), resample, line_of_sight)
-    means = shell_means(matter.team, matter.box_size, modes, modes, line_of_sight)
-    del modes
-    matter.team.release()
-    return means
+    team = matter.team
+    sums = np.zeros((5, size // 2 + 1))
+    for row, block in density_blocks(matter, size, window_for(assignment), resample, line_of_sight):
+        sums += team.backend.bin_modes(block, block, row, size, line_of_sight or 0)
+        del block
+    team.release()
+    return _means_of(team.comm.sum(sums), matter.box_size, line_of_sight)
 
 
 def bias(tracers: Matter, matter: Matter, *, k_max: float = 0.1, mesh: int | None = None) -> Bias:
@@ -131,7 +133,7 @@ def bispectrum(
 
     With the default mesh of 2N, that is the particles' Nyquist wave number.
     """
-    size, bins = mesh_size(matter, mesh), whole("bins", bins, 1, 10_000)
+    size, bins = mesh_size(matter, mesh, copies=2), whole("bins", bins, 1, 10_000)
     team = matter.team
     backend, fft = team.backend, fourier(team, size)
     modes, field = density_modes(matter, size, window_for(assignment)), Mesh(team, size)
@@ -167,7 +169,13 @@ def shell_means(
     """
     size = len(first)
     sums = team.backend.bin_modes(first, second, team.slabs(size).start, size, axis or 0)
-    count, radius, power, by_mu2, by_mu4 = team.comm.sum(sums)[:, 1:]
+    return _means_of(team.comm.sum(sums), box_size, axis)
+
+
+def _means_of(
+    sums: np.ndarray, box_size: float, axis: int | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    count, radius, power, by_mu2, by_mu4 = sums[:, 1:]
     poles = [power, 5 * (3 * by_mu2 - power) / 2, 9 * (35 * by_mu4 - 30 * by_mu2 + 3 * power) / 8]
     powers = box_size**3 * np.array(poles[: 1 if axis is None else 3]) / count
     return 2 * np.pi / box_size * radius / count, powers, count.round().astype(np.int64)

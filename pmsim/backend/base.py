@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
+from time import perf_counter
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -31,6 +32,7 @@ class Backend(ABC):
 
     xp: Any  # the array module: numpy or cupy
     description: str
+    device_id = b""  # of the GPU, the same for all processes that use it
     wraps_indices: bool  # whether kernels do so in y and z, so that planes need no ghost cells
 
     def __init__(self, device: str, precision: str, threads: int) -> None:
@@ -82,9 +84,16 @@ class Backend(ABC):
     def to_host(self, array: Array) -> np.ndarray:
         """The array as NumPy's, copied only if it is on a device."""
 
-    @abstractmethod
-    def synchronise(self) -> None:
-        """Wait until all work is done."""
+    def time_stamp(self) -> Any:
+        """The moment at which all the work that has been asked for so far is done."""
+        return perf_counter()
+
+    def seconds_between(self, start: Any, end: Any) -> float:
+        """Of two time stamps."""
+        return end - start
+
+    def make_current(self) -> None:  # noqa: B027
+        """Direct the calling thread to this back end's device, if it has one."""
 
     @abstractmethod
     def for_parts(self, work: Callable[[slice], Any], count: int) -> list[Any]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from functools import partial
 from importlib import metadata
 from importlib.util import find_spec
+from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from ..config.schema import Config
     from ..parallel.team import Team
 
+TIMED_SECONDS = 1.0
+MOST_TIMED = 4 * 10**6  # particles on each GPU: a larger box is not doubled
 SIZE = 100.0  # of the test boxes, Mpc/h
 
 
@@ -50,6 +53,14 @@ def doctor() -> None:
         say(f"{name}: error {error:.1e}, limit {limit:.0e}: {'ok' if error < limit else 'FAILED'}")
     if failed:
         raise RunError("the self-test failed. Do not trust results from this installation.")
+    if has_gpu:
+        say("Timings on the GPUs, which we would be glad to be sent with the lines above:")
+        for preset in ("pm", "nbody"):
+            say(_timing(preset, _least_side(team)))
+
+
+def _least_side(team: "Team") -> int:
+    return max(16, team.comm.size + team.comm.size % 2)
 
 
 def _span(values: Any) -> str:
@@ -79,8 +90,7 @@ def _gpus() -> tuple[bool, str]:
 
 
 def _self_tests(team: "Team", fftw: bool, gpu: bool) -> Iterator[tuple[str, float, float]]:
-
-    side = max(16, team.comm.size + team.comm.size % 2)
+    side = _least_side(team)
     yield "plane waves against Zel'dovich", _plane_wave_error(side), 1e-3
     others = {"mpi4py-fft against native": {"fft": "mpi4py-fft"}} if fftw else {}
     if team.backend.fft_library.startswith("mkl"):
@@ -97,15 +107,42 @@ def _difference(team: "Team", found: Any, expected: Any) -> float:
     return float(squares[0] / squares[1]) ** 0.5
 
 
-def _small_run(side: int, compute: dict[str, str], **late: str) -> "Config":
+def _small_run(side: int, compute: dict[str, str], **late: Any) -> "Config":
     from ..config.schema import Config
 
     box, time = {"size": 8 * side, "particles": side}, {"redshifts": [18, 3, 1]}
     return Config(box=box, time=time, compute=compute, force={"late": late})
 
 
-def _mesh_force(side: int, compute: dict[str, str], **late: str) -> Any:
+def _mesh_force(side: int, compute: dict[str, str], **late: Any) -> Any:
     return pmsim.Simulation(_small_run(side, compute, **late)).run().local_displacements()
+
+
+def _preset(name: str, side: int, compute: dict[str, str]) -> Any:
+    """Far enough that some particles take inner kicks, and not so far that rounding has grown."""
+    box = {"size": 2 * side, "particles": side}
+    config = pmsim.Config(preset=name, box=box, time={"z_end": 4}, compute=compute)
+    return pmsim.Simulation(config).run().local_displacements()
+
+
+def _timing(name: str, side: int) -> str:
+    """Of a preset's steps on the GPUs, in boxes that double until a run takes long enough."""
+    while True:
+        box = {"size": 2 * side, "particles": side}
+        simulation = pmsim.Simulation(pmsim.Config(preset=name, box=box, compute={"device": "gpu"}))
+        simulation.take_step()
+        start = perf_counter()
+        team = simulation.run().team
+        seconds = float(team.comm.max(perf_counter() - start))
+        if seconds > TIMED_SECONDS or side**3 >= MOST_TIMED * team.comm.size:
+            break
+        side *= 2
+    each = 1e9 * seconds / (len(simulation.schedule) - 1) / side**3
+    slowest = Counter(team.timed.seconds).most_common(4)
+    shares = ", ".join(f"{section} {time:.2f} s" for section, time in slowest)
+    return (
+        f"{name}, {side}^3 particles: {seconds:.2f} s, {each:.3g} ns a particle and step ({shares})"
+    )
 
 
 def _statistics(side: int, compute: dict[str, str]) -> Any:
@@ -133,6 +170,9 @@ def _gradient(side: int, compute: dict[str, str]) -> Any:
 GPU_CHECKS: dict[str, Any] = {  # together they use every kernel
     "mesh force": _mesh_force,
     "pair force": partial(_mesh_force, method="p3m"),
+    "rungs": partial(_mesh_force, method="p3m", substeps=4, rungs=3, collapsed=2.0, eta=0.3),
+    "nbody": partial(_preset, "nbody"),
+    "pm": partial(_preset, "pm"),
     "statistics": _statistics,
     "gradient": _gradient,
 }

@@ -129,7 +129,7 @@ PRESETS: dict[str, Preset] = {
         coarser=0.5,
         finest=0.5,
         early={"steps": "first", "assignment": "pcs", "resample": 1, "interlace": 2},
-        late={"sharpen": 0.15, "sharpen_halos": 1.42, "poisson": "sweep"},
+        late={"sharpen": 0.15, "sharpen_halos": 1.5, "poisson": "sweep"},
     ),
     "fast": EarlierPreset(
         method="pm",

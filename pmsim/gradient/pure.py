@@ -50,6 +50,7 @@ def _turn(team: Team, kind: str, inputs: Arrays) -> Iterator[str]:
         digest.update(name.encode())
         digest.update(np.ascontiguousarray(values).data)
     with _one_at_a_time:
+        team.backend.make_current()
         if len(set(team.comm.allgather((kind, digest.hexdigest())))) > 1:
             raise RunError("the ranks made different calls. Give all the same whole arrays.")
         yield digest.hexdigest()

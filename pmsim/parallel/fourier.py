@@ -16,6 +16,12 @@ from .mesh import Mesh
 from .team import Team
 from .transpose import Transpose
 
+Wanted = Callable[[int], bool]
+
+
+def _all(number: int) -> bool:
+    return True
+
 
 def wave_numbers(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The whole numbers n, with k = 2πn/L, along the three axes of a spectrum."""
@@ -36,8 +42,11 @@ class Fourier(ABC):
         self.rows = team.slabs(size)
 
     @abstractmethod
-    def blocks(self, mesh: Mesh) -> Iterator[tuple[slice, Array]]:
-        """Transform the mesh, which is lost. Yields local rows and their short-lived block."""
+    def blocks(self, mesh: Mesh, wanted: Wanted = _all) -> Iterator[tuple[slice, Array]]:
+        """Transform the mesh, which is lost. Yields local rows and their short-lived block.
+
+        Only the `wanted` blocks are made. They are counted from 0, alike on all ranks.
+        """
 
     @abstractmethod
     def synthesise(self, mesh: Mesh, fill: Callable[[slice, Array], None]) -> None:
@@ -116,9 +125,11 @@ class NativeFourier(Fourier):
         # With no second mesh there is room for longer rounds, and so for fewer waits.
         self._roomy = Transpose(team, self._transpose.shape, LONG_ROUND[team.backend.device])
 
-    def blocks(self, mesh: Mesh) -> Iterator[tuple[slice, Array]]:
+    def blocks(self, mesh: Mesh, wanted: Wanted = _all) -> Iterator[tuple[slice, Array]]:
         self._begin(mesh)
-        for round in self._transpose.rounds():
+        for number, round in enumerate(self._transpose.rounds()):
+            if not wanted(number):
+                continue
             block = self._transpose.collect(mesh.modes, round)
             with self.team.timed("fft"):
                 self.team.backend.fft(block, 0)
@@ -179,7 +190,9 @@ class FftwFourier(Fourier):
         )
         weakref.finalize(self, self._plan.destroy).atexit = False  # frees its communicators
 
-    def blocks(self, mesh: Mesh) -> Iterator[tuple[slice, Array]]:
+    def blocks(self, mesh: Mesh, wanted: Wanted = _all) -> Iterator[tuple[slice, Array]]:
+        if not wanted(0):
+            return
         with self.team.timed("fft"):
             block = self._plan.forward(mesh.cells, normalize=False)
         yield slice(0, self.rows.count), block

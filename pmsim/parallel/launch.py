@@ -21,6 +21,13 @@ from .communicator import Communicator
 # SLURM_NTASKS is left out, because the batch shell has it too.
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
+_LOCAL_SIZE_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "PALS_LOCAL_SIZE")
+_LOCAL_RANK_VARIABLES = (
+    "OMPI_COMM_WORLD_LOCAL_RANK",
+    "MPI_LOCALRANKID",
+    "PALS_LOCAL_RANKID",
+    "SLURM_LOCALID",
+)
 CRAY_GPU_SUPPORT = "MPICH_GPU_SUPPORT_ENABLED"
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -137,9 +144,24 @@ class Node:
         everyone = enumerate(comm.allgather((host, mine)))
         neighbours = {rank: cores for rank, (name, cores) in everyone if name == host}
         share = min(core_share(mine, list(neighbours.values())), _quota() / len(neighbours))
+        rank = list(neighbours).index(comm.rank)
+        launched = _launched_on_this_node()
+        if launched > len(neighbours):  # the communicator is only a part of the job
+            rank = _first_number(_LOCAL_RANK_VARIABLES) or 0
+            share = min(share, min(os.cpu_count() or 1, _quota()) / launched)
         limit = _first_number(["SLURM_CPUS_PER_TASK"]) or math.inf
         cores = max(int(min(share + 1e-6, limit)), 1)
-        return cls(list(neighbours).index(comm.rank), len(neighbours), cores)
+        return cls(rank, len(neighbours), cores)
+
+
+def _launched_on_this_node() -> int:
+    """The job's ranks here according to the launcher, since other groups cannot be asked."""
+    if stated := _first_number(_LOCAL_SIZE_VARIABLES):
+        return stated
+    layout = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    on_each_node = [int(tasks) for tasks, nodes in layout for _ in range(int(nodes or 1))]
+    node = _first_number(["SLURM_NODEID"]) or 0
+    return on_each_node[node] if node < len(on_each_node) else 1
 
 
 def core_share(mine: set[int], everyones: Sequence[set[int]]) -> float:

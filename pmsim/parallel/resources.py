@@ -50,10 +50,19 @@ def require_memory(needed: float, available: float, where: str) -> None:
 
 def require_on_each_rank(team: Team, host: float, device: float, loaded: float = 0) -> None:
     """Refuse these bytes if they do not fit. `loaded` of the host's are mapped already."""
+    sharing = _ranks_on_this_gpu(team)
+    where = f"on a GPU that {sharing} ranks share" if sharing > 1 else "on each GPU"
     with team.comm.together():
         require_memory(host * team.node.ranks, available_memory(), f"on {socket.gethostname()}")
         require_memory(host - loaded, address_space_left(), "more in each process (see ulimit -v)")
-        require_memory(device, team.backend.free_device_memory(), "on each GPU")
+        require_memory(device * sharing, team.backend.free_device_memory(), where)
+
+
+def _ranks_on_this_gpu(team: Team) -> int:
+    if team.backend.device != "gpu":
+        return 1
+    mine = (socket.gethostname(), team.backend.device_id)
+    return team.comm.allgather(mine).count(mine)
 
 
 def require_room(team: Team, total: float) -> None:

@@ -36,12 +36,16 @@ class Stencil(NamedTuple):
 
     @classmethod
     def nearest(cls, taper: Callable[[np.ndarray], np.ndarray]) -> "Stencil":
-        """The best fit to a function of k, above all to its long waves."""
+        """The best fit to a function of k, above all to its long waves.
+
+        It also makes good what `squared` lacks of k², which the lattice's harmonics would feel.
+        """
         k = np.linspace(0, np.pi, 33)[1:]
         s = _second_difference(k)
         weights = np.exp(-s / 2) / s
+        wanted = taper(k) * squared(k) / k**2
         powers = np.column_stack([s, s * s])
-        found = np.linalg.lstsq(powers * weights[:, None], (taper(k) - 1) * weights)[0]
+        found = np.linalg.lstsq(powers * weights[:, None], (wanted - 1) * weights)[0]
         return cls(*found.tolist())
 
     def at(self, k: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ class Team:
     plans: dict[Any, Any] = field(default_factory=dict)  # of FFTs and sweeps, by mesh size
 
     def __post_init__(self) -> None:
-        self.timed = Timers(self.backend.synchronise)
+        self.timed = Timers(self.backend)
 
     @classmethod
     def start(cls, mpi: Any = None, **compute: Any) -> Team:

@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ..analysis.density import parts_of_a_spectrum
 from ..analysis.spectra import PowerSpectrum, power_spectrum
 from ..findings import Findings
 from ..halos.catalogue import Halos
@@ -126,5 +127,8 @@ class Product(ABC):
         """Fill one path for each of `names`."""
 
 
-def spectrum_memory(sizes: Sizes, mesh: int, spectra: int = 1) -> Memory:
+def spectrum_memory(sizes: Sizes, mesh: int, spectra: float = 1) -> Memory:
+    """For one spectrum, or for the cross power of two."""
+    if spectra == 1 and sizes.engine == "native":
+        spectra /= parts_of_a_spectrum(mesh**3 * sizes.real / sizes.ranks)
     return sizes.on_device(sizes.mesh(mesh, 2) + spectra * sizes.mesh(mesh) + sizes.fft(mesh))

@@ -113,3 +113,13 @@ def test_lagrangian_diagnostics_on_waves(device):
     assert spectrum.power * spectrum.modes / 40**3 == pytest.approx([0, 2, 0, 0, 0, 0], abs=1e-12)
     spectrum = pmsim.residual_spectrum(state, field="velocity")
     assert spectrum.power[0] * spectrum.modes[0] / 40**3 == pytest.approx(unit**2 / 2)
+
+
+@pytest.mark.parametrize("whole", [1, 150_000])
+def test_a_spectrum_in_parts_is_the_same(whole, device, monkeypatch):
+    state = pmsim.Simulation(config(time__steps=2, compute__device=device)).run()
+    state.team.backend.block_bytes = 1 << 13
+    expected = pmsim.multipoles(state, mesh=31)
+    monkeypatch.setattr("pmsim.analysis.density.KEPT_WHOLE", whole)
+    for found, right in zip(pmsim.multipoles(state, mesh=31), expected, strict=True):
+        assert found == pytest.approx(right, rel=1e-10)

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numba.core.caching import IndexDataCacheFile
 
 import pmsim
@@ -119,3 +121,14 @@ def test_a_second_mkl_is_left_alone(tmp_path, monkeypatch):
         assert transforms.transforms_from("auto").name == "ducc0"
         with pytest.raises(pmsim.InputError, match="another MKL"):
             transforms.transforms_from("mkl")
+
+
+@given(st.integers(1, 17), st.integers(0, 3000), st.integers(1, 9))
+def test_the_sort_is_stable_on_any_number_of_threads(threads, count, depth):
+    positions = np.random.default_rng(count).integers(0, 2**32, (3, count), np.uint32)
+    slots = np.array([2, -1, 0, 1], np.int32)
+    x, y, z = positions.astype(np.int64) * [[4], [5], [depth]] >> 32
+    keys = (slots[x] * 5 + y) * depth + z
+    order, starts = CpuBackend("single", threads).sort_by_cell(positions, slots, 5, depth)
+    assert np.array_equal(order, np.argsort(keys, kind="stable")[(keys < 0).sum() :])
+    assert np.array_equal(starts, np.searchsorted(keys[order], np.arange(15 * depth + 1)))

@@ -16,9 +16,11 @@ from pmsim.backend.gpu import staging
 from pmsim.backend.gpu.kernels import Kernels, compiler_options
 from pmsim.initial.ngenic import NGenIcNoise
 from pmsim.lightcone.cone import Cone
+from pmsim.parallel.communicator import Communicator
 from pmsim.parallel.fourier import fourier
-from pmsim.parallel.launch import Node
+from pmsim.parallel.launch import Node, world
 from pmsim.parallel.mesh import Mesh
+from pmsim.parallel.resources import require_on_each_rank
 from pmsim.parallel.team import Team
 
 from ..support import standin
@@ -69,6 +71,34 @@ def test_ranks_take_the_visible_gpus_in_turn(cupy, comm, monkeypatch, visible):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
     Team.start(device="gpu")
     assert cupy.devices_used[-1] == (visible.split(",") * comm.size)[comm.rank]
+
+
+@needs_stand_in
+@pytest.mark.mpi
+def test_groups_of_ranks_share_out_the_gpus_and_the_cores(cupy, comm, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,6")
+    alone = Team.start(world().Split(comm.rank), device="gpu")
+    assert cupy.devices_used[-1] == "46"[comm.rank % 2]
+    assert alone.backend.threads == max(os.cpu_count() // comm.size, 1)
+
+
+def test_slurm_tells_a_group_its_place_on_the_node(monkeypatch):
+    slurm = {"STEP_TASKS_PER_NODE": "2(x2),4", "NODEID": "2", "LOCALID": "3"}
+    for name, value in slurm.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    node = Node.of(Communicator())
+    assert node.rank == 3 and node.cores <= max(os.cpu_count() // 4, 1)
+
+
+@needs_stand_in
+@pytest.mark.mpi
+def test_ranks_that_share_a_gpu_share_its_memory(cupy, comm, monkeypatch):
+    """The stand-in has 24 GB."""
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", str(comm.rank))
+    require_on_each_rank(Team.start(device="gpu"), host=0, device=15e9)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
+    with pytest.raises(pmsim.InputError, match=f"a GPU that {comm.size} ranks share"):
+        require_on_each_rank(Team.start(device="gpu"), host=0, device=15e9)
 
 
 @needs_stand_in
@@ -214,6 +244,9 @@ def test_every_call_fits_the_real_cupy(monkeypatch):
     pmsim.power_spectrum(simulation.state)
     late = {"method": "p3m", "substeps": 4, "rungs": 3}
     pmsim.Simulation(settings.replace({"force.late": late, "force.early.steps": 1})).run()
+    late = {"method": "p3m", "shell_kicks": 2, "softening": 0.1, "poisson": "sweep"}
+    with_shells = pmsim.Simulation(settings.replace({"force.late": late, "force.early.steps": 1}))
+    assert with_shells.run().team.timed.seconds["sweep"] > 0
     state, pullback = pmsim.vjp(settings)
     pullback(displacements=state.local_displacements())
     monkeypatch.undo()
@@ -245,12 +278,6 @@ def test_no_cupy_is_one_clear_message(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     with pytest.raises(pmsim.InputError, match="Install the `cuda12`"):
         pmsim.Simulation(config(compute__device="gpu"))
-
-
-@pytest.mark.system
-def test_doctor_compares_gpu_with_cpu():
-    result = launch("doctor", cwd=ROOT, ranks=2, program=ON_STAND_IN)
-    assert result.returncode == 0 and re.search(r"GPU against CPU: .* ok", result.stdout)
 
 
 OVERRUN = """

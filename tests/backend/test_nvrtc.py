@@ -41,7 +41,11 @@ def test_the_default_kernels(real, architecture):
     check("fields", architecture, real=real)
     check("particles", architecture, real=real, source=real, width=2, degree=1, reach=2, axis=0)
     fixed, signed = (np.dtype(f"{kind}{real.itemsize}") for kind in "ui")
-    check("cells", architecture, real=real, source=real, fixed=fixed, signed=signed, terms=TERMS)
+    for terms in (TERMS, 3):  # of the whole pair force, and of the inner shell
+        check(
+            "cells", architecture, real=real, source=real, fixed=fixed, signed=signed, terms=terms
+        )
+    check("sweep", architecture, real=real)
 
 
 @pytest.mark.system

@@ -105,7 +105,8 @@ def test_a_suite_through_a_kill_a_signal_and_two_jobs_at_once(parameters):
     jobs = [subprocess.Popen(command(*arguments, ranks=ranks), **options) for ranks in (2, 1)]
     printed = "".join(job.communicate(timeout=240)[0] for job in jobs)
     assert [job.returncode for job in jobs] == [0, 0]
-    assert sorted(map(int, re.findall(r"row (\d+) finished", printed))) == list(range(2, 24))
+    # Row 1, during which a job was killed, has waited for the others.
+    assert sorted(map(int, re.findall(r"row (\d+) finished", printed))) == list(range(1, 24))
     for log in out.glob("*/run.log"):
         assert re.findall(r"step (\d)/4", log.read_text()) == list("1234")
     with h5py.File(out / "suite.hdf5") as file:

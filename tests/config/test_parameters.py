@@ -121,7 +121,7 @@ def leaves():
 
 def test_the_template_shows_every_key_with_its_default():
     shown = tomllib.loads(template())
-    assert Config(**shown) == (expected := Config(box=shown["box"], preset="balanced-v2"))
+    assert Config(**shown) == (expected := Config(box=shown["box"], preset="nbody"))
     assert Config(**shown).completed() == expected.completed()
     everything = flatten(tomllib.loads(re.sub(r"(?m)^# (?=\w+ = )", "", template())))
     assert {re.sub(r"early(?!.steps|.until)", "late", key) for key in leaves()} <= set(everything)

@@ -19,6 +19,7 @@ BY_PSI, BY_V = np.random.default_rng(1).standard_normal((2, 8, 8, 8, 3)) * [
 BASE = config(8, 60, time__steps=3, cosmology={"w0": -0.9, "wa": 0.1, "sigma8": 0.8})
 CASES = {
     "defaults": {},
+    "pm": {"preset": "pm", "box.size": 16, "time.steps": 5},
     "fast": {"preset": "fast", "time.z_end": 0.5},
     "fastpm, fd2, four grids": {
         "time.integrator": "fastpm",
@@ -72,6 +73,20 @@ def test_by_each_parameter(name):
     )
     expected = slope(lambda h: loss(with_parameter(settings, name, h)), 1e-5)
     assert gradient(settings).cosmology[name] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["sigma8", "n_s", "w0"])
+def test_through_a_sharpening_that_follows_the_amplitude(name):
+    settings = BASE.replace(CASES["pm"])
+    expected = slope(lambda h: loss(with_parameter(settings, name, h)), 1e-7)
+    assert gradient(settings).cosmology[name] == pytest.approx(expected, rel=1e-4)
+
+
+def test_through_the_amplitude_of_a_given_density():
+    settings = BASE.replace(CASES["pm"])
+    expected = slope(lambda h: loss(settings, density=2 * FIELD + h * DIRECTION), 1e-7)
+    found = gradient(settings, density=2 * FIELD).density
+    assert np.sum(found * DIRECTION) == pytest.approx(expected, rel=1e-6)
 
 
 def transfer_table(folder):

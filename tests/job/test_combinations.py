@@ -23,7 +23,8 @@ CONE = {"lightcone": {"z_max": 0.05, "nside": 2, "shells": 2}}
 SURVEY = {"lightcone": CONE["lightcone"] | {"halos": True, "sources": [0.03]}}
 TABLE = {"initial": {"spectrum": "transfer.dat", "spectrum_format": "camb-transfer"}}
 FEATURES = [
-    [{}, {"preset": "fast"}, {"preset": "balanced-v2"}, {"preset": "precise", "time.steps": 6}],
+    [{"preset": name} for name in (None, "nbody", "pm", "fast", "balanced-v2")]
+    + [{"preset": "precise", "time.steps": 6}],
     [
         {},
         {"initial.method": "lpt", "initial.redshift": 49},

@@ -183,7 +183,7 @@ def test_a_stopped_run_takes_on_other_products_and_outputs(folder, unbroken, cap
     )
 
 
-@pytest.mark.parametrize("preset", [None, "balanced", "balanced-v2"])
+@pytest.mark.parametrize("preset", [None, "balanced", "balanced-v2", "nbody", "pm"])
 @pytest.mark.parametrize("every_steps", [0, 2])
 def test_a_finished_run_is_extended(folder, preset, every_steps):
     first = config(
@@ -224,8 +224,8 @@ def test_other_steps_are_refused(folder):
         run(folder, {"time.steps": 9})
 
 
-@pytest.mark.parametrize("preset", ["balanced", "balanced-v2"])
-def test_p3m_restarts_bit_for_bit(folder, preset, comm):
+@pytest.mark.parametrize("preset", ["nbody", "pm", "balanced", "balanced-v2"])
+def test_a_preset_restarts_bit_for_bit(folder, preset, comm):
     changes = {"preset": preset, "box.size": 15, "compute.precision": "single"}
     stop_after(3, folder / "broken", changes)
     assert run(folder / "broken", changes) and run(folder / "unbroken", changes)
@@ -262,7 +262,8 @@ def test_a_stopped_run_of_the_second_release_goes_on(folder, comm, caplog):
         assert np.loadtxt(folder / "run" / path.name) == pytest.approx(np.loadtxt(path), rel=1e-8)
     for path in (stored / "unbroken").glob("*.hdf5"):
         with h5py.File(path) as old, h5py.File(folder / "run" / path.name) as new:
-            assert {*old.attrs} == {*new.attrs} and all(len(dataset) for dataset in old.values())
+            assert {*old.attrs, "alpha_s"} == {*new.attrs, "alpha_s"}
+            assert all(len(dataset) for dataset in old.values())
             for name, dataset in old.items():
                 assert new[name][...] == pytest.approx(dataset[...], rel=1e-8)
 

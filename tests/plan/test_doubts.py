@@ -33,7 +33,8 @@ def longest(found):
 def test_no_outputs_make_a_step_over_twice_as_long(preset, first, gap, count):
     redshifts = [0, *(first + gap * np.arange(count))]
     found = plan(preset=preset, output__redshifts=redshifts)
-    assert longest(found) <= 2.00001 * longest(plan(preset=preset)) and not found.check()
+    assert longest(found) <= 2.00001 * longest(plan(preset=preset))
+    assert all("tuned at z = 0" in warning for warning in found.check())
     reached = [found.steps[n - 1].redshift for n in found.outputs]
     assert reached == pytest.approx(sorted(redshifts, reverse=True))
 

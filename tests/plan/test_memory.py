@@ -94,12 +94,14 @@ def test_either_version_of_cgroups_limits_the_memory(tmp_path, monkeypatch, own,
 @pytest.mark.parametrize(
     "changes",
     [
+        {"preset": "nbody", "force.early.steps": 0},
+        {"preset": "pm"},
         {"preset": "balanced", "force.early.steps": 0},
         {"preset": "balanced-v2", "force.early.steps": 0},
         {"output": {"halos": True, "grid": 100}, "halos.member_ids": True},
         {"lightcone": {"z_max": 0.02, "nside": 128}, "cosmology.f_nl": 1},
     ],
-    ids=["p3m", "rungs", "halos and grid", "lightcone and f_nl"],
+    ids=["shells", "pm", "p3m", "rungs", "halos and grid", "lightcone and f_nl"],
 )
 @pytest.mark.system
 def test_the_prediction_covers_forces_and_products(tmp_path, changes):

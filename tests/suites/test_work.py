@@ -77,7 +77,7 @@ def test_rows_have_the_bits_of_single_runs(base, folder, comm, together):
 
 def test_rows_of_unlike_shapes_and_words(base, folder, device):
     base = base.replace({"compute.device": device})
-    table = {"box.particles": [8, 10], "output.redshifts": [[0], [1, 0]], "preset": ["fast"] * 2}
+    table = {"box.particles": [8, 10], "output.redshifts": [[0], [1, 0]], "preset": ["nbody", "pm"]}
     pmsim.suite(base, table, first_seed=3)
     found = results(folder)
     assert np.isfinite(found["power"]).sum(axis=2).tolist() == [[8, 0], [10, 10]]

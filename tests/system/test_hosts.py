@@ -19,9 +19,7 @@ HURRIED = "--resume", "--set", "checkpoint.max_minutes=1e-9"
 def hosts(tmp_path):
     if os.geteuid() and not os.environ.get("CI"):
         pytest.skip("network namespaces need root")
-    settings = config(
-        16, 30, preset="balanced-v2", time__steps=5, compute__threads=1, output__halos=True
-    )
+    settings = config(16, 30, preset="nbody", time__steps=5, compute__threads=1, output__halos=True)
     (tmp_path / "p.toml").write_text(settings.to_toml())
     with three_hosts(tmp_path) as hosts:
         yield hosts

@@ -51,7 +51,7 @@ def test_the_lowest_declared_versions(tmp_path):
     ]
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
     (tmp_path / "p.toml").write_text(
-        'preset = "balanced-v2"\nbox = {size = 32, particles = 16}\n'
+        'preset = "nbody"\nbox = {size = 32, particles = 16}\n'
         "output = {halos = true, multipoles = true, grid = 8}\n"
         "lightcone = {z_max = 0.01, nside = 4}\n"
     )

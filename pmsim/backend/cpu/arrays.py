@@ -50,9 +50,6 @@ class CpuArrays(Backend):
     def to_host(self, array: Array) -> np.ndarray:
         return array
 
-    def synchronise(self) -> None:
-        """Every call on the CPU has finished when it returns."""
-
     def for_parts(self, work: Callable[[slice], Any], count: int) -> list[Any]:
         return self._each(work, self._parts(count))
 

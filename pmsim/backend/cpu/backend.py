@@ -14,6 +14,7 @@ from .fields import bin_kernel, dot_kernel, drift_kernel
 from .locate import Row, new_row, strays_kernel
 
 TILE = 8  # neighbouring lattice rows taken together, so that their cells stay in the cache
+BUCKETS_A_THREAD = 16
 SUMS = 64  # partial sums of a spectrum: a fixed number, so that threads change no bit
 
 
@@ -148,9 +149,10 @@ class CpuBackend(CpuArrays):
     def sort_by_cell(
         self, positions: Array, slots: np.ndarray, rows: int, depth: int, kinds: Array = None
     ) -> tuple[Array, Array]:
-        """A counting sort. Each thread takes a range of cells, so the order is always the same."""
-        keys, lists = self.borrow(positions.shape[1:], np.int32), 1 if kinds is None else 2
-        find_keys, sort = cells.keys_kernel(positions.dtype, lists), cells.counting_sort_kernel()
+        """A stable counting sort, so the order is the same with any number of threads."""
+        keys = self.borrow(positions.shape[1:], np.int32)
+        lists = 1 if kinds is None else 2
+        find_keys = cells.keys_kernel(positions.dtype, lists)
 
         def find(part: slice) -> None:
             kind = None if kinds is None else kinds[part]
@@ -158,13 +160,42 @@ class CpuBackend(CpuArrays):
 
         self.for_parts(find, len(keys))
         count = (int(slots.max()) + 1) * rows * lists * depth
-        starts = self.borrow((count + 2,), np.int32)
-        starts.fill(0)
-        self.for_parts(lambda p: sort(keys, p.start, p.stop, starts[2:], keys[:0]), count)
-        np.cumsum(starts, out=starts)  # placing the particles moves each start on to the next
-        order = self.borrow((int(starts[-1]),), np.int32)
-        self.for_parts(lambda p: sort(keys, p.start, p.stop, starts[1:], order), count)
-        return order, starts[:-1]
+        starts = self.borrow((count + 1,), np.int32)
+        starts[0] = 0
+        order = self.borrow(keys.shape, np.int32)
+        if self.threads == 1 or not count:
+            cells.counting_sort_kernel(False)(keys, keys[:0], 0, count, 0, starts[1:], order)
+        else:
+            self._sort_in_buckets(keys, starts[1:], order)
+        return order[: starts[-1]], starts
+
+    def _sort_in_buckets(self, keys: Array, ends: Array, order: Array) -> None:
+        """Each thread deals its particles into buckets of cells, and then sorts a few buckets."""
+        shift = (len(ends) // (BUCKETS_A_THREAD * self.threads)).bit_length()
+        parts = self._parts(len(keys))
+        counts = np.zeros((len(parts), (len(ends) >> shift) + 1), np.int32)
+        listed = self.borrow(keys.shape, np.int32)
+        to_buckets = cells.buckets_kernel()
+        sort = cells.counting_sort_kernel(True)
+
+        def deal(cursors: Array, room: Array) -> None:
+            self._each(
+                lambda n: to_buckets(keys[parts[n]], parts[n].start, shift, cursors[n], room),
+                range(len(parts)),
+            )
+
+        deal(counts, listed[:0])
+        edges = np.append(0, counts.sum(axis=0).cumsum())
+        deal((edges[:-1] + counts.cumsum(axis=0) - counts).astype(np.int32), listed)
+        sorters = edges[:-1] * len(parts) // (edges[-1] + 1)  # so that all have as many particles
+
+        def sort_buckets(thread: int) -> None:
+            for bucket in np.flatnonzero(sorters == thread).tolist():
+                first, last = edges[bucket : bucket + 2].tolist()
+                high = min((bucket + 1) << shift, len(ends))
+                sort(keys, listed[first:last], bucket << shift, high, first, ends, order)
+
+        self._each(sort_buckets, range(len(parts)))
 
     def take(self, values: Array, index: Array, out: Array) -> None:
         kernel = cells.take_kernel(values.dtype)

@@ -77,17 +77,47 @@ def keys_kernel(fixed: np.dtype, kinds: int) -> Any:
 
 
 @cache
-def counting_sort_kernel() -> Any:
-    def counting_sort(keys: Array, low: int, high: int, cursors: Array, order: Array) -> None:
-        """Advance its cursor for each key in [low, high). Note the index if `order` has room."""
+def buckets_kernel() -> Any:
+    def to_buckets(keys: Array, first: int, shift: int, cursors: Array, listed: Array) -> None:
+        """Advance the cursor of each key's bucket. List the particle too, if there is room."""
         for n in range(len(keys)):
-            if low <= keys[n] < high:
-                key = np.uint64(keys[n])
-                if len(order):
-                    order[np.uint64(cursors[key])] = n
-                cursors[key] += 1
+            if keys[n] >= 0:
+                bucket = np.uint64(keys[n] >> shift)
+                if len(listed):
+                    listed[np.uint64(cursors[bucket])] = first + n
+                cursors[bucket] += 1
 
-    return kernel(counting_sort)
+    return kernel(to_buckets)
+
+
+@cache
+def counting_sort_kernel(is_listed: bool) -> Any:
+    def counting_sort(
+        keys: Array, listed: Array, low: int, high: int, first: int, ends: Array, order: Array
+    ) -> None:
+        """Sort the `listed` particles, or else all, whose keys are from `low` up to `high`.
+
+        They go into `order` from `first` on. `ends` gets the place where each cell's particles end.
+        """
+        count = len(listed) if is_listed else len(keys)
+        for cell in range(low, high):
+            ends[cell] = 0
+        for n in range(count):
+            key = keys[np.uint32(listed[n])] if is_listed else keys[n]
+            if key >= 0:
+                ends[np.uint64(key)] += 1
+        for cell in range(low, high):
+            size = ends[cell]
+            ends[cell] = first
+            first += size
+        for n in range(count):
+            particle = listed[n] if is_listed else n
+            key = keys[np.uint32(particle)]
+            if key >= 0:
+                order[np.uint64(ends[np.uint64(key)])] = particle
+                ends[np.uint64(key)] += 1
+
+    return kernel(counting_sort, is_listed)
 
 
 @cache

@@ -36,7 +36,7 @@ class GpuBackend(Backend):
 
     def __init__(self, precision: str, threads: int, node_rank: int, cuda_aware_mpi: bool) -> None:
         super().__init__("gpu", precision, threads)
-        self.xp, self._fft, self.description = open_device(node_rank)
+        self.xp, self._fft, self._number, self.description, self.device_id = open_device(node_rank)
         self._kernels = Kernels(self.xp)
         self._staging = None if cuda_aware_mpi else Staging(self.xp)
         self._tables: dict[bytes, Array] = {}
@@ -77,6 +77,20 @@ class GpuBackend(Backend):
 
     def synchronise(self) -> None:
         self.xp.cuda.get_current_stream().synchronize()
+
+    def time_stamp(self) -> Any:
+        event = self.xp.cuda.Event()
+        event.record()
+        return event
+
+    def seconds_between(self, start: Any, end: Any) -> float:
+        if not end.done:
+            end.synchronize()
+        return self.xp.cuda.get_elapsed_time(start, end) / 1000
+
+    def make_current(self) -> None:
+        """Each thread of the host has its own current GPU, which at first is number 0."""
+        self.xp.cuda.Device(self._number).use()
 
     def swap(self, link: Link, sends: Messages, receives: Messages) -> None:
         if self._staging:
@@ -300,7 +314,9 @@ class GpuBackend(Backend):
         counts = self.xp.zeros((int(slots.max()) + 1) * rows * lists[0] * depth + 2, np.int32)
         self._cells("counting_sort", positions, *grid, counts[2:], 0, counts)
         starts = self.xp.cumsum(counts, dtype=np.int32)  # placing moves each on to the next
-        order = self.borrow((int(starts[-1]),), np.int32)
+        # Reading the total back makes the host wait, and is needless if no layer is left out.
+        kept = positions.shape[1] if slots.min() >= 0 else int(starts[-1])
+        order = self.borrow((kept,), np.int32)
         self._cells("counting_sort", positions, *grid, starts[1:], 1, order)
         return order, starts[:-1]
 

@@ -52,13 +52,16 @@ extern "C" __global__ void counting_sort(Index count, const FIXED* __restrict__ 
                                          Index kinds, const unsigned char* __restrict__ kind,
                                          const int* __restrict__ slots, Index layers, Index rows,
                                          Index depth, int* cursors, Index place, int* order) {
-    FIND_PARTICLE;
-    const Index slot = slots[cell_of(x[n], layers)];
-    if (slot < 0) return;
-    const Index column = slot * rows + cell_of(y[n], rows);
-    const Index row = column * kinds + (kinds > 1 ? kind[n] : 0);
-    const int at = atomicAdd(cursors + row * depth + cell_of(z[n], depth), 1);
-    if (place) order[at] = (int)n;
+    const Index n = (Index)blockIdx.x * blockDim.x + threadIdx.x;
+    const Index slot = n < count ? slots[cell_of(x[n], layers)] : -1;
+    int cell = -1;
+    if (slot >= 0) {
+        const Index column = slot * rows + cell_of(y[n], rows);
+        const Index row = column * kinds + (kinds > 1 ? kind[n] : 0);
+        cell = (int)(row * depth + cell_of(z[n], depth));
+    }
+    const int at = take_place(cursors, cell);
+    if (place && cell >= 0) order[at] = (int)n;
 }
 
 // `law` holds the squared softening, the three terms of the core, and those of the mesh's share.

@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...errors import InputError
 
@@ -13,8 +13,16 @@ _OTHERWISE = 'or set compute.device = "cpu".'
 CACHE_BYTES = 16 << 20  # room for all the compiled kernels
 
 
-def open_device(node_rank: int) -> tuple[Any, Any, str]:
-    """Make one of the visible GPUs current. Returns CuPy, its SciPy-like FFTs and the GPU's name.
+class Device(NamedTuple):
+    cupy: Any
+    fft: Any  # CuPy's SciPy-like transforms
+    number: int  # among the visible GPUs
+    description: str
+    uuid: bytes  # the same for all processes that use this GPU
+
+
+def open_device(node_rank: int) -> Device:
+    """Make one of the visible GPUs current.
 
     CUDA numbers only the devices in CUDA_VISIBLE_DEVICES. If SLURM shows each rank its own GPU,
     that is device 0 for all of them; if it shows them all, each rank of the node takes the next.
@@ -29,13 +37,12 @@ def open_device(node_rank: int) -> tuple[Any, Any, str]:
     try:
         count = cupy.cuda.runtime.getDeviceCount()
         if count:
-            cupy.cuda.Device(node_rank % count).use()
-            name = cupy.cuda.runtime.getDeviceProperties(node_rank % count)["name"]
-            return (
-                cupy,
-                import_module("cupyx.scipy.fft"),
-                f"GPU {node_rank % count} ({name.decode()})",
-            )
+            number = node_rank % count
+            cupy.cuda.Device(number).use()
+            properties = cupy.cuda.runtime.getDeviceProperties(number)
+            description = f"GPU {number} ({properties['name'].decode()})"
+            fft = import_module("cupyx.scipy.fft")
+            return Device(cupy, fft, number, description, properties["uuid"])
         cause = "no device is visible"
     except (RuntimeError, OSError, ImportError) as error:
         cause = str(error).splitlines()[0]

@@ -17,7 +17,8 @@ C_TYPES = {
 
 
 def source(name: str) -> str:
-    return files(__package__).joinpath(f"{name}.cu").read_text(encoding="utf-8")
+    parts = (files(__package__) / file for file in ("warp.cuh", f"{name}.cu"))
+    return "".join(part.read_text(encoding="utf-8") for part in parts)
 
 
 def compiler_options(**variant: Any) -> tuple[str, ...]:

@@ -22,7 +22,9 @@ __device__ inline Place locate(double site, double spacing, double origin, doubl
                                double offset, Index size) {
     const double position = fma(scale, offset, fma(site, spacing, origin));
     const double below = floor(position), period = (double)size;
-    const double wrapped = fma(-period, floor((below + 0.5) / period), below);
+    double wrapped = below;
+    // Division is slow in double precision, and few particles lie outside the box.
+    if (below < 0 || below >= period) wrapped = fma(-period, floor((below + 0.5) / period), below);
     return {(int)fmin(fmax(wrapped, 0.0), period - 1), position - below};
 }
 
@@ -30,6 +32,9 @@ __device__ inline Place locate(double site, double spacing, double origin, doubl
 #define LOCATE_PARTICLE                                                               \
     const Index n = begin + (Index)blockIdx.x * blockDim.x + threadIdx.x;             \
     if (n >= end) return;                                                             \
+    LOCATE_N
+
+#define LOCATE_N                                                                      \
     const Index row = n / side, plane = row / side;                                   \
     const Place px = locate(first + plane, spacing, origin_x, scale, x[n], size);     \
     const Place py = locate(row - plane * side, spacing, origin_y, scale, y[n], size); \
@@ -142,10 +147,12 @@ extern "C" __global__ void gather_gradient(PARTICLES, SLAB, TABLES(table), TABLE
 extern "C" __global__ void strays(PARTICLES, SLAB, const int* __restrict__ owners,
                                   unsigned long long* cursors, Index room, double* positions,
                                   Index* index) {
-    LOCATE_PARTICLE;
-    if (in_slab) return;
-    const Index slot = (Index)atomicAdd(cursors + owners[px.cell], 1ULL);
-    if (room == 0) return;
+    const Index thread = begin + (Index)blockIdx.x * blockDim.x + threadIdx.x;
+    const Index n = thread < end ? thread : begin;  // every thread must reach take_place
+    LOCATE_N;
+    const bool leaves = thread < end && !in_slab;
+    const Index slot = (Index)take_place(cursors, leaves ? owners[px.cell] : -1);
+    if (!leaves || room == 0) return;
     const double almost_one = 1 - 1.0 / (1ULL << 36);  // stays below one when added to a cell
     index[slot] = n;
     positions[slot] = px.cell + fmin(px.fraction, almost_one);

@@ -20,6 +20,14 @@ template <class T> T atomicAdd(T* address, T value) {
     return old;
 }
 
+// Each thread is a warp of its own. The emulator has real ones.
+const int warpSize = 1;
+template <class T> T __shfl_sync(unsigned, T value, int) { return value; }
+template <class T> T __shfl_up_sync(unsigned, T value, int) { return value; }
+inline unsigned __ballot_sync(unsigned, bool vote) { return vote; }
+#define __clz __builtin_clz
+#define __ffs __builtin_ffs
+
 // A type as NumPy spells it, such as "f4", after a "*" for a pointer.
 template <class T> std::string spelling() {
     if constexpr (std::is_pointer_v<T>)

@@ -1,6 +1,7 @@
 """The part of CuPy that pmsim uses, and no more."""
 
 import os
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -90,6 +91,14 @@ class _Event:
         queue.finish(self._copies)
 
 
+class _TimedEvent:
+    done = True
+
+    @api("cuda.Event.record")
+    def record(self):
+        self.milliseconds = 1000 * time.perf_counter()
+
+
 class _Stream:
     @api("cuda.Stream.record")
     def record(self):
@@ -122,12 +131,14 @@ def _alloc_pinned_memory(size):
 
 cuda = SimpleNamespace(
     Device=_Device,
+    Event=_TimedEvent,
+    get_elapsed_time=api("cuda.get_elapsed_time")(lambda a, b: b.milliseconds - a.milliseconds),
     alloc_pinned_memory=_alloc_pinned_memory,
     get_current_stream=api("cuda.get_current_stream")(lambda: _Stream()),
     runtime=SimpleNamespace(
         getDeviceCount=api("cuda.runtime.getDeviceCount")(lambda: len(_visible_devices())),
         getDeviceProperties=api("cuda.runtime.getDeviceProperties")(
-            lambda _: {"name": b"stand-in"}
+            lambda number: {"name": b"stand-in", "uuid": _visible_devices()[number].encode()}
         ),
         memGetInfo=api("cuda.runtime.memGetInfo")(lambda: (24 * 10**9, 24 * 10**9)),
     ),

@@ -1,0 +1,106 @@
+"""The pair force in shells: its kernel, its weights, and a step against plain substeps."""
+
+import numpy as np
+import pytest
+from scipy.special import erfc
+
+import pmsim
+from pmsim.backend import PairLaw
+from pmsim.force.lattice_growth import LATTICE_BOOST
+from pmsim.force.shells import Shells
+from pmsim.parallel.team import Team
+from pmsim.stepping.schedule import Step
+
+from ..support.helpers import (
+    acceleration,
+    collect,
+    config,
+    displacements,
+    error,
+    make_lattice,
+    rms,
+    scatter,
+    sites,
+    whole_force,
+)
+from ..support.reference import ewald_force, short_range_sum
+
+
+@pytest.mark.parametrize(("precision", "limit"), [("single", 2e-5), ("double", 1e-11)])
+@pytest.mark.parametrize(("count", "reach"), [(300, 0.33), (900, 0.11), (900, 0.013), (5, 0.24)])
+def test_the_kernel_is_a_direct_sum(device, precision, limit, count, reach):
+    """Half of the particles lie in a clump at the corner, where the box wraps."""
+    backend = Team.start(device=device, precision=precision).backend
+    random = np.random.default_rng(count)
+    places = random.random((3, count))
+    places[:, ::2] = random.normal(0, reach / 2, places[:, ::2].shape) % 1
+    ticks = (places * 256.0**backend.real.itemsize).astype(f"u{backend.real.itemsize}")
+    law = PairLaw(reach, softening=0.2, long_range=PairLaw(0, 1.0, ()).core)
+    side = int(1 / reach)
+    found = backend.from_host(np.zeros((3, count)), backend.real)
+    slots = np.arange(side, dtype=np.int32)
+    backend.kick_pairs(backend.from_host(ticks, ticks.dtype), found, slots, (0, side), law, 1.0)
+
+    apart = places[:, None] - places[:, :, None]
+    apart = (apart - np.rint(apart)) / reach
+    squared = (apart**2).sum(axis=0)
+    newton = np.where(
+        squared < 0.04, np.polyval(law.core, squared), np.maximum(squared, 0.04) ** -1.5
+    )
+    strength = np.where(squared < 1, newton - np.polyval(law.long_range, squared), 0)
+    assert error(backend.to_host(found), (strength * apart).sum(axis=2)) < limit
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("outer", [2, 1])
+def test_both_shells_sum_to_the_force_with_the_narrow_core(device, outer):
+    """In a step so short that nothing moves."""
+    lattice = make_lattice(10, 10.0, device=device)
+    whole = np.random.default_rng(0).normal(0, 3, (10, 10, 10, 3))
+    psi = scatter(lattice, whole)
+    pi = lattice.zeros()
+    step = Step(1, 1.0, 1 - 1e-6, 1.0, 1 - 1.5e-6, "late")
+    shells = Shells(
+        lattice, reach=1.6, shell=0.6, core=35 / 16 * 0.05, outer_kicks=outer, inner_kicks=4
+    )
+    close = shells.advance(psi, pi, step, mesh_kick=lambda: None)
+    found = collect(lattice, pi) / step.kick
+    assert error(found, short_range_sum(whole, 10, 0.5, 0.05)) < 0.004  # the polynomial's error
+    assert abs(found.sum(axis=(0, 1, 2))).max() < 1e-12 * abs(found).sum()
+    assert close / 1000 == pytest.approx(1 - np.exp(-4 / 3 * np.pi * 0.6**3), abs=0.05)
+
+
+def test_p3m_by_sweeps_against_an_ewald_sum():
+    clustered = displacements(pmsim.Simulation(config(24, 25.0)).run())
+    late = {"method": "p3m", "softening": 1e-4, "poisson": "sweep"}
+    force = whole_force(make_lattice(24, 25.0), config(24, 25.0, force__late=late))
+    found = acceleration(force, clustered).reshape(-1, 3)[::47]
+    positions = (sites(24, 25.0) + clustered).reshape(-1, 3)
+    expected = ewald_force(positions, positions[::47], 25.0)
+    misses = np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
+    assert rms(misses) < 0.02
+
+
+def test_the_lattice_boost_is_what_a_lattice_of_point_masses_lacks():
+    """The dynamical matrix of a cubic lattice, by an Ewald sum, for long waves."""
+    cells = np.stack(np.meshgrid(*[np.arange(-4, 5)] * 3), axis=-1).reshape(-1, 3)
+    others = cells[cells.any(axis=1)]
+    distance = np.linalg.norm(others, axis=1)
+    bell = 4 / np.pi**0.5 * np.exp(-4 * distance**2)  # the split is at 1/2 of a spacing
+    across = (erfc(2 * distance) / distance + bell) / distance**2
+    along = 3 * across + 8 * bell
+
+    def harmonics(waves, direction):
+        squares = (waves**2).sum(axis=1)
+        return np.sum((waves @ direction) ** 2 / squares * np.exp(-squares / 16))
+
+    k = 0.2
+    lacks = []
+    for direction in np.random.default_rng(0).normal(size=(2000, 3)):
+        direction /= np.linalg.norm(direction)
+        far = harmonics(k * direction + 2 * np.pi * cells, direction)
+        far -= harmonics(2 * np.pi * others, direction)
+        tidal = along * (others @ direction / distance) ** 2 - across
+        near = np.sum(tidal * (1 - np.cos(k * others @ direction))) / (4 * np.pi)
+        lacks.append(1 - far - near)
+    assert np.mean(lacks) == pytest.approx(LATTICE_BOOST * k**2 / 4, rel=0.05)

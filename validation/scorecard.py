@@ -1,0 +1,108 @@
+"""How right presets are in what users measure: the worst error at any redshift from 0 to 3.
+
+    python validation/scorecard.py nbody pm
+
+The references take half an hour of one core. They are kept in the results, for the next call.
+"""
+
+import argparse
+import logging
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from common import save_table
+from scores import (
+    BOXES,
+    CLUSTERS,
+    Box,
+    Run,
+    count_error,
+    halo_error,
+    largest_jump,
+    load,
+    save,
+    simulate,
+    spectrum_error,
+)
+
+import pmsim
+
+TITLES = ["P to 1/d", "2/d", "π/d", "P0 to 1/d", "2/d", "P2 to 1/d", "2/d"]
+TITLES += ["Dispersion from 50", "20", "M200c from 50", "20", "Counts from 50", "20"]
+SCANS = {"sigma8": np.linspace(0.6, 1.0, 21), "omega_m": np.linspace(0.2, 0.45, 21)}
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("presets", nargs="+")
+    parser.add_argument("--particles", type=int, default=64, help="per side; default 64")
+    parser.add_argument("--results", type=Path, default=Path("results"))
+    parser.add_argument(
+        "--box",
+        nargs=4,
+        type=float,
+        action="append",
+        metavar=("SPACING", "SIGMA8", "OMEGA_M", "SEED"),
+        help="instead of the four usual ones; may be repeated",
+    )
+    return parser.parse_args()
+
+
+def reference(box: Box, kind: str) -> Run:
+    path = arguments.results / f"{kind}_{box.name}.npz"
+    if path.exists():
+        return load(path)
+    run = simulate(getattr(box, kind)(), mesh=2 * box.side, only_power=kind == "finer")
+    if is_root:
+        save(path, run)
+    return run
+
+
+def errors(run: Run, box: Box, finer: Run, converged: Run) -> list[float]:
+    """The cells under TITLES."""
+    cells = [spectrum_error(run, finer, "P", kd / box.spacing) for kd in (1, 2, np.pi)]
+    for name in ("P0", "P2"):
+        cells += [spectrum_error(run, converged, name, kd / box.spacing) for kd in (1, 2)]
+    for name in ("velocity_dispersion", "m200c"):
+        cells += [halo_error(run, converged, name, least, box) for least in (50, 20)]
+    return cells + [count_error(run, converged, least) for least in (50, 20)]
+
+
+def rows_of(box: Box) -> list[list[str]]:
+    finer = reference(box, "finer")
+    converged = reference(box, "converged")
+    rows = []
+    for preset in arguments.presets:
+        found = errors(simulate(box.config(preset), mesh=2 * box.side), box, finer, converged)
+        cells = ["" if np.isnan(error) else f"{error:+.1f}" for error in found]
+        rows.append([f"{box.spacing:g}, {box.sigma8:g}, {box.omega_m:g}", preset, *cells])
+    return rows
+
+
+def jumps_and_time(preset: str) -> list[str]:
+    config = replace(CLUSTERS, side=arguments.particles // 4 * 2).config(preset)
+    jumps = [f"{largest_jump(config, name, values):.2f}" for name, values in SCANS.items()]
+    config = replace(CLUSTERS, side=arguments.particles).config(preset)
+    start = time.perf_counter()
+    pmsim.Simulation(config.replace({"output.redshifts": [0]})).run()
+    return [preset, *jumps, f"{time.perf_counter() - start:.1f}"]
+
+
+arguments = parse()
+arguments.results.mkdir(parents=True, exist_ok=True)
+logging.getLogger("pmsim").setLevel(logging.ERROR)  # its warnings are of what is measured here
+try:
+    for name in arguments.presets:
+        is_root = pmsim.Simulation(replace(CLUSTERS, side=8).config(name)).state.rank == 0
+except pmsim.InputError as error:
+    raise SystemExit(error) from None
+
+boxes = [Box(*values[:3], seed=int(values[3])) for values in arguments.box or []] or BOXES
+table = [row for box in boxes for row in rows_of(replace(box, side=arguments.particles))]
+smoothness = [jumps_and_time(preset) for preset in arguments.presets]
+if is_root:
+    save_table(arguments.results / "scorecard.md", ["d, σ8, Ω_m", "Preset", *TITLES], table)
+    titles = ["Preset", "Jump with σ8", "With Ω_m", "Seconds to z = 0"]
+    save_table(arguments.results / "jumps.md", titles, smoothness)
