@@ -19,6 +19,7 @@ from pmsim.config.keys import assign
 HERE = Path(__file__).parent
 SPACING = 2.0  # Mpc/h between particles
 FIRST_RELEASE, SECOND_RELEASE = "ae7f191", "2dc4f84"
+THIRD_RELEASE = "298409e"
 FULL_OUTPUT = {"output.snapshot": "gadget", "output.plots": True}
 LATE_ONLY = {"force.early.steps": 0, "output.power": False}
 

@@ -1,7 +1,7 @@
 """Measures pmsim's speed and memory, as ratios to baselines timed in the same run.
 
     python benchmarks/benchmark.py             # the standard figures: 256^3 particles, 2 ranks
-    python benchmarks/benchmark.py presets pairs halos lightcone survey gradient
+    python benchmarks/benchmark.py presets kicks halos lightcone survey gradient
     python benchmarks/benchmark.py speed --device gpu --ranks 1 --particles 512
 
 The yardstick F is one 3-D FFT of the mesh there and back on all the cores in use, by the faster of
@@ -27,11 +27,13 @@ from science import (
     gradient,
     halos,
     hosts,
+    kicks,
     lightcone,
     pairs,
     phases,
     preset_sizes,
     presets,
+    sent,
     suite,
     survey,
 )
@@ -187,6 +189,8 @@ PARTS = {
         *STANDARD,
         presets,
         preset_sizes,
+        kicks,
+        sent,
         pairs,
         halos,
         lightcone,

@@ -8,14 +8,19 @@ from scipy.special import erf
 
 import pmsim
 from pmsim.backend.batches import LONG_ROUND, batches_for
-from pmsim.config.presets import PRESETS
+from pmsim.backend.operands import HALO
 from pmsim.force.p3m import P3M
 from pmsim.force.pairs import PAIR_RANGE
 
 REAL = 4  # bytes
 POSITION = 3 * REAL
-# For each particle in a late step, from the benchmark's part `presets`. PM's is that of `fast`.
-CORE_SECONDS = {None: 95e-9, "balanced": 380e-9}
+# For each particle in a late step, from the benchmark's part `presets`.
+CORE_SECONDS = {"pm": 95e-9, "nbody": 380e-9}
+SHELL = 0.42  # the inner one's radius, in spacings
+INNER_KICKS = 8
+CLOSE = 0.65  # the share of the particles that take those at z = 0
+GPU_IN_CORES = 100  # assumed, from the bandwidths of their memories
+GPU_BANDWIDTH = 12.5e9  # bytes a second: 100 Gbit/s for each GPU
 PAYLOAD = 0.93  # of what a link carries: the rest is TCP's headers and acknowledgements
 BANDWIDTH = 1.5e9  # bytes a second for each rank: 400 Gbit/s shared by 32 ranks
 LATENCY = 3e-6  # seconds for each message
@@ -48,17 +53,30 @@ def late_bytes(side: int, ranks: int, strays: float) -> float:
     return 2 * mesh + strays * side**3 * (2 * POSITION + 3 * REAL)
 
 
+def sweep_bytes(side: int, ranks: int, strays: float) -> float:
+    """The same with sweeps. One ghost plane is folded on each side, and three are filled."""
+    mesh = 2 * side
+    ghosts = ghost_bytes(mesh, 3, ranks) * (1 / 3 + 1)
+    far = min((12 * ranks / mesh) ** 2, 4)  # the planes of long waves that pass the next slab
+    planes = 2 * HALO + 2 + far
+    solver = planes * REAL * mesh * (mesh + 2) * ranks
+    return ghosts + solver + strays * side**3 * (2 * POSITION + 3 * REAL)
+
+
 def pair_bytes(side: int, ranks: int, strays: float) -> float:
-    """For one pair force: positions to their slab and its two margins, and accelerations back."""
-    margins = 2 * ranks * PAIR_RANGE * P3M.defaults(side, 1.0, 2 * side)["split"] / (2 * side)
-    return (strays + margins * (1 - strays / 2)) * side**3 * (POSITION + 3 * REAL)
+    """A stray's vectors travel six times for the working copy, and the margins for each kick."""
+    reach = PAIR_RANGE * P3M.defaults(side, 1.0, 2 * side)["split"] / 2
+    margins = 2 * ranks / side * (2 * reach + (1 + INNER_KICKS * CLOSE) * SHELL)
+    return (6 * strays + 2 * margins) * POSITION * side**3
 
 
 def step_bytes(side: int, size: float, ranks: int, preset: str | None = None) -> float:
     """Of a late step at z = 0, on all ranks together."""
     strays = stray_share(displacement_rms(side, size), size / ranks)
-    substeps = PRESETS[preset].late["substeps"] if preset else 0
-    return late_bytes(side, ranks, strays) + substeps * pair_bytes(side, ranks, strays)
+    if preset not in CORE_SECONDS:
+        return late_bytes(side, ranks, strays)
+    pairs = pair_bytes(side, ranks, strays) if preset == "nbody" else 0
+    return sweep_bytes(side, ranks, strays) + pairs
 
 
 def step_seconds(
@@ -71,9 +89,11 @@ def step_seconds(
     threads: int = 1,
 ) -> float:
     """With no overlap of work and messages. `bandwidth` is what each rank can send in a second."""
+    sending = step_bytes(side, size, ranks, preset) / ranks / (PAYLOAD * bandwidth)
+    if preset in CORE_SECONDS:  # whose few messages go to neighbours
+        return computing + sending
     round_bytes = LONG_ROUND["cpu"] * batches_for("cpu", threads).block_bytes
     rounds = np.ceil(2 * side / ranks / max(round_bytes // (REAL * (2 * side) ** 2), 1))
-    sending = step_bytes(side, size, ranks, preset) / ranks / (PAYLOAD * bandwidth)
     return computing + sending + 2 * (ranks - 1) * rounds * LATENCY
 
 
@@ -95,12 +115,13 @@ def run_bytes(side: int, size: float, ranks: int) -> float:
     )
 
 
-def projection(side: int, ranks: int, threads: int = 4) -> str:
-    """Late steps at z = 0, with particles 2 Mpc/h apart."""
-    cells = [f"{side}³", ranks, 2 * side // ranks]
+def projection(side: int, ranks: int, on_gpus: bool) -> str:
+    """Late steps at z = 0, with particles 2 Mpc/h apart. A rank is a GPU, or else 4 cores."""
+    cores, bandwidth = (GPU_IN_CORES, GPU_BANDWIDTH) if on_gpus else (4, BANDWIDTH)
+    cells = [f"{side}³", f"{ranks} {'GPUs' if on_gpus else 'of 4 cores'}", 2 * side // ranks]
     for preset, seconds in CORE_SECONDS.items():
-        work = seconds * side**3 / (ranks * threads)
-        total = step_seconds(side, 2 * side, ranks, work, BANDWIDTH, preset, threads)
+        work = seconds * side**3 / (ranks * cores)
+        total = step_seconds(side, 2 * side, ranks, work, bandwidth, preset)
         cells += [
             f"{step_bytes(side, 2 * side, ranks, preset) / side**3:.0f}",
             f"{total:.1f} ({work / total:.0%})",
@@ -109,14 +130,9 @@ def projection(side: int, ranks: int, threads: int = 4) -> str:
 
 
 if __name__ == "__main__":
-    print("| Particles | Ranks | Mesh planes | PM: bytes | Seconds | `balanced`: bytes | Seconds |")
+    print("| Particles | Ranks | Mesh planes | `pm`: bytes | Seconds | `nbody`: bytes | Seconds |")
     print("|---|---|---|---|---|---|---|")
-    for side, ranks in (
-        (1024, 64),
-        (1024, 256),
-        (1024, 1024),
-        (2048, 256),
-        (2048, 2048),
-        (4096, 1024),
-    ):
-        print(projection(side, ranks))
+    for side, ranks in ((1024, 64), (1024, 256), (2048, 256), (4096, 1024)):
+        print(projection(side, ranks, on_gpus=False))
+    for side, ranks in ((1024, 8), (4096, 256)):
+        print(projection(side, ranks, on_gpus=True))

@@ -25,6 +25,13 @@ from pmsim.stepping.schedule import Step
 TWO, GIANT = ("200c", "200m"), 10**6
 
 
+def sent(simulation: pmsim.Simulation) -> dict[str, float]:
+    """In the last step, for each particle."""
+    comm = simulation.team.comm
+    totals = [comm.bytes_sent for _ in simulation]
+    return {"bytes": float(comm.sum(totals[-1] - totals[-2])) / simulation.state.lattice.side**3}
+
+
 def late_memory(simulation: pmsim.Simulation) -> dict[str, float]:
     for step in simulation:
         if step.stage == "early":
@@ -186,7 +193,7 @@ def checkpoint(simulation: pmsim.Simulation) -> dict[str, float]:
 if __name__ == "__main__":
     probes = {
         f.__name__.replace("_", "-"): f
-        for f in (late_memory, short_range, halos, forward, gradient, under_jax, checkpoint)
+        for f in (sent, late_memory, short_range, halos, forward, gradient, under_jax, checkpoint)
     }
     simulation = pmsim.Simulation(pmsim.load_config(sys.argv[2]))
     result = probes[sys.argv[1]](simulation)

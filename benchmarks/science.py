@@ -2,41 +2,75 @@
 
 import json
 import sys
+from collections.abc import Sequence
 from importlib.util import find_spec
 from statistics import median
 from typing import Any
 
-from bench import HERE, SECOND_RELEASE, SPACING, Bench, timed
-from cost_model import step_seconds
+from bench import HERE, SECOND_RELEASE, SPACING, THIRD_RELEASE, Bench, timed
+from cost_model import step_bytes, step_seconds
 
 import pmsim
 
 sys.path.insert(0, str(HERE.parent))  # for the tests' hosts
 
-PRESETS = "fast", "balanced-v2", "precise-v2"
+PRESETS = {"pm": "fast", "nbody": "precise-v2"}  # each with the one that it replaces
 JOBS = {  # the sections of timings.json that belong to each
-    "FFTs and transposes": ("fft", "transpose"),
+    "Poisson's equation": ("fft", "transpose", "sweep"),
     "deposit, gather and sheet": ("deposit", "gather", "sheet"),
-    "pairs": ("pairs",),
-    "sorting and exchange": ("sort", "exchange", "rungs"),
+    "outer pairs": ("pairs",),
+    "close pairs": ("close pairs",),
+    "sorting and drifts": ("sort", "drift"),
+    "exchange": ("exchange",),
 }
 
 
 def presets(bench: Bench) -> None:
-    """Whole runs, against `balanced` as it was released."""
-    released = bench.release(SECOND_RELEASE)
-    bench.run({"box.particles": 32, "preset": "balanced"}, **released)
-    unit = bench.run({"preset": "balanced"}, **released)["wall"]
-    bench.report(f"balanced of {SECOND_RELEASE}", unit, "s")
-    for name in (*PRESETS, "balanced", "precise"):
-        run = _whole_run(bench, name, bench.particles)
-        bench.report(f"{name} over that", run["wall"] / unit, "", f"{run['wall']:.0f} s")
+    """Whole runs, in turn with those of the presets that they replace, as those were released."""
+    released = bench.release(THIRD_RELEASE)
+    for name, earlier in PRESETS.items():
+        bench.run({"box.particles": 32, "preset": earlier}, **released)
+        bench.run({"box.particles": 32, "preset": name})
+        idle = bench.run({"box.particles": 16, "preset": name})["peak_memory"]["total"]
+        turns = [
+            (bench.run({"preset": earlier}, **released), bench.run({"preset": name}))
+            for _ in range(bench.repeats)
+        ]
+        old, run = (_median_run(runs) for runs in zip(*turns, strict=True))
+        remark = f"{run['wall']:.1f} s against {old['wall']:.1f} s"
+        bench.report(f"{name} over {earlier}", run["wall"] / old["wall"], "", remark)
         core_seconds = _last_steps(run) * bench.ranks / bench.particles**3
         bench.report(f"  a step near z = 0, {name}", 1e9 * core_seconds, "core ns a particle")
-        bench.report(f"  peak memory, {name}", run["bytes"], "bytes a particle")
+        for label, timings in ((name, run), (earlier, old)):
+            peak = (timings["peak_memory"]["total"] - idle) / bench.particles**3
+            bench.report(f"  peak memory, {label}", peak, "bytes a particle")
+        predicted = bench.predicted_bytes() / run["peak_memory"]["max"]
+        bench.report(f"  predicted over that, {name}", predicted, "")
         for job, sections in JOBS.items():
-            seconds = sum(run["sections"][section]["mean"] for section in sections)
+            seconds = sum(run["sections"].get(section, {"mean": 0})["mean"] for section in sections)
             bench.report(f"  {job}, {name}", 100 * seconds / run["wall"], "% of the time")
+
+
+def _median_run(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    return sorted(runs, key=lambda run: run["wall"])[len(runs) // 2]
+
+
+def kicks(bench: Bench) -> None:
+    """The two shells of `nbody` and the sort, with half the particles on each side."""
+    found = json.loads(bench.launch(1, HERE / "kernels.py", bench.particles // 2))
+    for shell in ("inner", "outer"):
+        for each in ("particle", "pair"):
+            bench.report(f"an {shell} kick, for each {each}", 1e9 * found[f"{shell} {each}"], "ns")
+    bench.report("the sort's serial share", 100 * found["serial"], "%")
+    bench.report("its speed-up on 16 threads, from its tasks' times", found["speed-up"], "")
+
+
+def sent(bench: Bench) -> None:
+    """The bytes of the last step, for 96^3 particles on 6 ranks."""
+    for name in ("fast", *PRESETS):
+        found = bench.probe("sent", {"preset": name, "box.particles": 96}, ranks=6)["bytes"]
+        model = step_bytes(96, SPACING * 96, 6, name) / 96**3
+        bench.report(f"a late step sends, {name}", found, "bytes a particle", f"model: {model:.0f}")
 
 
 def preset_sizes(bench: Bench) -> None:
@@ -59,7 +93,7 @@ def _whole_run(bench: Bench, preset: str, side: int) -> dict[str, Any]:
         # The first compiles the kernels. In the second, only the interpreters take memory.
         sides = [32, 16] + [side] * (bench.repeats if side < bench.particles else 1)
         _, idle, *runs = (bench.run({"preset": preset, "box.particles": n}) for n in sides)
-        run = sorted(runs, key=lambda run: run["wall"])[len(runs) // 2]  # short ones scatter most
+        run = _median_run(runs)  # short ones scatter most
         run["bytes"] = (run["peak_memory"]["total"] - idle["peak_memory"]["total"]) / side**3
         bench.whole_runs[preset, side] = run
     return bench.whole_runs[preset, side]
@@ -200,24 +234,28 @@ def hosts(bench: Bench) -> None:
     """The cost model against late steps over throttled links. It needs root, and takes 64^3."""
     from tests.support.hosts import three_hosts
 
-    for preset, steps in ((None, 10), ("balanced", 8)):
-        changes = {"box.particles": 64, "time.steps": steps, "output.power": False} | (
-            {"preset": preset} if preset else {}
-        )
+    def throttled(changes: dict[str, Any], count: int, megabits: int) -> dict[str, Any]:
+        with three_hosts(bench.scratch) as network:
+            network.throttle(megabits)
+            run = "-m", "pmsim", "run", bench.parameters(changes), "--overwrite"
+            network.run([1] * count, *run).check_returncode()
+        return json.loads((bench.scratch / "output" / "timings.json").read_text())
+
+    seconds = {}
+    for preset in ("fast", *PRESETS):
+        changes = {"box.particles": 64, "preset": preset}
         bench.run(changes)
         for count in (2, 3):
             computing = _last_steps(bench.run(changes, ranks=count))
-            for megabits in (50, 200):
-                with three_hosts(bench.scratch) as network:
-                    network.throttle(megabits)
-                    run = "-m", "pmsim", "run", bench.parameters(changes), "--overwrite"
-                    network.run([1] * count, *run).check_returncode()
-                measured = _last_steps(
-                    json.loads((bench.scratch / "output" / "timings.json").read_text())
-                )
-                model = step_seconds(64, SPACING * 64, count, computing, megabits * 1e6 / 8, preset)
-                name = f"model over measured: {preset or 'PM'}, {count} hosts, {megabits} Mbit/s"
-                bench.report(name, model / measured, "", f"{measured:.2f} s")
+            timings = throttled(changes, count, 50)
+            seconds[preset] = timings["seconds"]
+            model = step_seconds(64, SPACING * 64, count, computing, 50e6 / 8, preset)
+            name = f"model over measured: {preset}, {count} hosts, 50 Mbit/s"
+            bench.report(name, model / _last_steps(timings), "", f"{_last_steps(timings):.2f} s")
+    remark = f"{seconds['pm']:.1f} s against {seconds['fast']:.1f} s"
+    bench.report(
+        "a whole run on 3 hosts, pm over fast", seconds["pm"] / seconds["fast"], "", remark
+    )
 
 
 def _last_steps(timings: dict) -> float:

@@ -28,7 +28,7 @@ def expected(kind: str, low: float, high: float, particle_mass: float) -> float:
 
 
 rows = []
-for preset in (None, "fast", "balanced-v2", "precise-v2"):
+for preset in (None, "pm", "nbody"):
     state = pmsim.Simulation(config.replace({"preset": preset})).run()
     halos = pmsim.find_halos(state, overdensities=["200m", "200c"])
     for kind in ("fof", "200m", "200c"):

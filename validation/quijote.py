@@ -27,7 +27,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("spectra", type=Path)
     parser.add_argument("--rows", default="0:20")
     parser.add_argument("--particles", type=int, default=256)
-    parser.add_argument("--preset", default="fast")
+    parser.add_argument("--preset", default="pm")
     parser.add_argument("--ranks-per-run", type=int, default=1)
     parser.add_argument("--results", type=Path, default=Path("results"))
     return parser.parse_args()

@@ -62,7 +62,7 @@ def test_check_shows_the_forces_and_counts_every_product(tmp_path):
         for keys in ((), more)
     )
     assert (
-        'preset "balanced-v2": 16 bullfrog steps' in plain
+        'preset "nbody": 18 bullfrog steps' in plain
         and "force.late: p3m, mesh 128^3" in plain
     )
     assert (

@@ -80,11 +80,13 @@ def test_more_effort_comes_nearer_to_the_fluid_limit(experiment):
     assert found["sphere 2 4 2"] < found["sphere 1 4 3"]
 
 
-def test_the_presets_against_a_converged_run(tmp_path):
-    run_script("fair_volume", tmp_path, "--particles", 32)
-    worst = {row[0]: float(row[3]) for row in rows_of(tmp_path / "results/fair_volume.md")}
-    assert worst["no preset"] > worst["fast"] > 2 * worst["balanced-v2"]
-    assert worst["precise-v2"] < 3
+def test_the_scorecard(tmp_path):
+    arguments = "nbody", "fast", "--particles", 16, "--box", 4, 0.8, 0.3, 1
+    result = launch(*arguments, cwd=tmp_path, program=(ROOT / "validation/scorecard.py",))
+    assert result.returncode == 0, result.stderr
+    worst = {row[1]: abs(float(row[3])) for row in rows_of(tmp_path / "results/scorecard.md")}
+    assert worst["nbody"] < 3 < worst["fast"]
+    assert len(rows_of(tmp_path / "results/jumps.md")) == 2
 
 
 def test_the_comparison_with_quijote(tmp_path):
@@ -93,7 +95,7 @@ def test_the_comparison_with_quijote(tmp_path):
     initial, powers = {"generator": "ngenic", "spectrum": "camb"}, []
     for seed, (omega_m, sigma8) in enumerate(((0.3, 0.8), (0.25, 0.7))):
         changes = {"cosmology": {"omega_m": omega_m, "sigma8": sigma8}, "initial__seed": seed}
-        state = pmsim.Simulation(config(32, 1000, preset="fast", initial=initial, **changes)).run()
+        state = pmsim.Simulation(config(32, 1000, preset="pm", initial=initial, **changes)).run()
         powers.append(pmsim.power_spectrum(state).power / (1.02 + seed / 100))
     np.save(tmp_path / "spectra.npy", powers)
     arguments, script = (
@@ -103,4 +105,4 @@ def test_the_comparison_with_quijote(tmp_path):
     result = launch(*arguments, cwd=tmp_path, ranks=2, program=(script,))
     last_column = re.findall(r"(?m)([\d.]+) \|$", result.stdout)
     assert last_column == ["2", "3", "0.1", "2.5", "3"], result.stderr  # rows, then their summary
-    assert (tmp_path / "results/quijote_fast_32.png").exists()
+    assert (tmp_path / "results/quijote_pm_32.png").exists()
