@@ -37,7 +37,10 @@ def plan(preset, side=16, size=32, **changes):
 @cache
 def continued_by_gadget(preset):
     box = {"size": 128, "particles": 64}
-    return pmsim.Simulation(pmsim.Config(preset=preset, box=box, initial={"seed": 2026})).run()
+    settings = pmsim.Config(preset=preset, box=box, initial={"seed": 2026})
+    if preset == "nbody":  # Gadget-4 took the lattice as it is, with its slow growth
+        settings = settings.replace({"force.late.lattice_boost": 0})
+    return pmsim.Simulation(settings).run()
 
 
 @pytest.mark.parametrize("preset", TARGETS)

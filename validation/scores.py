@@ -12,7 +12,7 @@ import pmsim
 REDSHIFTS = (3.0, 2.0, 1.0, 0.5, 0.0)
 HALO_COLUMNS = ("members", "centre", "m200c", "velocity_dispersion")
 MEMBER_BINS = {20: 50, 50: 100, 100: np.inf}  # each bin's least and most particles
-FEWEST_HALOS = 100  # in a bin: the median of fewer scatters by more than 1.5%
+FEWEST_HALOS = 100  # in a bin: the median of fewer scatters by over 2% in M200c
 BAND = 3  # shells of P(k) that are averaged
 
 Output = dict[str, np.ndarray]  # spectra, and the columns of halos
@@ -53,7 +53,7 @@ class Box:
     def converged(self) -> pmsim.Config:
         """The same particles with thrice the steps, 12 kicks in each for all pairs, and FFTs."""
         config = self.config("nbody")
-        late = {"shell_kicks": 0, "substeps": 12, "poisson": "fft"}
+        late = {"shell_kicks": 0, "substeps": 12, "poisson": "fft", "softening": self.spacing / 33}
         return config.replace({"time.steps": 3 * config.completed().time.steps, "force.late": late})
 
 
@@ -124,22 +124,27 @@ def spectrum_error(run: Run, reference: Run, name: str, k_max: float) -> float:
     return 100 * worst(errors)
 
 
+def matched(ours: Output, theirs: Output, name: str, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    """For each halo that both have: its members, and our value of `name` over theirs."""
+    tree = KDTree(ours["centre"] % box.size % box.size, boxsize=box.size)
+    distance, twin = tree.query(theirs["centre"] % box.size % box.size)
+    is_matched = (distance < box.spacing / 2) & (theirs["m200c"] > 0)
+    is_matched &= abs(np.log(ours["members"][twin] / theirs["members"])) < np.log(2)
+    members = np.sqrt(theirs["members"] * ours["members"][twin])  # favours neither's scatter
+    return members[is_matched], ours[name][twin[is_matched]] / theirs[name][is_matched]
+
+
 def halo_error(run: Run, reference: Run, name: str, least: int, box: Box) -> float:
     """The worst median of matched halos' ratios, in any bin from `least` particles and redshift."""
     errors = []
     for z, theirs in reference.items():
         if len(theirs["members"]) < FEWEST_HALOS:
             continue
-        ours = run[z]
-        tree = KDTree(ours["centre"] % box.size % box.size, boxsize=box.size)
-        distance, twin = tree.query(theirs["centre"] % box.size % box.size)
-        is_matched = (distance < box.spacing / 2) & (theirs["m200c"] > 0)
-        is_matched &= abs(np.log(ours["members"][twin] / theirs["members"])) < np.log(2)
-        members = np.sqrt(theirs["members"] * ours["members"][twin])  # favours neither's scatter
+        members, ratios = matched(run[z], theirs, name, box)
         for low, high in MEMBER_BINS.items():
-            chosen = is_matched & (low <= members) & (members < high)
-            if low >= least and chosen.sum() >= FEWEST_HALOS:
-                errors.append(np.median(ours[name][twin[chosen]] / theirs[name][chosen]) - 1)
+            chosen = ratios[(low <= members) & (members < high)]
+            if low >= least and len(chosen) >= FEWEST_HALOS:
+                errors.append(np.median(chosen) - 1)
     return 100 * worst(errors)
 
 

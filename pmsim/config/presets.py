@@ -18,7 +18,7 @@ FIRST_END = 0.066  # of the first step, in a: the rms density is then about 0.2 
 COARSEST = 8.0  # Mpc/h: a wider spacing gets no fewer steps
 SLACK = 0.15  # of a step: no step is added for so small a remainder before an output
 NOT_FOR_SWEEPS = ("assignment", "gradient", "deconvolve", "split")  # if given, FFTs are the default
-SOFTENING = 1 / 33  # of nbody, in spacings
+SOFTENING = 1 / 29  # of nbody, in spacings
 
 
 @dataclass(frozen=True)
@@ -111,12 +111,12 @@ class EarlierPreset(Preset):
 
 _SHEET = {"assignment": "pcs", "gradient": "spectral", "interlace": 1}
 _RUNGS = {"substeps": 8, "rungs": 3}
-_TOO_COLD = "2 to 5% high in redshift space at k = 0.5, as its small halos are too cold"
+_TOO_COLD = "1 to 10% high in redshift space at k = 0.5, as its small halos are too cold"
 PresetName = Literal["nbody", "pm", "fast", "balanced-v2", "precise-v2", "balanced", "precise"]
 PRESETS: dict[str, Preset] = {
     "nbody": CurrentPreset(
         method="p3m",
-        steps=25,
+        steps=27,
         finer=0.8,
         coarser=0.45,
         early=_SHEET | {"steps": "first"},

@@ -6,7 +6,7 @@ import numpy as np
 # of a long wave is too weak by (2/15)·(2.8373/4π)·(kd)², in the mean over its directions. 2.8373 is
 # the lattice's Madelung constant, and Σ sin²(k_i·d/2) is (kd)²/4 for such a wave.
 LATTICE_BOOST = round(4 * 2 / 15 * 2.837297 / (4 * np.pi), 3)
-DISSOLVED = 0.45  # the σ at which half of that lack is left
+DISSOLVED = 0.35  # the σ at which half of that lack is left
 HALOS_FORM = 1.85  # the σ at which a mesh force needs half of its last sharpening
 ONSET = 0.42  # the range of σ over which that sets in
 

@@ -61,10 +61,7 @@ def test_check_shows_the_forces_and_counts_every_product(tmp_path):
         invoke("check", tmp_path / "p.toml", *(f"--set={key}" for key in keys))
         for keys in ((), more)
     )
-    assert (
-        'preset "nbody": 18 bullfrog steps' in plain
-        and "force.late: p3m, mesh 128^3" in plain
-    )
+    assert 'preset "nbody": 20 bullfrog steps' in plain and "force.late: p3m, mesh 128^3" in plain
     assert (
         re.search(r"grid_000.hdf5 +1 x 2.00 GiB", full)
         and "halos_000" in full
