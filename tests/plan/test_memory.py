@@ -145,7 +145,7 @@ def test_a_gradients_memory_grows_as_the_root_of_the_steps():
 
 
 def test_a_ranks_memory_falls_with_the_ranks_also_with_halos_and_a_fine_sky():
-    more = {"preset": "pm", "output.halos": True, "lightcone": {"z_max": 1, "nside": 4096}}
+    more = {"preset": None, "output.halos": True, "lightcone": {"z_max": 1, "nside": 4096}}
     outputs = Outputs(
         make_plan(pmsim.load_config(ROOT / "run/box-4096.toml", more), Communicator())
     )
