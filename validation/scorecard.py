@@ -47,7 +47,10 @@ def parse() -> argparse.Namespace:
         metavar=("SPACING", "SIGMA8", "OMEGA_M", "SEED"),
         help="instead of the four usual ones; may be repeated",
     )
-    return parser.parse_args()
+    parsed = parser.parse_args()
+    if parsed.particles < 32:
+        parser.error("fewer than 32 --particles leave too few modes below k = 1/d")
+    return parsed
 
 
 def reference(box: Box, kind: str) -> Run:
