@@ -15,7 +15,7 @@ from pmsim.force.pairs import PAIR_RANGE
 REAL = 4  # bytes
 POSITION = 3 * REAL
 # For each particle in a late step, from the benchmark's part `presets`.
-CORE_SECONDS = {"pm": 95e-9, "nbody": 380e-9}
+CORE_SECONDS = {"pm": 92e-9, "nbody": 748e-9}
 SHELL = 0.42  # the inner one's radius, in spacings
 INNER_KICKS = 8
 CLOSE = 0.65  # the share of the particles that take those at z = 0
@@ -28,7 +28,8 @@ LATENCY = 3e-6  # seconds for each message
 
 def displacement_rms(side: int, size: float) -> float:
     """Along one axis at z = 0, in Mpc/h, from linear theory."""
-    simulation = pmsim.Simulation(pmsim.Config(box={"size": size, "particles": 8}))
+    box = {"size": size, "particles": 8}
+    simulation = pmsim.Simulation(pmsim.Config(box=box, compute={"precision": "double"}))
     k = np.geomspace(0.62 * 2 * np.pi / size, np.pi * side / size, 500)  # 0.62: the k = 0 cell
     return np.sqrt(np.trapezoid(simulation.linear_power(k, 0), k) / (6 * np.pi**2))
 
