@@ -33,21 +33,22 @@ def window_for(assignment: Any) -> Window:
     return spline_window(one_of("assignment", assignment, ORDERS))
 
 
-def density_modes(
-    matter: Matter, size: int, window: Window, resample: int = 1, line_of_sight: int | None = None
-) -> Array:
+def density_modes(matter: Matter, size: int, window: Window) -> Array:
     """δ with δ(x) = Σ δ·exp(ik·x), from two interlaced grids and with the window divided out."""
     mesh = Mesh(matter.team, size, ghosts_for(window))
     fft = fourier(matter.team, size)
     modes = None
     for shift in INTERLACING[2]:
-        undo = _deposit_one_grid(matter, mesh, window, shift, resample, line_of_sight)
+        undo = _deposit_one_grid(matter, mesh, window, shift, resample=1, line_of_sight=None)
         modes = fft.add_up(mesh, undo, modes)
     return modes
 
 
-def parts_of_a_spectrum(size_in_bytes: float) -> int:
-    """Into how many parts `density_blocks` cuts one rank's modes."""
+def parts_of_a_spectrum(size: int, real_bytes: int, ranks: int, engine: str) -> int:
+    """Into how many parts `density_blocks` cuts one rank's modes of a size³ mesh."""
+    if engine != "native":  # the other has only one block
+        return 1
+    size_in_bytes = size**3 * real_bytes / ranks
     return int(np.clip(np.ceil(size_in_bytes / KEPT_WHOLE), 1, MOST_PARTS))
 
 
@@ -62,9 +63,7 @@ def density_blocks(
     team = matter.team
     mesh = Mesh(team, size, ghosts_for(window))
     fft = fourier(team, size)
-    parts = 1
-    if team.engine == "native":  # the other has only one block
-        parts = parts_of_a_spectrum(size**3 * team.backend.real.itemsize / team.comm.size)
+    parts = parts_of_a_spectrum(size, team.backend.real.itemsize, team.comm.size, team.engine)
     left: dict[int, Array] = {}  # by first row
     for turn in range(parts + 1):
         shift = INTERLACING[2][turn % 2]

@@ -129,6 +129,6 @@ class Product(ABC):
 
 def spectrum_memory(sizes: Sizes, mesh: int, spectra: float = 1) -> Memory:
     """For one spectrum, or for the cross power of two."""
-    if spectra == 1 and sizes.engine == "native":
-        spectra /= parts_of_a_spectrum(mesh**3 * sizes.real / sizes.ranks)
+    if spectra == 1:
+        spectra /= parts_of_a_spectrum(mesh, sizes.real, sizes.ranks, sizes.engine)
     return sizes.on_device(sizes.mesh(mesh, 2) + spectra * sizes.mesh(mesh) + sizes.fft(mesh))
