@@ -75,14 +75,21 @@ class RunDirectory:
             for folder in self._comm.on_root(self._folders):
                 require_same_directory(self._comm, folder)
             yield
+        except InputError:  # which all ranks raise together
+            self._unlock()
+            self._comm.barrier()
+            raise
         finally:
-            if not self._is_claimed:
-                self.claim.release()
-            if self._lock is not None:
-                _held.discard(self.path.resolve())
-                os.close(self._lock)
-                self._lock = None
+            self._unlock()
         self._comm.barrier()  # no rank goes on while rank 0 is still writing
+
+    def _unlock(self) -> None:
+        if not self._is_claimed:
+            self.claim.release()
+        if self._lock is not None:
+            _held.discard(self.path.resolve())
+            os.close(self._lock)
+            self._lock = None
 
     def _take_claim(self) -> None:
         if self._is_claimed:
