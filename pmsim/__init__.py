@@ -19,10 +19,12 @@ _HOMES = {
     "particles.catalogue": ["Catalogue"],
     "config.load": ["load_config"],
     "config.schema": ["Config"],
+    "convergence.accuracy": ["accuracy"],
     "gradient": ["vjp"],
     "halos.abundance": ["mass_function"],
     "halos.catalogue": ["open_halos"],
     "halos.finder": ["find_halos"],
+    "linear_fields": ["linear_density", "white_noise"],
     "snapshots.snapshot": ["open_snapshot"],
     "job.job": ["run"],
     "suites.work": ["suite"],
@@ -47,11 +49,14 @@ if TYPE_CHECKING:
     from .analysis.spectra import power_spectrum as power_spectrum
     from .config.load import load_config as load_config
     from .config.schema import Config as Config
+    from .convergence.accuracy import accuracy as accuracy
     from .gradient import vjp as vjp
     from .halos.abundance import mass_function as mass_function
     from .halos.catalogue import open_halos as open_halos
     from .halos.finder import find_halos as find_halos
     from .job.job import run as run
+    from .linear_fields import linear_density as linear_density
+    from .linear_fields import white_noise as white_noise
     from .particles.catalogue import Catalogue as Catalogue
     from .particles.state import State as State
     from .particles.state import load_state as load_state

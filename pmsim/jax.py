@@ -13,7 +13,8 @@ import numpy as np
 from .arguments import instance, real_array
 from .config.schema import Config, require_config
 from .errors import InputError, RunError
-from .gradient.pure import PureGrid, PureRun
+from .gradient.pure import PureRun
+from .gradient.pure_fields import PureGrid, PureLinearDensity
 from .parallel.launch import usable_cores
 
 try:
@@ -24,7 +25,7 @@ try:
 except ImportError:
     raise ImportError("pmsim.jax needs JAX. Install the `jax` extra.") from None
 
-__all__ = ["Result", "grid", "simulate"]
+__all__ = ["Result", "grid", "linear_density", "simulate"]
 
 LEAST_THREADS = 4  # of XLA's, which wait more than they work
 COPIED_AT_ONCE = 100 << 10  # bytes: XLA hands the copy of a larger array to one of its threads
@@ -70,30 +71,56 @@ def simulate(config: Config, *, spectrum: Any = None, comm: Any = None) -> Calla
     function = _differentiable(run)
 
     def simulation(noise: Any, cosmology: Mapping[str, Any] | None = None) -> Result:
-        cosmology = {} if cosmology is None else cosmology
-        instance("cosmology", cosmology, Mapping, 'a dict, such as {"sigma8": 0.8}')
-        run.require_names(cosmology)
-        inputs = {name: _array(name, value, ()) for name, value in cosmology.items()}
-        noise = _array("noise", noise, (config.box.particles,) * 3)
-        return Result(**function(inputs | {"noise": noise}))
+        return Result(**function(_inputs(run, config, noise, cosmology)))
 
     return simulation
 
 
-def grid(
-    config: Config, size: int, *, assignment: str = "cic", comm: Any = None
-) -> Callable[[Any], Any]:
-    """A function from displacements (..., N, N, N, 3) to 1 + δ (..., size, size, size)."""
+def linear_density(config: Config, *, spectrum: Any = None, comm: Any = None) -> Callable[..., Any]:
+    """A function of the arguments of `simulate`'s, which gives the linear δ at z = 0: (N, N, N)."""
     _require_precision(config)
-    function = _differentiable(PureGrid(config, size, assignment, comm))
+    field = PureLinearDensity(config, spectrum, comm)
+    function = _differentiable(field)
 
-    def density(displacements: Any) -> Any:
-        if np.ndim(displacements) > 4:
-            return jax.vmap(density)(displacements)
-        shape = (*(config.box.particles,) * 3, 3)
-        return function({"displacements": _array("displacements", displacements, shape)})["density"]
+    def density(noise: Any, cosmology: Mapping[str, Any] | None = None) -> Any:
+        return function(_inputs(field, config, noise, cosmology))["density"]
 
     return density
+
+
+def grid(
+    config: Config, size: int, *, assignment: str = "cic", comm: Any = None
+) -> Callable[..., Any]:
+    """A function from displacements (..., N, N, N, 3) to 1 + δ (..., size, size, size).
+
+    It also takes `weights` (..., N, N, N), as `pmsim.grid` does. Leading axes are broadcast.
+    """
+    _require_precision(config)
+    function = _differentiable(PureGrid(config, size, assignment, comm))
+    cube = (config.box.particles,) * 3
+
+    def density(displacements: Any, weights: Any = None) -> Any:
+        leading = (np.ndim(displacements) - 4, np.ndim(weights) - 3)
+        if max(leading) > 0:
+            axes = [0 if count == max(leading) else None for count in leading]
+            return jax.vmap(density, in_axes=axes)(displacements, weights)
+        inputs = {"displacements": _array("displacements", displacements, (*cube, 3))}
+        if weights is not None:
+            inputs["weights"] = _array("weights", weights, cube)
+        return function(inputs)["density"]
+
+    return density
+
+
+def _inputs(
+    pure: PureRun | PureLinearDensity, config: Config, noise: Any, cosmology: Any
+) -> dict[str, Any]:
+    """Check the noise and the parameters, and put them into one dict."""
+    cosmology = {} if cosmology is None else cosmology
+    instance("cosmology", cosmology, Mapping, 'a dict, such as {"sigma8": 0.8}')
+    pure.require_names(cosmology)
+    inputs = {name: _array(name, value, ()) for name, value in cosmology.items()}
+    return inputs | {"noise": _array("noise", noise, (config.box.particles,) * 3)}
 
 
 def _require_precision(config: Config) -> None:
@@ -114,7 +141,9 @@ def _array(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     return jnp.asarray(value, None if jnp.issubdtype(value.dtype, jnp.floating) else float)
 
 
-def _differentiable(pure: PureRun | PureGrid) -> Callable[[dict[str, Any]], dict[str, Any]]:
+def _differentiable(
+    pure: PureRun | PureGrid | PureLinearDensity,
+) -> Callable[[dict[str, Any]], dict[str, Any]]:
     """JAX may repeat, reorder or drop a call. So the adjoint pass is given the inputs again."""
     outputs = {name: jax.ShapeDtypeStruct(shape, pure.real) for name, shape in pure.shapes.items()}
 

@@ -14,6 +14,7 @@ from .initial.from_field import BigBang
 from .initial.start import Arguments
 from .parallel.lattice import Lattice
 from .parallel.team import Team, warn
+from .particles.listener import Listener
 from .particles.state import State
 from .plan.keys import unused_warnings
 from .plan.launch import check_ranks, plan_on
@@ -22,14 +23,21 @@ from .stepping.schedule import Step
 
 
 class MainLoop:
-    """Takes the steps of a plan: from its start, or from the state after `steps_done` of them."""
+    """Takes the steps of a plan: from its start, or from the state after `steps_done` of them.
+
+    It calls its `listeners` around every step, in the order in which they were added.
+    """
 
     def __init__(
         self, plan: Plan, team: Team, state: State | None = None, steps_done: int = 0
     ) -> None:
-        self.plan, self.team, self._state, self.steps_done = plan, team, state, steps_done
+        self.plan = plan
+        self.team = team
+        self.steps_done = steps_done
         self.lattice = Lattice(team, plan.config.box.particles, plan.config.box.size)
+        self.listeners: list[Listener] = []
         self.remarks: list[str] = []  # the force's, on the latest step
+        self._state = state
         self._has_folded = False
         self._begun = 0  # the latest step that was started
 
@@ -53,17 +61,29 @@ class MainLoop:
             yield self.take_step()
 
     def take_step(self) -> Step:
-        step, *later = self.plan.steps[self.steps_done : self.steps_done + 2]
-        state, force = self.state, self.plan.forces[step.stage]
+        """Take the next step, and return it."""
+        step = self.plan.steps[self.steps_done]
+        state = self.state
+        for listener in self.listeners:
+            listener.before_step(step, state)
+        self._advance(step, state)
+        for listener in self.listeners:
+            listener.after_step(step, state)
+        return step
+
+    def _advance(self, step: Step, state: State) -> None:
+        """Move the particles, and free the memory that the next step has no use for."""
         self._begin(step)
+        force = self.plan.forces[step.stage]
         midway = partial(self._warn_if_folded, step)
         self.remarks = force.advance(self.lattice, state.psi, state.pi, step, midway)
-        state.a, state.resolves_halos, self.steps_done = step.a, force.resolves_halos, step.number
-        if not later:
+        state.a = step.a
+        state.resolves_halos = force.resolves_halos
+        self.steps_done = step.number
+        if self.steps_done == len(self.plan.steps):
             self.team.release()
-        elif later[0].stage != step.stage:
+        elif self.plan.steps[self.steps_done].stage != step.stage:
             self.team.backend.release()
-        return step
 
     def _begin(self, step: Step) -> None:
         if self._begun == step.number:

@@ -1,18 +1,19 @@
 """The density and the velocity on a grid, and the density's pullback."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arguments import UserArray, axis_number, instance, whole
-from ..assignment.exchange import UNSHIFTED, count_particles, gather_gradient, ghosts_for
-from ..backend import Window
+from ..assignment.exchange import UNSHIFTED, count_particles, gather, gather_gradient, ghosts_for
+from ..backend import ParticleSet, Window
 from ..parallel.mesh import Mesh
 from ..parallel.resources import require_room
 from ..particles.matter import Matter, require_matter
 from ..particles.state import State, to_sites
+from ..particles.weighted import WeightedState
 from .density import LARGEST_MESH, window_for
 
 
@@ -24,18 +25,28 @@ class Grid(NamedTuple):
 
 
 def grid(
-    matter: Matter, size: int, *, assignment: str = "cic", axis: int | str | None = None
+    matter: Matter,
+    size: int,
+    *,
+    assignment: str = "cic",
+    axis: int | str | None = None,
+    weights: np.ndarray | None = None,
 ) -> Grid:
     """The density and the velocity on size³ cells, whole on every rank.
 
     With an `axis`, both are in redshift space along it. The window is not divided out.
+
+    `weights` are for a state's particles, by lattice site: (N, N, N), or this rank's planes. The
+    density is then Σ weights over the mean number of particles in a cell, so it is linear in them.
     """
     require_matter("matter", matter)
-    team, window = matter.team, window_for(assignment)
+    team = matter.team
+    window = window_for(assignment)
     size = _grid_size(matter, size, window)
-    density, velocity = local_grid(
-        matter, size, window, None if axis is None else axis_number(axis)
-    )
+    sight = None if axis is None else axis_number(axis)
+    if weights is not None:
+        matter = WeightedState.of(matter, weights)
+    density, velocity = local_grid(matter, size, window, sight)
     join = team.comm.concatenate
     return Grid(join(density), None if velocity is None else join(velocity))
 
@@ -47,47 +58,90 @@ def grid_vjp(
     assignment: str = "cic",
     axis: int | str | None = None,
     local: bool = False,
+    weights: np.ndarray | None = None,
 ) -> tuple[np.ndarray, Callable[[np.ndarray], dict[str, Any]]]:
     """The density of `grid`, and its pullback.
 
     That takes ∂L/∂density to the keyword arguments of a run's pullback. Both arrays are whole on
-    every rank, or if `local`, each rank's share of the planes in x.
+    every rank, or if `local`, each rank's share of the planes in x. With `weights`, the result also
+    has their gradient, in their shape. Take that out first: found.pop("weights").
     """
     instance("state", state, State, "a State, such as pmsim.vjp gives")
-    team, backend, window = state.team, state.team.backend, window_for(assignment)
+    team = state.team
+    window = window_for(assignment)
     size = _grid_size(state, size, window, is_whole=not local)
     sight = None if axis is None else axis_number(axis)
-    density = local_grid(state, size, window, sight, velocity=False).density
-    density = density if local else team.comm.concatenate(density)
-    shape, part = density.shape, ... if local else team.slabs(size).local
     # The state may take further steps before the pullback is called.
     state = state.copy() if sight is not None else replace(state, psi=state.psi.copy())
+    if weights is not None:
+        state = WeightedState.of(state, weights)
+    density = local_grid(state, size, window, sight, velocity=False).density
+    if not local:
+        density = team.comm.concatenate(density)
+    shape = density.shape
+    part = ... if local else team.slabs(size).local
 
     def pull_back(cotangent: np.ndarray) -> dict[str, Any]:
-        mesh, moved = Mesh(team, size, ghosts_for(window)), state.lattice.zeros()
+        mesh = Mesh(team, size, ghosts_for(window))
         with team.comm.together():
             mine = UserArray("∂L/∂density", cotangent, shape).take(part, masked_as=0)
-        mesh.cells[...] = backend.from_host(mine, backend.real)
+        mesh.cells[...] = team.backend.from_host(mine, team.backend.real)
         mesh.fill_ghosts()
-        factor, done = size**4 / (state.count * state.box_size), 0
-        for particles in state.particle_sets(1, sight):
-            out = [component.reshape(-1)[done : done + particles.count] for component in moved]
-            gather_gradient(mesh, particles, window, UNSHIFTED, factor, out)
-            done += particles.count
-        found: dict[str, Any] = {"displacements": to_sites(team, moved)}
-        if sight is not None:  # s = x + v/(aH)
-            found["velocities"] = found["displacements"] * (np.arange(3) == sight)
-            found["velocities"] /= state.hubble_flow
-            along = backend.dot(moved[sight], state.pi[sight]) * state.growth.velocity_unit
-            found["hubble_flow"] = -float(team.comm.sum(along)) / state.hubble_flow**2
+        found = _by_the_particles(state, mesh, window, sight)
+        if isinstance(state, WeightedState):
+            found["weights"] = _by_the_weights(state, mesh, window, sight)
         return found
 
     return density, pull_back
 
 
+def _by_the_particles(
+    state: State, cotangent: Mesh, window: Window, sight: int | None
+) -> dict[str, Any]:
+    """The gradient by the displacements, and in redshift space by the velocities and aH."""
+    team = state.team
+    moved = state.lattice.zeros()
+    factor = cotangent.size**4 / (state.count * state.box_size)
+    for particles, part in _with_their_rows(state, sight):
+        out = [component.reshape(-1)[part] for component in moved]
+        gather_gradient(cotangent, particles, window, shift=UNSHIFTED, factor=factor, out=out)
+    found: dict[str, Any] = {"displacements": to_sites(team, moved)}
+    if sight is not None:  # s = x + v/(aH)
+        found["velocities"] = found["displacements"] * (np.arange(3) == sight)
+        found["velocities"] /= state.hubble_flow
+        along = team.backend.dot(moved[sight], state.pi[sight]) * state.growth.velocity_unit
+        found["hubble_flow"] = -float(team.comm.sum(along)) / state.hubble_flow**2
+    return found
+
+
+def _by_the_weights(
+    state: WeightedState, cotangent: Mesh, window: Window, sight: int | None
+) -> np.ndarray:
+    """The gradient by the weights, which is the cotangent at each particle's place."""
+    backend = state.team.backend
+    values = backend.xp.zeros(state.weights.size, backend.real)
+    factor = cotangent.size**3 / state.count
+    for particles, part in _with_their_rows(state, sight):
+        probes = replace(particles, weights=None)
+        gather(
+            cotangent, probes, window, shift=UNSHIFTED, reach=0, factor=factor, out=[values[part]]
+        )
+    planes = np.array(backend.to_host(values)).reshape(state.weights.shape)
+    return state.team.comm.concatenate(planes) if state.was_given_whole else planes
+
+
+def _with_their_rows(state: State, sight: int | None) -> Iterator[tuple[ParticleSet, slice]]:
+    """The state's sets of particles, each with its place among this rank's."""
+    done = 0
+    for particles in state.particle_sets(1, sight):
+        yield particles, slice(done, done + particles.count)
+        done += particles.count
+
+
 def _grid_size(matter: Matter, size: Any, window: Window, is_whole: bool = True) -> int:
-    team, size = matter.team, whole("size", size, max(window.width, 2), LARGEST_MESH)
-    copies = 4 + 4 * team.comm.size * is_whole
+    team = matter.team
+    size = whole("size", size, max(window.width, 2), LARGEST_MESH)
+    copies = 4 + 4 * team.comm.size if is_whole else 4
     require_room(team.on_host(), copies * size**3 * team.backend.real.itemsize)
     return size
 
@@ -100,10 +154,12 @@ def local_grid(
     velocity: bool = True,
 ) -> Grid:
     """This rank's planes of the grids, on the host."""
-    team, backend = matter.team, matter.team.backend
-    mesh, means = Mesh(team, size, ghosts_for(window)), None
+    team = matter.team
+    backend = team.backend
+    mesh = Mesh(team, size, ghosts_for(window))
     count_particles(mesh, matter.particle_sets(1, line_of_sight), window, UNSHIFTED)
     density = np.array(backend.to_host(mesh.cells))
+    means = None
     if velocity and matter.has_velocities:
         means = np.zeros((*density.shape, 3), density.dtype)
         for axis in range(3):

@@ -36,20 +36,32 @@ def plot_slice(path: Path, density: np.ndarray, box_size: float, redshift: float
 
 
 def plot_power(
-    path: Path, measured: PowerSpectrum, linear: np.ndarray | None, redshift: float
+    path: Path, measured: PowerSpectrum, linear: np.ndarray | None, nyquist: float, title: str
 ) -> None:
-    """Draw P(k), against linear theory at the same k if that is known."""
+    """Draw P(k), and its ratio to linear theory at the same k if that is known.
+
+    `nyquist` is the particles' Nyquist wave number, in h/Mpc.
+    """
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(6.4, 4.8), layout="constrained")
-    axes = figure.add_subplot(xlabel="k [h/Mpc]", ylabel="P [(Mpc/h)³]", xscale="log", yscale="log")
-    axes.set_title(f"Power spectrum at redshift {redshift:.3g}")
-    axes.plot(measured.k, np.maximum(measured.power, 1e-30), ".-", markersize=4, label="simulation")
+    figure = Figure(figsize=(6.4, 6), layout="constrained")
+    heights = [1] if linear is None else [5, 2]
+    panels = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
+    axes = panels[0]
+    axes.set(title=title, ylabel="P [(Mpc/h)³]", xscale="log", yscale="log")
+    power = np.maximum(measured.power, 1e-30)
+    axes.plot(measured.k, power, ".-", markersize=4, label="simulation")
     if linear is not None:
         axes.plot(measured.k, linear, "k--", linewidth=1, label="linear theory")
+        panels[1].plot(measured.k, power / np.maximum(linear, 1e-30), ".-", markersize=4)
+        panels[1].axhline(1, color="black", linestyle="--", linewidth=1)
+        panels[1].set(ylabel="over linear theory", yscale="log")
     axes.set_ylim(axes.get_ylim())
     axes.axhline(measured.shot_noise, color="grey", linestyle=":", label="L³/N³ (not subtracted)")
+    for panel in panels:
+        panel.axvline(nyquist, color="C3", linewidth=1, label="the particles' Nyquist k")
     axes.legend()
+    panels[-1].set_xlabel("k [h/Mpc]")
     figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")
 
 
@@ -80,8 +92,8 @@ def plot_mass_function(
     figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")
 
 
-def plot_sky(path: Path, image: np.ndarray, redshift: float) -> None:
-    """Draw the convergence, given at even latitudes and longitudes, in Mollweide's projection."""
+def plot_sky(path: Path, image: np.ndarray, title: str, symbol: str) -> None:
+    """Draw a map, given at even latitudes and longitudes, in Mollweide's projection."""
     from matplotlib.figure import Figure
 
     latitude = np.linspace(-np.pi / 2, np.pi / 2, image.shape[0] + 1)
@@ -89,8 +101,9 @@ def plot_sky(path: Path, image: np.ndarray, redshift: float) -> None:
     figure = Figure(figsize=(9, 5.4), layout="constrained")
     axes = figure.add_subplot(projection="mollweide")
     axes.set_axis_off()
-    axes.set_title(f"Convergence for sources at redshift {redshift:.3g}")
-    low, high = np.quantile(image, [0.002, 0.995])
+    axes.set_title(title)
+    seen = image[np.isfinite(image)]
+    low, high = np.quantile(seen, [0.002, 0.995]) if len(seen) else (0, 1)
     picture = axes.pcolormesh(longitude, latitude, image, cmap="magma", vmin=low, vmax=high)
-    figure.colorbar(picture, label="κ", orientation="horizontal", shrink=0.5)
+    figure.colorbar(picture, label=symbol, orientation="horizontal", shrink=0.5)
     figure.savefig(path, dpi=130, format="png")

@@ -1,6 +1,7 @@
 """Power spectra, multipoles, bias and the bispectrum. Every rank gets the whole result."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from ..errors import InputError
 from ..parallel.fourier import fourier, wave_numbers
 from ..parallel.mesh import Mesh
 from ..parallel.team import Team
+from ..particles.catalogue import Catalogue
 from ..particles.matter import Matter, require_matter
 from .density import density_blocks, density_modes, mesh_size, window_for
 
@@ -64,30 +66,40 @@ def power_spectrum(
     matter: Matter, *, mesh: int | None = None, assignment: str = "pcs", resample: int = 1
 ) -> PowerSpectrum:
     """The matter power spectrum, interlaced and deconvolved. `mesh` defaults to 2N per side."""
-    size, resample = mesh_size(matter, mesh), whole("resample", resample, 1, 64)
-    k, powers, count = _own_power(matter, size, assignment, resample, None)
+    size = mesh_size(matter, mesh)
+    resample = whole("resample", resample, 1, 64)
+    blocks = density_blocks(matter, size, window_for(assignment), resample, line_of_sight=None)
+    k, powers, count = _own_power(matter, size, blocks, axis=None)
     return PowerSpectrum(k, powers[0], count, matter.shot_noise)
 
 
 def multipoles(
     matter: Matter, *, axis: int | str = "z", mesh: int | None = None, assignment: str = "pcs"
 ) -> Multipoles:
-    """P₀, P₂ and P₄ in redshift space, seen from far away along an axis."""
+    """P₀, P₂ and P₄ in redshift space, seen from far away along an axis.
+
+    The points of a `Catalogue` without velocities are taken to be in redshift space already.
+    """
     size = mesh_size(matter, mesh)
-    k, (p0, p2, p4), count = _own_power(matter, size, assignment, 1, axis_number(axis))
-    return Multipoles(k, p0, p2, p4, count, matter.shot_noise)
+    axis = axis_number(axis)
+    is_moved = type(matter) is Catalogue and not matter.has_velocities
+    sight = None if is_moved else axis
+    blocks = density_blocks(matter, size, window_for(assignment), resample=1, line_of_sight=sight)
+    k, (P0, P2, P4), count = _own_power(matter, size, blocks, axis)
+    return Multipoles(k, P0, P2, P4, modes=count, shot_noise=matter.shot_noise)
 
 
 def _own_power(
-    matter: Matter, size: int, assignment: str, resample: int, line_of_sight: int | None
+    matter: Matter, size: int, blocks: Iterator[tuple[int, Array]], axis: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `shell_means` of one spectrum with itself, from its `density_blocks`."""
     team = matter.team
     sums = np.zeros((5, size // 2 + 1))
-    for row, block in density_blocks(matter, size, window_for(assignment), resample, line_of_sight):
-        sums += team.backend.bin_modes(block, block, row, size, line_of_sight or 0)
+    for row, block in blocks:
+        sums += team.backend.bin_modes(block, block, row=row, size=size, axis=axis or 0)
         del block
     team.release()
-    return _means_of(team.comm.sum(sums), matter.box_size, line_of_sight)
+    return _means_of(team.comm.sum(sums), matter.box_size, axis)
 
 
 def bias(tracers: Matter, matter: Matter, *, k_max: float = 0.1, mesh: int | None = None) -> Bias:

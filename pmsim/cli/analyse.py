@@ -1,6 +1,7 @@
 """The commands that measure a snapshot or a file of halos."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -93,10 +94,15 @@ def power(
         first, second = _open([path, cross], output, **source)
         result = cross_spectrum(first, second, mesh=mesh)
         titles = ("k [h/Mpc]", "P12 [(Mpc/h)^3]", "modes", "P12/sqrt(P1*P2)", "P1/P2")
-        text = format_table("Cross-spectrum", [], dict(zip(titles, result, strict=True)))
+        text = format_table(
+            "Cross-spectrum",
+            _notes(first) or _notes(second),
+            dict(zip(titles, result, strict=True)),
+        )
     else:
         (first,) = _open([path], output, **source)
-        text = format_power(*power_spectrum(first, mesh=mesh), first.redshift, _kind(first))
+        spectrum = power_spectrum(first, mesh=mesh)
+        text = format_power(spectrum, _kind(first), first.redshift, _notes(first))
     _deliver(first, text, output)
 
 
@@ -115,7 +121,8 @@ def multipoles(path: str, mesh: int | None, output: str | None, axis: str, **sou
 
     (matter,) = _open([path], output, **source)
     poles = spectra.multipoles(matter, axis=axis, mesh=mesh)
-    _deliver(matter, format_multipoles(_kind(matter), poles, axis, matter.redshift), output)
+    text = format_multipoles(poles, _kind(matter), axis, matter.redshift, notes=_notes(matter))
+    _deliver(matter, text, output)
 
 
 @_command
@@ -135,7 +142,8 @@ def bispectrum(path: str, mesh: int | None, output: str | None, bins: int, **sou
     result = spectra.bispectrum(matter, mesh=mesh, bins=bins)
     columns = dict(zip(("k [h/Mpc]", "B [(Mpc/h)^6]", "triangles"), result, strict=True))
     title = f"Equilateral bispectrum at redshift z={matter.redshift:.9g}"
-    _deliver(matter, format_table(title, ["Shot noise is not subtracted."], columns), output)
+    notes = ["Shot noise is not subtracted.", *_notes(matter)]
+    _deliver(matter, format_table(title, notes, columns), output)
 
 
 @partial(_command, kind=_HalosCommand)
@@ -267,6 +275,16 @@ def _kind(matter: "Matter") -> str:
     from ..halos.catalogue import Halos
 
     return "Halo" if isinstance(matter, Halos) else "Matter"
+
+
+def _notes(matter: "Matter") -> list[str]:
+    """The header's line on which matter is measured, if a snapshot states massive neutrinos."""
+    from ..files.results import matter_notes
+
+    with suppress(InputError):  # its cosmology may be unknown
+        if _kind(matter) == "Matter":
+            return matter_notes(matter.cosmology.m_nu)
+    return []
 
 
 def _deliver(matter: "Matter", text: str, output: str | None) -> None:

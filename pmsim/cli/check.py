@@ -74,8 +74,10 @@ def _check_suite(
 ) -> None:
     from ..parallel.communicator import Communicator
     from ..suites.checks import check_suite
+    from ..suites.each import function_for
     from ..suites.rows import Suite, count_groups
 
+    function_for(chosen.each)
     ranks_per_run = chosen.ranks_per_run
     ranks = given_ranks or ranks_per_run
     groups = count_groups(ranks, ranks_per_run)

@@ -118,6 +118,24 @@ def progress_bar(loop: "MainLoop") -> Iterator[None]:
 
 
 @contextmanager
+def work_bar(total: float) -> Iterator[Callable[[str, float], None]]:
+    """Give advance(description, cost), which moves a bar. Without a terminal, it prints lines."""
+    if is_root() and _reaches_a_terminal():
+        with _bar("starting", total) as update:
+            yield lambda description, cost: update(description=description, advance=cost)
+        return
+    done: dict[str, float] = {}
+
+    def advance(description: str, cost: float) -> None:
+        if description not in done and is_root():
+            share = sum(done.values()) / total
+            click.echo(f'pmsim: {share:.0%} done, running "{description}"', err=True)
+        done[description] = done.get(description, 0.0) + cost
+
+    yield advance
+
+
+@contextmanager
 def rows_bar(comm: "Communicator", ended: Callable[[], int], total: int) -> Iterator[None]:
     """The same for a suite's rows. Rank 0 has rows of its own, so a thread does the counting."""
     with ExitStack() as stack:

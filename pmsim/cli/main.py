@@ -12,6 +12,7 @@ import click
 
 from ..errors import InputError, RunError, Stalled
 from ..version import __version__
+from .accuracy import accuracy
 from .analyse import bispectrum, grid, halos, multipoles, plot, power
 from .check import check, init
 from .console import is_root, show_log
@@ -21,10 +22,12 @@ from .stall import leave
 
 FAILED, BAD_INPUT = 1, 2
 LEAST_ADDRESS_SPACE = 800 << 20
+OF_RUNS = (run, suite, init, check, accuracy, doctor)
+OF_FILES = (power, multipoles, bispectrum, halos, grid, plot)
 
 
 @click.group(
-    commands=[run, suite, init, check, doctor, power, multipoles, bispectrum, halos, grid, plot],
+    commands=[*OF_RUNS, *OF_FILES],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="pmsim")

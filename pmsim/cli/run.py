@@ -61,16 +61,8 @@ def _warn_if_in_another_run(params: str, directory: str) -> None:
 def _launch(params: str, changes: tuple[str, ...], signals: _Signals) -> tuple["Config", Any]:
     """Start MPI, and read the parameters on rank 0. Also returns the ranks."""
     signals.catch()
-    from ..parallel.launch import unname_shared_memory, world
-
-    world()
-    signals.catch()  # again, since MPICH takes SIGUSR1 for itself when it starts
-    from ..parallel.communicator import Communicator
-
-    comm = Communicator(world())
-    config = comm.on_root(lambda: options.load(params, changes))
-    unname_shared_memory()
-    return config, comm
+    # They are caught again, since MPICH takes SIGUSR1 for itself when it starts.
+    return options.load_on_ranks(params, changes, once_started=signals.catch)
 
 
 @click.command()

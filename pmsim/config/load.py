@@ -18,10 +18,12 @@ from .schema import MARKS, Config, Origin
 from .values import TYPOGRAPHY
 
 LIMIT_MIB = 1
-_FILE_KEYS = ("initial.spectrum", "initial.noise", "initial.density", "initial.snapshot")
+_OF_THE_START = ("initial.spectrum", "initial.noise", "initial.density", "initial.snapshot")
+_FILE_KEYS = (*_OF_THE_START, "lightcone.footprint")
 INPUT_FILES = (*_FILE_KEYS, "lightcone.sources")
 TEXT_KEYS = {"output.directory", *_FILE_KEYS}
 _LIST_KEYS = ("redshifts", "spectrum_columns", "observer", "redshift_edges", "sources")
+_LIST_KEYS_IN_FULL = ("ra", "dec", "lightcone.ra", "lightcone.dec")
 _TEXT_OR_REST = re.compile(
     r"""(?P<straight> "(?:[^"\\]|\\.)*" | '[^']*' | \#.* )
       | [“”„"] (?P<double> [^“”"]* ) [“”"]
@@ -167,9 +169,9 @@ def _respelt(key: str, value: str) -> str:
     """Numbers and truth values as TOML spells them. Quoted text and comments stay as they are."""
     parts, key = _UNQUOTED.split(value), key.strip()
     # In a list, 1,0 could be two numbers or one.
-    if key.strip("\"'").endswith(_LIST_KEYS) and re.match(
-        r"\s*[-+.\d][^\[]*?[,;\s]\s*[-+.\d]", parts[0]
-    ):
+    name = key.strip("\"'")
+    is_list = name.endswith(_LIST_KEYS) or name in _LIST_KEYS_IN_FULL
+    if is_list and re.match(r"\s*[-+.\d][^\[]*?[,;\s]\s*[-+.\d]", parts[0]):
         items = ", ".join(re.split(r"[,;\s]+", parts[0].strip())[:10])
         raise InputError(
             f"{key} = {parts[0].strip()[:60]} needs brackets, and points for decimals: write "

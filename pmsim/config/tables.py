@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from math import isclose
+from math import isclose, pi
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -37,6 +37,11 @@ from .values import (
     steps_or_auto,
 )
 
+Longitude = Annotated[Number, Field(ge=-360, le=720)]  # in degrees
+Latitude = Annotated[Number, Field(ge=-90, le=90)]
+TWO = Field(min_length=2, max_length=2)
+LEAST_MASS = 30  # a mass below this is a logarithm
+
 
 class Box(Table):
     size: Annotated[Number, Field(ge=1e-3, le=1e6)]
@@ -44,8 +49,13 @@ class Box(Table):
 
     @property
     def spacing(self) -> float:
-        """Between particles, in Mpc/h."""
+        """The distance between neighbours on the lattice, in Mpc/h."""
         return self.size / self.particles
+
+    @property
+    def nyquist(self) -> float:
+        """The lattice's Nyquist wave number, in h/Mpc."""
+        return pi / self.spacing
 
 
 class Initial(Table):
@@ -201,16 +211,34 @@ class HaloFinder(Table):
     subsample: Annotated[
         Number, Field(ge=0, le=1), Role.LISTING, Help("Also store this share of all the particles.")
     ] = 0.0
+    min_mass: Annotated[Annotated[Number, Field(ge=0)] | None, Role.SAMPLING] = None
+    number_density: Annotated[Positive | None, Role.SAMPLING] = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min_mass is not None and self.number_density is not None:
+            raise ValueError("min_mass and number_density both choose the sample. Remove one")
+        if self.min_mass and self.min_mass < LEAST_MASS:
+            raise ValueError(f"min_mass is in Msun/h. For a logarithm, write 1e{self.min_mass:.0f}")
+        return self
 
     @property
     def facts(self) -> dict[str, Any]:
-        """For a file's header. Its datasets show the rest (internal)."""
-        keys = {"linking_length", "min_members", *["subsample"] * bool(self.subsample)}
+        """The settings for a file's header. Its datasets show the rest (internal)."""
+        keys = {"linking_length", "min_members"}
+        if self.subsample:
+            keys.add("subsample")
         return self.model_dump(include=keys)
 
 
 class Lightcone(Table):
     z_max: Annotated[Number, Field(ge=1e-6, le=1100)] | None = None
+    z_min: Redshift = 0.0
+    ra: Annotated[tuple[Longitude, ...], TWO, BeforeValidator(as_list)] | None = None
+    dec: Annotated[tuple[Latitude, ...], TWO, BeforeValidator(as_list)] | None = None
+    footprint: Text | None = None
+    footprint_order: Annotated[Literal["ring", "nested"], Word] | None = None
+    maps: Flag = True
     nside: Annotated[Whole, Field(ge=1, le=8192)] = 256
     shells: Annotated[Whole, Field(ge=1, le=1000)] = 20
     observer: Annotated[
@@ -224,21 +252,55 @@ class Lightcone(Table):
     ] = ()
     halos: Flag = False
 
+    @property
+    def cuts(self) -> dict[str, Any]:
+        """The keys that ask for only a part of the cone, with their values (internal)."""
+        values = {key: getattr(self, key) for key in ("z_min", "ra", "dec", "footprint")}
+        return {key: value for key, value in values.items() if value}
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.model_fields_set and "z_max" not in self.model_fields_set:
             raise ValueError("a lightcone needs its z_max. Add that")
-        end, edges = self.z_max or 0, self.redshift_edges
-        spans = edges and edges[0] == 0 and isclose(edges[-1], end) and _descends(edges[::-1])
-        if edges is not None and not spans:
+        if not (self.maps or self.halos):
+            raise ValueError("with maps = false the cone holds nothing. Set halos = true")
+        self._check_redshifts()
+        self._check_sky()
+        return self
+
+    def _check_redshifts(self) -> None:
+        start = self.z_min
+        end = self.z_max or 0
+        if self.z_max and start >= end:
+            raise ValueError(f"z_min must be below z_max = {end:g}")
+        edges = self.redshift_edges
+        spans = edges and isclose(edges[0], start) and isclose(edges[-1], end)
+        if edges is not None and not (spans and _descends(edges[::-1])):
+            example = f"[{start:g}, {(start + end) / 2:g}, {end:g}]"
+            first = "z_min" if start else "0"
+            raise ValueError(f"redshift_edges must rise from {first} to z_max, as in {example}")
+        if self.sources and start:
             raise ValueError(
-                f"redshift_edges must rise from 0 to z_max, as in [0, {end / 2:g}, {end:g}]"
+                "the convergence (kappa) of sources needs all the shells in front of them, which "
+                "z_min leaves out. Remove z_min or sources"
             )
-        if beyond := [z for z in self.sources if isinstance(z, float) and z > end * (1 + 1e-9)]:
+        if self.sources and not self.maps:
+            raise ValueError("sources ask for maps of convergence. Remove them, or maps = false")
+        beyond = [z for z in self.sources if isinstance(z, float) and z > end * (1 + 1e-9)]
+        if beyond:
             raise ValueError(
                 f"sources has z = {max(beyond):g}, but the cone ends at {end:g}. Raise z_max"
             )
-        return self
+
+    def _check_sky(self) -> None:
+        if self.footprint and (self.ra or self.dec):
+            raise ValueError("footprint takes the place of ra and dec. Remove it, or them")
+        if self.ra and not 0 < abs(self.ra[1] - self.ra[0]) <= 360:
+            raise ValueError("ra must span from above 0 to 360 degrees, as [330, 60] does")
+        if self.ra and self.ra[0] - self.ra[1] == 360:
+            raise ValueError("ra spans nothing. For the whole circle write [0, 360]")
+        if self.dec and self.dec[0] >= self.dec[1]:
+            raise ValueError("dec must rise from south to north, as in [-20, 45]")
 
 
 class Checkpoint(Table):

@@ -161,3 +161,8 @@ class Background:
         s, start = self.early_power, -self.early_friction / (2 + self.early_friction)
         d, d_rate = solve(s, 1.0, 0.0)
         return np.array([d, d_rate, *solve(2 * s, start, -source * d**2)]) @ to_series.T
+
+
+def particle_mass(background: Background, spacing: float) -> float:
+    """The cold matter in one cell of a lattice with this spacing in Mpc/h, in Msun/h."""
+    return 1e10 * CRITICAL_DENSITY * background.omega_cb * spacing**3

@@ -15,7 +15,16 @@ from ..version import __version__
 from .durable import publish
 from .hdf5 import Dataset, lay_out, open_hdf5, write_at, writing
 
-VERSIONS = {"halos": 1, "grid": 1, "state": 1, "lightcone": 1, "lightcone_halos": 1}
+VERSIONS = {
+    "halos": 1,
+    "grid": 1,
+    "state": 1,
+    "lightcone": 1,
+    "lightcone_halos": 1,
+    "statistics": 1,
+}
+PART_OF_A_CONE = 2  # the version of a lightcone that lists its pixels, or lacks the nearest shells
+NEWEST = VERSIONS | {"lightcone": PART_OF_A_CONE}
 
 Arrays = Mapping[str, tuple[np.ndarray, str]]
 """Each dataset's rows on this rank, and its units."""
@@ -79,7 +88,7 @@ def reading(path: Path, kind: str) -> Iterator[h5py.File]:
         raise InputError(f"{path} is not a whole {kind} file of pmsim's. Check the path.")
     try:
         with open_hdf5(path) as file:
-            if file.attrs["format_version"] > VERSIONS[kind]:
+            if file.attrs["format_version"] > NEWEST[kind]:
                 raise InputError(f"{path} was written by a newer pmsim. Upgrade pmsim.")
             yield file
     except (OSError, KeyError) as error:

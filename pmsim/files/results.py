@@ -1,5 +1,6 @@
 """Measured spectra as text tables that `numpy.loadtxt` reads."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 from ..version import __version__
 
 TABLE_VERSION = 1
+SHOT_NOISE = "Shot noise, not subtracted:"
+COLD_MATTER = "the cold matter (CDM and baryons), without the massive neutrinos"
 
 
 def format_table(title: str, notes: Sequence[str], columns: dict[str, np.ndarray]) -> str:
@@ -28,26 +31,37 @@ def read_table(path: Path) -> dict[str, np.ndarray]:
     return {title.partition(" [")[0]: c for title, c in zip(titles, columns, strict=True)}
 
 
+def stated_in(path: Path, words: str) -> np.ndarray:
+    """The number that follows these words in a table's header, or NaN if it lacks them."""
+    found = re.search(rf"(?m)^#.*{re.escape(words)} (\S+)", path.read_text())
+    return np.array(float(found[1]) if found else np.nan)
+
+
+def matter_notes(m_nu: float) -> list[str]:
+    """The header's line that says which matter is measured, if there is more than one kind."""
+    return [f"Of {COLD_MATTER}."] if m_nu else []
+
+
 def format_power(
-    k: np.ndarray,
-    power: np.ndarray,
-    modes: np.ndarray,
-    shot_noise: float,
-    redshift: float,
-    what: str = "Matter",
+    spectrum: Sequence[Any], what: str, redshift: float, notes: Sequence[str] = ()
 ) -> str:
+    """The table of a `PowerSpectrum`. `what` is "Matter" or "Halo"."""
+    k, power, modes, shot_noise = spectrum
     return format_table(
         f"{what} power spectrum at redshift z={redshift:.9g}",
-        [f"Interlaced and deconvolved. Shot noise, not subtracted: {shot_noise:.9g} (Mpc/h)^3"],
+        [f"Interlaced and deconvolved. {SHOT_NOISE} {shot_noise:.9g} (Mpc/h)^3", *notes],
         {"k [h/Mpc]": k, "P [(Mpc/h)^3]": power, "modes": modes},
     )
 
 
-def format_multipoles(what: str, poles: Sequence[Any], axis: str, redshift: float) -> str:
-    """`poles` are k, P0, P2, P4, modes and the shot noise."""
-    titles = "k [h/Mpc]", *(f"P{n} [(Mpc/h)^3]" for n in (0, 2, 4)), "modes"
+def format_multipoles(
+    poles: Sequence[Any], what: str, axis: str, redshift: float, notes: Sequence[str] = ()
+) -> str:
+    """The table of `Multipoles`: k, P0, P2, P4, modes and the shot noise."""
+    *columns, shot_noise = poles
+    titles = ["k [h/Mpc]", *(f"P{n} [(Mpc/h)^3]" for n in (0, 2, 4)), "modes"]
     return format_table(
         f"{what} multipoles at redshift z={redshift:.9g}",
-        [f"In redshift space along {axis}. Shot noise, not subtracted: {poles[5]:.9g} (Mpc/h)^3"],
-        dict(zip(titles, poles[:5], strict=True)),
+        [f"In redshift space along {axis}. {SHOT_NOISE} {shot_noise:.9g} (Mpc/h)^3", *notes],
+        dict(zip(titles, columns, strict=True)),
     )

@@ -9,9 +9,11 @@ import numpy as np
 from ..backend import Array
 from ..force.pm import MeshForce
 from ..initial.from_field import BigBang
+from ..lightcone.crossings import ConeListener
 from ..lightcone.smooth import SkyCotangents, SmoothCone, SmoothMaps
 from ..parallel.resources import return_freed_memory
 from ..parallel.team import Team
+from ..particles.listener import Listener
 from ..particles.state import State
 from ..plan.plan import Plan
 from ..simulation import MainLoop
@@ -29,7 +31,7 @@ class StateCotangent(NamedTuple):
     hubble_flow: float
 
 
-class Recording:
+class Recording(Listener):
     """Runs the plan. Keeps the states after the steps of these numbers, and the cone's maps."""
 
     def __init__(
@@ -40,26 +42,23 @@ class Recording:
         cone: SmoothCone | None,
         has_adjoint: bool = True,
     ) -> None:
-        self.plan, self.team, self._kept = plan, team, kept
+        self.plan = plan
+        self.team = team
         self.states: dict[int, State] = {}
         self.sky = SmoothMaps(cone, team.comm) if cone else None
+        self._kept = kept
+        loop = MainLoop(plan, team)
+        if self.sky:
+            loop.listeners.append(ConeListener(self.sky.cone, self.sky.record))
+        loop.listeners.append(self)
         if has_adjoint:
-            self._tape = Tape(plan, team, self._take_step)
+            self._tape = Tape(loop)
         else:
-            loop = MainLoop(plan, team)
-            for _ in plan.steps:
-                self._take_step(loop)
+            loop.run()
 
-    def _take_step(self, loop: MainLoop) -> None:
-        is_in_cone = self.sky and loop.steps_done + 1 in self.sky.cone.spans
-        before = loop.state.psi.copy() if is_in_cone else None
-        step = loop.take_step()
-        if self.sky and is_in_cone:
-            self.sky.record(step, before, loop.state)
+    def after_step(self, step: Step, state: State) -> None:
         if step.number in self._kept:
-            self.states[step.number] = (
-                loop.state if step == self.plan.steps[-1] else loop.state.copy()
-            )
+            self.states[step.number] = state if step == self.plan.steps[-1] else state.copy()
 
     def pull_back(
         self,

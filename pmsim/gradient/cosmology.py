@@ -23,16 +23,15 @@ from .start import StartCotangents
 
 DIFFERENCED = Cosmology.keys_with(Role.DIFFERENCED)
 NEVER_NEGATIVE = ("omega_b", "omega_b_h2")
-SHARPENING = 3  # its column among the steps' numbers
+STEP_NUMBERS = 6  # half, p, kick and sharpening; and the velocity unit and aH at the step's end
+SHARPENING = 3  # its column among those
 DIFFERENCE_STEP, CAMB_DIFFERENCE_STEP = 2e-6, 1e-3  # its results are rough at about 1e-5
 
 
 class Cotangents(NamedTuple):
     """The gradient of the loss by each of those numbers, summed over all ranks."""
 
-    steps: (
-        np.ndarray
-    )  # (steps, 6): by half, p, kick and sharpening; and by its end's velocity unit and aH
+    steps: np.ndarray  # (steps, STEP_NUMBERS)
     start: StartCotangents
     cone: SmoothCone | None = None
     sky: SkyCotangents | None = None

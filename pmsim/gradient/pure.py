@@ -1,4 +1,4 @@
-"""Runs and grids as pure functions of whole NumPy arrays, as a library of autodiff needs them.
+"""Runs as pure functions of whole NumPy arrays, as a library of autodiff needs them.
 
 Each takes and gives dicts of arrays. Under MPI, all ranks must make the same calls.
 """
@@ -14,8 +14,6 @@ from typing import Any, cast
 import numpy as np
 import xxhash
 
-from ..analysis.grids import grid_vjp
-from ..arguments import UserArray
 from ..config.cosmology import Cosmology
 from ..config.roles import Role, Sets
 from ..config.schema import Config
@@ -24,11 +22,9 @@ from ..findings import Findings
 from ..initial.from_field import BigBang
 from ..initial.start import Arguments
 from ..lightcone.smooth import SmoothCone
-from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory
 from ..parallel.team import Team, warn
-from ..particles.state import State, from_sites
-from ..plan.launch import check_ranks
+from ..particles.state import from_sites
 from ..plan.memory import check_memory
 from ..plan.plan import Plan, make_plan
 from .adjoint import Recording, StateCotangent
@@ -38,13 +34,14 @@ from .setup import gradient_memory, plan_with_gradient
 
 NAMES = Cosmology.keys_with(Role.DIFFERENCED, Role.EXACT_GRADIENT)
 Arrays = dict[str, np.ndarray]
+Values = tuple[tuple[str, float], ...]  # parameters of the cosmology, by name
 
 _one_at_a_time = threading.Lock()  # XLA may make calls from several threads
 
 
 @contextmanager
-def _turn(team: Team, kind: str, inputs: Arrays) -> Iterator[str]:
-    """Gives a digest of the inputs."""
+def turn(team: Team, kind: str, inputs: Arrays) -> Iterator[str]:
+    """Let one thread at a time make a call, the same on all ranks. Gives the inputs' digest."""
     digest = xxhash.xxh3_128()
     for name, values in sorted(inputs.items()):
         digest.update(name.encode())
@@ -54,6 +51,26 @@ def _turn(team: Team, kind: str, inputs: Arrays) -> Iterator[str]:
         if len(set(team.comm.allgather((kind, digest.hexdigest())))) > 1:
             raise RunError("the ranks made different calls. Give all the same whole arrays.")
         yield digest.hexdigest()
+
+
+def require_variable(names: Collection[Any], plan: Plan) -> None:
+    """Refuse names that are no parameters of this plan's cosmology with a gradient."""
+    for name in names:
+        if name not in NAMES:
+            raise InputError(
+                f"{name!r} is no parameter that can vary. Choose from {', '.join(NAMES)}, and set "
+                "others in the config."
+            )
+        for rival in {*names}.intersection(Cosmology.rivals_of(name)):
+            quantity = Cosmology.marks(Sets)[name].quantity
+            raise InputError(f"{name} and {rival} both set {quantity}. Give only one.")
+    if "f_nl" in names and not plan.start.linear.A_s:
+        raise InputError("f_nl needs the A_s of the spectrum's table. Set both in the config.")
+
+
+def parameters_in(inputs: Arrays) -> Values:
+    """The parameters of the cosmology among the inputs."""
+    return tuple((name, float(inputs[name])) for name in NAMES if name in inputs)
 
 
 class PureRun:
@@ -79,31 +96,21 @@ class PureRun:
         self._has_warned = self._has_run = False
 
     def require_names(self, names: Collection[Any]) -> None:
-        for name in (name for name in names if name not in NAMES):
-            raise InputError(
-                f"{name!r} is no parameter that can vary. Choose from {', '.join(NAMES)}, and set "
-                "others in the config."
-            )
-        for name in names:
-            for rival in {*names}.intersection(Cosmology.rivals_of(name)):
-                quantity = Cosmology.marks(Sets)[name].quantity
-                raise InputError(f"{name} and {rival} both set {quantity}. Give only one.")
-        if "f_nl" in names and not self._first.start.linear.A_s:
-            raise InputError("f_nl needs the A_s of the spectrum's table. Set both in the config.")
+        require_variable(names, self._first)
 
     def values(self, inputs: Arrays) -> Arrays:
-        with _turn(self.team, "values", inputs):
+        with turn(self.team, "values", inputs):
             return self._whole(self._record(inputs, has_adjoint=False))
 
     def values_for_gradient(self, inputs: Arrays) -> Arrays:
-        with _turn(self.team, "tape", inputs) as digest:
+        with turn(self.team, "tape", inputs) as digest:
             self._tape.clear()
             self._tape[digest] = self._record(inputs)
             return self._whole(self._tape[digest])
 
     def gradient(self, inputs: Arrays, cotangents: Arrays, names: Collection[str]) -> Arrays:
         """By the inputs of these names. Outputs that the loss does not use may be left out."""
-        with _turn(self.team, "gradient", inputs) as digest:
+        with turn(self.team, "gradient", inputs) as digest:
             recording = self._tape.pop(digest, None)
             self._tape.clear()
             for name, values in cotangents.items():
@@ -124,7 +131,7 @@ class PureRun:
             }
 
     def _record(self, inputs: Arrays, has_adjoint: bool = True) -> Recording:
-        values = tuple((name, float(inputs[name])) for name in NAMES if name in inputs)
+        values = parameters_in(inputs)
         plan, cone = self._planned(values) if values else (self._first, self._cone)
         start = cast(BigBang, plan.start).with_noise(inputs["noise"], self.team.comm)
         if self._has_run:  # one look for a folded sheet, and one warning, are enough
@@ -132,7 +139,7 @@ class PureRun:
         self._has_run = True
         return Recording(replace(plan, start=start), self.team, plan.outputs, cone, has_adjoint)
 
-    def _plan(self, values: tuple[tuple[str, float], ...]) -> tuple[Plan, SmoothCone | None]:
+    def _plan(self, values: Values) -> tuple[Plan, SmoothCone | None]:
         """Each value displaces the config's rivals of it, as sigma8 does A_s."""
         config = self._config.overruled({f"cosmology.{name}": value for name, value in values})
         plan = make_plan(config, self.team.comm, self._arguments)
@@ -180,36 +187,3 @@ class PureRun:
             for name in names
         )
         return maps, np.array([kappa, *sources])
-
-
-class PureGrid:
-    """The input is `displacements`, and the output is `density`."""
-
-    def __init__(self, config: Config, size: int, assignment: str, comm: Any) -> None:
-        self.team = Team.start(comm, **config.compute.model_dump())
-        check_ranks(config, self.team.comm.size)
-        self._lattice = Lattice(self.team, config.box.particles, config.box.size)
-        self._cosmology, self.real = config.cosmology, self.team.backend.real
-        self._size, self._assignment = size, assignment
-        nothing = np.broadcast_to(0.0, (*(config.box.particles,) * 3, 3))
-        self.shapes = {"density": self._vjp({"displacements": nothing})[0].shape}
-
-    def values(self, inputs: Arrays) -> Arrays:
-        with _turn(self.team, "grid", inputs):
-            return {"density": self._vjp(inputs)[0]}
-
-    values_for_gradient = values
-
-    def gradient(self, inputs: Arrays, cotangents: Arrays, names: Collection[str]) -> Arrays:
-        with _turn(self.team, "grid's gradient", inputs):
-            mine = self._vjp(inputs)[1](cotangents["density"])["displacements"]
-            return {"displacements": self.team.comm.concatenate(mine)}
-
-    def _vjp(self, inputs: Arrays) -> tuple[np.ndarray, Any]:
-        with self.team.comm.together():
-            mine = UserArray("displacements", inputs["displacements"]).take(
-                self._lattice.slabs.local
-            )
-        psi = from_sites(self.team, mine)
-        state = State(self._lattice, self._cosmology, 1.0, psi, psi)
-        return grid_vjp(state, self._size, assignment=self._assignment)

@@ -39,7 +39,9 @@ def plan_with_gradient(
     _require_mesh_forces(plan)
     if has_outputs and not plan.outputs:
         raise InputError("output.redshifts is empty. Name at least one.")
-    return plan, team, _cone(plan, team) if has_outputs and config.lightcone.z_max else None
+    if has_outputs and config.lightcone.z_max and config.lightcone.maps:
+        return plan, team, _cone(plan, team)
+    return plan, team, None
 
 
 def _require_mesh_forces(plan: Plan) -> None:
@@ -57,10 +59,14 @@ def _require_mesh_forces(plan: Plan) -> None:
 
 
 def _cone(plan: Plan, team: Team) -> SmoothCone:
+    if plan.config.lightcone.cuts:
+        keys = " and ".join(f"lightcone.{key}" for key in plan.config.lightcone.cuts)
+        raise InputError(f"gradients cover only the whole cone. Remove {keys}, and cut the maps.")
     findings = Findings()
     with team.comm.together():
         cone = SmoothCone(plan, all_sources(plan.config.lightcone, findings))
         cone.check(findings)
+        cone.check_maps(findings)
         check_shells(cone, cone.sources, findings)
     for warning in findings.warnings:
         warn(team.comm, warning)

@@ -7,10 +7,9 @@ import numpy as np
 
 from ..backend import Array
 from ..initial import linear
+from ..initial.arrays import in_real_space
 from ..initial.from_field import BigBang
-from ..parallel.fourier import fourier
 from ..parallel.lattice import Lattice
-from ..parallel.mesh import Mesh
 
 
 class StartCotangents(NamedTuple):
@@ -29,15 +28,21 @@ def pull_back_start(
     `d_rms` is that by the logarithm of the rms which the forces follow. A given density has its
     own.
     """
-    d_modes, nothing = linear.pull_back_zeldovich(lattice, d_pi), np.zeros(0)
+    return pull_back_modes(start, lattice, linear.pull_back_zeldovich(lattice, d_pi), d_rms)
+
+
+def pull_back_modes(
+    start: BigBang, lattice: Lattice, d_modes: Array, d_rms: float = 0.0
+) -> tuple[np.ndarray, StartCotangents]:
+    """Do what `pull_back_start` does, from the gradient by the linear density's modes."""
+    nothing = np.zeros(0)
     found = StartCotangents(nothing, nothing, None)
     if not start.density:
         found = _pull_back_spectrum(start, lattice, d_modes)
         if start.config.initial.fixed:
             linear.pull_back_fixed(lattice, start.white_modes(lattice), d_modes)
-    mesh, power = Mesh(lattice.team, lattice.side), -3.0 if start.density else -1.5
-    fourier(lattice.team, lattice.side).inverse(d_modes, mesh)
-    local = lattice.team.backend.to_host(mesh.cells) * lattice.side**power
+    power = -3.0 if start.density else -1.5
+    local = in_real_space(lattice, d_modes) * lattice.side**power
     if start.density and d_rms:
         with lattice.team.comm.together():
             contrast = start.density(lattice.slabs.local) - start.density.mean

@@ -5,14 +5,13 @@ A long run keeps only a state every few steps, and takes those steps again.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
 from ..backend import Array
-from ..parallel.team import Team
+from ..particles.listener import Listener
 from ..particles.state import State
-from ..plan.plan import Plan
 from ..simulation import MainLoop
 from ..stepping.schedule import Step
 
@@ -45,19 +44,30 @@ class Entry(NamedTuple):
         return pi
 
 
-class Tape:
-    """Runs the plan to its end, `final`. `take_step` may look at the loop before and after each."""
+class _Midpoints(Listener):
+    """Keeps Ψ at the kick of each step."""
 
-    def __init__(self, plan: Plan, team: Team, take_step: Callable[[MainLoop], object]) -> None:
-        self._plan, self._interval = plan, checkpoint_interval(len(plan.steps))
+    def __init__(self) -> None:
+        self.kept: list[Array] = []
+
+    def after_step(self, step: Step, state: State) -> None:
+        self.kept.append(state.psi.copy())
+        state.team.backend.drift(self.kept[-1], state.pi, -step.half, 1.0)
+
+
+class Tape:
+    """Takes all the steps of a new main loop. `final` is the state at their end."""
+
+    def __init__(self, loop: MainLoop) -> None:
+        self._plan = loop.plan
+        self._interval = checkpoint_interval(len(loop.plan.steps))
         self._starts: dict[int, State] = {}  # by the steps done; the first needs no keeping
         self._last: list[Array] = []  # the midpoints of the last interval
-        loop = MainLoop(plan, team)
-        for done in range(0, len(plan.steps), self._interval):
+        for done in range(0, len(loop.plan.steps), self._interval):
             self._last.clear()
             if done:
                 self._starts[done] = loop.state.copy()
-            self._last = self._midpoints(loop, take_step)
+            self._last = self._midpoints(loop)
         self.final = loop.state
 
     def backwards(self) -> Iterator[Entry]:
@@ -72,18 +82,18 @@ class Tape:
             midpoints, self._last = self._last, []
             if not midpoints:
                 loop = MainLoop(plan, team, start and start.copy(), done)
-                midpoints = self._midpoints(loop, MainLoop.take_step)
+                midpoints = self._midpoints(loop)
                 del loop
             while len(midpoints) > 1:
                 step = steps.pop()
                 yield Entry(step, midpoints.pop(), midpoints[-1], step.half + steps[-1].half)
             yield Entry(steps[0], midpoints.pop(), start.psi if start else 0, steps[0].half)
 
-    def _midpoints(self, loop: MainLoop, take_step: Callable[[MainLoop], object]) -> list[Array]:
-        """Of the steps in the next interval."""
-        state, midpoints = loop.state, []
-        for step in islice(self._plan.steps, loop.steps_done, loop.steps_done + self._interval):
-            take_step(loop)
-            midpoints.append(state.psi.copy())
-            state.team.backend.drift(midpoints[-1], state.pi, -step.half, 1.0)
-        return midpoints
+    def _midpoints(self, loop: MainLoop) -> list[Array]:
+        """Take the steps of the next interval, and return Ψ at their kicks."""
+        midpoints = _Midpoints()
+        loop.listeners.append(midpoints)
+        for _ in islice(loop, self._interval):
+            pass
+        loop.listeners.remove(midpoints)
+        return midpoints.kept

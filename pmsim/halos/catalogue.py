@@ -91,12 +91,12 @@ class Halos(Catalogue):
             rows = _rows(which, len(self.mass))
         if len({*self.team.comm.allgather(xxhash.xxh3_64_intdigest(rows.tobytes()))}) > 1:
             raise InputError("the ranks chose different halos. Give the same mask on every rank.")
-        return self._taken(rows)
+        return self.taken(rows)
 
     def above(self, mass: float) -> Halos:
         """Those of at least `mass` Msun/h, by friends of friends."""
         least = number("mass", mass, 0, "Msun/h", self.cosmology.known.get("h"))
-        return self._taken(np.flatnonzero(self.mass >= least))
+        return self.taken(np.flatnonzero(self.mass >= least))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a halo file, as a run does."""
@@ -135,8 +135,8 @@ class Halos(Catalogue):
         """Its mass in Msun/h, or 0 if there are no halos (internal)."""
         return float(self.team.comm.max((self.mass[:1] / self.members[:1]).sum()))
 
-    def _taken(self, rows: np.ndarray) -> Halos:
-        """A list keeps the particles of these halos, and then those of none."""
+    def taken(self, rows: np.ndarray) -> Halos:
+        """The halos in these rows of this rank. Lists keep the particles of no halo (internal)."""
         columns = {}
         for name, column in self._columns.items():
             if name in LISTS:

@@ -15,8 +15,9 @@ from ..snapshots.snapshot import UNRELATED
 from .catalogue import Halos
 from .groups import Groups
 from .parents import find_parents
-from .spheres import measure_spheres, require_thresholds, thresholds
+from .spheres import measure_spheres
 from .subsample import is_chosen, take_subsample
+from .thresholds import require_thresholds, thresholds
 
 SPANNING = 0.4  # of the box: a group that reaches so far from its anchor has percolated
 PUFFY = 0.4  # a median share of the members in the core, which is 0.7 for an N-body force

@@ -8,7 +8,7 @@ from ..config.cosmology import Cosmology
 from ..config.defaults import DEFAULT_SIGMA8
 from ..cosmology.spectrum import Spectrum, eisenstein_hu, normalised, top_hat_rms
 from .catalogue import Halos
-from .spheres import thresholds
+from .thresholds import thresholds
 
 # Tinker et al. (2008), table 2: the overdensity over the mean, and then A, a, b and c.
 TINKER = np.array(

@@ -10,6 +10,7 @@ import numpy as np
 from ..backend.cpu.spheres import PADDING, within_kernel
 from ..parallel.domain import Domain
 from ..parallel.route import Route, overlaps
+from .thresholds import radius_of
 
 WIDEST = 0.49  # a sphere must not meet its own image
 WIDENING = 1.3
@@ -34,10 +35,6 @@ def sorted_distances(
     for turn in range(int(comm.max(turns.max(initial=0))) + 1):
         some = slice(*np.searchsorted(turns, [turn, turn + 1]))
         yield some, _Question(domain, centres[some], radii[some]).distances(), counts[some].cumsum()
-
-
-def radius_of(count: np.ndarray, density: float) -> np.ndarray:
-    return np.cbrt(count / (4 / 3 * np.pi * density))
 
 
 class _Question:

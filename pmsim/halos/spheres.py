@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..cosmology.background import CRITICAL_DENSITY, Background
-from ..errors import InputError
+from ..cosmology.background import CRITICAL_DENSITY
 from ..parallel.sizes import Sizes
 from ..particles.matter import Matter, wrap
 from .centres import SOFTENING, potential_minima
 from .groups import Groups
+from .thresholds import radius_of, thresholds
 
 G = 3e4 / (8 * np.pi * 1e10 * CRITICAL_DENSITY)  # (km/s)² Mpc/Msun
 SEARCHED = (
@@ -15,37 +15,7 @@ SEARCHED = (
 )
 MEASURABLE = 300  # particles within r200c, from which v_max tells the concentration
 CORE = 600  # times the mean density, which no mesh force reaches in small halos
-HIGHEST_OMEGA_M = 4  # for the fit of the virial density, which falls to zero at 4.4
 NFW_PEAK = 2.16258  # the radius of v_max, in scale radii
-
-
-def thresholds(background: Background, a: float) -> dict[str, float]:
-    """The mean density inside each kind of sphere, in Msun/h for each comoving (Mpc/h)³.
-
-    "200m" counts cold matter. "vir" is the fit of Bryan & Norman (1998), and is left out where that
-    breaks down: in a universe so closed that Ω_m(z) exceeds 4.
-    """
-    today, expansion = 1e10 * CRITICAL_DENSITY, a**3 * background.hubble(a) ** 2
-    x = background.omega_m / expansion - 1
-    densities = {
-        "200m": 200 * today * background.omega_cb,
-        "200c": 200 * today * expansion,
-        "500c": 500 * today * expansion,
-    }
-    if x <= HIGHEST_OMEGA_M - 1:
-        densities["vir"] = (18 * np.pi**2 + 82 * x - 39 * x**2) * today * expansion
-    return densities
-
-
-def require_thresholds(names: tuple[str, ...], background: Background, a: float) -> None:
-    """Refuse the kinds of sphere that have no density at this time."""
-    for name in names:
-        if name not in thresholds(background, a):
-            raise InputError(
-                f'halos.overdensities has "{name}", but at z = {1 / a - 1:.3g} this universe has '
-                f"Ω_m(z) above {HIGHEST_OMEGA_M}, where the fit for the virial density fails. Use "
-                '"200c" or "200m".'
-            )
 
 
 def sphere_memory(sizes: Sizes, in_halos: float) -> float:
@@ -61,7 +31,7 @@ def measure_spheres(
     All kinds of sphere are measured, so that none depends on which others were asked for.
     """
     from ..backend.cpu.spheres import profile_kernel
-    from .profiles import radius_of, sorted_distances
+    from .profiles import sorted_distances
 
     size, particle, a = matter.box_size, matter.particle_mass, 1 / (1 + matter.redshift)
     densities, softening = (

@@ -14,17 +14,19 @@ from ..files.paths import expanded
 from ..initial.start import Arguments
 from ..parallel.team import Team, warn
 from ..parallel.watchdog import Watchdog
+from ..particles.listener import Listener
+from ..particles.state import State
 from ..plan.keys import unused_warnings
 from ..plan.launch import plan_on
 from ..plan.memory import check_lists, check_memory
 from ..plan.plan import Plan
-from ..products import OutputTime
+from ..products import OutputTime, Product
 from ..simulation import MainLoop
 from ..stepping.schedule import Step
 from ..version import __version__
 from .directory import RunDirectory
 from .logbook import logbook
-from .outputs import Outputs, write_due
+from .outputs import Extras, Outputs, write_due
 from .restart import LOG, TIMINGS, Work, mark_finished, take_over
 from .stopping import STOP_FILE, obey
 from .timings import collect_timings, summary
@@ -55,11 +57,13 @@ def run_job(
     spectrum: Any = None,
     deadlines: Deadlines | None = None,
     claim: Claim | None = None,
+    extras: Extras = (),
 ) -> bool:
-    """`request` gives a reason if this rank has been asked to stop. `started` is a `time.time`.
+    """Run a simulation into its directory. Returns True if it has finished.
 
-    A run that is only a part of its job is given the job's `deadlines`, and on rank 0 the `claim`
-    on its directory.
+    `request` gives a reason if this rank has been asked to stop. `started` is a `time.time`. A
+    suite gives each row the job's `deadlines`, on rank 0 the `claim` on its directory, and any
+    `extras`: products of the suite's own.
     """
     require_one_way(resume, overwrite)
     require_config(config)
@@ -67,7 +71,8 @@ def run_job(
         team = Team.start(comm, **config.compute.model_dump())
         deadlines = deadlines or Deadlines(config.checkpoint, team.comm, request, started)
         _watch(team, config, deadlines.overdue)
-        plan = plan_on(team, config, arguments := Arguments(spectrum=spectrum))
+        arguments = Arguments(spectrum=spectrum)
+        plan = plan_on(team, config, arguments)
         with team.comm.together():  # a product may read an input file
             outputs, warnings = review(plan, arguments)
         memory = outputs.memory(team.comm.size, team.backend.threads)
@@ -79,7 +84,10 @@ def run_job(
         path = team.comm.on_root(lambda: expanded(config.output.directory, "output.directory"))
         directory = RunDirectory(path, team.comm, claim)
         with directory.locked():
-            if not (work := take_over(plan, team, directory, resume, overwrite)):
+            work = take_over(
+                plan, team, directory, resume=resume, overwrite=overwrite, extras=extras
+            )
+            if not work:
                 log.info(f"the run in {directory.path} is already finished")
                 return True
             if team.comm.is_root:
@@ -115,57 +123,67 @@ def _watch(team: Team, config: Config, overdue: Callable[[], str | None]) -> Non
     )
 
 
-class _Job:
+class _Job(Listener):
+    """Listens to the main loop: it logs each step, and passes it on to the products."""
+
     def __init__(
-        self,
-        work: Work,
-        directory: RunDirectory,
-        started: float,
-        deadlines: Deadlines,
+        self, work: Work, directory: RunDirectory, started: float, deadlines: Deadlines
     ) -> None:
-        self.work, self.loop, self.directory, self.started = work, work.loop, directory, started
-        self.team, self.plan, config = work.loop.team, work.loop.plan, work.loop.plan.config
+        self.work = work
+        self.loop = work.loop
+        self.team = work.loop.team
+        self.plan = work.loop.plan
+        self.directory = directory
+        self.started = started
         self.stop_file = directory.path / STOP_FILE
+        config = self.plan.config
         size = 6 * config.box.particles**3 * self.team.backend.real.itemsize
         self.limits = Limits(config.checkpoint, self.team.comm, self.stop_file, deadlines, size)
-        self.steps: list[dict[str, Any]] = []
+        self.steps: list[dict[str, Any]] = []  # the timings of those that this job has taken
+        self._step_began = 0.0
 
     def run(self) -> bool:
-        """At least one step is always taken, so that restarts cannot loop for ever."""
+        """Run until the end or a limit. One step is always taken, so restarts make progress."""
         self._introduce()
         if self.loop.steps_done == 0:
             log.info(f"starting from z = {self.loop.state.redshift:.6g}")
         write_due(self.work.due, self._now(), self.directory)
         reason = None
-        for step in self.plan.steps[self.loop.steps_done :]:
-            seconds = self._take(step)
-            if step != self.plan.steps[-1] and (
-                reason := self._between_steps(step.number, seconds)
-            ):
-                break
+        self.loop.listeners.append(self)
+        try:
+            for step in self.loop:
+                if step != self.plan.steps[-1]:
+                    reason = self._between_steps(step.number, self.steps[-1]["seconds"])
+                if reason:
+                    break
+        finally:
+            self.loop.listeners.remove(self)  # or the particles would wait for the collector
         self._conclude(reason)
         return reason is None
 
-    def _now(self) -> OutputTime:
-        return OutputTime(self.plan, self.loop.state, self.loop.steps_done, self.directory.path)
-
-    def _take(self, step: Step) -> float:
-        """And write what is then due. Returns the seconds that the step took."""
-        clock, due = time.perf_counter(), self.work.due
-        listeners = dict.fromkeys(files.product for files in due if files.steps_done >= step.number)
-        for product in listeners:
+    def before_step(self, step: Step, state: State) -> None:
+        self._step_began = time.perf_counter()
+        for product in self._products_following(step):
             product.before_step(step, self._now())
-        self.loop.take_step()
+
+    def after_step(self, step: Step, state: State) -> None:
         now = self._now()
-        for product in listeners:
+        for product in self._products_following(step):
             product.after_step(step, now)
-        seconds = time.perf_counter() - clock
+        seconds = time.perf_counter() - self._step_began
         self.steps.append({"step": step.number, "stage": step.stage, "seconds": seconds})
         line = f"step {step.number}/{len(self.plan.steps)}: z = {step.redshift:.4g}"
-        words = line, f"{step.stage} force", f"{seconds:.2f} s", *self.loop.remarks
+        words = [line, f"{step.stage} force", f"{seconds:.2f} s", *self.loop.remarks]
         log.info(", ".join(words), extra={"step": step})
-        write_due(due, now, self.directory)
-        return seconds
+        write_due(self.work.due, now, self.directory)
+
+    def _products_following(self, step: Step) -> list[Product]:
+        """The products that have files to write after this step, or later."""
+        due = (files.product for files in self.work.due if files.steps_done >= step.number)
+        return list(dict.fromkeys(due))
+
+    def _now(self) -> OutputTime:
+        return OutputTime(self.plan, self.loop.state, self.loop.steps_done, self.directory.path)
 
     def _introduce(self) -> None:
         box, backend = self.plan.config.box, self.team.backend

@@ -1,7 +1,7 @@
 """The products of a run: what they need, which of their files are due, and writing those."""
 
 import logging
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +13,9 @@ from ..plan.memory import peak_memory, sizes_of
 from ..plan.plan import Plan
 from ..products import OutputTime, Product, every_product, products_of
 from .directory import RunDirectory
+
+Extras = Sequence[Callable[[Plan], Product]]
+"""Makers of the products that a caller adds to those which the parameters ask for."""
 
 log = logging.getLogger("pmsim")
 
@@ -28,15 +31,17 @@ class Files(NamedTuple):
 @dataclass
 class Outputs:
     plan: Plan
+    extras: Extras = ()
 
     def __post_init__(self) -> None:
-        self.products = products_of(self.plan)
+        self.products = products_of(self.plan) + [make(self.plan) for make in self.extras]
         self.findings = Findings()
         self._inputs: dict[Product, list[str]] = {}  # the files that each one reads, as digested
         for product in self.products:
-            before = set(self.findings.digests)
-            product.check(self.findings)
-            self._inputs[product] = sorted(self.findings.digests.keys() - before)
+            own = Findings()
+            product.check(own)
+            self.findings.add(own)
+            self._inputs[product] = sorted(own.digests)
 
     @property
     def keys(self) -> set[str]:

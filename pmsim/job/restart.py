@@ -18,7 +18,7 @@ from ..plan.keys import unused_keys
 from ..plan.plan import Plan
 from ..simulation import MainLoop
 from .directory import RunDirectory
-from .outputs import Files, Outputs
+from .outputs import Extras, Files, Outputs
 
 PARAMETERS, LOG, TIMINGS = "parameters.toml", "run.log", "timings.json"
 
@@ -35,7 +35,12 @@ class Work(NamedTuple):
 
 
 def take_over(
-    asked: Plan, team: Team, directory: RunDirectory, resume: bool, overwrite: bool
+    asked: Plan,
+    team: Team,
+    directory: RunDirectory,
+    resume: bool,
+    overwrite: bool,
+    extras: Extras = (),
 ) -> Work | None:
     """Make the directory this run's, and restore its newest good checkpoint.
 
@@ -59,7 +64,7 @@ def take_over(
         loop, then, damaged = _restored(loop, directory, checkpoints, has_record=False)
         ours = comm.on_root(lambda: directory.existing(_names(Outputs(loop.plan).files({})[0])))
 
-    outputs = Outputs(loop.plan)
+    outputs = Outputs(loop.plan, extras)
     made_with = outputs.made_with(then, ours) if then else {}
     planned, outdated = outputs.files(made_with)
     _warn_of_outdated(team, outdated)

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import Array
+from ..particles.listener import Listener
 from ..particles.state import State
 from ..stepping.schedule import Step
 from .cone import Cone
+from .footprint import healpix
 
 AT_A_TIME = 1 << 15  # crossings that a thread finds before it hands them on
 
@@ -40,24 +42,37 @@ def crossings(
     state: State,
     digest: Callable[[Crossings], Any] = lambda found: found,
 ) -> Iterator[Any]:
-    """In pieces, of which threads make a `digest`. `before` is Ψ at the step's start."""
+    """Find the crossings in pieces, and yield the `digest` that a thread makes of each.
+
+    `before` is Ψ at the step's start. Some may lie outside the footprint, or in front of z_min.
+    """
     from ..backend.cpu.crossings import COLUMNS, GROUP, Paths, Span, crossings_kernel
 
-    backend, host = state.team.backend, state.team.on_host().backend
+    backend = state.team.backend
+    host = state.team.on_host().backend
     start = cone.spans[step.number][0]
     far, near = map(cone.background.distance, cone.spans[step.number])
-    span = Span(far, near, cone.lags(step, start), 2 * step.half)
+    margin = 0.0
+    clearances = np.zeros((0, 0))
+    if cone.footprint:  # a pixel at its edge reaches beyond it
+        margin = healpix(cone.settings.nside).max_pixrad()
+        clearances = cone.footprint.clearances - margin
+    span = Span(far, near, cone.lags(step, start), interval=2 * step.half, clearances=clearances)
     kernel = crossings_kernel(backend.real)
 
     def search(fields: list[np.ndarray], first: int, rows: slice) -> Iterator[Any]:
         paths = Paths(*(np.ascontiguousarray(field[:, rows]) for field in fields))
         moved = 2 * max(abs(f).max() for f in paths[1:3]) + span.interval * abs(paths.pi).max()
-        low, high = paths.sites.min(axis=1) - moved, paths.sites.max(axis=1) + moved
-        shifts, cursor = cone.shifts(near, far, low, high), np.zeros(2, np.int64)
-        work, room = np.empty((12, GROUP)), np.empty((AT_A_TIME, COLUMNS))
+        low = paths.sites.min(axis=1) - moved
+        high = paths.sites.max(axis=1) + moved
+        shifts = cone.shifts(max(near, cone.edges[0]), far, low, high, margin=margin)
+        cursor = np.zeros(2, np.int64)
+        work = np.empty((12, GROUP))
+        room = np.empty((AT_A_TIME, COLUMNS))
         while len(shifts) and cursor[0] < paths.sites.shape[1]:
-            if len(found := room[: kernel(paths, shifts, span, cursor, work, room)]):
-                yield digest(Crossings.of(found, first + rows.start))
+            count = kernel(paths, shifts, span, cursor, work, room)
+            if count:
+                yield digest(Crossings.of(room[:count], first + rows.start))
 
     def advance(part: slice) -> Any:
         return next(searches[part.start], None)
@@ -72,3 +87,21 @@ def crossings(
         )  # one a thread
         while found := [f for f in host.for_parts(advance, len(searches)) if f is not None]:
             yield from found
+
+
+class ConeListener(Listener):
+    """Calls record(step, Ψ at its start, the state at its end) for each step in the cone."""
+
+    def __init__(self, cone: Cone, record: Callable[[Step, Array, State], None]) -> None:
+        self._cone = cone
+        self._record = record
+        self._before: Array = None
+
+    def before_step(self, step: Step, state: State) -> None:
+        if step.number in self._cone.spans:
+            self._before = state.psi.copy()
+
+    def after_step(self, step: Step, state: State) -> None:
+        if step.number in self._cone.spans:
+            self._record(step, self._before, state)
+            self._before = None

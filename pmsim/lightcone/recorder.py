@@ -1,5 +1,6 @@
 """Counts the particles that cross the cone in each step. Each rank counts a range of pixels."""
 
+import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ from ..particles.state import State
 from ..stepping.schedule import Step
 from .cone import Cone
 from .crossings import Crossings, crossings
+from .footprint import healpix
 from .records import Records
 
 ROUND = 1 << 18  # crossings that a rank sends at a time
@@ -57,14 +59,13 @@ class Recorder:
 
     @property
     def records(self) -> Records:
+        """The files that hold each step's counts."""
         settings = self.cone.settings
-        keys = {
-            "z_max",
-            "nside",
-            "observer",
-            "redshift_edges" if settings.redshift_edges else "shells",
-        }
-        return Records(self.folder, "lightcone", settings.model_dump_json(include=keys))
+        shells = "redshift_edges" if settings.redshift_edges else "shells"
+        made_for = settings.model_dump_json(include={"z_max", "nside", "observer", shells})
+        if self.cone.facts:
+            made_for += json.dumps(self.cone.facts)
+        return Records(self.folder, "lightcone", made_for)
 
     def _save(self, comm: Communicator, step: Step, counts: dict[int, np.ndarray]) -> None:
         arrays = {
@@ -77,11 +78,20 @@ class Recorder:
 
 
 def _in_pixels(cone: Cone) -> Callable[[Crossings], np.ndarray]:
-    """Gives the shell and the pixel of each, (n, 2)."""
-    from ducc0.healpix import Healpix_Base
+    """A function that gives the shell and the place in the map of each crossing that counts."""
+    pixel_of = healpix(cone.settings.nside).vec2pix
+    seen = cone.seen
 
-    pixel_of = Healpix_Base(cone.settings.nside, "RING").vec2pix
-    return lambda found: np.stack([cone.shell_of(found.distances), pixel_of(found.places)], axis=1)
+    def locate(found: Crossings) -> np.ndarray:
+        places = pixel_of(found.places)
+        if cone.footprint:
+            places = seen.places_of(places)
+        rows = np.stack([cone.shell_of(found.distances), places], axis=1)
+        if cone.footprint or cone.settings.z_min:
+            return rows[(places >= 0) & (found.distances >= cone.edges[0] * (1 - 1e-12))]
+        return rows
+
+    return locate
 
 
 def _sent_to_owners(

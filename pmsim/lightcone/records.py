@@ -27,13 +27,18 @@ class Records:
         comm.on_root(lambda: self.folder.mkdir(exist_ok=True))
         save_whole(comm, self.path(step), write)
 
+    def has(self, step: int) -> bool:
+        """Whether this step has a record that was made with the present settings."""
+        if not self.path(step).is_file():
+            return False
+        with reading(self.path(step), self.kind) as file:
+            return bool(file.attrs["made_for"] == self.made_for)
+
     def require(self, steps: Iterable[int], steps_done: int) -> None:
         """Refuse to go on if any of these steps is taken, and has no record."""
-        for step in (step for step in steps if step <= steps_done):
-            if (path := self.path(step)).is_file():
-                with reading(path, self.kind) as file:
-                    if file.attrs["made_for"] == self.made_for:
-                        continue
+        for step in steps:
+            if step > steps_done or self.has(step):
+                continue
             raise InputError(
                 f"cannot resume with this {self.tables}, because step {step} lies in the cone and "
                 f"is already taken, but {self.folder} has no record of it. Restore {self.tables} "

@@ -5,12 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from ..cosmology.background import HUBBLE_DISTANCE
-from ..files.arrays import file_header, reading
+from ..files.arrays import PART_OF_A_CONE, file_header, reading
 from ..files.hdf5 import Dataset, lay_out, write_at, writing
 from ..findings import Findings
 from ..parallel.communicator import Communicator
 from ..parallel.slabs import Slabs
 from .cone import Cone
+from .footprint import healpix
 from .recorder import Recorder
 from .sources import Sources
 
@@ -19,44 +20,59 @@ ROUGH = 0.1  # an error of κ's rms that draws a warning
 
 
 def write_maps(comm: Communicator, recorder: Recorder, sources: list[Sources], path: Path) -> None:
-    """Each rank takes its range of pixels through all shells."""
-    cone, pixels = recorder.cone, Slabs(recorder.cone.pixels, comm.size, comm.rank)
-    means = 4 / 3 * np.pi * np.diff(cone.edges**3) / cone.pixels / cone.plan.config.box.spacing**3
-    weights = comm.on_root(lambda: lensing_weights(cone, sources))
-    offsets, kappas = (
-        comm.on_root(lambda: _lay_out(path, cone, sources)),
-        np.zeros((len(weights), pixels.count)),
-    )
+    """Write the file of maps. Each rank takes its range of pixels through all shells."""
+    cone = recorder.cone
+    pixels = Slabs(cone.pixels, comm.size, comm.rank)
+    volumes = 4 / 3 * np.pi * np.diff(cone.edges**3) / (12 * cone.settings.nside**2)
+    means = volumes / cone.plan.config.box.spacing**3
+    weights = np.zeros((0, cone.shells))
+    if not cone.settings.z_min:
+        weights = comm.on_root(lambda: lensing_weights(cone, sources))
+    offsets = comm.on_root(lambda: _lay_out(path, cone, sources))
+    kappas = np.zeros((len(weights), pixels.count))
     with comm.together(), writing(path) as descriptor:
 
         def put(name: str, row: int, values: np.ndarray) -> None:
             write_at(descriptor, offsets[name] + 8 * (row * cone.pixels + pixels.start), values)
 
         for shell in range(cone.shells):
-            put("counts", shell, counts := recorder.counts_of(shell, pixels.local))
+            counts = recorder.counts_of(shell, pixels.local)
+            put("counts", shell, counts)
             delta = counts / means[shell] - 1
             for kappa, weight in zip(kappas, weights[:, shell], strict=True):
                 kappa += weight * delta
-        put("kappa", 0, kappas[0])
+        if len(kappas):
+            put("kappa", 0, kappas[0])
         for row, kappa in enumerate(kappas[1:]):
             put("kappa_sources", row, kappa)
+        if cone.footprint:
+            put("pixels", 0, cone.seen.pixels_at(pixels.local))
         if comm.is_root:
             write_at(descriptor, offsets["mean_counts"], means)
             write_at(descriptor, offsets["distance_edges"], cone.edges)
             write_at(descriptor, offsets["redshift_edges"], cone.redshift_edges)
 
 
-def kappa_image(path: Path, rows: int = 500) -> tuple[np.ndarray, float]:
-    """κ at even latitudes from the south and longitudes from −π, and the sources' redshift."""
-    from ducc0.healpix import Healpix_Base
+def sky_image(cone: Cone, path: Path, rows: int = 500) -> tuple[np.ndarray, str, str]:
+    """κ, or without it the first shell's δ, with a title and a symbol for a picture.
 
+    The image has even latitudes from the south and longitudes from −π, and NaN off the footprint.
+    """
     middles = (np.arange(2 * rows) + 0.5) * np.pi / rows
     angles = np.meshgrid(np.pi - middles[:rows], (middles - np.pi) % (2 * np.pi), indexing="ij")
+    places = cone.seen.places_of(healpix(cone.settings.nside).ang2pix(np.stack(angles, axis=-1)))
+    image = np.full(places.shape, np.nan)
     with reading(path, "lightcone") as file:
-        pixels = Healpix_Base(int(file.attrs["nside"]), "RING").ang2pix(np.stack(angles, axis=-1))
-        kappa = file["kappa"]  # a latitude needs only a ring or two of it
-        image = [kappa[row.min() : row.max() + 1][row - row.min()] for row in pixels]
-        return np.array(image), float(file.attrs["z_max"])
+        for line, wanted in zip(image, places, strict=True):
+            inside = wanted[wanted >= 0]
+            if len(inside):  # a latitude needs only a ring or two of the map
+                span = slice(inside.min(), inside.max() + 1)
+                values = file["kappa"][span] if "kappa" in file else file["counts"][0, span]
+                line[wanted >= 0] = values[inside - span.start]
+        if "kappa" in file:
+            return image, f"Convergence for sources at redshift {cone.settings.z_max:.3g}", "κ"
+        near, far = cone.redshift_edges[:2]
+        return image / file["mean_counts"][0] - 1, f"Redshifts {near:.3g} to {far:.3g}", "δ"
 
 
 def lensing_weights(cone: Cone, sources: list[Sources]) -> np.ndarray:
@@ -92,13 +108,17 @@ def _lay_out(path: Path, cone: Cone, sources: list[Sources]) -> dict[str, int]:
     datasets = {
         "counts": Dataset((shells, cone.pixels), np.int64, {"units": "1"}),
         "mean_counts": Dataset((shells,), float, {"units": "1"}),
-        "kappa": Dataset((cone.pixels,), float, {"units": "1"}),
         "distance_edges": Dataset((shells + 1,), float, {"units": "Mpc/h"}),
         "redshift_edges": Dataset((shells + 1,), float, {"units": "1"}),
     }
+    if not cone.settings.z_min:
+        datasets["kappa"] = Dataset((cone.pixels,), float, {"units": "1"})
     if sources:
         about = {"units": "1", "sources": [each.name for each in sources]}
         datasets["kappa_sources"] = Dataset((len(sources), cone.pixels), float, about)
-    return lay_out(
-        path, {"/": file_header("lightcone", **cone.plan.cosmology.known, **facts)}, datasets
-    )
+    if cone.footprint:
+        datasets["pixels"] = Dataset((cone.pixels,), np.int64, {"units": "1"})
+    header = file_header("lightcone", **cone.plan.cosmology.known, **facts, **cone.facts)
+    if cone.facts:
+        header["format_version"] = PART_OF_A_CONE
+    return lay_out(path, {"/": header}, datasets)

@@ -20,14 +20,14 @@ USUAL_EXTENSION = "NZ_SOURCE"  # in the files of DES and KiDS
 def read_columns(path: Path) -> Columns:
     """The table in a file, or in path:NAME for one extension of a FITS file. Raises `Unclear`."""
     file, extension = split_path(str(path))
-    if _is_fits(file):
+    if is_fits(file):
         return _read_fits(file, extension)
     if is_numpy_file(path):
         return read_numpy_table(path, REDSHIFT)
     return read_text_table(path, WHAT, REDSHIFT)
 
 
-def _is_fits(path: Path) -> bool:
+def is_fits(path: Path) -> bool:
     for opener in (open, gzip.open):
         try:
             with opener(path, "rb") as file:

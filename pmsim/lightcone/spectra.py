@@ -22,11 +22,13 @@ def spectra_memory(pixels: int, sizes: Sizes) -> Memory:
     return Memory((2 * 8 * 4 / 3 + 4 * 16 * 2 / 3) * pixels / sizes.ranks)
 
 
-def spectra_table(team: Team, path: Path) -> str:
-    """Of κ and of each shell's δ in a lightcone file."""
+def spectra_table(team: Team, path: Path, matter: list[str]) -> str:
+    """The spectra of κ and of each shell's δ in a lightcone file. `matter` are further notes."""
     with team.comm.together(), reading(path, "lightcone") as file:
-        nside, means = int(file.attrs["nside"]), file["mean_counts"][...]
+        nside = int(file.attrs["nside"])
+        means = file["mean_counts"][...]
         sources = len(file.get("kappa_sources", ()))
+        has_kappa = "kappa" in file
 
     def spectrum(name: str, *shell: int) -> np.ndarray:
         def read(pixels: slice) -> np.ndarray:
@@ -35,7 +37,9 @@ def spectra_table(team: Team, path: Path) -> str:
 
         return angular_spectrum(team, nside, read)
 
-    columns = {"ell": np.arange(2 * nside + 1), "kappa": spectrum("kappa")}
+    columns = {"ell": np.arange(2 * nside + 1)}
+    if has_kappa:
+        columns["kappa"] = spectrum("kappa")
     columns |= {f"shell_{n}": spectrum("counts", n) / mean**2 for n, mean in enumerate(means)}
     columns |= {f"kappa_source_{n}": spectrum("kappa_sources", n) for n in range(sources)}
     shot_noise = 4 * np.pi / (means * 12 * nside**2)
@@ -43,7 +47,7 @@ def spectra_table(team: Team, path: Path) -> str:
         "Of the convergence, and of each shell's density contrast. The pixel window is left in.",
         f"Shot noise of each shell, not subtracted: {' '.join(f'{n:.6g}' for n in shot_noise)}",
     ]
-    return format_table("Angular power spectra", notes, columns)
+    return format_table("Angular power spectra", notes + matter, columns)
 
 
 def angular_spectrum(team: Team, nside: int, read: Callable[[slice], np.ndarray]) -> np.ndarray:

@@ -72,7 +72,14 @@ class Communicator:
         for _ in dog.polls(lambda: _waiting_for(requests)) if dog else itertools.repeat(None):
             if not pending or pending[0].Testall(pending):
                 return
-            os.sched_yield()
+            self.idle()
+
+    def idle(self) -> None:
+        """Pass the time between two looks at a message that has not come yet."""
+        os.sched_yield()
+
+    def interrupt(self) -> None:
+        """End the other ranks' waits for this one. Only ranks that are lent out can."""
 
     def sum(self, values: ArrayLike) -> Any:
         return self._reduce(values, "SUM")

@@ -6,6 +6,7 @@ import gc
 import logging
 import os
 import weakref
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Any
@@ -18,6 +19,9 @@ from .communicator import Communicator
 from .launch import CRAY_GPU_SUPPORT, Node, load_mpi, world
 from .slabs import Slabs
 from .timers import Timers
+
+DEFAULT_TEAM: ContextVar[Team | None] = ContextVar("DEFAULT_TEAM", default=None)
+"""The ranks of a suite's row, while they stand in for all that were launched."""
 
 log = logging.getLogger("pmsim")
 
@@ -41,6 +45,9 @@ class Team:
         """
         if isinstance(mpi, Team):
             return mpi
+        default = DEFAULT_TEAM.get()
+        if mpi is None and default:
+            return cls.on(default.comm, default.node, **compute)
         if compute.get("fft") == "mpi4py-fft":  # which starts MPI even in a lone process
             _require_fftw()
             load_mpi()

@@ -91,11 +91,12 @@ class Matter(ABC):
         """
         if resample > 1:
             raise InputError("only particles that began on a lattice can be resampled.")
-        backend, moving = self.team.backend, (line_of_sight, momentum) != (None, None)
+        backend = self.team.backend
+        fields = ["positions", "weights"]
+        if line_of_sight is not None or momentum is not None:
+            fields.append("velocities")
         flow = self.hubble_flow if line_of_sight is not None else 1.0
-        for positions, weights, *rest in self.chunks(
-            "positions", "weights", *["velocities"] * moving
-        ):
+        for positions, weights, *rest in self.chunks(*fields):
             columns = positions.T.copy()
             if line_of_sight is not None:
                 columns[line_of_sight] += rest[0][:, line_of_sight] / flow

@@ -45,6 +45,8 @@ def unused_keys(plan: Plan, also_read: Iterable[str]) -> list[str]:
     read |= physics_keys(plan, plan.forces) | schedule_keys(plan)
     # To switch an output off is never in vain.
     read |= {k for k, v in given.items() if k.startswith("output.") and v in (False, "none")}
+    if config.lightcone.halos:
+        read.add("lightcone.maps")
     unread = [key for key in config.flat if config.is_given(key) and key not in read]
     if not unread:
         return []

@@ -7,15 +7,24 @@ from pathlib import Path
 import numpy as np
 
 from ..analysis.plots import plot_mass_function
-from ..analysis.spectra import Bias, bias, multipoles
+from ..analysis.spectra import Bias, Multipoles, bias, multipoles
 from ..config.roles import Role
 from ..config.tables import HaloFinder
-from ..files.results import format_multipoles, format_table, read_table
+from ..files.results import (
+    COLD_MATTER,
+    SHOT_NOISE,
+    format_multipoles,
+    format_table,
+    read_table,
+    stated_in,
+)
 from ..findings import Findings
 from ..halos.abundance import against_fits, mass_function
 from ..halos.finder import TOO_LOW
 from ..halos.groups import Groups
-from ..halos.spheres import require_thresholds, sphere_memory
+from ..halos.sample import Sample
+from ..halos.spheres import sphere_memory
+from ..halos.thresholds import require_thresholds
 from ..parallel.sizes import Memory, Sizes
 from ..plan.plan import Plan
 from .product import MESH, OutputTime, Product, Stacked, spectrum_memory
@@ -26,8 +35,13 @@ SUBSAMPLE_BYTES = 44  # for each of its particles
 LINKING = tuple(f"halos.{key}" for key in HaloFinder.keys_with(Role.LINKING))
 SHAPING = (*LINKING, *(f"halos.{key}" for key in HaloFinder.keys_with(Role.MEASURING)))
 LISTING = tuple(f"halos.{key}" for key in HaloFinder.keys_with(Role.LISTING))
+SAMPLING = tuple(f"halos.{key}" for key in HaloFinder.keys_with(Role.SAMPLING))
+LEAST_MASS = "with a least mass of"
 NOTHING = np.zeros(0)
-NO_BIAS = Bias(NOTHING, NOTHING, NOTHING, np.nan)
+NO_BIAS = Bias(k=NOTHING, bias=NOTHING, modes=NOTHING, large_scale=np.nan)
+NO_POLES = Multipoles(
+    k=NOTHING, P0=NOTHING, P2=NOTHING, P4=NOTHING, modes=NOTHING, shot_noise=np.inf
+)
 
 
 def halo_bytes(settings: HaloFinder) -> float:
@@ -46,14 +60,14 @@ def finder_memory(settings: HaloFinder, sizes: Sizes) -> Memory:
 
 
 def check_spheres(plan: Plan, steps_done: Iterable[int], findings: Findings) -> None:
-    """Check the spheres that are to be measured after these steps. Warn once of a soft force."""
+    """Check the spheres that are to be measured after these steps. Warn of a soft force."""
     steps_done = list(steps_done)
     for number in steps_done:
         a = plan.steps[number - 1].a if number else plan.start.a
         require_thresholds(plan.config.halos.overdensities, plan.cosmology.background, a)
     forces = [plan.forces[plan.steps[n - 1].stage] for n in steps_done if n]
     is_soft = forces and not any(force.resolves_halos for force in forces)
-    if plan.config.halos.overdensities and is_soft and TOO_LOW not in findings.warnings:
+    if plan.config.halos.overdensities and is_soft:
         findings.warnings.append(TOO_LOW)
 
 
@@ -124,39 +138,51 @@ class MassFunctionPlot(Product):
 
 class HaloMultipoles(Product):
     name = "halo_multipoles_{}.txt"
-    keys = (*LINKING, MESH)
+    keys = (*LINKING, *SAMPLING, MESH)
     switches = ("output.halos", "output.multipoles")
 
     def memory(self, sizes: Sizes) -> Memory:
         return spectrum_memory(sizes, self.mesh)
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
-        halos = now.halos
+        halos = now.sample.halos
         with halos.team.timed("analysis"):
-            poles = multipoles(halos, mesh=self.mesh) if halos.count else (*[NOTHING] * 5, np.inf)
-        text = format_multipoles("Halo", poles, "z", halos.redshift)
+            poles = multipoles(halos, mesh=self.mesh) if halos.count else NO_POLES
+        text = format_multipoles(poles, "Halo", "z", halos.redshift, notes=[_note_on(now.sample)])
         now.on_root(lambda: paths[0].write_text(text))
 
     @classmethod
     def for_suite(cls, path: Path) -> dict[str, Stacked]:
-        return {"halo_multipoles": poles_in(read_table(path))}
+        return {
+            "halo_multipoles": poles_in(read_table(path)),
+            "halo_shot_noise": Stacked(stated_in(path, SHOT_NOISE)),
+            "halo_min_mass": Stacked(stated_in(path, LEAST_MASS)),
+        }
 
 
 class HaloBias(Product):
     name = "halo_bias_{}.txt"
-    keys = LINKING
+    keys = (*LINKING, *SAMPLING)
     switches = ("output.halos", "output.power")
 
     def memory(self, sizes: Sizes) -> Memory:
         return spectrum_memory(sizes, sizes.side, spectra=2)
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
-        halos = now.halos
+        halos = now.sample.halos
         with halos.team.timed("analysis"):
             found = bias(halos, now.state) if halos.count else NO_BIAS
-        text = format_table(
-            f"Halo bias at redshift z={halos.redshift:.9g}",
-            [f"The cross power over the matter's. Its mean up to k = 0.1 h/Mpc: {found[3]:.4f}"],
-            dict(zip(("k [h/Mpc]", "bias", "modes"), found[:3], strict=True)),
-        )
+        notes = [
+            "The cross power over the matter's. Its mean up to k = 0.1 h/Mpc: "
+            f"{found.large_scale:.4f}",
+            _note_on(now.sample),
+        ]
+        if self.config.cosmology.m_nu:
+            notes.append(f"It is against {COLD_MATTER}.")
+        columns = {"k [h/Mpc]": found.k, "bias": found.bias, "modes": found.modes}
+        text = format_table(f"Halo bias at redshift z={halos.redshift:.9g}", notes, columns)
         now.on_root(lambda: paths[0].write_text(text))
+
+
+def _note_on(sample: Sample) -> str:
+    return f"The sample is {sample.halos.count} halos, {LEAST_MASS} {sample.min_mass:.9g} Msun/h"

@@ -4,11 +4,12 @@ from functools import cached_property
 from pathlib import Path
 
 from ..analysis.plots import plot_sky
-from ..backend import Array
+from ..files.results import matter_notes
 from ..findings import Findings
 from ..lightcone.cone import Cone
+from ..lightcone.crossings import ConeListener
 from ..lightcone.recorder import Recorder
-from ..lightcone.sky import check_shells, kappa_image, write_maps
+from ..lightcone.sky import check_shells, sky_image, write_maps
 from ..lightcone.sources import all_sources
 from ..lightcone.spectra import spectra_memory, spectra_table
 from ..parallel.sizes import Memory, Sizes
@@ -16,15 +17,11 @@ from ..plan.plan import Plan
 from ..stepping.schedule import Step
 from .product import OutputTime, Product
 
+PART = ("z_min", "ra", "dec", "footprint", "footprint_order")  # the keys that cut the cone
 
-class _OnTheSky(Product):
-    """Written once, when the cone has closed on the observer."""
 
-    def __init__(self, plan: Plan) -> None:
-        super().__init__(plan)
-        shells = "redshift_edges" if self.config.lightcone.redshift_edges else "shells"
-        names = "z_max", "nside", "observer", "redshift_edges", shells, "sources"
-        self.keys = tuple(f"lightcone.{name}" for name in names)
+class OnTheCone(Product):
+    """A product that is written once, at the end of the run."""
 
     def labels(self) -> dict[int, str]:
         return {len(self.plan.steps): ""}
@@ -34,15 +31,26 @@ class _OnTheSky(Product):
         return Cone(self.plan)
 
 
-class LightconeFile(_OnTheSky):
+class _OfTheMaps(OnTheCone):
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        shells = "redshift_edges" if self.config.lightcone.redshift_edges else "shells"
+        names = ("z_max", "nside", "observer", "redshift_edges", shells, "sources", *PART)
+        self.keys = tuple(f"lightcone.{name}" for name in names)
+
+
+class LightconeFile(_OfTheMaps):
     name = "lightcone.hdf5"
-    switches = ("lightcone.z_max",)
-    _before: Array = None  # Ψ at the start of a step that lies in the cone
+    switches = ("lightcone.z_max", "lightcone.maps")
+    _listener: ConeListener
 
     def check(self, findings: Findings) -> None:
         self.cone.check(findings)
+        self.cone.check_maps(findings)
         self._sources = all_sources(self.config.lightcone, findings)
         check_shells(self.cone, self._sources, findings)
+        if self.cone.footprint and self.config.output.power:
+            findings.notes.append("lightcone: no angular spectra, as they need the whole sky")
 
     def memory(self, sizes: Sizes) -> Memory:
         return Memory((48 + 8 * len(self._sources)) * self.cone.pixels / sizes.ranks)
@@ -59,37 +67,41 @@ class LightconeFile(_OnTheSky):
         Recorder(self.cone, self.records(directory)).records.require(self.cone.spans, steps_done)
 
     def before_step(self, step: Step, now: OutputTime) -> None:
-        if step.number in self.cone.spans:
-            self._before = now.state.psi.copy()
+        recorder = Recorder(self.cone, self.records(now.directory))
+        self._listener = ConeListener(self.cone, recorder.record)
+        self._listener.before_step(step, now.state)
 
     def after_step(self, step: Step, now: OutputTime) -> None:
-        if step.number in self.cone.spans:
-            Recorder(self.cone, self.records(now.directory)).record(step, self._before, now.state)
-            self._before = None
+        self._listener.after_step(step, now.state)
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
         recorder = Recorder(self.cone, self.records(now.directory))
         write_maps(now.state.team.comm, recorder, self._sources, paths[0])
 
 
-class LightconeSpectra(_OnTheSky):
+class LightconeSpectra(_OfTheMaps):
     name = "lightcone_spectra.txt"
-    switches = ("lightcone.z_max", "output.power")
+    switches = (*LightconeFile.switches, "output.power")
     source = LightconeFile
+
+    def is_wanted(self) -> bool:
+        return super().is_wanted() and self.config.lightcone.cuts.keys() <= {"z_min"}
 
     def memory(self, sizes: Sizes) -> Memory:
         return spectra_memory(self.cone.pixels, sizes)
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
+        source = now.directory / LightconeFile.name
         with now.state.team.timed("lightcone"):
-            text = spectra_table(now.state.team, now.directory / LightconeFile.name)
+            text = spectra_table(now.state.team, source, matter_notes(self.config.cosmology.m_nu))
         now.on_root(lambda: paths[0].write_text(text))
 
 
-class LightconePlot(_OnTheSky):
+class LightconePlot(_OfTheMaps):
     name = "lightcone.png"
-    switches = ("lightcone.z_max", "output.plots")
+    switches = (*LightconeFile.switches, "output.plots")
     source = LightconeFile
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
-        now.on_root(lambda: plot_sky(paths[0], *kappa_image(now.directory / LightconeFile.name)))
+        source = now.directory / LightconeFile.name
+        now.on_root(lambda: plot_sky(paths[0], *sky_image(self.cone, source)))

@@ -1,64 +1,77 @@
 """The halos on the lightcone."""
 
 import json
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from ..findings import Findings
-from ..lightcone.cone import Cone
+from ..lightcone.halo_file import HaloConeFile
 from ..lightcone.halos import KIND, HaloCone
 from ..lightcone.records import Records
 from ..parallel.sizes import Memory, Sizes
 from ..stepping.schedule import Step
 from .halos import SHAPING, check_spheres, finder_memory, halo_bytes
-from .product import OutputTime, Product
+from .lightcone import PART, OnTheCone
+from .product import OutputTime
 
-SKY_SHARE = 1.5  # a row's size, over that in a halo file
+SKY_SHARE = 1.7  # a row's size, over that in a halo file
+OF_THE_WHOLE = ("lightcone.z_max", "lightcone.observer", *SHAPING)
 
 
-class LightconeHalos(Product):
+class LightconeHalos(OnTheCone):
     name = "lightcone_halos.hdf5"
     switches = ("lightcone.z_max", "lightcone.halos")
-    keys = ("lightcone.z_max", "lightcone.observer", *SHAPING)
+    keys = (*OF_THE_WHOLE, *(f"lightcone.{name}" for name in PART))
 
     @cached_property
     def halos(self) -> HaloCone:
-        return HaloCone(Cone(self.plan))
-
-    def labels(self) -> dict[int, str]:
-        return {len(self.plan.steps): ""}
+        return HaloCone(self.cone)
 
     def check(self, findings: Findings) -> None:
-        findings.notes.append(f"lightcone: halos are found after {len(self.halos.spans)} steps")
-        check_spheres(self.plan, self.halos.spans, findings)
+        self.cone.check(findings)
+        steps = self._file(Path()).counted_steps
+        findings.notes.append(f"lightcone: halos are found after {len(steps)} steps")
+        check_spheres(self.plan, steps, findings)
 
     def memory(self, sizes: Sizes) -> Memory:
-        """The finder, or else one step's images before, during and after their sorting."""
-        cone = self.halos.cone
-        spans = (
-            [cone.background.distance(a) / cone.depth for a in s] for s in self.halos.spans.values()
+        """The finder's memory, or else one step's images before, during and after their sorting."""
+        distance = self.cone.background.distance
+        replicas = max(
+            self.cone.replicas_between(near=distance(last), far=distance(first))
+            for first, last in self.halos.spans.values()
         )
-        replicas = cone.replicas * max(far**3 - near**3 for far, near in spans)
         images = 4 * SKY_SHARE * halo_bytes(self.config.halos) * replicas * sizes.particles
         return finder_memory(self.config.halos, sizes) | Memory(images)
 
     def disk(self) -> int:
-        """With the steps' own records."""
-        images = self.halos.cone.replicas * self.config.box.particles**3
+        """The bytes of the file and of the steps' own records."""
+        images = self.cone.replicas * self.config.box.particles**3
         return int(2 * SKY_SHARE * halo_bytes(self.config.halos) * images)
 
     def require_records(self, steps_done: int, directory: Path) -> None:
-        self._records(directory).require(self.halos.spans, steps_done)
+        file = self._file(directory)
+        file.crossings.require(self.halos.spans, steps_done)
+        if file.has_smooth_masses:  # an earlier release, with its presets, counted no abundances
+            file.abundances.require(file.counted_steps, steps_done)
 
     def after_step(self, step: Step, now: OutputTime) -> None:
-        if step.number in self.halos.spans:
-            found = now.halos
-            with now.state.team.timed("lightcone"):
-                self.halos.record(step.number, found, self._records(now.directory))
+        file = self._file(now.directory)
+        if step.number not in file.counted_steps:
+            return
+        found = now.halos
+        with now.state.team.timed("lightcone"):
+            file.count(step.number, found)
+            if step.number in self.halos.spans:
+                self.halos.record(step.number, found, file.crossings)
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
-        self.halos.write(now.state.team.comm, self._records(now.directory), paths[0])
+        self._file(now.directory).write(now.state.team.comm, paths[0])
 
-    def _records(self, directory: Path) -> Records:
-        made_for = json.dumps({key: self.config.flat[key] for key in self.keys})
-        return Records(self.records(directory), KIND, made_for, "[lightcone] and [halos]")
+    def _file(self, directory: Path) -> HaloConeFile:
+        made_for = json.dumps(
+            {key: self.config.flat[key] for key in OF_THE_WHOLE} | self.cone.facts
+        )
+        crossings = Records(self.records(directory), KIND, made_for, "[lightcone] and [halos]")
+        abundances = replace(crossings, folder=directory / ".pmsim-lightcone_abundances")
+        return HaloConeFile(self.halos, crossings, abundances)

@@ -20,7 +20,12 @@ class PowerPlot(Product):
         measured = now.spectrum
         has_theory = self.plan.start.follows_spectrum
         linear = self.plan.linear_power(measured.k, now.state.a) if has_theory else None
-        now.on_root(lambda: plot_power(paths[0], measured, linear, now.state.redshift))
+        what = (
+            "Power spectrum of the cold matter" if self.config.cosmology.m_nu else "Power spectrum"
+        )
+        title = f"{what} at redshift {now.state.redshift:.3g}"
+        nyquist = self.config.box.nyquist
+        now.on_root(lambda: plot_power(paths[0], measured, linear, nyquist=nyquist, title=title))
 
 
 class SlicePlot(Product):

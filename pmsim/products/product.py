@@ -15,6 +15,7 @@ from ..analysis.spectra import PowerSpectrum, power_spectrum
 from ..findings import Findings
 from ..halos.catalogue import Halos
 from ..halos.finder import share_of_halos
+from ..halos.sample import Sample, sample_of
 from ..parallel.sizes import Memory, Sizes
 from ..particles.state import State
 from ..plan.plan import Plan
@@ -44,6 +45,11 @@ class OutputTime:
         if not (self.plan.config.output.halos and self.steps_done in self.plan.outputs):
             settings = settings.model_copy(update={"member_ids": False, "subsample": 0.0})
         return share_of_halos(self.state, settings, is_checked=True)
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The halos whose clustering is measured."""
+        return sample_of(self.halos, self.plan.config.halos, self.state.particle_mass)
 
     def on_root(self, work: Callable[[], object]) -> None:
         self.state.team.comm.on_root(work)

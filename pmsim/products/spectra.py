@@ -5,7 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from ..analysis.spectra import multipoles
-from ..files.results import format_multipoles, format_power, read_table
+from ..files.results import (
+    SHOT_NOISE,
+    format_multipoles,
+    format_power,
+    matter_notes,
+    read_table,
+    stated_in,
+)
 from ..parallel.sizes import Memory, Sizes
 from .product import MESH, OutputTime, Product, Stacked, spectrum_memory
 
@@ -19,13 +26,14 @@ class PowerTable(Product):
         return spectrum_memory(sizes, self.mesh)
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
-        text = format_power(*now.spectrum, now.state.redshift)
+        notes = matter_notes(self.config.cosmology.m_nu)
+        text = format_power(now.spectrum, "Matter", now.state.redshift, notes)
         now.on_root(lambda: paths[0].write_text(text))
 
     @classmethod
     def for_suite(cls, path: Path) -> dict[str, Stacked]:
         table = read_table(path)
-        return _shells(table) | {"power": Stacked(table["P"])}
+        return _shared(path, table) | {"power": Stacked(table["P"])}
 
 
 class MultipoleTable(PowerTable):
@@ -35,19 +43,24 @@ class MultipoleTable(PowerTable):
     def write(self, now: OutputTime, paths: list[Path]) -> None:
         with now.state.team.timed("analysis"):
             poles = multipoles(now.state, mesh=self.mesh)
-        text = format_multipoles("Matter", poles, "z", now.state.redshift)
+        notes = matter_notes(self.config.cosmology.m_nu)
+        text = format_multipoles(poles, "Matter", "z", now.state.redshift, notes=notes)
         now.on_root(lambda: paths[0].write_text(text))
 
     @classmethod
     def for_suite(cls, path: Path) -> dict[str, Stacked]:
         table = read_table(path)
-        return _shells(table) | {"multipoles": poles_in(table)}
+        return _shared(path, table) | {"multipoles": poles_in(table)}
 
 
 def poles_in(table: dict[str, np.ndarray]) -> Stacked:
     return Stacked(np.array([table[f"P{n}"] for n in (0, 2, 4)]))
 
 
-def _shells(table: dict[str, np.ndarray]) -> dict[str, Stacked]:
-    modes = Stacked(table["modes"].astype(np.int64), 0, is_axis=True)
-    return {"k": Stacked(table["k"], is_axis=True), "modes": modes}
+def _shared(path: Path, table: dict[str, np.ndarray]) -> dict[str, Stacked]:
+    """What the spectra of all outputs have in common."""
+    return {
+        "k": Stacked(table["k"], is_axis=True),
+        "modes": Stacked(table["modes"].astype(np.int64), padding=0, is_axis=True),
+        "shot_noise": Stacked(stated_in(path, SHOT_NOISE), is_axis=True),
+    }

@@ -121,12 +121,12 @@ def _extremes(suite: Suite, rows: list[int]) -> set[int]:
 
 def _rehearse(suite: Suite, row: int, ranks: int, threads: int) -> Needs:
     with naming(suite, row):
-        check_ranks(config := _without_camb(suite.config(row)), ranks)
+        check_ranks(config := without_camb(suite.config(row)), ranks)
         outputs, warnings = review(make_plan(config, Communicator()), Arguments())
     return Needs(outputs.memory(ranks, threads), *_disk(outputs), warnings)
 
 
-def _without_camb(config: Config) -> Config:
+def without_camb(config: Config) -> Config:
     """It takes seconds, and a fit gives much the same plan."""
     if config.initial.spectrum != "camb" or not find_spec("camb"):
         return config

@@ -3,6 +3,7 @@
 import json
 import logging
 import uuid
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -20,9 +21,11 @@ from ..parallel.communicator import Communicator
 from ..plan.inputs import input_files
 from ..plan.plan import make_plan
 from .checks import naming
+from .each import UserStatistics
 from .gathered import NAME, require_ours
 from .ledger import Ledger
 from .rows import FAILURE, Options, Suite, begun_in, rows_with
+from .shapes import Shapes
 
 log = logging.getLogger("pmsim")
 
@@ -46,18 +49,52 @@ def take_over(suite: Suite, ledger: Ledger, options: Options) -> Presence:
             doomed = {row for row in tried if options.rows is None or row in suite.rows}
         _forget_what_has_changed(suite, ledger)
         _require_same_runs(suite, ledger, sorted(begun - doomed))
+        _require_the_function(suite, begun - doomed)
         if doomed:
             _require_a_start(suite, doomed)
             (suite.directory / NAME).unlink(missing_ok=True)
         for row in doomed:
             ledger.forget(row)
             _remove(suite, row)
+        _restore_shapes(suite)
         return Presence(suite.directory / f".pmsim-job-{uuid.uuid4().hex[:12]}")
 
 
 def has_other_jobs(directory: Path) -> bool:
     """For a job that has not joined the suite yet, or has left it."""
     return Watch().any_alive(list(directory.glob(".pmsim-job-*")))
+
+
+def _statistics_in(suite: Suite) -> Iterator[Path]:
+    return suite.directory.glob(f"[0-9]*/{UserStatistics.name.format('*')}")
+
+
+def _require_the_function(suite: Suite, kept: set[int]) -> None:
+    """Without it, the rows to come would leave gaps in what the others have stored."""
+    if suite.has_statistics:
+        return
+    folders = {suite.folder(row) for row in kept}
+    path = next((path for path in _statistics_in(suite) if path.parent in folders), None)
+    if path and not (kept.issuperset(suite.rows) and _are_finished(suite)):
+        raise InputError(
+            f"this suite gathers a function's statistics, as in {path}. Give that function again "
+            "with --each, or start anew with --overwrite."
+        )
+
+
+def _are_finished(suite: Suite) -> bool:
+    records = (suite.run_directory(row).read_record() for row in suite.rows)
+    return all(record and record["finished"] for record in records)
+
+
+def _restore_shapes(suite: Suite) -> None:
+    """The shapes of the user's statistics follow from the rows' folders, as all else does."""
+    if not suite.has_statistics:
+        return
+    stored = {}
+    with suppress(InputError, StopIteration):
+        stored = UserStatistics.for_suite(next(_statistics_in(suite)))
+    Shapes(suite.directory).restore({name: found.values for name, found in stored.items()})
 
 
 def _forget_what_has_changed(suite: Suite, ledger: Ledger) -> None:

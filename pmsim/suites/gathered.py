@@ -18,13 +18,16 @@ from ..checkpoints.changes import outputs_of, parameters_of
 from ..errors import InputError
 from ..files.durable import publish
 from ..files.hdf5 import created, open_hdf5
+from ..files.results import COLD_MATTER
 from ..products import KINDS
 from ..version import __version__
+from .each import UserStatistics
 from .rows import FAILURE, Suite, begun_in, rows_with
 from .titles import SEED
 
 NAME = "suite.hdf5"
 VERSION_KEY, VERSION = "pmsim_suite_version", 1
+MASK = "lightcone.footprint"
 CHUNK = 1 << 13  # values
 
 log = logging.getLogger("pmsim")
@@ -82,6 +85,7 @@ class _Gathering:
         labels = suite.table.labels.items()
         self._labels = {_dataset_name(title): self._padded(texts) for title, texts in labels}
         self._inputs: dict[str, list[str]] = {}  # the digests of the input files' contents
+        self._has_neutrinos = False
 
     def _padded(self, values: list[Any]) -> list[Any]:
         return [*values, *[type(values[0])()] * (self._rows - len(values))]
@@ -94,6 +98,9 @@ class _Gathering:
             beyond = _values(old["labels"][name])[len(self._suite) : self._rows]
             self._labels[name][len(self._suite) : len(self._suite) + len(beyond)] = beyond
         is_same = len(before) <= self._rows and np.array_equal(before[kept], recorded_at[kept])
+        if "spectra_of" not in old.attrs:  # an earlier release gathered less from each row
+            return
+        self._has_neutrinos = old.attrs["spectra_of"] == COLD_MATTER and is_same
         if not is_same or old["parameters"].keys() != self._parameters.keys():
             return
         for key, column in self._parameters.items():
@@ -116,7 +123,7 @@ class _Gathering:
                 return
             used = parameters_of(record)
             products = list(_products(folder, record))
-        except (OSError, ValueError, KeyError, IndexError) as error:
+        except (OSError, ValueError, KeyError, IndexError, InputError) as error:
             log.warning(
                 f"row {row} is left out of {NAME}, as its files cannot be read ({error}). Remove "
                 f"{folder} to run it again"
@@ -128,8 +135,12 @@ class _Gathering:
             used |= earlier
         for key, column in self._parameters.items():
             column[row] = used[key]
+        self._has_neutrinos |= used["cosmology.m_nu"] > 0
         digests = dict(record["inputs"])
-        if sources := record.get("product_inputs"):
+        sources = dict(record.get("product_inputs", {}))
+        if MASK in sources:
+            digests[MASK] = sources.pop(MASK)
+        if sources:
             digests["lightcone.sources"] = ",".join(used.get(n, d) for n, d in sources.items())
         for key, digest in digests.items():
             self._inputs.setdefault(key, [""] * self._rows)[row] = digest
@@ -145,6 +156,10 @@ class _Gathering:
         file["failed"] = np.isin(np.arange(self._rows), list(failures)) & (self.finished_at == 0)
         file["finished_at"] = self.finished_at
         facts = {"pmsim_version": __version__, "base_parameters": self._suite.base.to_toml()}
+        facts["spectra_of"] = COLD_MATTER if self._has_neutrinos else "all matter"
+        for name in ("power", "multipoles"):
+            if name in file:
+                file[name].attrs["of"] = facts["spectra_of"]
         file.attrs.update({VERSION_KEY: VERSION} | facts)
 
 
@@ -207,8 +222,12 @@ def _products(
     redshifts = [first, *(round(1 / step["a"] - 1, 12) for step in record["schedule"])]
     for place, steps in enumerate(sorted(outputs)):
         yield "redshift", (place,), np.array(float(redshifts[steps])), np.nan
-        for kind in KINDS:
-            if (name := kind.name.format(f"{outputs.index(steps):03d}")) in record["files"]:
-                for key, (values, padding, is_axis) in kind.for_suite(folder / name).items():
-                    if values.size:
-                        yield key, () if is_axis else (place,), values, padding
+        for kind in (*KINDS, UserStatistics):
+            name = kind.name.format(f"{outputs.index(steps):03d}")
+            if name not in record["files"]:
+                continue
+            if kind is UserStatistics and not (folder / name).exists():
+                continue  # the function came after a checkpoint beyond this output, as was said
+            for key, (values, padding, is_axis) in kind.for_suite(folder / name).items():
+                if values.size:
+                    yield key, () if is_axis else (place,), values, padding

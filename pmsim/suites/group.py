@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,10 @@ from ..job.logbook import diverted
 from ..parallel.communicator import Communicator
 from ..parallel.launch import Node
 from ..parallel.team import Team
+from .each import Each, UserStatistics
 from .gathered import gather
 from .rows import Suite
+from .shapes import Shapes
 from .turns import Turns
 
 GATHER_SECONDS = 600.0  # between updates of suite.hdf5 while the job runs
@@ -39,12 +42,14 @@ class Group:
     ledger: Any
     deadlines: Deadlines
     started: float
+    each: Each | None = None  # the user's own statistic
     said: set[str] = field(default_factory=set)  # warnings
     reason: str | None = None  # why it stopped early
 
     def __post_init__(self) -> None:
         self._number = self.everyone.rank // self.comm.size
         self._groups = self.everyone.size // self.comm.size
+        self._shapes = Shapes(self.suite.directory)
         self._gathered = time.time()
         self._seconds = -math.inf  # that the last row took
         self.turns = Turns(
@@ -139,6 +144,9 @@ class Group:
     def _outcome(self, row: int) -> tuple[bool, str | None]:
         """Run a row. Returns whether it has finished, and the cause if it has failed."""
         claim = self.turns.claims.get(row)
+        extras = []
+        if self.each:
+            extras.append(partial(UserStatistics, function=self.each, row=row, shapes=self._shapes))
         try:
             config = self.suite.config(row)
             team = Team.on(Communicator(self.comm.mpi), self.node, **config.compute.model_dump())
@@ -151,6 +159,7 @@ class Group:
                 request=self.deadlines.request,
                 deadlines=self.deadlines,
                 claim=claim,
+                extras=extras,
             )
         except Stalled:
             raise

@@ -36,6 +36,7 @@ class Options:
     first_seed: int | None = None
     columns: Any = ()
     ignore: Any = ()
+    each: Any = None
     resume: bool = False
     overwrite: bool = False
 
@@ -46,6 +47,7 @@ class Suite:
     table: Table
     rows: range  # those that this job may take
     directory: Path
+    has_statistics: bool = False  # whether its rows call a function of the user's
 
     @classmethod
     def of(cls, base: Config, given: Any, options: Options) -> Suite:
@@ -77,7 +79,7 @@ class Suite:
         if first_seed is not None or given is None:
             first = whole("the first seed", first_seed or 0, 0, 2**62)
             table.columns[SEED] = list(range(first, first + length))
-        return cls(base, table, chosen, directory)
+        return cls(base, table, chosen, directory, has_statistics=options.each is not None)
 
     def __len__(self) -> int:
         return len(next(iter(self.table.columns.values())))
@@ -146,6 +148,8 @@ class Suite:
     @cached_property
     def _base_digest(self) -> int:
         given = {k: v for k, v in self.base.given.items() if not k.startswith(_NOT_IN_RESULTS)}
+        if self.has_statistics:
+            given["each"] = True
         return xxhash.xxh3_64_intdigest(json.dumps(given, sort_keys=True).encode())
 
 

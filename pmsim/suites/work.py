@@ -24,6 +24,7 @@ from ..parallel.watchdog import Watchdog
 from ..plan.memory import check_lists, check_memory
 from .checks import check_suite
 from .directory import has_other_jobs, take_over
+from .each import Each, function_for
 from .gathered import NAME
 from .group import Group
 from .ledger import Ledger
@@ -44,6 +45,7 @@ def suite(
     first_seed: int | None = None,
     columns: Mapping[str, str] | None = None,
     ignore: Sequence[str] = (),
+    each: Each | None = None,
     resume: bool = False,
     overwrite: bool = False,
     comm: Any = None,
@@ -51,7 +53,8 @@ def suite(
     """Do what `pmsim suite` does. Returns True if finished, False if stopped with checkpoints.
 
     `table` is a path, a dict of columns, a frame or a list of dicts, and `rows` is a range.
-    `columns` gives the key for a title, and the columns with titles in `ignore` are left out. If
+    `columns` gives the key for a title, and the columns with titles in `ignore` are left out.
+    each(state, row) is called at every output, and suite.hdf5 gathers the dict that it returns. If
     rows fail, `RunError` names them once the others are done.
     """
     options = Options(
@@ -60,6 +63,7 @@ def suite(
         first_seed=first_seed,
         columns=columns,
         ignore=ignore,
+        each=each,
         resume=resume,
         overwrite=overwrite,
     )
@@ -80,7 +84,10 @@ def run_suite(
     require_one_way(options.resume, options.overwrite)
     with logbook(keeps_lines=False), ExitStack() as stack:
         team = Team.start(mpi, **config.compute.model_dump())
-        everyone, groups = team.comm, count_groups(team.comm.size, options.ranks_per_run)
+        everyone = team.comm
+        groups = count_groups(everyone.size, options.ranks_per_run)
+        with everyone.together():
+            each = function_for(options.each)
         plan = everyone.on_root(lambda: Suite.of(config, table, options))
         needs = check_suite(plan, everyone, everyone.size // groups, team.backend.threads)
         check_memory(team, needs.memory)
@@ -105,7 +112,17 @@ def run_suite(
 
         node = replace(team.node, ranks=Node.of(comm).ranks)
         said = {warning.partition(": ")[2] for warning in needs.warnings}
-        group = Group(plan, everyone, comm, node, ledger, deadlines, started, said)
+        group = Group(
+            suite=plan,
+            everyone=everyone,
+            comm=comm,
+            node=node,
+            ledger=ledger,
+            deadlines=deadlines,
+            started=started,
+            each=each,
+            said=said,
+        )
         stack.callback(group.turns.close)
         everyone.on_root(lambda: _introduce(group, groups))
         with display(group.ended, len(plan.rows)):

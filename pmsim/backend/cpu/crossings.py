@@ -20,6 +20,7 @@ class Span(NamedTuple):
     near: float  # and at its end
     lags: Array  # at evenly spaced radii from `near` to `far`
     interval: float  # ΔD
+    clearances: Array  # lower bounds on the angle to the footprint, by θ and φ; or empty
 
 
 class Paths(NamedTuple):
@@ -47,9 +48,12 @@ def crossings_kernel(real: np.dtype) -> Any:
         for first in range(cursor[0], count, GROUP):
             size = min(GROUP, count - first)
             low, high = _prepare(paths, first, size, span, work)
+            radius = _radius(low, high, size, work) if span.clearances.size else 0.0
             for replica in range(cursor[1], len(shifts)):
                 shift = shifts[replica, 0], shifts[replica, 1], shifts[replica, 2]
                 if not _may_cross(low, high, shift, span):
+                    continue
+                if span.clearances.size and _is_unseen(low, high, radius, shift, span.clearances):
                     continue
                 if found + size > len(out):
                     cursor[0], cursor[1] = first, replica
@@ -104,6 +108,31 @@ def _may_cross(low: Any, high: Any, shift: Any, span: Span) -> bool:
         nearest += max(below, -above, 0.0) ** 2
         farthest += max(-below, above) ** 2
     return nearest < span.far**2 and farthest >= span.near**2
+
+
+@strict_helper
+def _radius(low: Any, high: Any, size: int, work: Array) -> float:
+    """The radius of a ball that holds a group's paths, which bulge from the box of their ends."""
+    bulge = 0.0
+    for n in range(size):
+        bulge = max(bulge, work[9, n] ** 2 + work[10, n] ** 2 + work[11, n] ** 2)
+    diagonal = (high[0] - low[0]) ** 2 + (high[1] - low[1]) ** 2 + (high[2] - low[2]) ** 2
+    return np.sqrt(diagonal) / 2 + np.sqrt(bulge) / 4
+
+
+@strict_helper
+def _is_unseen(low: Any, high: Any, radius: float, shift: Any, clearances: Array) -> bool:
+    """Whether a group's ball lies wholly outside the footprint."""
+    x = (low[0] + high[0]) / 2 + shift[0]
+    y = (low[1] + high[1]) / 2 + shift[1]
+    z = (low[2] + high[2]) / 2 + shift[2]
+    distance = np.sqrt(x * x + y * y + z * z)
+    if distance <= radius:
+        return False
+    rows, columns = clearances.shape
+    row = min(int(np.arccos(z / distance) * rows / np.pi), rows - 1)
+    column = min(int((np.arctan2(-y, -x) + np.pi) * rows / np.pi), columns - 1)
+    return clearances[row, column] > np.arcsin(radius / distance)
 
 
 @strict_helper

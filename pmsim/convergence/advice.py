@@ -1,0 +1,72 @@
+"""What a run should change to reach further. Each remedy has been tried in the small box."""
+
+import numpy as np
+
+from .comparison import SPECTRA, spectrum_errors
+from .measures import Run
+from .reach import crossing, smoothed
+from .trials import Trials
+
+TOLERANCE = 0.01
+WORTH_IT = 1.3  # the least factor in reach for which a change is advised
+
+
+def advise(trials: Trials, runs: dict[str, Run]) -> list[str]:
+    """Tell too few steps from a soft force and from too few particles.
+
+    `runs` holds the measurements "as it is", "more steps", "converged" and "reference".
+    """
+    limit = 1 / trials.spacing
+    reaches = {name: _worst_reaches(run, runs["reference"], limit) for name, run in runs.items()}
+    own = reaches["as it is"]
+    more_steps = reaches["more steps"]
+    converged = reaches["converged"]
+    steps = len(trials.plan.steps)
+
+    advice = []
+    if gains := _gains(own, more_steps, limit):
+        advice.append(
+            f"Too few steps: set time.steps = {trials.more_steps}, not {steps}. That takes {gains}."
+        )
+    best_so_far = {name: max(own[name], more_steps[name]) for name in SPECTRA}
+    if _gains(best_so_far, converged, limit):
+        gains = _gains(own, converged, limit)
+        advice.append(
+            'The force falls short, whatever the steps: set preset = "nbody", with no keys of your '
+            f"own in [time] and [force]. That takes {gains}."
+        )
+    short = [name for name in SPECTRA if WORTH_IT * converged[name] < limit]
+    if short:
+        reached = ", ".join(f"{name} at k = {converged[name]:.2g}" for name in short)
+        advice.append(
+            f"Too few particles for more than that: even converged, this spacing leaves 1% in "
+            f"{reached}. Raise box.particles, which moves that k about in proportion."
+        )
+    return advice or [
+        "More steps or another force would gain little. To reach further, raise box.particles."
+    ]
+
+
+def _worst_reaches(run: Run, reference: Run, limit: float) -> dict[str, float]:
+    """For each spectrum, the k up to which it is within 1% at all outputs, or at most `limit`."""
+    reaches = dict.fromkeys(SPECTRA, 2 * limit)
+    for redshift, theirs in reference.items():
+        for name in SPECTRA:
+            errors = spectrum_errors(run[redshift], theirs, name)
+            error, noise = smoothed(theirs["k"], theirs["modes"], errors)
+            sure = np.maximum(abs(error) - noise, 0)
+            reaches[name] = min(reaches[name], crossing(theirs["k"], sure, TOLERANCE))
+    return reaches
+
+
+def _gains(before: dict[str, float], after: dict[str, float], limit: float) -> str:
+    """The gains in words, or nothing if no spectrum gains enough or any loses as much."""
+    if any(WORTH_IT * after[name] < min(before[name], limit) for name in SPECTRA):
+        return ""
+    gained = [
+        name for name in SPECTRA if before[name] < limit and after[name] > WORTH_IT * before[name]
+    ]
+    if not gained:
+        return ""
+    changes = (f"{name} from {before[name]:.2g} to {after[name]:.2g}" for name in gained)
+    return f"the 1% reach of {', '.join(changes)} h/Mpc"

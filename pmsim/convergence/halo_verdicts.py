@@ -1,0 +1,104 @@
+"""From which mass a run's halos can be counted, and how far their masses and speeds are off."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .comparison import Twins, twin_ratios
+from .measures import Output
+
+COUNT_TOLERANCE = 0.05
+CUTS_A_DECADE = 10
+FEWEST_TWINS = 20  # for a median
+FEWEST_COUNTED = 50  # above a cut
+TRUSTED_MEMBERS = 50  # from which matched halos are compared
+
+
+class Estimate(NamedTuple):
+    """A relative error and its uncertainty. Both are NaN if there are too few halos to tell."""
+
+    error: float
+    uncertainty: float
+
+
+class LeastMass(NamedTuple):
+    """The mass above which counts are within 5%, in Msun/h. It is NaN if halos are too few."""
+
+    mass: float
+    low: float  # the ends of its likely range
+    high: float
+    bound: str = ""  # ">" if the counts are off at the heaviest cut that has enough halos
+
+
+class HaloVerdict(NamedTuple):
+    """The verdict on one kind of mass, at one output."""
+
+    counts_from: LeastMass
+    mass: Estimate  # the median error of matched halos from 50 particles
+    dispersion: Estimate
+
+
+@dataclass(frozen=True)
+class HaloComparison:
+    """Our halos and the reference's at one output."""
+
+    ours: Output
+    theirs: Output
+    matched: Twins
+    particle_mass: float  # ours, in Msun/h
+    min_members: int
+
+    def verdict(self, mass: str) -> HaloVerdict:
+        """Judge the halos by the column `mass`, such as "m200c"."""
+        return HaloVerdict(
+            counts_from=self._least_mass(mass),
+            mass=self._median_error(mass),
+            dispersion=self._median_error("velocity_dispersion"),
+        )
+
+    def _median_error(self, name: str) -> Estimate:
+        ratios = twin_ratios(
+            self.ours, self.theirs, self.matched, name, members=(TRUSTED_MEMBERS, np.inf)
+        )
+        if len(ratios) < FEWEST_TWINS:
+            return Estimate(np.nan, np.nan)
+        low, median, high = np.quantile(ratios, [0.16, 0.5, 0.84])
+        # A median scatters √(π/2) times as much as a mean.
+        return Estimate(median - 1, (high - low) / 2 * np.sqrt(np.pi / 2 / len(ratios)))
+
+    def _least_mass(self, name: str) -> LeastMass:
+        cuts = self._cuts(name)
+        if not len(cuts):
+            return LeastMass(np.nan, np.nan, np.nan)
+        errors, noise = np.transpose([self._count_error(name, cut) for cut in cuts])
+        sizes = abs(errors)
+        is_off = sizes > np.maximum(COUNT_TOLERANCE, 2 * noise)  # or else it may be noise alone
+        low = _passing_from(cuts, sizes - 2 * noise > COUNT_TOLERANCE)
+        if is_off[-1]:
+            return LeastMass(cuts[-1], min(low, cuts[-1]), np.inf, bound=">")
+        mass = _passing_from(cuts, is_off)
+        if noise[cuts == mass][0] > COUNT_TOLERANCE:
+            return LeastMass(mass, low, np.inf, bound=">")
+        return LeastMass(mass, low, _passing_from(cuts, sizes > COUNT_TOLERANCE))
+
+    def _cuts(self, name: str) -> np.ndarray:
+        """The masses, from the smallest halo's up, above which the reference has enough halos."""
+        members = self.min_members * 10 ** (np.arange(6 * CUTS_A_DECADE) / CUTS_A_DECADE)
+        cuts = self.particle_mass * (np.unique(np.rint(members)) - 0.5)
+        counts = np.count_nonzero(self.theirs[name] > cuts[:, None], axis=1)
+        return cuts[counts >= FEWEST_COUNTED]
+
+    def _count_error(self, name: str, cut: float) -> Estimate:
+        """The runs share their waves, so the noise is that of the halos which only one counts."""
+        in_ours = self.ours[name] > cut
+        in_theirs = self.theirs[name] > cut
+        in_both = np.count_nonzero(in_ours[self.matched.ours] & in_theirs[self.matched.theirs])
+        in_one = max(in_ours.sum() + in_theirs.sum() - 2 * in_both, 1)
+        return Estimate(in_ours.sum() / in_theirs.sum() - 1, np.sqrt(in_one) / in_theirs.sum())
+
+
+def _passing_from(cuts: np.ndarray, fails: np.ndarray) -> float:
+    """The lightest cut from which on none fails, or infinity if the heaviest does."""
+    first = np.flatnonzero(fails).max(initial=-1) + 1
+    return float(np.append(cuts, np.inf)[first])

@@ -1,0 +1,58 @@
+"""What users measure in a run: spectra in real and redshift space, and halos."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..analysis.spectra import multipoles, power_spectrum
+from ..config.tables import HaloFinder
+from ..halos.finder import share_of_halos
+from ..particles.matter import Matter
+from ..simulation import MainLoop
+
+Output = dict[str, np.ndarray]
+"""The measurements at one time. By shell: k, modes, P, P0 and P2. By halo: the catalogue's."""
+
+Run = dict[float, Output]
+"""The measurements at all outputs, by redshift and in time order."""
+
+
+def measure(
+    matter: Matter, mesh: int, halos: HaloFinder | None = None, only_power: bool = False
+) -> Output:
+    """Measure spectra on mesh³ cells, and `halos` if their settings are given.
+
+    The multipoles are the mean of three lines of sight. Every rank gets the whole result.
+    """
+    spectrum = power_spectrum(matter, mesh=mesh)
+    found = {"k": spectrum.k, "modes": spectrum.modes, "P": spectrum.power}
+    if only_power:
+        return found
+    poles = [multipoles(matter, axis=axis, mesh=mesh) for axis in "xyz"]
+    found["P0"] = np.mean([pole.P0 for pole in poles], axis=0)
+    found["P2"] = np.mean([pole.P2 for pole in poles], axis=0)
+    if halos:
+        catalogue = share_of_halos(matter, halos, is_checked=True).whole()
+        for name in ("members", "velocity_dispersion", *catalogue.masses):
+            found[name] = catalogue.columns[name]
+        found["centre"] = catalogue.columns.get("centre", catalogue.position)
+    return found
+
+
+def observe(
+    loop: MainLoop,
+    measurement: Callable[[Matter], Output],
+    on_step: Callable[[], object] = lambda: None,
+) -> Run:
+    """Take all the steps of a run, and make the `measurement` at each of its outputs."""
+    run = {}
+
+    def look() -> None:
+        if loop.steps_done in loop.plan.outputs:
+            run[round(loop.state.redshift, 9)] = measurement(loop.state)
+
+    look()
+    for _ in loop:
+        look()
+        on_step()
+    return run

@@ -1,0 +1,144 @@
+"""The result of a convergence test, and its table in words."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..version import __version__
+from .comparison import SPECTRA
+from .halo_verdicts import TRUSTED_MEMBERS, Estimate, HaloVerdict, LeastMass
+from .long_waves import MissingWaves
+from .reach import Curve, Reach
+
+FORMAT_VERSION = 1
+TOLERANCES = (0.01, 0.05)
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """How far a run can be trusted. `print(report)` gives the table of `pmsim accuracy`.
+
+    `power`, `P0` and `P2` are relative errors, of the shape (outputs, shells), against the same
+    waves with 8 times the particles. That of P2 is relative to P0. `reach["P0"][0.01]` has an item
+    for each output, and so has `halos["m200c"]`.
+    """
+
+    redshifts: np.ndarray  # of the outputs, in time order
+    k: np.ndarray  # h/Mpc, up to the particles' Nyquist wave number
+    power: np.ndarray
+    P0: np.ndarray
+    P2: np.ndarray
+    curves: dict[str, list[Curve]]  # the same errors smoothed, with their uncertainties
+    reach: dict[str, dict[float, list[Reach]]]
+    halos: dict[str, list[HaloVerdict]]  # by the column of mass; empty for a run without halos
+    advice: list[str]
+    particles: int  # per side, in the small box
+    box_size: float  # of the small box, in Mpc/h
+    missing: MissingWaves  # from the user's own box
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def __str__(self) -> str:
+        title = (
+            f"{self.particles}^3 of this run's particles, in {self.box_size:g} Mpc/h, against the "
+            "same waves with 8 times as many. Brackets give the likely range."
+        )
+        parts = [[title], self._spectra(), self._halos(), self._limits(), self.advice]
+        return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+    def to_json(self) -> str:
+        """All the figures. What is not known, or has no bound, is null."""
+        header = {"pmsim_accuracy_version": FORMAT_VERSION, "pmsim_version": __version__}
+        return json.dumps(header | _plain(vars(self)), indent=1) + "\n"
+
+    def _spectra(self) -> list[str]:
+        rows = [["z", "within", *(f"{name} up to k [h/Mpc]" for name in SPECTRA)]]
+        doubts: dict[str, None] = {}
+        for output, redshift in enumerate(self.redshifts):
+            for tolerance in TOLERANCES:
+                reaches = [self.reach[name][tolerance][output] for name in SPECTRA]
+                rows.append([f"{redshift:.4g}", f"{tolerance:.0%}", *map(_reach_cell, reaches)])
+                doubts |= {reach.doubt: None for reach in reaches if reach.doubt}
+        lines = _aligned(rows)
+        if doubts:
+            lines.append(f"? This test cannot tell more: {', or '.join(doubts)}.")
+        return lines
+
+    def _halos(self) -> list[str]:
+        if not self.halos:
+            return []
+        rows = [["z", "mass", "counts within 5% from [Msun/h]", "mass", "dispersion"]]
+        for output, redshift in enumerate(self.redshifts):
+            for name, verdicts in self.halos.items():
+                verdict = verdicts[output]
+                rows.append(
+                    [
+                        f"{redshift:.4g}",
+                        "FoF" if name == "mass" else name.capitalize(),
+                        _mass_cell(verdict.counts_from),
+                        _error_cell(verdict.mass),
+                        _error_cell(verdict.dispersion),
+                    ]
+                )
+        lines = _aligned(rows)
+        lines.append(f"Errors are medians of matched halos, from {TRUSTED_MEMBERS} particles.")
+        if any("?" in line for line in lines):
+            lines.append("? This test cannot tell more: it has too few halos. Raise its particles.")
+        return lines
+
+    def _limits(self) -> list[str]:
+        return [
+            "A small box cannot show rich clusters, which need more steps, or long waves. This "
+            f"run's own box lacks a linear variance of {self.missing.variance:.2g} in density at "
+            f"z = 0, and {self.missing.velocity_share:.1%} of that in velocity."
+        ]
+
+
+def _reach_cell(reach: Reach) -> str:
+    if reach.doubt:
+        return f"{reach.bound} {reach.k:.2f} ?"
+    if reach.bound:
+        return f"> {reach.k:.2f} ({reach.low:.2f} or more)"
+    return f"{reach.k:.2f} ({_span(reach.low, reach.high, '.2f')})"
+
+
+def _mass_cell(least: LeastMass) -> str:
+    if math.isnan(least.mass):
+        return "?"
+    if least.bound:
+        return f"> {least.mass:.1e} ?"
+    return f"{least.mass:.1e} ({_span(least.low, least.high, '.1e')})"
+
+
+def _span(low: float, high: float, style: str) -> str:
+    if high == math.inf:
+        return f"{low:{style}} or more"
+    return f"{low:{style}} to {high:{style}}"
+
+
+def _error_cell(estimate: Estimate) -> str:
+    if math.isnan(estimate.error):
+        return "?"
+    return f"{100 * estimate.error:+.1f} ± {100 * estimate.uncertainty:.1f}%"
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _plain(value: Any) -> Any:
+    """A value in the types that JSON has."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | np.ndarray):
+        return [_plain(item) for item in value]
+    if isinstance(value, float | np.floating):
+        return float(value) if math.isfinite(value) else None
+    return value

@@ -1,0 +1,80 @@
+"""The white noise and the linear density of a run, as arrays on its lattice."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from .config.keys import nested
+from .config.schema import Config, require_config
+from .errors import InputError
+from .initial.arrays import local_density, local_noise
+from .initial.from_field import BigBang
+from .initial.start import Arguments
+from .parallel.lattice import Lattice
+from .parallel.team import Team, warn
+from .particles.state import GATHER_LIMIT
+from .plan.launch import plan_on
+
+OF_THE_FIELD = ("box.", "cosmology.", "initial.", "compute.")
+OF_A_LATE_START = ("initial.method", "initial.redshift", "initial.lpt_order")
+
+
+def white_noise(config: Config, *, local: bool = False, comm: Any = None) -> np.ndarray:
+    """The unit white noise of the config's seed: (N, N, N), or if `local` this rank's planes.
+
+    Given as `noise`, it repeats the seed's run. The modes that no run uses are zero.
+    """
+    require_config(config)
+    if config.initial.density:
+        raise InputError("a run from initial.density has no white noise. Remove that key.")
+    start, lattice = _start_of(config, comm, Arguments())
+    noise = _joined(lattice, local_noise(start, lattice), local)
+    return noise.T if config.initial.field_order == "fortran" else noise
+
+
+def linear_density(
+    config: Config,
+    *,
+    noise: np.ndarray | None = None,
+    spectrum: Any = None,
+    local: bool = False,
+    comm: Any = None,
+) -> np.ndarray:
+    """The linear δ at z = 0 at each particle's site [i, j, k]: whole, or if `local` this rank's.
+
+    `noise` and `spectrum` are those of `Simulation`.
+    """
+    require_config(config)
+    start, lattice = _start_of(config, comm, Arguments(noise=noise, spectrum=spectrum))
+    return _joined(lattice, local_density(start, lattice), local)
+
+
+def field_alone(config: Config) -> Config:
+    """The parameters that shape the linear field, in a run that needs next to nothing else."""
+    if config.initial.method == "snapshot":
+        raise InputError("a run that starts from a snapshot has no linear field.")
+    values = {
+        key: value
+        for key, value in config.given.items()
+        if key.startswith(OF_THE_FIELD) and key not in OF_A_LATE_START
+    }
+    values |= {"time.steps": 1, "force.early.mesh": config.box.particles, "force.early.resample": 1}
+    return Config(**nested(values))
+
+
+def _start_of(config: Config, comm: Any, arguments: Arguments) -> tuple[BigBang, Lattice]:
+    team = Team.start(comm, **config.compute.model_dump())
+    start = plan_on(team, field_alone(config), arguments).start
+    for warning in start.findings.warnings:
+        warn(team.comm, warning)
+    return cast(BigBang, start), Lattice(team, config.box.particles, config.box.size)
+
+
+def _joined(lattice: Lattice, planes: np.ndarray, local: bool) -> np.ndarray:
+    comm = lattice.team.comm
+    lattice.team.release()
+    if local or comm.size == 1:
+        return planes
+    if planes.itemsize * lattice.side**3 > GATHER_LIMIT:
+        raise InputError("the whole field would pass 1 GiB on every rank. Pass local=True.")
+    return comm.concatenate(planes)
