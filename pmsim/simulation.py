@@ -124,7 +124,8 @@ class Simulation(MainLoop):
         super().__init__(*plan_in_memory(config, comm, Arguments(density, noise, spectrum)))
 
     def __repr__(self) -> str:
-        box, steps = self.config.box, f"{self.steps_done} of {len(self.schedule)} steps done"
+        box = self.config.box
+        steps = f"{self.steps_done} of {len(self.schedule)} steps done"
         return f"<Simulation of {box.particles}³ particles in {box.size:g} Mpc/h, {steps}>"
 
     @property
@@ -138,8 +139,10 @@ class Simulation(MainLoop):
 
     def lpt(self, order: int, redshift: float) -> State:
         """The same linear field in Lagrangian perturbation theory of any order."""
-        order, redshift = whole("order", order, 1), number("redshift", redshift, 0)
-        if not isinstance(start := self.plan.start, BigBang):
+        order = whole("order", order, 1)
+        redshift = number("redshift", redshift, 0)
+        start = self.plan.start
+        if not isinstance(start, BigBang):
             raise InputError("a run that starts from a snapshot has no linear field for LPT.")
         return start.lpt(self.lattice, self.plan.cosmology, order, 1 / (1 + redshift))
 

@@ -48,9 +48,8 @@ def test_matched_halos(name):
     """Those of 50 to 100 particles at three redshifts together, as each has only a hundred."""
 
     def error(preset):
-        found = [scores.matched(run(preset)[z], CONVERGED[z], name, BOX) for z in (1, 0.5, 0)]
-        members, ratios = np.concatenate(found, axis=1)
-        return 100 * abs(np.median(ratios[(members >= 50) & (members < 100)]) - 1)
+        found = [scores.matched(run(preset)[z], CONVERGED[z], name, BOX, 50) for z in (1, 0.5, 0)]
+        return 100 * abs(np.median(np.concatenate(found)) - 1)
 
     assert error("nbody") < 3 < error("precise-v2")
 

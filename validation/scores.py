@@ -1,22 +1,23 @@
 """What users measure in a run, and how far that is from a better run. Errors are in per cent."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 import pmsim
+from pmsim.config.tables import HaloFinder
+from pmsim.convergence import measures
+from pmsim.convergence.comparison import spectrum_errors, twin_ratios, twins
+from pmsim.convergence.measures import Output, Run, observe
 
 REDSHIFTS = (3.0, 2.0, 1.0, 0.5, 0.0)
-HALO_COLUMNS = ("members", "centre", "m200c", "velocity_dispersion")
+HALOS = HaloFinder(overdensities=("200c",), min_members=15)
 MEMBER_BINS = {20: 50, 50: 100, 100: np.inf}  # each bin's least and most particles
 FEWEST_HALOS = 100  # in a bin: the median of fewer scatters by over 2% in M200c
 BAND = 3  # shells of P(k) that are averaged
-
-Output = dict[str, np.ndarray]  # spectra, and the columns of halos
-Run = dict[float, Output]  # by redshift
 
 
 @dataclass(frozen=True)
@@ -67,26 +68,13 @@ BOXES = (
 
 
 def measure(matter: Any, mesh: int, only_power: bool = False) -> Output:
-    """Of a state or a catalogue. The multipoles are the mean of three lines of sight."""
-    spectrum = pmsim.power_spectrum(matter, mesh=mesh)
-    found = {"k": spectrum.k, "modes": spectrum.modes, "P": spectrum.power}
-    if only_power:
-        return found
-    poles = [pmsim.multipoles(matter, axis=axis, mesh=mesh) for axis in "xyz"]
-    found["P0"] = np.mean([pole.P0 for pole in poles], axis=0)
-    found["P2"] = np.mean([pole.P2 for pole in poles], axis=0)
-    halos = pmsim.find_halos(matter, overdensities=["200c"], min_members=15)
-    return found | {name: getattr(halos, name) for name in HALO_COLUMNS}
+    """Measure a state or a catalogue, with halos that have M200c."""
+    return measures.measure(matter, mesh, halos=HALOS, only_power=only_power)
 
 
 def simulate(config: pmsim.Config, mesh: int, only_power: bool = False) -> Run:
-    simulation = pmsim.Simulation(config)
-    return {
-        z: measure(simulation.state, mesh, only_power)
-        for step in simulation
-        for z in REDSHIFTS
-        if np.isclose(step.redshift, z)
-    }
+    """Run a box, and measure it at each of its outputs."""
+    return observe(pmsim.Simulation(config), partial(measure, mesh=mesh, only_power=only_power))
 
 
 def save(path: Path, run: Run) -> None:
@@ -116,22 +104,17 @@ def spectrum_error(run: Run, reference: Run, name: str, k_max: float) -> float:
     errors: list[float] = []
     for z, theirs in reference.items():
         shells = slice(np.count_nonzero(theirs["k"] <= k_max))
-        scale = theirs["P0" if name == "P2" else name][shells]
-        error = (run[z][name][shells] - theirs[name][shells]) / scale
+        error = spectrum_errors(run[z], theirs, name)[shells]
         modes = theirs["modes"][shells]
         starts = np.arange(0, len(modes) - BAND + 1, BAND)
         errors += list(np.add.reduceat(modes * error, starts) / np.add.reduceat(modes, starts))
     return 100 * worst(errors)
 
 
-def matched(ours: Output, theirs: Output, name: str, box: Box) -> tuple[np.ndarray, np.ndarray]:
-    """For each halo that both have: its members, and our value of `name` over theirs."""
-    tree = KDTree(ours["centre"] % box.size % box.size, boxsize=box.size)
-    distance, twin = tree.query(theirs["centre"] % box.size % box.size)
-    is_matched = (distance < box.spacing / 2) & (theirs["m200c"] > 0)
-    is_matched &= abs(np.log(ours["members"][twin] / theirs["members"])) < np.log(2)
-    members = np.sqrt(theirs["members"] * ours["members"][twin])  # favours neither's scatter
-    return members[is_matched], ours[name][twin[is_matched]] / theirs[name][is_matched]
+def matched(ours: Output, theirs: Output, name: str, box: Box, least: int) -> np.ndarray:
+    """Our value of `name` over theirs, for the halos that both have in the bin from `least`."""
+    pairs = twins(ours, theirs, box.size, box.spacing)
+    return twin_ratios(ours, theirs, pairs, name, members=(least, MEMBER_BINS[least]))
 
 
 def halo_error(run: Run, reference: Run, name: str, least: int, box: Box) -> float:
@@ -140,11 +123,10 @@ def halo_error(run: Run, reference: Run, name: str, least: int, box: Box) -> flo
     for z, theirs in reference.items():
         if len(theirs["members"]) < FEWEST_HALOS:
             continue
-        members, ratios = matched(run[z], theirs, name, box)
-        for low, high in MEMBER_BINS.items():
-            chosen = ratios[(low <= members) & (members < high)]
-            if low >= least and len(chosen) >= FEWEST_HALOS:
-                errors.append(np.median(chosen) - 1)
+        for low in (low for low in MEMBER_BINS if low >= least):
+            ratios = matched(run[z], theirs, name, box, low)
+            if len(ratios) >= FEWEST_HALOS:
+                errors.append(np.median(ratios) - 1)
     return 100 * worst(errors)
 
 

@@ -115,10 +115,12 @@ def density_slice(
     It is averaged over `thickness` Mpc/h (at least one cell) from x = `position`. With `resample`
     above 1, the mass is that of resample³ interpolated copies of the sheet.
     """
-    size, window = mesh_size(matter, mesh, copies=1), window_for(assignment)
+    size = mesh_size(matter, mesh, copies=1)
+    window = window_for(assignment)
     position = number("position", position, unit="Mpc/h")
     thickness = number("thickness", thickness, 0, "Mpc/h")
-    team, resample = matter.team, whole("resample", resample, 1, 64)
+    team = matter.team
+    resample = whole("resample", resample, 1, 64)
     counts = Mesh(team, size, ghosts_for(window))
     count_particles(counts, matter.particle_sets(resample), window, UNSHIFTED)
     first, depth = (round(length / matter.box_size * size) for length in (position, thickness))

@@ -19,7 +19,8 @@ from .spectra import PowerSpectrum, shell_means
 
 def residual(state: State, reference: State, field: str = "displacement") -> float:
     """rms(state − reference)/rms(reference), of the "displacement" or the "velocity"."""
-    difference, base = _difference(state, reference, field), _values(reference, field)
+    difference = _difference(state, reference, field)
+    base = _values(reference, field)
     sums = np.zeros(2)
     for planes in state.lattice.batches():
         for n, values in enumerate((difference, base)):
@@ -37,7 +38,8 @@ def residual_spectrum(
     field's, Mpc/h or km/s, times (Mpc/h)³.
     """
     values = _values(state, field) if reference is None else _difference(state, reference, field)
-    team, powers = state.team, []
+    team = state.team
+    powers = []
     for axis in range(3):
         modes = _modes(state, values(axis, slice(None)))
         k, (power,), count = shell_means(team, state.box_size, modes, modes)
@@ -63,7 +65,8 @@ def cauchy_invariants(state: State) -> np.ndarray:
     the lattice's modes, as in LPT; otherwise aliases would hide all that the higher orders gain.
     """
     _require_state(state)
-    lattice, team = state.lattice, state.team
+    lattice = state.lattice
+    team = state.team
     grid = FineGrid(lattice)
     fields = [
         [grid.refine(_modes(state, part)) for part in field] for field in (state.psi, state.pi)
@@ -83,7 +86,8 @@ def _require_state(state: State) -> None:
 
 def _modes(state: State, scalar: Array) -> Array:
     """The Fourier coefficients of a field on the lattice."""
-    team, side = state.team, state.lattice.side
+    team = state.team
+    side = state.lattice.side
     mesh = Mesh(team, side)
     mesh.cells[...] = scalar * side**-3.0
     return fourier(team, side).forward(mesh)
@@ -100,7 +104,8 @@ def _values(state: State, field: str) -> Callable[[int | slice, slice], Array]:
 def _difference(
     state: State, reference: State, field: str
 ) -> Callable[[int | slice, slice], Array]:
-    first, second = _values(state, field), _values(reference, field)
+    first = _values(state, field)
+    second = _values(reference, field)
     same_kind = type(state.psi) is type(reference.psi) and state.psi.shape == reference.psi.shape
     if not same_kind or state.box_size != reference.box_size:
         raise InputError("two states must share their box, lattice and device to be compared.")

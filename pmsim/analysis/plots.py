@@ -78,9 +78,12 @@ def plot_mass_function(
     ratios.set(xlabel="M [Msun/h]", ylabel="over the fit", ylim=(0, 2))
     ratios.axhline(1, color="0.6")
     for n, (name, (table, fit)) in enumerate(curves.items()):
-        seen, style = table.counts > 0, {"color": f"C{n}", "fmt": "o"}
-        mass, density = table.mass[seen], table.density[seen]
-        errors, label = density / np.sqrt(table.counts[seen]), {"mass": "friends of friends"}
+        seen = table.counts > 0
+        style = {"color": f"C{n}", "fmt": "o"}
+        mass = table.mass[seen]
+        density = table.density[seen]
+        errors = density / np.sqrt(table.counts[seen])
+        label = {"mass": "friends of friends"}
         axes.errorbar(mass, density, errors, label=label.get(name, name.capitalize()), **style)
         if fit and seen.any():
             expected = np.maximum(fit.density[seen], 1e-6 * density)

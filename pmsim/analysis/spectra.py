@@ -108,7 +108,8 @@ def bias(tracers: Matter, matter: Matter, *, k_max: float = 0.1, mesh: int | Non
     `mesh` defaults to the matter's N per side. The first shell counts however low `k_max` is.
     """
     require_matter("tracers", tracers)
-    k_max, size = number("k_max", k_max, 0, "h/Mpc"), mesh_size(matter, mesh, copies=0)
+    k_max = number("k_max", k_max, 0, "h/Mpc")
+    size = mesh_size(matter, mesh, copies=0)
     cross = cross_spectrum(matter, tracers, mesh=size if mesh else max(size // 2, 8))
     ratio = cross.correlation / np.sqrt(cross.ratio)
     large = cross.k <= max(k_max, cross.k[0])
@@ -125,7 +126,9 @@ def cross_spectrum(
         raise InputError("the two are spread over different ranks. Give both the same comm.")
     if not math.isclose(first.box_size, second.box_size, rel_tol=1e-6):
         raise InputError(f"the boxes differ: {first.box_size} and {second.box_size} Mpc/h.")
-    size, team, window = mesh_size(first, mesh, copies=3), first.team, window_for(assignment)
+    size = mesh_size(first, mesh, copies=3)
+    team = first.team
+    window = window_for(assignment)
     a = density_modes(first, size, window)
     team.release()
     b = density_modes(second, size, window)
@@ -145,10 +148,13 @@ def bispectrum(
 
     With the default mesh of 2N, that is the particles' Nyquist wave number.
     """
-    size, bins = mesh_size(matter, mesh, copies=2), whole("bins", bins, 1, 10_000)
+    size = mesh_size(matter, mesh, copies=2)
+    bins = whole("bins", bins, 1, 10_000)
     team = matter.team
-    backend, fft = team.backend, fourier(team, size)
-    modes, field = density_modes(matter, size, window_for(assignment)), Mesh(team, size)
+    backend = team.backend
+    fft = fourier(team, size)
+    modes = density_modes(matter, size, window_for(assignment))
+    field = Mesh(team, size)
     nx, ny, nz = (backend.from_host(n**2, np.int64) for n in wave_numbers(size))
     ny = ny[fft.rows.local]
 

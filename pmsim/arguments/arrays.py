@@ -39,16 +39,17 @@ class UserArray:
         if shape and (len(shape) != self.values.ndim or any(n not in (-1, m) for n, m in lengths)):
             wanted = str(shape).replace("-1", "n")
             raise InputError(f"{name} must have the shape {wanted}, not {self.values.shape}.")
-        self.name, self.mask = name, _mask_of(value)
+        self.name = name
+        self.mask = _mask_of(value)
         self._factor = factor_to(name, value, unit, h, a) if unit else 1.0
 
     def take(self, part: Any = ..., masked_as: float | None = None) -> np.ndarray:
         """A finite copy, in pmsim's unit. Masked values are refused, unless they stand for one."""
         values = np.array(self.values[part], order="C")
-        if self.mask is not None and (hidden := self.mask[part]).any():
+        if self.mask is not None and self.mask[part].any():
             if masked_as is None:
                 raise InputError(f"{self.name} has masked values, but all are needed. Fill them.")
-            values[hidden] = masked_as
+            values[self.mask[part]] = masked_as
         if self._factor != 1:
             values = values * np.float64(self._factor)
         if not np.isfinite(values).all():

@@ -34,7 +34,8 @@ def unit_of(value: Any) -> Any:
 
 def factor_to(name: str, value: Any, wanted: str, h: float | None = None, a: float = 1.0) -> float:
     """What takes the value's numbers to the wanted unit. `h` is None where it is in doubt."""
-    unit, target = unit_of(value), UNITS[wanted]
+    unit = unit_of(value)
+    target = UNITS[wanted]
     if unit is None or (str(unit).replace(" ", "") == wanted and isinstance(unit, str)):
         return 1.0
     # Each library has errors of its own for units that do not fit.
@@ -63,5 +64,6 @@ def _factor(value: Any, unit: Any, target: _Unit, h: Any, a: float) -> float:
     excess = -target.power_of_h  # astropy
     for base, power in zip(unit.bases, unit.powers, strict=True):
         if str(base) == "littleh":
-            unit, excess = unit / base**power, excess + power
+            unit = unit / base**power
+            excess = excess + power
     return unit.to(target.without_h) * (h**excess if excess else 1)

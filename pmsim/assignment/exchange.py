@@ -36,7 +36,8 @@ def deposit(
 
 def deposit_each(mesh: Mesh, particles: ParticleSet, terms: Terms, shift: Sequence[float]) -> None:
     """The same for several weights, for which the strays travel only once."""
-    team, particles = mesh.team, _in_cells(mesh, particles, terms[0][1], shift)
+    team = mesh.team
+    particles = _in_cells(mesh, particles, terms[0][1], shift)
 
     def add(these: ParticleSet, terms: Terms) -> None:
         with team.timed("deposit"):
@@ -116,7 +117,8 @@ def _read_everywhere(
     read: Callable[[ParticleSet, Terms, Sequence[Array]], None],
     out: Sequence[Array],
 ) -> None:
-    team, backend = mesh.team, mesh.team.backend
+    team = mesh.team
+    backend = mesh.team.backend
     particles = _in_cells(mesh, particles, terms[0][1], shift)
     with team.timed("gather"):
         read(particles, terms, out)
@@ -148,10 +150,13 @@ def _in_cells(
 
 
 def _visits(mesh: Mesh, particles: ParticleSet, terms: Terms) -> Iterator[_Visit]:
-    team, backend, comm = mesh.team, mesh.team.backend, mesh.team.comm
+    team = mesh.team
+    backend = mesh.team.backend
+    comm = mesh.team.comm
     if comm.size == 1:
         return
-    side, most_rows = particles.placement.side, int(comm.max(particles.rows))
+    side = particles.placement.side
+    most_rows = int(comm.max(particles.rows))
     # A set from a lattice may be only a few planes of the rank's particles.
     count = side**3 // comm.size if particles.placement.spacing else most_rows * side
     step = max(min(round_size(count, backend.round_particles) // side, most_rows), 1)

@@ -45,9 +45,11 @@ def pull_back_copies(
     """
     if resample == 1:
         return add_gradient(lattice.particles(psi), out)
-    phases, zeros = [m / resample for m in range(resample)], lattice.team.backend.xp.zeros
+    phases = [m / resample for m in range(resample)]
+    zeros = lattice.team.backend.xp.zeros
     for x in phases:
-        slab, of_slab = shifted(lattice, psi, 0, x), lattice.zeros() if x else out
+        slab = shifted(lattice, psi, 0, x)
+        of_slab = lattice.zeros() if x else out
         for planes in lattice.batches():
             for z in phases:
                 batch = shifted(lattice, slab[:, planes], 2, z)
@@ -56,9 +58,8 @@ def pull_back_copies(
                     particles = lattice.particles(
                         shifted(lattice, batch, 1, y), planes.start, (x, y, z)
                     )
-                    add_gradient(
-                        particles, of_copy := zeros(batch.shape, batch.dtype) if y else of_batch
-                    )
+                    of_copy = zeros(batch.shape, batch.dtype) if y else of_batch
+                    add_gradient(particles, of_copy)
                     if y:
                         of_batch += shifted(lattice, of_copy, 1, -y)
                 of_slab[:, planes] += shifted(lattice, of_batch, 2, -z)

@@ -36,7 +36,8 @@ class Backend(ABC):
     wraps_indices: bool  # whether kernels do so in y and z, so that planes need no ghost cells
 
     def __init__(self, device: str, precision: str, threads: int) -> None:
-        self.device, self.threads = device, threads  # the host threads that this rank may use
+        self.device = device
+        self.threads = threads  # the host threads that this rank may use
         self.block_bytes, self.round_particles = batches_for(device, threads)
         self.real = np.dtype({"single": np.float32, "double": np.float64}[precision])
         self.complex = np.result_type(self.real, np.complex64)

@@ -128,7 +128,7 @@ class Window:
 
     def differenced(self, axis: int, reach: int) -> Window:
         """This window after a finite difference along one axis."""
-        x, y, z = (reach * (n == axis) for n in range(3))
+        x, y, z = (reach if n == axis else 0 for n in range(3))
         return replace(self, reaches=(x, y, z))
 
     @property

@@ -66,7 +66,8 @@ def differences(old: dict[str, Any], new: dict[str, Any], keys: Collection[str])
 
 def require_same_physics(then: Identity, plan: Plan, where: object) -> None:
     """Input files may move, but their contents must stay."""
-    old, new = then["inputs"], plan.start.findings.digests
+    old = then["inputs"]
+    new = plan.start.findings.digests
     keys = _physics_of(then, plan) - _inherited(then, plan).keys() - (old.keys() & new.keys())
     causes = differences(parameters_of(then), as_stored(plan.config), keys)
     causes += [
@@ -84,8 +85,11 @@ def continued(then: Identity, asked: Plan, done: int, where: object) -> Plan:
     Its parameters list whatever a new run would choose otherwise, so that one would repeat it.
     """
     require_same_physics(then, asked, where)
-    steps, config, start = _schedule(then, asked, done, where), asked.config, asked.start
-    ends, old = np.array([start.a, *(step.a for step in steps)]), outputs_of(then)
+    steps = _schedule(then, asked, done, where)
+    config = asked.config
+    start = asked.start
+    ends = np.array([start.a, *(step.a for step in steps)])
+    old = outputs_of(then)
     kept = old[: max((n + 1 for n, step in enumerate(old) if step <= done), default=0)]
     outputs = kept + sorted({*_output_steps(config.output.redshifts or (), ends, where)} - {*kept})
     if ends[1:].tolist() != [step.a for step in asked.steps] or {*outputs} != {*asked.outputs}:
@@ -103,7 +107,8 @@ def _physics_of(then: Identity, plan: Plan) -> set[str]:
 
 def _inherited(then: Identity, plan: Plan) -> dict[str, Any]:
     """A default that follows from the steps or the inputs stays as it was, once it is in use."""
-    old, config = parameters_of(then), plan.config
+    old = parameters_of(then)
+    config = plan.config
     planned = [key for key, value in plan.start.defaults.items() if value is not None]
     for stage in {step["stage"] for step in then["schedule"]}:
         planned += [f"force.{stage}.{k}" for k in force_of(config, stage).defaults_for_steps(1.0)]
@@ -112,8 +117,11 @@ def _inherited(then: Identity, plan: Plan) -> dict[str, Any]:
 
 
 def _schedule(then: Identity, asked: Plan, done: int, where: object) -> list[Step]:
-    old, config = [Step(**step) for step in then["schedule"]], asked.config
-    keys, used, new = schedule_keys(asked), parameters_of(then), as_stored(config)
+    old = [Step(**step) for step in then["schedule"]]
+    config = asked.config
+    keys = schedule_keys(asked)
+    used = parameters_of(then)
+    new = as_stored(config)
     if config.preset and not config.is_given("time.steps"):  # then they follow the outputs
         keys.discard("time.steps")
     changes = differences(used | flatten(then.get("asked_time", {}), "time."), new, keys)
@@ -133,7 +141,8 @@ def _output_steps(redshifts: Collection[float], ends: np.ndarray, where: object)
     """`ends` has the start, and then the end of each step."""
     steps = []
     for z in redshifts:
-        steps.append(int(np.argmin(misses := abs(ends * (1 + z) - 1))))
+        misses = abs(ends * (1 + z) - 1)
+        steps.append(int(np.argmin(misses)))
         if misses[steps[-1]] > AS_PRINTED:
             nearest = sorted(ends[ends > 0], key=lambda a: abs(a * (1 + z) - 1))[:3]
             listed = ", ".join(f"{1 / a - 1:.6g}" for a in sorted(nearest))

@@ -28,7 +28,8 @@ class Deadlines:
         request: Callable[[], str | None],
         started: float,
     ) -> None:
-        self.request, self._told = request, math.inf
+        self.request = request
+        self._told = math.inf
         self._slurm = time.time() + comm.on_root(slurm_time_left) - SLURM_MARGIN
         self._wished = started + 60 * (settings.max_minutes or math.inf)
 
@@ -43,7 +44,8 @@ class Deadlines:
         Under SLURM the job has until its limit. Elsewhere nobody says how long it has, so it gets
         a period of grace after max_minutes or a signal to end. SIGUSR1 sets no limit.
         """
-        now, signal = time.time(), self.request()
+        now = time.time()
+        signal = self.request()
         if self._slurm < math.inf:
             return SLURM_LIMIT if now > self._slurm else None
         if signal in ("SIGTERM", "SIGINT"):
@@ -64,17 +66,21 @@ class Limits:
         deadlines: Deadlines,
         checkpoint_bytes: int,
     ) -> None:
-        self._settings, self._comm = settings, comm
-        self._stop_file, self._deadlines = stop_file, deadlines
+        self._settings = settings
+        self._comm = comm
+        self._stop_file = stop_file
+        self._deadlines = deadlines
         self._last_checkpoint = time.time()
         self._write_seconds = checkpoint_bytes / min(SLOW_DISK * comm.size, 20 * SLOW_DISK)
 
     def note_checkpoint(self, seconds: float) -> None:
-        self._last_checkpoint, self._write_seconds = time.time(), seconds
+        self._last_checkpoint = time.time()
+        self._write_seconds = seconds
 
     def decide(self, step: int, step_seconds: float, output_next: bool) -> tuple[bool, str | None]:
         """After a step: whether to write a checkpoint, and the reason to stop if there is one."""
-        settings, now = self._settings, time.time()
+        settings = self._settings
+        now = time.time()
         due = bool(settings.every_steps) and step % settings.every_steps == 0
         reason = self._deadlines.request()
         if self._comm.is_root:
@@ -91,16 +97,19 @@ class Limits:
 
 def slurm_time_left() -> float:
     """Seconds until this SLURM job ends; infinite outside SLURM or without a limit."""
-    if not (job := os.environ.get("SLURM_JOB_ID")):
+    job = os.environ.get("SLURM_JOB_ID")
+    if not job:
         return math.inf
-    if task := os.environ.get("SLURM_ARRAY_TASK_ID"):  # one task's own ID names the whole array
+    task = os.environ.get("SLURM_ARRAY_TASK_ID")
+    if task:  # one task's own ID names the whole array
         job = f"{os.environ.get('SLURM_ARRAY_JOB_ID', job)}_{task}"
     try:
         command = ["squeue", "-h", "-j", job, "-o", "%L"]
         answer = subprocess.run(command, capture_output=True, text=True, timeout=20).stdout
     except (OSError, subprocess.TimeoutExpired):
         answer = ""
-    if found := re.match(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)\s*$", answer, re.MULTILINE):
+    found = re.match(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)\s*$", answer, re.MULTILINE)
+    if found:
         days, hours, minutes, seconds = (int(part or 0) for part in found.groups())
         return ((24 * days + hours) * 60 + minutes) * 60 + seconds
     end = os.environ.get("SLURM_JOB_END_TIME", "")  # only newer SLURMs set it

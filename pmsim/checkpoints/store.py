@@ -42,14 +42,16 @@ class Checkpoints:
     """The folder that holds a run's checkpoints. Only `write` and `read_*` are collective."""
 
     def __init__(self, folder: Path, comm: Communicator) -> None:
-        self.folder, self._comm = folder, comm
+        self.folder = folder
+        self._comm = comm
 
     def newest_first(self) -> list[Path]:
         return sorted(self._matching(_WHOLE), reverse=True)
 
     def write(self, state: State, step: int, facts: dict[str, Any], keep: int) -> Path:
         """Save the state after `step` steps, with any JSON `facts`, then drop the oldest ones."""
-        comm, final = self._comm, self.folder / f"step_{step:06d}"
+        comm = self._comm
+        final = self.folder / f"step_{step:06d}"
         draft = comm.on_root(self._new_draft)
         try:
             with comm.together():
@@ -91,13 +93,15 @@ class Checkpoints:
 
     def read_fields(self, path: Path, manifest: dict[str, Any], lattice: Lattice) -> list[Array]:
         """Ψ and Π, with every plane checked."""
-        backend, mine = lattice.team.backend, lattice.slabs.local
+        backend = lattice.team.backend
+        mine = lattice.slabs.local
         fields = [lattice.zeros() for _ in FIELDS]
         seen = self._comm.on_root(lambda: {file.name for file in path.iterdir()})
         with self._comm.together():
             for piece in manifest["pieces"]:
                 start, stop = piece["planes"]
-                if not (planes := range(max(start, mine.start), min(stop, mine.stop))):
+                planes = range(max(start, mine.start), min(stop, mine.stop))
+                if not planes:
                     continue
                 if piece["file"] in seen and not os.access(path / piece["file"], os.R_OK):
                     raise InputError(
@@ -132,12 +136,14 @@ class Checkpoints:
 
 
 def _write_piece(path: Path, state: State) -> dict[str, Any]:
-    backend, lattice = state.team.backend, state.lattice
+    backend = state.team.backend
+    lattice = state.lattice
     planes = [state.local_planes.start, state.local_planes.stop]
     datasets = {name: Dataset(lattice.shape, backend.real) for name in FIELDS}
     attributes = {"format_version": CHECKPOINT_VERSION, "planes": planes}
     offsets = lay_out(path, {"/": attributes}, datasets, libver=_LIBVER)
-    plane_bytes, checksums = lattice.side**2 * backend.real.itemsize, []
+    plane_bytes = lattice.side**2 * backend.real.itemsize
+    checksums = []
     with writing(path) as descriptor:
         for batch in filter(length, lattice.batches()):
             values = [backend.to_host(field[:, batch]) for field in (state.psi, state.pi)]

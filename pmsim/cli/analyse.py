@@ -243,7 +243,8 @@ def _open(
     kinds = team.comm.on_root(lambda: [kind_of(expanded(path, "the file")) for path in paths])
     if min_mass is not None and "halos" not in kinds:
         raise InputError("--min-mass is for a halo file, such as `pmsim halos` writes.")
-    if {*kinds} == {"halos"} and (unused := [*given, *["types"] * bool(types)]):
+    unused = [*given, "types"] if types else list(given)
+    if {*kinds} == {"halos"} and unused:
         options = ", ".join(f"--{key.replace('_', '-')}" for key in unused)
         warn(team.comm, f"these options are for snapshots, and have no effect: {options}")
     if output:

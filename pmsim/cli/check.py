@@ -141,9 +141,11 @@ def _sizes(memory: "Memory", ranks: int) -> list[str]:
     lines = [f"memory per rank: {_size(memory.host)} ({_size(memory.host * ranks)} in all)"]
     if memory.device:
         lines.append(f"device memory per rank: {_size(memory.device)}")
-    if memory.host * ranks > (here := available_memory()):
+    here = available_memory()
+    if memory.host * ranks > here:
         lines.append(f"that is more than the {_size(here)} available on this machine alone")
-    if memory.host > (left := address_space_left()):
+    left = address_space_left()
+    if memory.host > left:
         lines.append(f"that is more than the {_size(left)} that ulimit -v leaves to a process")
     return lines
 

@@ -25,7 +25,8 @@ def is_root() -> bool:
     """True in exactly one process of a job, even if MPI is not running or not working."""
     from ..parallel.launch import launcher_rank, running_mpi
 
-    if mpi := running_mpi():
+    mpi = running_mpi()
+    if mpi:
         return mpi.COMM_WORLD.rank == 0
     return launcher_rank() == 0
 
@@ -108,7 +109,8 @@ def progress_bar(loop: "MainLoop") -> Iterator[None]:
     costs = [loop.plan.forces[step.stage].cost for step in loop.plan.steps]
 
     def advance(record: Any) -> bool:
-        if step := getattr(record, "step", None):
+        step = getattr(record, "step", None)
+        if step:
             description = f"step {step.number}/{len(costs)}, z = {step.redshift:.3g}"
             update(description=description, advance=costs[step.number - 1])
         return step is None
@@ -142,15 +144,18 @@ def rows_bar(comm: "Communicator", ended: Callable[[], int], total: int) -> Iter
         if comm.on_root(_reaches_a_terminal):
             stack.enter_context(_without_lines(lambda record: not hasattr(record, "row")))
             if comm.is_root:
-                update, over = stack.enter_context(_bar("rows", total, ended())), threading.Event()
+                update = stack.enter_context(_bar("rows", total, ended()))
+                over = threading.Event()
 
                 def count() -> None:
                     is_last = False
                     while not is_last:
-                        is_last, rows = over.wait(0.5), ended()
+                        is_last = over.wait(0.5)
+                        rows = ended()
                         update(description=f"{rows}/{total} rows", completed=rows)
 
-                (counter := threading.Thread(target=count, daemon=True)).start()
+                counter = threading.Thread(target=count, daemon=True)
+                counter.start()
                 stack.callback(counter.join)
                 stack.callback(over.set)
         yield

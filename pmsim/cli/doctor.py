@@ -37,7 +37,8 @@ def doctor() -> None:
 
     team = Team.start()
     has_mpi, mpi = _mpi()
-    has_fftw, (has_gpu, gpu) = has_mpi and find_spec("mpi4py_fft") is not None, _gpus()
+    has_fftw = has_mpi and find_spec("mpi4py_fft") is not None
+    has_gpu, gpu = _gpus()
     hosts = Counter(team.comm.allgather(socket.gethostname()))
     fftw = f"mpi4py-fft {metadata.version('mpi4py-fft')}" if has_fftw else "no mpi4py-fft"
     say(f"pmsim {__version__} on Python {platform.python_version()}")
@@ -64,7 +65,8 @@ def _least_side(team: "Team") -> int:
 
 
 def _span(values: Any) -> str:
-    low, high = min(values), max(values)
+    low = min(values)
+    high = max(values)
     return f"{low}" if low == high else f"{low} to {high}"
 
 
@@ -110,7 +112,8 @@ def _difference(team: "Team", found: Any, expected: Any) -> float:
 def _small_run(side: int, compute: dict[str, str], **late: Any) -> "Config":
     from ..config.schema import Config
 
-    box, time = {"size": 8 * side, "particles": side}, {"redshifts": [18, 3, 1]}
+    box = {"size": 8 * side, "particles": side}
+    time = {"redshifts": [18, 3, 1]}
     return Config(box=box, time=time, compute=compute, force={"late": late})
 
 
@@ -185,7 +188,9 @@ def _plane_wave_error(side: int) -> float:
     config = pmsim.Config(
         box={"size": SIZE, "particles": side}, time={"steps": 2}, force={"early": {"steps": 2}}
     )
-    phase, amplitude, errors = 2 * np.pi * np.arange(side) / side, 0.3, []
+    phase = 2 * np.pi * np.arange(side) / side
+    amplitude = 0.3
+    errors = []
     for axis in range(3):
         wave = np.broadcast_to(np.moveaxis(phase[:, None, None], 0, axis), (side,) * 3)
         line = np.moveaxis(amplitude * np.cos(phase)[:, None, None], 0, axis)

@@ -20,7 +20,8 @@ from .doctor import doctor
 from .run import run, suite
 from .stall import leave
 
-FAILED, BAD_INPUT = 1, 2
+FAILED = 1
+BAD_INPUT = 2
 LEAST_ADDRESS_SPACE = 800 << 20
 OF_RUNS = (run, suite, init, check, accuracy, doctor)
 OF_FILES = (power, multipoles, bispectrum, halos, grid, plot)
@@ -64,7 +65,8 @@ def main() -> NoReturn:
 
 def _require_address_space() -> None:
     """With too little of it, libraries crash or hang as they load."""
-    if 0 <= (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) < LEAST_ADDRESS_SPACE:
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if 0 <= limit < LEAST_ADDRESS_SPACE:
         raise InputError(
             f"ulimit -v allows {limit >> 20} MiB of memory, but pmsim's libraries alone map "
             f"{LEAST_ADDRESS_SPACE >> 20} MiB. Raise that limit."
@@ -91,7 +93,8 @@ def _refuse(message: str, status: int, usage: click.ClickException | None = None
 def _abort(message: str) -> NoReturn:
     """This rank alone has failed, and the others would wait for it for ever."""
     click.echo(message, err=True)
-    if mpi := _running_mpi():
+    mpi = _running_mpi()
+    if mpi:
         time.sleep(0.2)  # for the launcher to pass the message on
         mpi.COMM_WORLD.Abort(FAILED)
     sys.exit(FAILED)

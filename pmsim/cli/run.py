@@ -75,7 +75,8 @@ def run(params: str, changes: tuple[str, ...], resume: bool, overwrite: bool) ->
 
     Ctrl-C stops it with a checkpoint after the current step. A second one ends it at once.
     """
-    started, signals = time.time(), _Signals()
+    started = time.time()
+    signals = _Signals()
     config, comm = _launch(params, changes, signals)
     from ..job.job import run_job
 
@@ -103,7 +104,8 @@ def suite(params: str, changes: tuple[str, ...], table: str | None, **chosen: An
     runs in 0007/ of the output directory, and suite.hdf5 there gathers the results. Several jobs
     with --resume can work on one suite at once.
     """
-    started, signals = time.time(), _Signals()
+    started = time.time()
+    signals = _Signals()
     config, comm = _launch(params, changes, signals)
     from ..suites.rows import Options
     from ..suites.work import run_suite

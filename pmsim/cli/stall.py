@@ -24,7 +24,8 @@ def leave(stall: Stalled) -> NoReturn:
     the SLURM templates name a file in PMSIM_STALLED, which tells them to requeue.
     """
     click.echo(f"pmsim: error: {stall}", err=True)
-    if marker := os.environ.get("PMSIM_STALLED"):
+    marker = os.environ.get("PMSIM_STALLED")
+    if marker:
         touch = threading.Thread(target=Path(marker).touch, daemon=True)  # the disk may hang too
         touch.start()
         touch.join(10)

@@ -171,7 +171,8 @@ class Cosmology(Table):
 
     @classmethod
     def hint_for(cls, unknown_key: str) -> str | None:
-        if key := cls.by_title().get(bare(unknown_key)):
+        key = cls.by_title().get(bare(unknown_key))
+        if key:
             in_units = ", which is H0 over 100 km/s/Mpc" if key == "h" else ""
             return f"Did you mean cosmology.{key}{in_units}?"
         meaning = without_a_key(unknown_key)

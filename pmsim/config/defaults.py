@@ -13,8 +13,11 @@ DEFAULT_SIGMA8 = 0.8
 
 def implied_values(plain: Mapping[str, Any], given: Collection[str]) -> dict[str, Any]:
     """By dotted key. `plain` holds every key: the user's values, and else the table's defaults."""
-    side, size, ends = plain["box.particles"], plain["box.size"], plain["time.redshifts"]
-    end, wanted = ends[-1] if ends else plain["time.z_end"], plain["output.redshifts"]
+    side = plain["box.particles"]
+    size = plain["box.size"]
+    ends = plain["time.redshifts"]
+    end = ends[-1] if ends else plain["time.z_end"]
+    wanted = plain["output.redshifts"]
     outputs = tuple(sorted({end} if wanted is None else {*wanted}, reverse=True))
     found: dict[str, Any] = {}
 

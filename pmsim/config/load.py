@@ -104,7 +104,8 @@ def inputs_within(folder: Path, config: Config, keys: Iterable[str]) -> dict[str
             return tuple(within(item, key) for item in value)
         return literal(folder / expanded(value, key)) if isinstance(value, str) else value
 
-    given, is_table = config.given, config.initial.has_table
+    given = config.given
+    is_table = config.initial.has_table
     files = (key for key in keys if key in INPUT_FILES and (is_table or key != "initial.spectrum"))
     return {key: within(given[key], key) for key in files if given.get(key)}
 
@@ -116,7 +117,8 @@ def _without_marked(text: str, origin: Origin) -> str:
 
 def _warn_of_old_meshes(config: Config, stored: dict[str, Any], changes: dict[str, Any]) -> None:
     """The first release wrote its default meshes into parameters.toml without a mark."""
-    before, now = stored.get("box.particles"), config.box.particles
+    before = stored.get("box.particles")
+    now = config.box.particles
     for name, stage in config.force:
         key = f"force.{name}.mesh"
         if stage.mesh and before != now and stage.mesh / 2 == before and key not in changes:
@@ -167,7 +169,8 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
 
 def _respelt(key: str, value: str) -> str:
     """Numbers and truth values as TOML spells them. Quoted text and comments stay as they are."""
-    parts, key = _UNQUOTED.split(value), key.strip()
+    parts = _UNQUOTED.split(value)
+    key = key.strip()
     # In a list, 1,0 could be two numbers or one.
     name = key.strip("\"'")
     is_list = name.endswith(_LIST_KEYS) or name in _LIST_KEYS_IN_FULL

@@ -129,7 +129,8 @@ class Config(Table):
 
     def completed(self) -> Resolved:
         """A copy with the preset, and the defaults that depend on other keys, written out."""
-        given, resolved = self.given, Resolved.model_construct(**self.__dict__)
+        given = self.given
+        resolved = Resolved.model_construct(**self.__dict__)
         resolved._given = given
         implied = implied_values(flatten(self.model_dump()), given)
         derived = self.cosmology.derived
@@ -139,16 +140,19 @@ class Config(Table):
 
     def to_toml(self) -> str:
         """Every parameter, as a valid parameter file that marks the defaults that may move."""
-        resolved, table = self.completed(), ""
+        resolved = self.completed()
+        table = ""
         lines = ["# A value marked as a default follows the other keys until you edit it."]
         for key, value in resolved.flat.items():
             home, _, name = key.rpartition(".")
             if value is None or (home == "lightcone" and not self.lightcone.z_max):
                 continue
             if home != table:
-                lines.append(f"\n[{(table := home)}]")
-            text, mark = _toml(value), resolved.mark_of(key)
-            lines.append(f"{name} = {text}" + (mark + text) * bool(mark))
+                table = home
+                lines.append(f"\n[{table}]")
+            text = _toml(value)
+            mark = resolved.mark_of(key)
+            lines.append(f"{name} = {text}{mark}{text}" if mark else f"{name} = {text}")
         return "\n".join(lines) + "\n"
 
 
@@ -188,7 +192,8 @@ class Resolved(Config):
         return self
 
     def replace(self, changes: Mapping[str, Any]) -> Resolved:
-        resolved, before = super().replace(changes).completed(), self._given
+        resolved = super().replace(changes).completed()
+        before = self._given
         same = (key for key, value in resolved._given.items() if before.get(key) == value)
         resolved._origins |= {key: self.origin(key) for key in same if self.is_given(key)}
         return resolved

@@ -23,7 +23,8 @@ Mark = TypeVar("Mark")
 
 def as_plain(value: Any) -> Any:
     """A script's NumPy numbers, arrays and paths as TOML would give them, and 256.0 as 256."""
-    if (unit := unit_of(value)) is not None:
+    unit = unit_of(value)
+    if unit is not None:
         raise ValueError(f"has the unit {unit}. Give a bare number, in the unit that the key takes")
     value = np.asarray(value) if isinstance(value, np.ndarray) and not np.ma.isMA(value) else value
     value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value

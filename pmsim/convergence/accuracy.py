@@ -76,7 +76,9 @@ def judge_suite(
     known: dict[Any, Run] = {}
     for row in team.comm.on_root(lambda: rows_at_the_ends(suite)):
         with naming(suite, row):
-            report = judge(suite.config(row), team, particles, spectrum, progress=progress, known=known)
+            report = judge(
+                suite.config(row), team, particles, spectrum, progress=progress, known=known
+            )
         yield row, report
 
 
@@ -180,6 +182,16 @@ def _report(trials: Trials, runs: dict[str, Run]) -> Report:
         }
         for name in SPECTRA
     }
+    same_particles = {
+        name: np.array(
+            [spectrum_errors(runs["as it is"][z], runs["converged"][z], name) for z in reference]
+        )
+        for name in SPECTRA
+    }
+    own_reach = {
+        name: [reach_of(curve(each, 0 * each), TOLERANCES[0]) for each in same_particles[name]]
+        for name in SPECTRA
+    }
     report = Report(
         redshifts=np.array(trials.redshifts),
         k=shells["k"],
@@ -188,6 +200,8 @@ def _report(trials: Trials, runs: dict[str, Run]) -> Report:
         P2=errors["P2"],
         curves=curves,
         reach=reach,
+        same_particles=same_particles,
+        same_particles_reach=own_reach,
         halos={},
         advice=advise(trials, runs),
         particles=trials.side,

@@ -24,7 +24,8 @@ def advise(trials: Trials, runs: dict[str, Run]) -> list[str]:
     steps = len(trials.plan.steps)
 
     advice = []
-    if gains := _gains(own, more_steps, limit):
+    gains = _gains(own, more_steps, limit)
+    if gains:
         advice.append(
             f"Too few steps: set time.steps = {trials.more_steps}, not {steps}. That takes {gains}."
         )
@@ -39,7 +40,7 @@ def advise(trials: Trials, runs: dict[str, Run]) -> list[str]:
     if short:
         reached = ", ".join(f"{name} at k = {converged[name]:.2g}" for name in short)
         advice.append(
-            f"Too few particles for more than that: even converged, this spacing leaves 1% in "
+            f"Too few particles: whatever the steps and the force, the error passes 1% in "
             f"{reached}. Raise box.particles, which moves that k about in proportion."
         )
     return advice or [

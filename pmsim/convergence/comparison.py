@@ -7,7 +7,6 @@ import numpy as np
 from .measures import Output
 
 SPECTRA = ("P", "P0", "P2")
-FEWEST_HALOS = 100  # the median ratio of fewer scatters by over 2% in M200c
 
 
 class Twins(NamedTuple):

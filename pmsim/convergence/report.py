@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import dataclass
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .reach import Curve, Reach
 
 FORMAT_VERSION = 1
 TOLERANCES = (0.01, 0.05)
+WIDTH = 90  # of the lines of prose
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,6 +35,8 @@ class Report:
     P2: np.ndarray
     curves: dict[str, list[Curve]]  # the same errors smoothed, with their uncertainties
     reach: dict[str, dict[float, list[Reach]]]
+    same_particles: dict[str, np.ndarray]  # the errors against a converged run of the same ones
+    same_particles_reach: dict[str, list[Reach]]  # within 1%
     halos: dict[str, list[HaloVerdict]]  # by the column of mass; empty for a run without halos
     advice: list[str]
     particles: int  # per side, in the small box
@@ -47,7 +51,8 @@ class Report:
             f"{self.particles}^3 of this run's particles, in {self.box_size:g} Mpc/h, against the "
             "same waves with 8 times as many. Brackets give the likely range."
         )
-        parts = [[title], self._spectra(), self._halos(), self._limits(), self.advice]
+        advice = [fill(text, WIDTH) for text in self.advice]
+        parts = [[fill(title, WIDTH)], self._spectra(), self._halos(), [self._limits()], advice]
         return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
     def to_json(self) -> str:
@@ -59,11 +64,16 @@ class Report:
         rows = [["z", "within", *(f"{name} up to k [h/Mpc]" for name in SPECTRA)]]
         doubts: dict[str, None] = {}
         for output, redshift in enumerate(self.redshifts):
-            for tolerance in TOLERANCES:
-                reaches = [self.reach[name][tolerance][output] for name in SPECTRA]
-                rows.append([f"{redshift:.4g}", f"{tolerance:.0%}", *map(_reach_cell, reaches)])
+            levels = {
+                f"{tolerance:.0%}": [self.reach[name][tolerance][output] for name in SPECTRA]
+                for tolerance in TOLERANCES
+            }
+            levels["1% *"] = [self.same_particles_reach[name][output] for name in SPECTRA]
+            for level, reaches in levels.items():
+                rows.append([f"{redshift:.4g}", level, *map(_reach_cell, reaches)])
                 doubts |= {reach.doubt: None for reach in reaches if reach.doubt}
         lines = _aligned(rows)
+        lines.append("* From the steps and the force alone: against the same particles, converged.")
         if doubts:
             lines.append(f"? This test cannot tell more: {', or '.join(doubts)}.")
         return lines
@@ -90,17 +100,20 @@ class Report:
             lines.append("? This test cannot tell more: it has too few halos. Raise its particles.")
         return lines
 
-    def _limits(self) -> list[str]:
-        return [
+    def _limits(self) -> str:
+        return fill(
             "A small box cannot show rich clusters, which need more steps, or long waves. This "
             f"run's own box lacks a linear variance of {self.missing.variance:.2g} in density at "
-            f"z = 0, and {self.missing.velocity_share:.1%} of that in velocity."
-        ]
+            f"z = 0, and {self.missing.velocity_share:.1%} of that in velocity.",
+            WIDTH,
+        )
 
 
 def _reach_cell(reach: Reach) -> str:
     if reach.doubt:
         return f"{reach.bound} {reach.k:.2f} ?"
+    if reach.bound and reach.low == reach.k:
+        return f"> {reach.k:.2f}"
     if reach.bound:
         return f"> {reach.k:.2f} ({reach.low:.2f} or more)"
     return f"{reach.k:.2f} ({_span(reach.low, reach.high, '.2f')})"

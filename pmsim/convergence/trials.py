@@ -15,9 +15,12 @@ from ..errors import InputError
 from ..plan.plan import Plan
 
 FEWEST_PARTICLES = 16  # per side
-SIDES = {1.5: 48, 0.75: 40, 0.0: 32}  # by the least spacing in Mpc/h: finer lattices take more steps
+SIDES = {
+    1.5: 48,
+    0.75: 40,
+    0.0: 32,
+}  # by the least spacing in Mpc/h: finer lattices take more steps
 CONVERGED_STEPS = 2  # times nbody's, with the user's own particles
-REFERENCE_STEPS = 1.25  # times nbody's at half the spacing
 MORE_STEPS = 2  # times the user's or nbody's, whichever are more
 DOUBLE_FROM = 100  # the redshift of an output from which the better runs take double precision
 SHARED_TABLES = ("cosmology.", "initial.", "compute.")
@@ -128,8 +131,8 @@ class Trials:
         return self._by_nbody(self.side, CONVERGED_STEPS)
 
     def reference(self) -> Config:
-        """Eight times the particles, and the short waves that they add."""
-        return self._by_nbody(2 * self.side, REFERENCE_STEPS)
+        """Eight times the particles, with the short waves and the further steps that they add."""
+        return self._by_nbody(2 * self.side, step_factor=1)
 
     def _with_own_forces(self, changes: dict[str, Any]) -> Config:
         config = self.plan.config

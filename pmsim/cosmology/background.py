@@ -84,8 +84,10 @@ class Background:
             return Growth(0.0, 0.0, s, 0.0, 0.0, 0.0)
         d, d_rate, e, e_rate = self._evaluate(a)
         today = self._evaluate(1.0)[0]
-        D, f = a**s * d / today, s + d_rate / d
-        E, dE_dlna = (a**s / today) ** 2 * e, (a**s / today) ** 2 * (2 * s * e + e_rate)
+        D = a**s * d / today
+        f = s + d_rate / d
+        E = (a**s / today) ** 2 * e
+        dE_dlna = (a**s / today) ** 2 * (2 * s * e + e_rate)
         return Growth(a, D, f, E, dE_dlna / (f * D), a**2 * self.hubble(a) * f * D)
 
     @property
@@ -140,7 +142,8 @@ class Background:
 
     def _collocate(self, terms: int) -> np.ndarray:
         """y'' + friction·y' − source·y = forcing in ln a, which is 0 for D and −source·D² for E."""
-        nodes, identity = chebyshev.chebpts1(terms), np.eye(terms)
+        nodes = chebyshev.chebpts1(terms)
+        identity = np.eye(terms)
         to_series = np.linalg.inv(chebyshev.chebvander(nodes, terms - 1))
         integral = chebyshev.chebint(to_series, lbnd=-1, scl=HALF_SPAN)
         integral = chebyshev.chebvander(nodes, terms) @ integral
@@ -151,14 +154,16 @@ class Background:
 
         def solve(n: float, start: float, forcing: Any) -> tuple[np.ndarray, np.ndarray]:
             """u and u' for y = aⁿ·u, which starts at rest. The unknown is u''."""
-            damping, stiffness = 2 * n + friction, n * n + n * friction - source
+            damping = 2 * n + friction
+            stiffness = n * n + n * friction - source
             matrix = (
                 identity + (damping[:, None] * identity + stiffness[:, None] * integral) @ integral
             )
             rate = integral @ np.linalg.solve(matrix, forcing - stiffness * start)
             return start + integral @ rate, rate
 
-        s, start = self.early_power, -self.early_friction / (2 + self.early_friction)
+        s = self.early_power
+        start = -self.early_friction / (2 + self.early_friction)
         d, d_rate = solve(s, 1.0, 0.0)
         return np.array([d, d_rate, *solve(2 * s, start, -source * d**2)]) @ to_series.T
 

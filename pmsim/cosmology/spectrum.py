@@ -39,7 +39,8 @@ def with_neutrinos(cold: Spectrum, background: Background, m_nu: float) -> Spect
     """Of all matter, if three equal neutrinos follow the cold matter as 1/(1 + k/k_fs)²."""
     if not m_nu:
         return cold
-    share, free_streaming = background.omega_nu / background.omega_m, 0.82 * m_nu / 3  # h/Mpc
+    share = background.omega_nu / background.omega_m
+    free_streaming = 0.82 * m_nu / 3  # h/Mpc
     return lambda k: cold(k) * (1 - share + share / (1 + k / free_streaming) ** 2) ** 2
 
 
@@ -69,10 +70,15 @@ def interpolated(k: np.ndarray, power: np.ndarray) -> Spectrum:
     """A cubic through ln P against ln k, continued as a power law. The k must ascend."""
     from scipy.interpolate import Akima1DInterpolator
 
-    x, y = np.log(k), np.log(power)
+    x = np.log(k)
+    y = np.log(power)
     curve = Akima1DInterpolator(x, y)
-    low, high = (y[1] - y[0]) / (x[1] - x[0]), (y[-1] - y[-2]) / (x[-1] - x[-2])
-    low, high = low if -3 < low < 6 else 1.0, high if high < 1.5 else -3.0  # else an end is faulty
+    low = (y[1] - y[0]) / (x[1] - x[0])
+    high = (y[-1] - y[-2]) / (x[-1] - x[-2])
+    if not -3 < low < 6:  # that end of the table is faulty
+        low = 1.0
+    if not high < 1.5:
+        high = -3.0
 
     def spectrum(wanted: np.ndarray) -> np.ndarray:
         at = np.log(wanted)
@@ -87,11 +93,15 @@ def eisenstein_hu(omega_m: float, omega_b: float, h: float, n_s: float) -> Spect
 
     The numbers in the comments are their equations.
     """
-    matter, baryons, theta = omega_m * h**2, omega_b * h**2, CMB_TEMPERATURE / 2.7
-    f_b, f_c = omega_b / omega_m, 1 - omega_b / omega_m
+    matter = omega_m * h**2
+    baryons = omega_b * h**2
+    theta = CMB_TEMPERATURE / 2.7
+    f_b = omega_b / omega_m
+    f_c = 1 - omega_b / omega_m
     z_eq = 2.50e4 * matter / theta**4  # 2
     k_eq = 7.46e-2 * matter / theta**2  # 3, in 1/Mpc like all below
-    b1, b2 = 0.313 * matter**-0.419 * (1 + 0.607 * matter**0.674), 0.238 * matter**0.223
+    b1 = 0.313 * matter**-0.419 * (1 + 0.607 * matter**0.674)
+    b2 = 0.238 * matter**0.223
     z_drag = 1291 * matter**0.251 / (1 + 0.659 * matter**0.828) * (1 + b1 * baryons**b2)  # 4
     r_drag, r_eq = (31.5e3 * baryons / theta**4 / z for z in (z_drag, z_eq))  # 5
 
@@ -108,7 +118,8 @@ def eisenstein_hu(omega_m: float, omega_b: float, h: float, n_s: float) -> Spect
     a1 = (46.9 * matter) ** 0.670 * (1 + (32.1 * matter) ** -0.532)
     a2 = (12.0 * matter) ** 0.424 * (1 + (45.0 * matter) ** -0.582)
     alpha_c = a1**-f_b * a2 ** -(f_b**3)  # 11
-    c1, c2 = 0.944 / (1 + (458 * matter) ** -0.708), (0.395 * matter) ** -0.0266
+    c1 = 0.944 / (1 + (458 * matter) ** -0.708)
+    c2 = (0.395 * matter) ** -0.0266
     beta_c = 1 / (1 + c1 * (f_c**c2 - 1))  # 12
     y = (1 + z_eq) / (1 + z_drag)
     root = np.sqrt(1 + y)
@@ -118,7 +129,8 @@ def eisenstein_hu(omega_m: float, omega_b: float, h: float, n_s: float) -> Spect
     beta_b = 0.5 + f_b + (3 - 2 * f_b) * np.sqrt((17.2 * matter) ** 2 + 1)  # 24
 
     def transfer(k: np.ndarray) -> np.ndarray:
-        q, ks = k / (13.41 * k_eq), k * horizon
+        q = k / (13.41 * k_eq)
+        ks = k * horizon
         blend = 1 / (1 + (ks / 5.4) ** 4)  # 18
         cold = blend * fit(q, 1, beta_c) + (1 - blend) * fit(q, alpha_c, beta_c)  # 17
         damped = alpha_b / (1 + (beta_b / ks) ** 3) * np.exp(-((k / k_silk) ** 1.4))

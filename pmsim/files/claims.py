@@ -163,7 +163,7 @@ class Claim:
         """Returns False if a living process has it. Waits for as long as it takes to tell."""
         began = time.monotonic()
         has_spoken = False
-        while (holder := self.try_to_take()) is not None:
+        for holder in iter(self.try_to_take, None):
             if holder is Holder.ALIVE and not waits_for_the_living:
                 return False
             if holder is Holder.UNKNOWN and not has_spoken and time.monotonic() > began + 3 * BEAT:

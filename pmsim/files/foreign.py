@@ -8,7 +8,8 @@ from ..errors import InputError
 
 
 def refuse_foreign(path: Path, remedy: str) -> None:
-    if name := _format_of(path):
+    name = _format_of(path)
+    if name:
         raise InputError(f"{path} is in {name}, which pmsim does not read. {remedy}.")
 
 

@@ -29,7 +29,8 @@ def lay_out(
     path: Path, groups: Mapping[str, Attributes], datasets: Mapping[str, Dataset], **options: Any
 ) -> dict[str, int]:
     """Create the file, with room for the data. Returns the byte offset of each dataset."""
-    image, offsets = _SparseImage(), {}
+    image = _SparseImage()
+    offsets = {}
     with h5py.File(image, "w", **options) as file:
         for name, attributes in groups.items():
             file.require_group(name).attrs.update(attributes)
@@ -66,7 +67,8 @@ def write_at(descriptor: int, offset: int, data: bytes | np.ndarray) -> None:
     rest = memoryview(data if isinstance(data, bytes) else data.reshape(-1).view(np.uint8).data)
     while rest:
         written = os.pwrite(descriptor, rest, offset)
-        rest, offset = rest[written:], offset + written
+        rest = rest[written:]
+        offset = offset + written
 
 
 class _SparseImage(io.RawIOBase):
@@ -74,7 +76,8 @@ class _SparseImage(io.RawIOBase):
 
     def __init__(self) -> None:
         self.pieces: list[tuple[int, bytes]] = []
-        self.size = self._position = 0
+        self.size = 0
+        self._position = 0
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self._position = offset + (0, self._position, self.size)[whence]
@@ -87,10 +90,12 @@ class _SparseImage(io.RawIOBase):
         return len(data)
 
     def readinto(self, buffer: Any) -> int:
-        start, stop = self._position, self._position + len(buffer)
+        start = self._position
+        stop = self._position + len(buffer)
         result = self._beneath(start, len(buffer))
         for offset, data in self.pieces:
-            first, last = max(start, offset), min(stop, offset + len(data))
+            first = max(start, offset)
+            last = min(stop, offset + len(data))
             if first < last:
                 result[first - start : last - start] = data[first - offset : last - offset]
         buffer[:] = result

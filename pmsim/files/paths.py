@@ -12,7 +12,8 @@ _VARIABLE = re.compile(r"\$(?:\$|([A-Za-z_]\w*)|\{([^}]*)\})", re.ASCII)
 
 def expanded(path: Any, what: str) -> Path:
     """`what` names the key or argument in messages."""
-    if not isinstance(path, str | os.PathLike) or not isinstance(text := os.fspath(path), str):
+    text = os.fspath(path) if isinstance(path, str | os.PathLike) else None
+    if not isinstance(text, str):
         raise InputError(f"{what} must be a path, not {type(path).__name__}.")
 
     def value(found: re.Match[str]) -> str:

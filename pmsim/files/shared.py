@@ -13,7 +13,8 @@ import xxhash
 from ..errors import InputError
 from ..parallel.communicator import Communicator
 
-SAMPLES, SAMPLE_BYTES = 64, 1 << 18  # so files of up to 16 MiB are compared whole
+SAMPLES = 64
+SAMPLE_BYTES = 1 << 18  # so files of up to 16 MiB are compared whole
 PATIENCE = 10.0  # seconds for a network file system to show a new file
 
 
@@ -27,7 +28,8 @@ def require_same_files(comm: Communicator, paths: Sequence[Path]) -> None:
     with comm.together():
         if comm.rank and hosts.index(hosts[comm.rank]) == comm.rank:
             for path, theirs in zip(paths, expected, strict=True):
-                if (ours := _fingerprint(path, samples)) != theirs:
+                ours = _fingerprint(path, samples)
+                if ours != theirs:
                     fault = "cannot read" if ours is None else "has another version of"
                     raise InputError(
                         f"the host {hosts[comm.rank]} {fault} {path}, which {hosts[0]} reads. Put "
@@ -41,13 +43,15 @@ def require_same_directory(comm: Communicator, directory: Path) -> None:
         return
 
     def leave_token() -> str:
-        (directory / (name := f".pmsim-token-{uuid.uuid4().hex}")).touch()
+        name = f".pmsim-token-{uuid.uuid4().hex}"
+        (directory / name).touch()
         return name
 
     token = directory / comm.on_root(leave_token)
     views = comm.allgather((socket.gethostname(), _appears(token)))
     comm.on_root(token.unlink)
-    if blind := sorted({host for host, seen in views if not seen}):
+    blind = sorted({host for host, seen in views if not seen})
+    if blind:
         raise InputError(
             f"the host {', '.join(blind[:8])} cannot see or write to the output directory "
             f"{directory}, which {views[0][0]} sees. Put output.directory on a file system that "
@@ -67,7 +71,8 @@ def _appears(path: Path) -> bool:
 def _fingerprint(path: Path, samples: int) -> tuple[int, str] | None:
     try:
         with path.open("rb") as file:
-            size, digest = os.fstat(file.fileno()).st_size, xxhash.xxh3_64()
+            size = os.fstat(file.fileno()).st_size
+            digest = xxhash.xxh3_64()
             for n in range(samples):
                 file.seek(n * max(size - SAMPLE_BYTES, 0) // (samples - 1))
                 digest.update(file.read(SAMPLE_BYTES))

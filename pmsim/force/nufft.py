@@ -39,7 +39,7 @@ class NUFFT(MeshForce):
         return [f"{self.modes}^3 modes", f"resample {self.resample}"]
 
     def check(self, table: str, precision: str) -> list[str]:
-        warnings = coarse_mesh(table, self.mesh, self.side) * (self.mesh == self.modes)
+        warnings = coarse_mesh(table, self.mesh, self.side) if self.mesh == self.modes else []
         if precision == "single" and self.tolerance < 1e-6:
             warnings.append(
                 f'{table} tolerance is beyond single precision. Set precision = "double".'
@@ -47,7 +47,8 @@ class NUFFT(MeshForce):
         return warnings + self._harmonics(table, self.modes, "modes")
 
     def memory(self, sizes: Sizes) -> Memory:
-        size, ghosts = OVERSAMPLING * self.modes, nufft_width(self.tolerance) // 2
+        size = OVERSAMPLING * self.modes
+        ghosts = nufft_width(self.tolerance) // 2
         return sizes.on_device(ParticleMesh.memory(sizes, size, ghosts, True, self.resample))
 
     def solver(self, lattice: Lattice, step: Step) -> ParticleMesh:

@@ -103,7 +103,9 @@ class P3M(Force):
         return self.interlace + (self.substeps if self.rungs == 1 else self.rungs) + inner
 
     def describe(self) -> list[str]:
-        words = self._pm.describe() + [f"{self.substeps} substeps"] * (self.substeps > 1)
+        words = self._pm.describe()
+        if self.substeps > 1:
+            words.append(f"{self.substeps} substeps")
         if self.rungs > 1:
             words[-1] = f"rungs with {'/'.join(map(str, self._kicks))} kicks"
         if self.has_shells:
@@ -111,19 +113,24 @@ class P3M(Force):
         if self.lattice_boost:
             words.append(f"lattice boost {self.lattice_boost:g}")
         how = "by a tree on the CPU" if self.uses_tree else "directly"
-        why = f", as particles are under {CROWDED} Mpc/h apart" * (self.spacing < CROWDED)
+        why = f", as particles are under {CROWDED} Mpc/h apart" if self.spacing < CROWDED else ""
         return [*words, f"softening {self.softening:.3g} Mpc/h", f"pairs summed {how}{why}"]
 
     def check(self, table: str, precision: str) -> list[str]:
-        if self.substeps % (period := 2 ** (self.rungs - 1)):
+        period = 2 ** (self.rungs - 1)
+        if self.substeps % period:
             raise InputError(
                 f"{table}: with rungs = {self.rungs}, substeps must be a multiple of {period}. Set "
                 f"substeps = {self.substeps + -self.substeps % period}, or lower rungs."
             )
         if self.uses_tree:
-            reach, per_plummer, cells = TREE_RANGE * self.scale, SPLINE_PER_PLUMMER, 1
+            reach = TREE_RANGE * self.scale
+            per_plummer = SPLINE_PER_PLUMMER
+            cells = 1
         else:
-            reach, per_plummer, cells = PAIR_RANGE * self.scale, CORE_PER_PLUMMER, 3
+            reach = PAIR_RANGE * self.scale
+            per_plummer = CORE_PER_PLUMMER
+            cells = 3
         if cells * reach > self.box_size * (1 + 1e-12):
             raise InputError(
                 f"{table}: the short-range force would reach across the box. Lower split or raise "
@@ -211,7 +218,7 @@ class P3M(Force):
     def _kicks(self) -> list[int]:
         """Of each rung in a step."""
         deep = [self.substeps >> n for n in reversed(range(max(self.rungs - 1, 1)))]
-        return [1] * (self.rungs > 1) + deep
+        return [1, *deep] if self.rungs > 1 else deep
 
     def _softening(self, kicks: int, step: Step) -> float:
         """By Kepler's law, h³ ∝ Δt² gives close pairs as many kicks an orbit on every rung.
@@ -252,10 +259,8 @@ class P3M(Force):
 
     def _long_range(self, lattice: Lattice, step: Step) -> ParticleMesh:
         # The tree is better with it too, but parameter files without rungs must keep their results.
-        boost = FD4_LOSS * (
-            self.gradient == "fd4"
-            and (self.rungs > 1 or self.lattice_boost > 0 or not self.uses_tree)
-        )
+        is_restored = self.rungs > 1 or self.lattice_boost > 0 or not self.uses_tree
+        boost = FD4_LOSS if self.gradient == "fd4" and is_restored else 0.0
 
         lack = self.lattice_boost * order_left(self.rms * step.D_middle)
 

@@ -31,12 +31,16 @@ class PairSum:
             self._kick(psi, pi, factor, sites, deeper)
 
     def _kick(self, psi: Array, pi: Array, factor: float, sites: Array, deeper: Array) -> None:
-        lattice, team, backend = self.lattice, self.lattice.team, self.lattice.team.backend
-        reach, particles = PAIR_RANGE * self.scale, replace(lattice.particles(psi), sites=sites)
+        lattice = self.lattice
+        team = self.lattice.team
+        backend = self.lattice.team.backend
+        reach = PAIR_RANGE * self.scale
+        particles = replace(lattice.particles(psi), sites=sites)
         core = CORE_PER_PLUMMER * self.softening / reach
         law = pair_law(reach / lattice.box_size, core)
         with team.timed("exchange"):
-            side, count = max(int(1 / law.reach), 3), int(team.comm.sum(particles.count))
+            side = max(int(1 / law.reach), 3)
+            count = int(team.comm.sum(particles.count))
             shape = side, side, max(count // side**2, 1)  # a cell a particle, however few they are
             domain = Domain(
                 team, [particles], psi.itemsize, shape, deeper=deeper, shares=self.shares

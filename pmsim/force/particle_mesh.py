@@ -46,7 +46,8 @@ class ParticleMesh:
         box_size = self.lattice.box_size
         reach = REACH[self.gradient]
         mesh = self.new_mesh()
-        particles, out = self.lattice.particles(psi), _flat(pi)
+        particles = self.lattice.particles(psi)
+        out = _flat(pi)
         factor /= self.interlace
 
         for shift in INTERLACING[self.interlace]:
@@ -72,10 +73,8 @@ class ParticleMesh:
         reach = REACH[self.gradient]
         mesh = self.new_mesh()
         per_length = mesh.size / lattice.box_size
-        probes, windows = (
-            lattice.particles(psi),
-            (self.window.differenced(a, reach) for a in range(3)),
-        )
+        probes = lattice.particles(psi)
+        windows = (self.window.differenced(a, reach) for a in range(3))
         terms = list(zip(_flat(weights), windows, strict=True))
         factor *= per_length / self.interlace * (per_length if reach else 1)
 
@@ -122,7 +121,7 @@ class ParticleMesh:
         sheet = 3 * sizes.field if resample > 1 else 0
         if sweeps:
             return mesh + sheet + Sweeper.memory(sizes, size)
-        second = mesh * (spectral or sizes.engine == "mpi4py-fft")
+        second = mesh if spectral or sizes.engine == "mpi4py-fft" else 0
         return mesh + max(second, sheet) + sizes.fft(size, not spectral)
 
     def _potential(self, mesh: Mesh) -> None:

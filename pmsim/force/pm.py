@@ -47,7 +47,7 @@ class MeshForce(Force):
             f"particles = {sources} is below {size}. Raise resample to "
             f"{-(-size // self.side)}, or lower {remedy}."
         )
-        return [warning] * (sources < size)
+        return [warning] if sources < size else []
 
 
 @dataclass(frozen=True)
@@ -67,9 +67,10 @@ class PM(MeshForce):
 
     def describe(self) -> list[str]:
         words = [f"mesh {self.mesh}^3", self.assignment, self.gradient]
-        words += [
-            f"{key} {n}" for key in ("resample", "interlace") if (n := getattr(self, key)) > 1
-        ]
+        if self.resample > 1:
+            words.append(f"resample {self.resample}")
+        if self.interlace > 1:
+            words.append(f"interlace {self.interlace}")
         if self.poisson == "sweep":
             words.append("by sweeps")
         if self.sharpen:
@@ -79,7 +80,8 @@ class PM(MeshForce):
         return words
 
     def check(self, table: str, precision: str) -> list[str]:
-        warnings, sources = coarse_mesh(table, self.mesh, self.side), self.resample * self.side
+        warnings = coarse_mesh(table, self.mesh, self.side)
+        sources = self.resample * self.side
         if self.deconvolve or self.gradient == "spectral":
             remedy = 'mesh, or use deconvolve = false and gradient = "fd4"'
             warnings += self._harmonics(table, self.mesh, remedy)
@@ -148,7 +150,7 @@ def coarse_mesh(table: str, mesh: int, side: int) -> list[str]:
         f"{table} has mesh = {mesh}, which is coarser than the {side} particles per side. Remove "
         "that key to get the default, of twice as many cells as particles."
     )
-    return [warning] * (mesh < side)
+    return [warning] if mesh < side else []
 
 
 def sharpening(strength: float, mesh_size: int) -> Callable[[np.ndarray], np.ndarray]:

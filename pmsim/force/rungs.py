@@ -28,7 +28,9 @@ def thresholds(step: Step, collapsed: float, kicks: Sequence[int], eta: float) -
 
 def depths(lattice: Lattice, psi: Array, mesh_size: int, limits: Sequence[float]) -> Array:
     """How many of the `limits` the density around each particle exceeds: flat, uint8."""
-    team, window, particles = lattice.team, spline_window("cic"), lattice.particles(psi)
+    team = lattice.team
+    window = spline_window("cic")
+    particles = lattice.particles(psi)
     mesh_size = min(mesh_size, 2 * lattice.side)
     # With the force's ghosts, it fits the memory that the force's mesh has left.
     mesh = Mesh(team, mesh_size, ghosts_for(spline_window("tsc"), 2))

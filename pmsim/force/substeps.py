@@ -68,7 +68,9 @@ class RungSubsteps:
     """
 
     def __init__(self, lattice: Lattice, step: Step, rungs: Sequence[Rung], depths: Array) -> None:
-        self.lattice, self.step, self.rungs = lattice, step, rungs
+        self.lattice = lattice
+        self.step = step
+        self.rungs = rungs
         self.backend = lattice.team.backend
         xp = self.backend.xp
         members = [xp.flatnonzero(depths == n).astype(np.int32) for n in range(1, len(rungs))]
@@ -120,8 +122,10 @@ class RungSubsteps:
             self._substeps(psi, pi, depth + 1, 1)
 
     def _kick_deep(self, psi: Array, pi: Array, depth: int) -> None:
-        (first, below), (kicks, force) = self._starts[depth : depth + 2], self.rungs[depth]
-        sites, deeper = self._sites[first:], None
+        first, below = self._starts[depth : depth + 2]
+        kicks, force = self.rungs[depth]
+        sites = self._sites[first:]
+        deeper = None
         if self.counts[depth + 1 :].any():
             deeper = self.backend.xp.zeros(len(sites), np.uint8)
             deeper[below - first :] = 1

@@ -32,8 +32,10 @@ class TreeWalk:
         self, psi: Array, pi: Array, factor: float, sites: Array = None, deeper: Array = None
     ) -> None:
         """As `ShortRange.kick`."""
-        lattice, backend = self.lattice, self.lattice.team.backend
-        host, cells = lattice.team.on_host(), int(self.mesh_size / (TREE_RANGE * self.split))
+        lattice = self.lattice
+        backend = self.lattice.team.backend
+        host = lattice.team.on_host()
+        cells = int(self.mesh_size / (TREE_RANGE * self.split))
         with host.timed("tree"):
             sites, deeper = (None if a is None else backend.to_host(a) for a in (sites, deeper))
             particles = replace(lattice.particles(backend.to_host(psi)), sites=sites)
@@ -61,10 +63,12 @@ class TreeWalk:
         np.minimum(points, np.nextafter(cells, 0), out=points)
         kinds: list[Any] = [slice(None)] if deeper is None else [~deeper, deeper]
         forests = [plant(points[kind], cells) for kind in kinds]
-        backend, how = domain.team.backend, (domain.cells.own, cells, self._law(cells))
+        backend = domain.team.backend
+        law = self._law(cells)
         accelerations = np.empty(points.shape[::-1])
         for kind, targets, sources in zip(kinds, forests, [forests, forests[:1]], strict=False):
-            accelerations[:, kind] = short_range(backend, targets, sources, *how).T
+            found = short_range(backend, targets, sources, domain.cells.own, cells, law)
+            accelerations[:, kind] = found.T
         return accelerations
 
     def _law(self, cells: int) -> "Law":

@@ -69,7 +69,8 @@ class Recording(Listener):
 
         `by_state` is asked for each kept state when the pass gets there. `by_maps` is by δ and κ.
         """
-        comm, lattice = self.team.comm, self._tape.final.lattice
+        comm = self.team.comm
+        lattice = self._tape.final.lattice
         sky = self.sky.pull_back(*by_maps) if self.sky and by_maps else None
         d_pi, d_steps = self._through_the_steps(by_state, sky)
         start = cast(BigBang, self.plan.start)
@@ -88,15 +89,24 @@ class Recording(Listener):
 
         A step is y = Ψ + half·Π; Π′ = p·Π + kick·A(y); Ψ′ = y + half·Π′.
         """
-        team, lattice, pi_after = self.team, self._tape.final.lattice, self._tape.final.pi
-        drift, dot, rows = team.backend.drift, team.backend.dot, []
-        d_psi, d_pi, stage = lattice.zeros(), lattice.zeros(), ""
+        team = self.team
+        lattice = self._tape.final.lattice
+        pi_after = self._tape.final.pi
+        drift = team.backend.drift
+        dot = team.backend.dot
+        rows = []
+        d_psi = lattice.zeros()
+        d_pi = lattice.zeros()
+        stage = ""
         for entry in self._tape.backwards():
-            of_state = self._add_state(step := entry.step, by_state, d_psi, d_pi)
-            if stage != (stage := step.stage):
+            step = entry.step
+            of_state = self._add_state(step, by_state, d_psi, d_pi)
+            if step.stage != stage:
+                stage = step.stage
                 team.backend.release()
                 return_freed_memory()
-            d_before, d_half = None, 0.0
+            d_before = None
+            d_half = 0.0
             if self.sky and sky and step.number in self.sky.cone.spans:
                 d_before, d_half = self._add_crossings(self.sky, entry, pi_after, sky, d_psi, d_pi)
             d_half += dot(d_psi, pi_after)
@@ -104,8 +114,10 @@ class Recording(Listener):
             force = cast(MeshForce, self.plan.forces[step.stage])
             d_sharpening = force.by_sharpening(lattice, entry.midpoint, d_pi, step)
             force.solver(lattice, step).pull_back(entry.midpoint, d_pi, step.kick, d_psi)
-            d_p = dot(d_pi, pi := entry.spend())
-            d_kick, pi_after = (dot(d_pi, pi_after) - step.p * d_p) / step.kick, pi
+            pi = entry.spend()
+            d_p = dot(d_pi, pi)
+            d_kick = (dot(d_pi, pi_after) - step.p * d_p) / step.kick
+            pi_after = pi
             d_pi *= step.p
             drift(d_pi, d_psi, step.half, 1.0)
             rows.append((d_half + dot(d_psi, pi), d_p, d_kick, d_sharpening, *of_state))
@@ -119,14 +131,16 @@ class Recording(Listener):
         """Returns this rank's part of the gradient by the velocity unit and by aH."""
         if step.number not in self.states:
             return 0.0, 0.0
-        state, given, backend = self.states[step.number], by_state(step.number), self.team.backend
+        state = self.states[step.number]
+        given = by_state(step.number)
+        backend = self.team.backend
         d_unit = 0.0
         if given.displacements is not None:
             d_psi += given.displacements
         if given.velocities is not None:
             backend.drift(d_pi, given.velocities, state.growth.velocity_unit, 1.0)
             d_unit = backend.dot(given.velocities, state.pi)
-        return d_unit, given.hubble_flow * self.team.comm.is_root
+        return d_unit, given.hubble_flow if self.team.comm.is_root else 0.0
 
     def _add_crossings(
         self,
@@ -138,7 +152,8 @@ class Recording(Listener):
         d_pi: Array,
     ) -> tuple[Array, float]:
         """`pi` is Π′. Returns what is left to add: by Ψ, and by half."""
-        backend, (step, midpoint, earlier, interval) = self.team.backend, entry
+        backend = self.team.backend
+        step, midpoint, earlier, interval = entry
         before = midpoint - step.half / interval * (midpoint - earlier)
         after = midpoint + step.half * pi
         state = replace(self._tape.final, a=step.a, psi=after, pi=pi)

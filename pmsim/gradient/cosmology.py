@@ -25,7 +25,8 @@ DIFFERENCED = Cosmology.keys_with(Role.DIFFERENCED)
 NEVER_NEGATIVE = ("omega_b", "omega_b_h2")
 STEP_NUMBERS = 6  # half, p, kick and sharpening; and the velocity unit and aH at the step's end
 SHARPENING = 3  # its column among those
-DIFFERENCE_STEP, CAMB_DIFFERENCE_STEP = 2e-6, 1e-3  # its results are rough at about 1e-5
+DIFFERENCE_STEP = 2e-6
+CAMB_DIFFERENCE_STEP = 1e-3  # CAMB's results are rough at about 1e-5
 
 
 class Cotangents(NamedTuple):
@@ -78,11 +79,13 @@ def cosmology_gradient(
     if plan.start.follows_spectrum:
         of_density += by_rms(plan, cotangents.steps)
     gradient["sigma8"] = (of_density + of_curvature * linear.follows_A_s) / linear.sigma8
-    if A_s := config.cosmology.A_s:
+    A_s = config.cosmology.A_s
+    if A_s:
         gradient["A_s"] = (of_density * linear.follows_A_s + of_curvature) / (2 * A_s)
         if config.cosmology.ln_1e10_A_s is not None:
             gradient["ln_1e10_A_s"] = A_s * gradient["A_s"]
-    return gradient | ({} if (f_nl := cotangents.start.f_nl) is None else {"f_nl": f_nl})
+    f_nl = cotangents.start.f_nl
+    return gradient | ({} if f_nl is None else {"f_nl": f_nl})
 
 
 def _moved(plan: Plan, name: str, value: float) -> Plan:
@@ -125,7 +128,8 @@ def _of_the_start(config: Resolved, linear: Linear, cotangents: StartCotangents)
     cosmology = config.cosmology
     curvature = primordial(linear.A_s or 0, cosmology.n_s, cosmology.alpha_s, cosmology.h)
     for spectrum, by_amplitude in zip((linear.spectrum, curvature), cotangents[:2], strict=True):
-        k = 2 * np.pi / config.box.size * np.sqrt(used := np.flatnonzero(by_amplitude))
+        used = np.flatnonzero(by_amplitude)
+        k = 2 * np.pi / config.box.size * np.sqrt(used)
         yield by_amplitude[used] * np.log(spectrum(k)) / 2
 
 
@@ -135,6 +139,7 @@ def _of_the_sky(cone: SmoothCone, moved: Plan, cotangents: SkyCotangents) -> Ite
     yield cotangents.densities * np.log(other.densities)
     yield cotangents.lensing * other.lensing
     for number, by_lag in cotangents.lags.items():
-        step, radii = moved.steps[number - 1], cone.radii(cone.plan.steps[number - 1])
+        step = moved.steps[number - 1]
+        radii = cone.radii(cone.plan.steps[number - 1])
         start = min(cone.spans[number][0], 0.99 * step.a)
         yield by_lag * other.lag_by_radius(step, start)(radii)

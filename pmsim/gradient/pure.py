@@ -80,20 +80,30 @@ class PureRun:
         side = config.box.particles
         self._arguments = Arguments(None, np.broadcast_to(0.0, (side,) * 3), spectrum, True)
         plan, self.team, self._cone = plan_with_gradient(config, comm, self._arguments, True)
-        self._config, self._first, self.real = config, plan, self.team.backend.real
+        self._config = config
+        self._first = plan
+        self.real = self.team.backend.real
         self._arguments = self._arguments._replace(spectrum=plan.start.linear.source)
         fields = (len(plan.outputs), side, side, side, 3)
         self.shapes: dict[str, tuple[int, ...]] = {"displacements": fields, "velocities": fields}
         self.shapes["hubble_flow"] = fields[:1]
-        if cone := self._cone:
+        cone = self._cone
+        if cone:
             rows = {"maps": [cone.shells], "kappa": [], "kappa_sources": [len(cone.sources)]}
             self.shapes |= {name: (*first, cone.pixels) for name, first in rows.items()}
         whole = sum(3 * math.prod(shape) * self.real.itemsize for shape in self.shapes.values())
-        how = self.team.comm.size, self.team.backend.threads, True, len(plan.outputs), cone
-        check_memory(self.team, gradient_memory(plan, *how) + Memory(whole))
+        memory = gradient_memory(
+            plan,
+            ranks=self.team.comm.size,
+            threads=self.team.backend.threads,
+            states=len(plan.outputs),
+            cone=cone,
+        )
+        check_memory(self.team, memory + Memory(whole))
         self._planned = lru_cache(maxsize=4)(self._plan)
         self._tape: dict[str, Recording] = {}  # by the digest of its inputs
-        self._has_warned = self._has_run = False
+        self._has_warned = False
+        self._has_run = False
 
     def require_names(self, names: Collection[Any]) -> None:
         require_variable(names, self._first)
@@ -152,12 +162,14 @@ class PureRun:
                 "cosmology, so the result jumps in between. Set force.early.steps to a number, "
                 'and time.spacing = "a"',
             )
-        if cone := self._cone and SmoothCone(plan, self._cone.sources):
+        cone = self._cone and SmoothCone(plan, self._cone.sources)
+        if cone:
             cone.check(Findings())
         return plan, cone
 
     def _whole(self, recording: Recording) -> Arrays:
-        results, join = Results(recording), self.team.comm.concatenate
+        results = Results(recording)
+        join = self.team.comm.concatenate
         found = {name: np.empty(self.shapes[name], self.real) for name in self.shapes}
         for n, state in enumerate(results.states):
             found["displacements"][n] = join(state.local_displacements())
@@ -168,7 +180,8 @@ class PureRun:
         return found
 
     def _by_state(self, recording: Recording, steps: int, cotangents: Arrays) -> StateCotangent:
-        n, planes = sorted(recording.states).index(steps), recording.states[steps].local_planes
+        n = sorted(recording.states).index(steps)
+        planes = recording.states[steps].local_planes
         psi, velocities = (
             from_sites(self.team, cotangents[name][n, planes]) if name in cotangents else None
             for name in ("displacements", "velocities")

@@ -27,7 +27,8 @@ class Gradient:
     """
 
     def __init__(self, kind: str, local: np.ndarray, whole: Any, chain: Callable[[], Any]) -> None:
-        self.local, self._chain = local, chain
+        self.local = local
+        self._chain = chain
         self.noise, self.density = (
             whole if kind == name else None for name in ("noise", "density")
         )
@@ -51,11 +52,17 @@ class Results:
 
     def __init__(self, recording: Recording) -> None:
         self.states = [state for _, state in sorted(recording.states.items())]
-        self.maps = self.kappa = self.kappa_sources = self.local_pixels = None
-        if sky := recording.sky:
-            self.maps, self.local_pixels = sky.overdensities(), sky.pixels.local
+        self.maps = None
+        self.kappa = None
+        self.kappa_sources = None
+        self.local_pixels = None
+        sky = recording.sky
+        if sky:
+            self.maps = sky.overdensities()
+            self.local_pixels = sky.pixels.local
             kappas = sky.cone.lensing @ self.maps
-            self.kappa, self.kappa_sources = kappas[0], kappas[1:]
+            self.kappa = kappas[0]
+            self.kappa_sources = kappas[1:]
         self._sky = sky
 
     @property
@@ -65,7 +72,8 @@ class Results:
 
     def __repr__(self) -> str:
         redshifts = ", ".join(f"{state.redshift:.4g}" for state in self.states)
-        return f"<Results at z = {redshifts}{', with maps' * bool(self._sky)}>"
+        maps = ", with maps" if self._sky else ""
+        return f"<Results at z = {redshifts}{maps}>"
 
 
 def vjp(
@@ -90,14 +98,23 @@ def vjp(
     )
     arguments = Arguments(density, noise, spectrum)
     plan, team, cone = plan_with_gradient(config, comm, arguments, bool(outputs))
-    start, kept = cast(BigBang, plan.start), plan.outputs if outputs else (len(plan.steps),)
-    field, is_given = start.density or start.noise, noise is not None or density is not None
+    start = cast(BigBang, plan.start)
+    kept = plan.outputs if outputs else (len(plan.steps),)
+    field = start.density or start.noise
+    is_given = noise is not None or density is not None
     is_part = bool(field and field.is_part)
     is_whole = team.comm.any(not is_part) and (
         is_given or 8 * config.box.particles**3 <= GATHER_LIMIT
     )
-    how = team.comm.size, team.backend.threads, is_whole, len(kept), cone
-    check_memory(team, gradient_memory(plan, *how))
+    memory = gradient_memory(
+        plan,
+        ranks=team.comm.size,
+        threads=team.backend.threads,
+        is_whole=is_whole,
+        states=len(kept),
+        cone=cone,
+    )
+    check_memory(team, memory)
     recording = Recording(plan, team, kept, cone)
 
     def pull_back(given: list[tuple[Any, Any, Any]], maps: tuple[Any, Any, Any]) -> Gradient:
@@ -182,7 +199,8 @@ def _checked_maps(
     recording: Recording, maps: Any, kappa: Any, kappa_sources: Any
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """By δ, and by all the κ."""
-    if not (sky := recording.sky):
+    sky = recording.sky
+    if not sky:
         if any(given is not None for given in (maps, kappa, kappa_sources)):
             raise InputError("this run has no maps. Set lightcone.z_max.")
         return None

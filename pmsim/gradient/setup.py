@@ -21,7 +21,8 @@ from .tape import fields_kept
 
 WORK_FIELDS = 5  # the cotangents of Ψ and Π, as the user holds them and as they change; and Π
 SKY_FIELDS = 6  # a step's two ends with their temporaries, and the three cotangents of its path
-SKY_MAPS, SKY_BYTES = 6, 40 << 20  # copies of this rank's pixels, and a round of crossings
+SKY_MAPS = 6  # copies of this rank's pixels
+SKY_BYTES = 40 << 20  # for a round of crossings
 OF_THE_SKY = [f"lightcone.{key}" for key in Lightcone.model_fields if key != "halos"]
 
 
@@ -35,7 +36,7 @@ def plan_with_gradient(
             "start at a = 0."
         )
     trial = arguments._replace(is_trial=True)
-    plan, team = plan_in_memory(config, comm, trial, OF_THE_SKY * has_outputs)
+    plan, team = plan_in_memory(config, comm, trial, also_read=OF_THE_SKY if has_outputs else ())
     _require_mesh_forces(plan)
     if has_outputs and not plan.outputs:
         raise InputError("output.redshifts is empty. Name at least one.")
@@ -51,7 +52,8 @@ def _require_mesh_forces(plan: Plan) -> None:
                 f'gradients do not cover force.{stage}.method = "{force.name}". Use "pm", as the '
                 'defaults and preset = "pm" do.'
             )
-    if (early := plan.config.force.early).until and early.steps == "auto":
+    early = plan.config.force.early
+    if early.until and early.steps == "auto":
         raise InputError(
             "gradients do not cover force.early.until, which moves the steps with the amplitude. "
             "Set force.early.steps to a number."
@@ -83,12 +85,14 @@ def gradient_memory(
 ) -> Memory:
     """The peak on one rank. Each kept state but the last takes four fields with its cotangent."""
     sizes = sizes_of(plan.config, ranks, threads)
-    fields = WORK_FIELDS + 4 * (states - 1) + SKY_FIELDS * bool(cone)
+    fields = WORK_FIELDS + 4 * (states - 1)
+    if cone:
+        fields += SKY_FIELDS
     needs = []
     for stage, force in plan.forces.items():
         last = max(step.number for step in plan.steps if step.stage == stage)
         tape = fields_kept(len(plan.steps), last)
-        sheet = 2 * (getattr(force, "resample", 1) > 1)
+        sheet = 2 if getattr(force, "resample", 1) > 1 else 0
         slope = int(force.follows_amplitude)
         needs.append(
             force.memory(sizes) + sizes.on_device(3 * sizes.field * (tape + sheet + slope))
@@ -97,4 +101,6 @@ def gradient_memory(
     if cone:
         maps = cone.shells + 1 + len(cone.sources)
         memory += Memory(SKY_MAPS * 8 * maps * cone.pixels / ranks + SKY_BYTES)
-    return memory + Memory(sizes.side**3 * sizes.real * is_whole)
+    if is_whole:
+        memory += Memory(sizes.side**3 * sizes.real)
+    return memory

@@ -52,10 +52,12 @@ def pull_back_modes(
 
 def _pull_back_spectrum(start: BigBang, lattice: Lattice, d_modes: Array) -> StartCotangents:
     """Takes the gradient by δ = T·w + f_NL·(T/C)·(C·w)² to that by w, in place."""
-    delta, f_nl = start.gaussian_density(lattice), start.config.cosmology.f_nl
+    delta = start.gaussian_density(lattice)
+    f_nl = start.config.cosmology.f_nl
     found = StartCotangents(_by_radius(lattice, d_modes, delta), np.zeros(0), None)
     if start.config.is_given("cosmology.f_nl") and start.linear.A_s:
-        phi = (term := start.local_term(lattice)).potential(delta)
+        term = start.local_term(lattice)
+        phi = term.potential(delta)
         del delta
         by_term = _by_radius(lattice, d_modes, term.of(phi, 1.0))
         found = found._replace(density=found.density + f_nl * by_term, f_nl=float(by_term.sum()))
@@ -69,7 +71,8 @@ def _pull_back_spectrum(start: BigBang, lattice: Lattice, d_modes: Array) -> Sta
 
 def _by_radius(lattice: Lattice, first: Array, second: Array) -> np.ndarray:
     """Σ Re(first*·second) over all modes of each |n|², stored or not."""
-    sums, lock = np.zeros(3 * (lattice.side // 2) ** 2 + 1), threading.Lock()
+    sums = np.zeros(3 * (lattice.side // 2) ** 2 + 1)
+    lock = threading.Lock()
     to_host = lattice.team.backend.to_host
 
     def add(planes: slice, nx: Array, ny: Array, nz: Array) -> None:

@@ -27,7 +27,9 @@ def fields_kept(steps: int, until: float = math.inf) -> int:
     """The most vector fields on a tape, at steps up to the number `until`."""
     interval = checkpoint_interval(steps)
     states = -(-steps // interval) - 1
-    return int(min(steps, interval, until)) + 2 * (states + bool(states))  # one is taken again
+    if states:
+        states += 1  # the copy from which steps are taken again
+    return int(min(steps, interval, until)) + 2 * states
 
 
 class Entry(NamedTuple):
@@ -76,10 +78,13 @@ class Tape:
         Midpoints are given up on the way, to make room for the early force. So a further pass takes
         the last interval's steps again.
         """
-        plan, team = self._plan, self.final.team
+        plan = self._plan
+        team = self.final.team
         for done in reversed(range(0, len(plan.steps), self._interval)):
-            steps, start = list(plan.steps[done : done + self._interval]), self._starts.get(done)
-            midpoints, self._last = self._last, []
+            steps = list(plan.steps[done : done + self._interval])
+            start = self._starts.get(done)
+            midpoints = self._last
+            self._last = []
             if not midpoints:
                 loop = MainLoop(plan, team, start and start.copy(), done)
                 midpoints = self._midpoints(loop)

@@ -31,7 +31,8 @@ def mass_function(
     lie half-way between whole particles.
     """
     instance("halos", halos, Halos, "what find_halos or open_halos gives")
-    masses, h = _column(halos, mass), halos.cosmology.known.get("h")
+    masses = _column(halos, mass)
+    h = halos.cosmology.known.get("h")
     given = edges is not None
     edges = (
         real_array("edges", edges, (-1,), "Msun/h", h) if given else _default_edges(halos, masses)
@@ -65,7 +66,8 @@ def _default_edges(halos: Halos, masses: np.ndarray) -> np.ndarray:
     if not halos.count:
         return np.ones(1)
     mine = [masses.max(initial=0), -halos.mass.min(initial=np.inf)]
-    (most, least), particle = abs(halos.team.comm.max(mine)), halos.one_particle
+    most, least = abs(halos.team.comm.max(mine))
+    particle = halos.one_particle
     most = max(most, least)
     decades = np.arange(BINS_A_DECADE * np.log10(most / least) + 2) / BINS_A_DECADE
     members = np.unique(np.rint(least / particle * 10**decades)) - 0.5

@@ -64,13 +64,19 @@ class Halos(Catalogue):
         settings: HaloFinder,
         distributed: bool = False,
     ) -> None:
-        if (counts := columns.get("subsample_count")) is not None:
+        counts = columns.get("subsample_count")
+        if counts is not None:
             before = team.comm.sum_before(counts.sum()) if distributed else 0
             columns = columns | {"subsample_start": before + counts.cumsum() - counts}
-        self._columns, self.settings, self._distributed = columns, settings, distributed
+        self._columns = columns
+        self.settings = settings
+        self._distributed = distributed
         vars(self).update({"member_ids": None} | columns)
-        self._team, self._box_size, self._redshift = team, float(box_size), float(redshift)
-        self._cosmology, mine = cosmology, self.share
+        self._team = team
+        self._box_size = float(box_size)
+        self._redshift = float(redshift)
+        self._cosmology = cosmology
+        mine = self.share
         fields = {"positions": self.position[mine]}
         if not team.comm.any(np.isnan(self.velocity).any()):
             fields["velocities"] = self.velocity[mine]
@@ -79,7 +85,7 @@ class Halos(Catalogue):
     def __getattr__(self, name: str) -> Any:
         """Only called for what is missing."""
         key = "overdensities" if name in OF_SPHERES else "subsample"
-        hint = f". Find them anew, with {key} set for it" * (name in UNITS)
+        hint = f". Find them anew, with {key} set for it" if name in UNITS else ""
         raise AttributeError(f"these halos have no {name}{hint}")
 
     def __len__(self) -> int:
@@ -104,7 +110,8 @@ class Halos(Catalogue):
 
     def write(self, path: Path) -> None:
         """The same, straight into the file (internal)."""
-        comm, facts = self.team.comm, self.settings.facts
+        comm = self.team.comm
+        facts = self.settings.facts
         facts |= {"box_size": self.box_size, "redshift": self.redshift}
         mine = slice(None if self._distributed or comm.is_root else 0)
         arrays = {name: (column[mine], UNITS[name]) for name, column in self._columns.items()}
@@ -149,8 +156,15 @@ class Halos(Catalogue):
         return self._with(columns, self._distributed)
 
     def _with(self, columns: dict[str, np.ndarray], distributed: bool) -> Halos:
-        place = self.team, self.box_size, self.redshift, self.cosmology
-        return Halos(columns, *place, self.settings, distributed)
+        return Halos(
+            columns,
+            team=self.team,
+            box_size=self.box_size,
+            redshift=self.redshift,
+            cosmology=self.cosmology,
+            settings=self.settings,
+            distributed=distributed,
+        )
 
 
 def _rows(which: Any, count: int) -> np.ndarray:
@@ -158,7 +172,8 @@ def _rows(which: Any, count: int) -> np.ndarray:
     with suppress(IndexError, TypeError, ValueError):
         if np.ma.isMA(which):
             which = which.filled(False) if which.dtype == bool else which.compressed()
-        if (rows := np.arange(count)[which]).ndim == 1:
+        rows = np.arange(count)[which]
+        if rows.ndim == 1:
             return rows
     raise InputError(
         f"halos[...] takes a mask of {count} truth values, a slice or an array of rows, as in "
@@ -177,11 +192,13 @@ def read_halos(path: str | PathLike[str], team: Team, distributed: bool) -> Halo
     """If `distributed`, each rank reads only its share, and no lists of particles."""
     source = expanded(path, "the halo file")
     with team.comm.together(), reading(source, "halos") as file:
-        if missing := ALWAYS.keys() - {*file}:
+        missing = ALWAYS.keys() - {*file}
+        if missing:
             raise InputError(f"{source} lacks {', '.join(sorted(missing))}. Restore it.")
         rows = team.slabs(len(file["mass"])).local if distributed else slice(None)
         names = [name for name in UNITS if name in file and not (distributed and name in LISTS)]
-        columns, header = {name: file[name][rows] for name in names}, dict(file.attrs)
+        columns = {name: file[name][rows] for name in names}
+        header = dict(file.attrs)
         cosmology = Cosmology.stating(header)
     settings = HaloFinder(
         **{key: header[key] for key in HaloFinder.model_fields if key in header},

@@ -18,11 +18,15 @@ NARROWING = 8  # by which the rounds close in on the best so far
 
 def potential_minima(groups: Groups, softening: float) -> np.ndarray:
     """Fixed-point, (halos, 3), for this rank's home halos. `softening` is in boxes."""
-    tally, positions, comm = groups.tally, groups.domain.cells.positions, groups.domain.team.comm
+    tally = groups.tally
+    positions = groups.domain.cells.positions
+    comm = groups.domain.team.comm
     route = Route(comm, tally.homes[groups.part])
     halos = route.send(tally.tell(np.arange(len(tally.labels), dtype=np.int32))[groups.part])
-    order, ends = np.argsort(halos), np.bincount(halos, minlength=len(tally.labels)).cumsum()
-    points, radius = np.empty((3, len(order)), np.float32), SPLINE_PER_PLUMMER * softening
+    order = np.argsort(halos)
+    ends = np.bincount(halos, minlength=len(tally.labels)).cumsum()
+    points = np.empty((3, len(order)), np.float32)
+    radius = SPLINE_PER_PLUMMER * softening
     for axis in range(3):
         points[axis] = route.send((groups.offsets(axis) / radius).astype(np.float32))[order]
 
@@ -37,8 +41,10 @@ def potential_minima(groups: Groups, softening: float) -> np.ndarray:
 def _deepest_of_each(groups: Groups, points: np.ndarray, ends: np.ndarray) -> np.ndarray:
     from ..backend.cpu.spheres import deepest_kernel
 
-    sizes, everyone = np.diff(ends, prepend=0), np.arange(points.shape[1])
-    spans, found = np.column_stack([ends - sizes, ends]), np.zeros(len(ends), np.int64)
+    sizes = np.diff(ends, prepend=0)
+    everyone = np.arange(points.shape[1])
+    spans = np.column_stack([ends - sizes, ends])
+    found = np.zeros(len(ends), np.int64)
     offers = np.where(sizes[:, None] <= DIRECT, spans, 0)
 
     def search(part: slice) -> None:
@@ -55,10 +61,15 @@ def _deepest_of_many(points: np.ndarray) -> int:
     from ..backend.cpu.spheres import deepest_kernel
 
     x, y, z = points.view(np.uint32).astype(np.uint64)
-    lots, near = scrambled(scrambled(x << 32 | y) + z), np.arange(len(x))
-    size, pool, best, winner = len(near), near, near[:0], np.zeros(1, np.int64)
+    lots = scrambled(scrambled(x << 32 | y) + z)
+    near = np.arange(len(x))
+    size = len(near)
+    pool = near
+    best = near[:0]
+    winner = np.zeros(1, np.int64)
     while True:
-        sources, tried = _drawn(lots, near, SOURCES), np.r_[best, _drawn(lots, pool, TRIED)]
+        sources = _drawn(lots, near, SOURCES)
+        tried = np.r_[best, _drawn(lots, pool, TRIED)]
         both = points.take(np.r_[sources, tried], axis=1)
         places = np.array([[0, len(sources)]]), np.arange(len(tried)) + len(sources)
         deepest_kernel()(both, *places, np.array([[0, len(tried)]]), winner)

@@ -56,7 +56,8 @@ def share_of_halos(matter: Matter, settings: HaloFinder, is_checked: bool = Fals
             f"friends of friends needs equal masses, but {matter} has unequal ones. Of a snapshot, "
             "take the dark matter alone: --types 1, or types=1 in open_snapshot."
         )
-    team, cosmology = matter.team, matter.cosmology
+    team = matter.team
+    cosmology = matter.cosmology
     require_thresholds(settings.overdensities, cosmology.background, 1 / (1 + matter.redshift))
     with team.timed("halos"):
         team.release()
@@ -69,14 +70,23 @@ def share_of_halos(matter: Matter, settings: HaloFinder, is_checked: bool = Fals
         if settings.overdensities:
             _warn_of_low_masses(matter, columns.pop("core"), is_checked)
             columns |= _hierarchy(matter, columns, settings.overdensities)
-    place = team, matter.box_size, matter.redshift, cosmology
-    return Halos(columns | lists, *place, settings, True)
+    return Halos(
+        columns | lists,
+        team=team,
+        box_size=matter.box_size,
+        redshift=matter.redshift,
+        cosmology=cosmology,
+        settings=settings,
+        distributed=True,
+    )
 
 
 def _measured(matter: Matter, settings: HaloFinder) -> tuple[dict[str, np.ndarray], ...]:
     """The columns of this rank's home halos, and its share of the sorted lists of particles."""
-    groups, comm = Groups(matter, settings.linking_length, settings.min_members), matter.team.comm
-    sums, lists = _Sums(matter, groups), {}
+    groups = Groups(matter, settings.linking_length, settings.min_members)
+    comm = matter.team.comm
+    sums = _Sums(matter, groups)
+    lists = {}
     columns = sums.columns()
     if comm.any(sums.spans_the_box):
         warn(
@@ -102,9 +112,11 @@ def _hierarchy(
     matter: Matter, columns: dict[str, np.ndarray], names: Sequence[str]
 ) -> dict[str, np.ndarray]:
     """By the widest of the spheres that were asked for."""
-    comm, count = matter.team.comm, len(columns["mass"])
+    comm = matter.team.comm
+    count = len(columns["mass"])
     densities = thresholds(matter.cosmology.background, 1 / (1 + matter.redshift))
-    radii, ids = columns[f"r{min(names, key=densities.__getitem__)}"], np.arange(count)
+    radii = columns[f"r{min(names, key=densities.__getitem__)}"]
+    ids = np.arange(count)
     ids += comm.sum_before(count)
     in_boxes = columns["centre"] / matter.box_size, radii / matter.box_size
     return {"id": ids, "parent": find_parents(comm, ids, *in_boxes)}
@@ -118,7 +130,8 @@ def _warn_of_low_masses(matter: Matter, cores: np.ndarray, is_checked: bool) -> 
     elif matter.resolves_halos is None and not is_checked and puffy > max(0.6 * count, 3):
         warn(comm, f"these halos lack dense cores, as those of a PM code do, and {TOO_LOW}")
     cold = 1e10 * CRITICAL_DENSITY * matter.cosmology.background.omega_cb * matter.box_size**3
-    if (share := matter.particle_mass * matter.count / cold) < 0.95:
+    share = matter.particle_mass * matter.count / cold
+    if share < 0.95:
         warn(
             comm,
             f"these particles carry {share:.0%} of the matter, and only they count towards a "
@@ -130,8 +143,11 @@ class _Sums:
     """Sums over the members of each halo, at the halo's home rank."""
 
     def __init__(self, matter: Matter, groups: Groups) -> None:
-        self._matter, self._groups, self._comm = matter, groups, matter.team.comm
-        self._tally, self._bring = groups.tally, groups.domain.bringer(groups.members)
+        self._matter = matter
+        self._groups = groups
+        self._comm = matter.team.comm
+        self._tally = groups.tally
+        self._bring = groups.domain.bringer(groups.members)
         self._counts = self._tally.combine(np.bincount(groups.part, minlength=len(groups.labels)))
         (self._ids,) = self._of_members("ids")
         self._first_ids = np.full(len(groups.labels), np.iinfo(np.int64).max)
@@ -140,7 +156,8 @@ class _Sums:
         self.spans_the_box = False
 
     def columns(self) -> dict[str, np.ndarray]:
-        position, (velocity, dispersion) = self._centres(), self._motions()
+        position = self._centres()
+        velocity, dispersion = self._motions()
         return {
             "members": self._counts,
             "position": position,
@@ -171,7 +188,8 @@ class _Sums:
         return self._tally.combine(sums.astype(float)) / self._counts
 
     def _centres(self) -> np.ndarray:
-        groups, centres = self._groups, []
+        groups = self._groups
+        centres = []
         for axis, anchors in enumerate(groups.anchors.T):
             offsets = groups.offsets(axis)
             self.spans_the_box |= bool(abs(offsets).max(initial=0) > SPANNING)
@@ -184,7 +202,8 @@ class _Sums:
         """The mean velocity, and the rms about it along one axis."""
         if not self._matter.has_velocities:
             return np.full((len(self._counts), 3), np.nan), np.full(len(self._counts), np.nan)
-        means, variance = [], np.zeros(len(self._counts))
+        means = []
+        variance = np.zeros(len(self._counts))
         for velocities in self._of_members("velocities"):
             means.append(self._mean(velocities))
             variance += self._mean(
@@ -194,13 +213,15 @@ class _Sums:
 
     def _lagrangian_centres(self, centres: np.ndarray) -> np.ndarray:
         """The mean of the members' lattice sites, or NaN if their IDs do not name sites."""
-        matter, side = self._matter, round(self._matter.count ** (1 / 3))
+        matter = self._matter
+        side = round(self._matter.count ** (1 / 3))
         is_state = isinstance(matter, State)
         lowest = 1 if is_state else min(ids.min(initial=1) for (ids,) in matter.chunks("ids"))
         sites = self._ids + int(self._comm.max(-lowest))
         if self._comm.any(side**3 != matter.count or sites.max(initial=0) >= matter.count):
             return np.full_like(centres, np.nan)
-        result, squares = centres / matter.box_size, np.zeros(3)
+        result = centres / matter.box_size
+        squares = np.zeros(3)
         for axis in (2, 1, 0):
             sites, index = np.divmod(sites, side)
             offsets = index / side - self._tally.tell(result[:, axis])[self._groups.part]

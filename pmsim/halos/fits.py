@@ -35,15 +35,15 @@ def standard_fit(halos: Halos, column: str, edges: np.ndarray, linear: Spectrum)
     if len(edges) < 2 or (column == "mass" and halos.settings.linking_length != STANDARD_LINK):
         return None
     densities = thresholds(halos.cosmology.background, 1 / (1 + halos.redshift))
-    mean, masses = densities["200m"] / 200, edges
+    mean = densities["200m"] / 200
+    masses = edges
     if column == "mass":  # which is too high for few particles (Warren et al. 2006)
         masses = edges * (1 - np.maximum(edges / halos.one_particle, 1.5) ** -0.6)
-        authors, (A, a, b, c) = "Watson et al. (2013)", WATSON
+        authors = "Watson et al. (2013)"
+        A, a, b, c = WATSON
     else:
-        authors, (A, a, b, c) = (
-            "Tinker et al. (2008)",
-            _tinker(densities[column[1:]] / mean, halos.redshift),
-        )
+        authors = "Tinker et al. (2008)"
+        A, a, b, c = _tinker(densities[column[1:]] / mean, halos.redshift)
     mass = np.geomspace(masses[0], 1.001 * masses[-1], 200)
     sigma = top_hat_rms(linear, np.cbrt(mass / (4 / 3 * np.pi * mean)))
     slope = mean / mass * A * ((b / sigma) ** a + 1) * np.exp(-c / sigma**2)  # −dn/dlnσ
@@ -58,7 +58,8 @@ def standard_fit(halos: Halos, column: str, edges: np.ndarray, linear: Spectrum)
 
 def assumed_spectrum(cosmology: Cosmology, a: float) -> tuple[Spectrum, str]:
     """A linear P(k) for a snapshot, which states none, and the words that say so."""
-    c, sigma8 = cosmology, cosmology.sigma8 or DEFAULT_SIGMA8
+    c = cosmology
+    sigma8 = cosmology.sigma8 or DEFAULT_SIGMA8
     omega_b = c.known.get("omega_b") or BARYON_SHARE * c.omega_m
     spectrum = eisenstein_hu(c.omega_m, omega_b, c.h, c.n_s)
     words = f"The fits assume σ8 = {sigma8:g} and n_s = {c.n_s:g}"
@@ -67,5 +68,6 @@ def assumed_spectrum(cosmology: Cosmology, a: float) -> tuple[Spectrum, str]:
 
 def _tinker(overdensity: float, redshift: float) -> tuple[float, float, float, float]:
     A, a, b, c = (np.interp(overdensity, TINKER[0], row) for row in TINKER[1:])
-    alpha, growth = 10 ** -((0.75 / np.log10(max(overdensity, 200) / 75)) ** 1.2), 1 + redshift
+    alpha = 10 ** -((0.75 / np.log10(max(overdensity, 200) / 75)) ** 1.2)
+    growth = 1 + redshift
     return A * growth**-0.14, a * growth**-0.06, b * growth**-alpha, c

@@ -24,14 +24,17 @@ class Groups:
     def __init__(self, matter: Matter, linking_length: float, least: int) -> None:
         from ..backend.cpu.friends import Linking, link
 
-        team, to_host = matter.team.on_host(), matter.team.backend.to_host
+        team = matter.team.on_host()
+        to_host = matter.team.backend.to_host
         length = linking_length / matter.count ** (1 / 3)  # in boxes
         side, reach, cliques = _grid(linking_length, matter.count)
         particle_sets = (
             replace(c, offsets=list(map(to_host, c.offsets))) for c in matter.particle_sets()
         )
-        self.domain = domain = Domain(team, particle_sets, 8, (side, side, 1), reach)
-        cells, self._comm = domain.cells, team.comm
+        domain = Domain(team, particle_sets, 8, (side, side, 1), reach)
+        self.domain = domain
+        cells = domain.cells
+        self._comm = team.comm
         linking = Linking(
             (length * 2**64) ** 2, np.uint64(min(1.0001 * length, 0.5) * 2**64), reach, cliques
         )
@@ -72,22 +75,27 @@ class Groups:
 
     def _near_other_ranks(self, reach: int) -> np.ndarray:
         """The places of the margin's particles, and of ours that are in another rank's margin."""
-        (first, last), starts = self.domain.cells.own, self._layer_starts
+        first, last = self.domain.cells.own
+        starts = self._layer_starts
         if last - first == len(self.domain.cells.slots):
             return np.zeros(0, np.int64)
-        low, high = starts[min(reach, last - first)], starts[max(last - first - reach, 0)]
+        low = starts[min(reach, last - first)]
+        high = starts[max(last - first - reach, 0)]
         return np.r_[0 : min(low, high), high : starts[-1]]
 
     def _number_parts(self, roots: np.ndarray, least: int) -> None:
         """Keep the local groups that are large enough, or that might go on elsewhere."""
         wanted = np.bincount(roots, minlength=len(roots)) >= least
         wanted[roots[self._border]] = True
-        self.members, self._parts = np.flatnonzero(wanted[roots]), int(wanted.sum())
+        self.members = np.flatnonzero(wanted[roots])
+        self._parts = int(wanted.sum())
         self.part = (np.cumsum(wanted, dtype=np.int32) - 1)[roots[self.members]].astype(np.intp)
 
     def _merge_labels(self, index: np.ndarray) -> None:
         """A particle and its copy in a margin must have one label. Pass on the lower until so."""
-        domain, comm, labels = self.domain, self._comm, self.labels
+        domain = self.domain
+        comm = self._comm
+        labels = self.labels
         border = np.searchsorted(self.members, self._border)
         ours, copies = np.split(border, [np.searchsorted(self._border, self._own)])
         owners = np.array([domain.layers.owner(n) for n in domain.layers.window(comm.rank)], int)
@@ -95,7 +103,8 @@ class Groups:
         route = Route(comm, np.repeat(owners[in_margin], np.diff(self._layer_starts)[in_margin]))
         ours = ours[np.argsort(index[ours])]
         originals = ours[np.searchsorted(index[ours], route.send(index[copies]))]
-        asking, asked = self.part[copies], self.part[originals]
+        asking = self.part[copies]
+        asked = self.part[originals]
         changed = True
         while comm.any(changed):
             before = labels.copy()
@@ -106,16 +115,21 @@ class Groups:
     def _keep_large(self, index: np.ndarray, least: int) -> None:
         """Drop the margin and the small groups. The anchor is the particle that gave the label."""
         own = slice(np.searchsorted(self.members, self._own))
-        members, part = self.members[own], self.part[own]
+        members = self.members[own]
+        part = self.part[own]
         counts = np.bincount(part, minlength=self._parts)
         first = np.flatnonzero(index[own] == self.labels[part])
         facts = np.zeros((self._parts, 4), np.uint64)
-        facts[:, 0], facts[part[first], 1:] = counts, self.domain.cells.positions.T[members[first]]
+        facts[:, 0] = counts
+        facts[part[first], 1:] = self.domain.cells.positions.T[members[first]]
         tally = Tally(self._comm, self.labels)
         facts = tally.tell(tally.combine(facts))
         kept = (facts[:, 0] >= least) & (counts > 0)
-        self.labels, self.anchors, is_member = self.labels[kept], facts[kept, 1:], kept[part]
-        self.members, self.part = members[is_member], (np.cumsum(kept) - 1)[part[is_member]]
+        self.labels = self.labels[kept]
+        self.anchors = facts[kept, 1:]
+        is_member = kept[part]
+        self.members = members[is_member]
+        self.part = (np.cumsum(kept) - 1)[part[is_member]]
 
 
 def _grid(linking_length: float, count: int) -> tuple[int, int, bool]:

@@ -15,12 +15,15 @@ def find_parents(
     """
     from scipy.spatial import KDTree
 
-    edges, halos = np.linspace(0, 1, comm.size + 1), np.column_stack([centres % 1, -radii, ids])
+    edges = np.linspace(0, 1, comm.size + 1)
+    halos = np.column_stack([centres % 1, -radii, ids])
     route = Route(comm, overlaps(edges, halos[:, 0], np.zeros(len(ids)))[1])
     rows, ranks = overlaps(edges, halos[:, 0], radii)
-    points, spheres = route.send(halos), Route(comm, ranks).send(halos[rows])
+    points = route.send(halos)
+    spheres = Route(comm, ranks).send(halos[rows])
 
-    tree, parents = KDTree(points[:, :3], boxsize=1, balanced_tree=False), np.full(len(points), -1)
+    tree = KDTree(points[:, :3], boxsize=1, balanced_tree=False)
+    parents = np.full(len(points), -1)
     # A sphere from another rank does not find its own centre here.
     own = np.isin(spheres[:, 4], points[:, 4])
     spheres = spheres[

@@ -24,8 +24,10 @@ def sorted_distances(
 
     Yields some halos, their squared distances one after another, and where each halo's end.
     """
-    radii, counts = np.minimum(radius_of(least, density), WIDEST), np.zeros(len(centres), np.int64)
-    dense, comm = np.arange(len(centres)), domain.team.comm
+    radii = np.minimum(radius_of(least, density), WIDEST)
+    counts = np.zeros(len(centres), np.int64)
+    dense = np.arange(len(centres))
+    comm = domain.team.comm
     while comm.any(len(dense) > 0):
         counts[dense] = _Question(domain, centres[dense], radii[dense]).counts()
         dense = dense[(radius_of(counts[dense], density) >= radii[dense]) & (radii[dense] < WIDEST)]
@@ -41,13 +43,13 @@ class _Question:
     """Spheres, sent to the ranks whose layers they touch."""
 
     def __init__(self, domain: Domain, centres: np.ndarray, radii: np.ndarray) -> None:
-        self._domain, self._count = domain, len(radii)
+        self._domain = domain
+        self._count = len(radii)
         self._halos, ranks = overlaps(domain.edges, centres[:, 0] * 2.0**-64, radii + PADDING)
-        self._route = route = Route(domain.team.comm, ranks)
-        self._centres, self._radii = (
-            route.send(centres[self._halos]),
-            route.send(radii[self._halos]),
-        )
+        route = Route(domain.team.comm, ranks)
+        self._route = route
+        self._centres = route.send(centres[self._halos])
+        self._radii = route.send(radii[self._halos])
         self._found = np.zeros(len(self._radii), np.int64)
         self._search(self._found, np.zeros(0, np.float32))
 
@@ -57,7 +59,8 @@ class _Question:
 
     def distances(self) -> np.ndarray:
         """Positive floats sort as their bits do, so one sort orders them by halo and distance."""
-        comm, found = self._domain.team.comm, self._found
+        comm = self._domain.team.comm
+        found = self._found
         r2 = np.empty(found.sum(), np.float32)
         self._search(found.cumsum() - found, r2)
         keys = np.repeat(self._route.send(self._halos).astype(np.uint64) << 32, found)
@@ -66,7 +69,8 @@ class _Question:
         return keys.astype(np.uint32).view(np.float32)
 
     def _search(self, cursors: np.ndarray, out: np.ndarray) -> None:
-        cells, (first, last) = self._domain.cells, self._domain.cells.own
+        cells = self._domain.cells
+        first, last = self._domain.cells.own
 
         def search(part: slice) -> None:
             within_kernel()(

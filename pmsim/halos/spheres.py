@@ -33,13 +33,14 @@ def measure_spheres(
     from ..backend.cpu.spheres import profile_kernel
     from .profiles import sorted_distances
 
-    size, particle, a = matter.box_size, matter.particle_mass, 1 / (1 + matter.redshift)
-    densities, softening = (
-        thresholds(matter.cosmology.background, a),
-        SOFTENING / matter.count ** (1 / 3),
-    )
+    size = matter.box_size
+    particle = matter.particle_mass
+    a = 1 / (1 + matter.redshift)
+    densities = thresholds(matter.cosmology.background, a)
+    softening = SOFTENING / matter.count ** (1 / 3)
     levels = np.array([*densities.values(), CORE / 200 * densities["200m"]]) * size**3 / particle
-    centres, least = potential_minima(groups, softening), SEARCHED * members
+    centres = potential_minima(groups, softening)
+    least = SEARCHED * members
     found = np.zeros((len(members), len(levels) + 2))
     for some, r2, ends in sorted_distances(groups.domain, centres, least, levels.min()):
         profile_kernel()(r2, ends, least[some], levels, softening, found[some])

@@ -18,14 +18,18 @@ def take_subsample(
     matter: Matter, groups: Groups, rows: np.ndarray, share: float
 ) -> dict[str, np.ndarray]:
     """This rank's share of the list. `rows` are its home halos' places in the catalogue."""
-    listed, given = np.zeros((1, len(groups.domain.order)), np.int64), groups.domain.given
+    listed = np.zeros((1, len(groups.domain.order)), np.int64)
+    given = groups.domain.given
     listed[0, groups.members] = groups.tally.tell(rows)[groups.part] + 1
     halos = np.zeros(given, np.int64)
     groups.domain.add_back(listed, [halos])
     del listed
 
-    pieces, start = [], 0
-    fields = ["ids", "positions", *["velocities"] * matter.has_velocities]
+    pieces = []
+    start = 0
+    fields = ["ids", "positions"]
+    if matter.has_velocities:
+        fields.append("velocities")
     for chunk in matter.chunks(*fields):
         chosen = np.flatnonzero(is_chosen(chunk[0], share))
         pieces.append([halos[start + chosen], *(values[chosen] for values in chunk)])

@@ -16,7 +16,8 @@ def thresholds(background: Background, a: float) -> dict[str, float]:
     "200m" counts cold matter. "vir" is the fit of Bryan & Norman (1998), and is left out where that
     breaks down: in a universe so closed that Ω_m(z) exceeds 4.
     """
-    today, expansion = 1e10 * CRITICAL_DENSITY, a**3 * background.hubble(a) ** 2
+    today = 1e10 * CRITICAL_DENSITY
+    expansion = a**3 * background.hubble(a) ** 2
     x = background.omega_m / expansion - 1
     densities = {
         "200m": 200 * today * background.omega_cb,

@@ -39,12 +39,12 @@ class Field:
         self, comm: Communicator, key: str, source: Any, side: int, order: str = "c"
     ) -> None:
         self._name = f"{key} ({source})" if isinstance(source, str) else key
-        self._side, self._reversed, self._source = side, order == "fortran", source
-        self._slabs, self._digests, facts = (
-            Slabs(side, comm.size, comm.rank),
-            dict[int, bytes](),
-            [],
-        )
+        self._side = side
+        self._reversed = order == "fortran"
+        self._source = source
+        self._slabs = Slabs(side, comm.size, comm.rank)
+        self._digests = dict[int, bytes]()
+        facts = []
         with comm.together():
             if not isinstance(source, str):
                 given = UserArray(key, source)
@@ -87,9 +87,9 @@ class Field:
     def _require_cube(self, array: Any) -> None:
         if array.shape != (self._side,) * 3:
             may_be_part = self._slabs.ranks > 1 and not isinstance(self._source, str)
-            part = (
-                f", or {self._part_shape} for the planes of rank {self._slabs.rank}" * may_be_part
-            )
+            part = ""
+            if may_be_part:
+                part = f", or {self._part_shape} for the planes of rank {self._slabs.rank}"
             raise InputError(
                 f"{self._name} has the shape {array.shape}, but box.particles asks for "
                 f"{(self._side,) * 3}{part}. Change one of them."

@@ -23,8 +23,11 @@ class FineGrid:
     """Half-way fields are real in x and modes in y and z: (fine planes, side, side//2)."""
 
     def __init__(self, lattice: Lattice) -> None:
-        self.backend, side = lattice.team.backend, lattice.side
-        self.side, self.size, self.half = side, 3 * side // 2, side // 2
+        self.backend = lattice.team.backend
+        side = lattice.side
+        self.side = side
+        self.size = 3 * side // 2
+        self.half = side // 2
         self.transpose = Transpose(lattice.team, (self.size, side, self.half))
         self.shape = (self.transpose.planes.count, side, self.half)
         # The positive and the negative wave numbers, without Nyquist, on either grid.
@@ -66,7 +69,8 @@ class FineGrid:
     def product(self, first: Array, second: Array) -> Array:
         """The lattice's spectrum of the product of two fields, which may be the same."""
         backend = self.backend
-        fields = [self.refine(spectrum)[0] for spectrum in [first, second][: 2 - (first is second)]]
+        spectra = [first] if first is second else [first, second]
+        fields = [self.refine(spectrum)[0] for spectrum in spectra]
         for batch, reals, modes in self._batches((len(fields),)):
             for field, real in zip(fields, reals, strict=True):
                 self._spread(field[batch], modes)
@@ -94,7 +98,8 @@ class FineGrid:
 
     def _batches(self, fields: tuple[int, ...]) -> Iterator[tuple[slice, Array, Array]]:
         """A few fine planes at a time, with room for real fields there, and zeroed modes."""
-        backend, planes = self.backend, self.transpose.planes
+        backend = self.backend
+        planes = self.transpose.planes
         plane_bytes = math.prod(fields) * self.size**2 * backend.real.itemsize
         step = rows_per_round(planes.thickest, plane_bytes, backend.block_bytes)
         real = backend.borrow((math.prod(fields) * step * self.size**2,), backend.real)

@@ -37,7 +37,8 @@ class BigBang(Start):
 
     def __init__(self, config: Resolved, comm: Communicator, arguments: Arguments) -> None:
         super().__init__(config, comm, arguments)
-        initial, self.keys = config.initial, {*self.linear.keys, *SHAPING_NOISE}
+        initial = config.initial
+        self.keys = {*self.linear.keys, *SHAPING_NOISE}
         if arguments.density is not None or (initial.density and arguments.noise is None):
             # Neutrinos are refused without a spectrum that has them.
             self.keys = {*self.linear.keys} if config.cosmology.m_nu else set()
@@ -58,10 +59,12 @@ class BigBang(Start):
             self.unfolded_until = SAFE_RMS / self.rms
 
     def _read(self, kind: str, array: Any, comm: Communicator) -> tuple[Field, float]:
-        initial, key = self.config.initial, f"initial.{kind}"
+        initial = self.config.initial
+        key = f"initial.{kind}"
         self.keys |= {key if array is None else kind, "initial.field_order"}
         if array is None:
-            array = source = str(expanded(getattr(initial, kind), key))
+            source = str(expanded(getattr(initial, kind), key))
+            array = source
             require_same_files(comm, [comm.on_root(lambda: split_path(source)[0])])
         else:
             instance(
@@ -74,13 +77,14 @@ class BigBang(Start):
 
     def with_noise(self, noise: Any, comm: Communicator) -> Self:
         """The same start from other noise, for a sampler."""
-        other, config = copy(self), self.config
+        other = copy(self)
+        config = self.config
         other.noise = Field(comm, "noise", noise, config.box.particles, config.initial.field_order)
         return other
 
     @classmethod
     def memory(cls, config: Resolved, sizes: Sizes) -> Memory:
-        squaring = 5 * sizes.field * bool(config.cosmology.f_nl)
+        squaring = 5 * sizes.field if config.cosmology.f_nl else 0
         return super().memory(config, sizes) + sizes.on_device(squaring)
 
     def state(self, lattice: Lattice, cosmology: Cosmology) -> State:
@@ -92,7 +96,8 @@ class BigBang(Start):
         if self.density:
             return linear.given_density(lattice, self.density)
         delta = self.gaussian_density(lattice)
-        if f_nl := self.config.cosmology.f_nl:
+        f_nl = self.config.cosmology.f_nl
+        if f_nl:
             term = self.local_term(lattice)
             delta += term.of(term.potential(delta), f_nl)
         return delta
@@ -109,7 +114,8 @@ class BigBang(Start):
         return LocalTerm(lattice, *map(self.amplitudes, (self.linear.spectrum, curvature)))
 
     def white_modes(self, lattice: Lattice) -> Array:
-        initial, backend = self.config.initial, lattice.team.backend
+        initial = self.config.initial
+        backend = lattice.team.backend
         if self.noise:
             return linear.given_modes(lattice, self.noise)
         if initial.generator == "ngenic":
@@ -120,14 +126,17 @@ class BigBang(Start):
 
     def amplitudes(self, spectrum: Spectrum) -> np.ndarray:
         """What multiplies the white noise, by |n|²."""
-        box, initial = self.config.box, self.config.initial
+        box = self.config.box
+        initial = self.config.initial
         table = linear.amplitudes(spectrum, box.particles, box.size, initial.cutoff)
         return -table if initial.inverted else table
 
     def lpt(self, lattice: Lattice, cosmology: Cosmology, order: int, a: float) -> State:
         """Ψ = Σ Dⁿψₙ and Π = dΨ/dD."""
         background = cosmology.background
-        growth, psi, pi = background.growth(a).D, lattice.zeros(), lattice.zeros()
+        growth = background.growth(a).D
+        psi = lattice.zeros()
+        pi = lattice.zeros()
         terms = lpt_terms(lattice, self.linear_density(lattice), order, background.early_friction)
         for n in range(1, order + 1):
             term = next(terms)
@@ -148,7 +157,8 @@ class FromLPT(BigBang):
     @classmethod
     def memory(cls, config: Resolved, sizes: Sizes) -> Memory:
         order = config.initial.lpt_order  # half-way fields are 1.5 lattice fields each
-        lower, sources = 9 * (order - 1), 6 if order > 2 else 1.5
+        lower = 9 * (order - 1)
+        sources = 6 if order > 2 else 1.5
         planes = (9 * order + 6) * 2.25 * sizes.side**2 * sizes.real
         return sizes.on_device(sizes.field * (1 + max(lower + sources, 9)) + planes)
 

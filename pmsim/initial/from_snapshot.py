@@ -26,12 +26,14 @@ class FromSnapshot(Start):
     def __init__(self, config: Resolved, comm: Communicator, arguments: Arguments) -> None:
         super().__init__(config, comm, arguments)
         path = expanded(config.initial.snapshot, "initial.snapshot")
-        self.files = files = comm.on_root(lambda: SnapshotFiles(path, config.cosmology.known))
+        files = comm.on_root(lambda: SnapshotFiles(path, config.cosmology.known))
+        self.files = files
         require_same_files(comm, files.paths)
         require_one_species(files)
         self._compare()
         self._first_id = require_lattice(files, comm, config.box.particles)
-        self.a, self.keys = files.a, {"initial.snapshot", "initial.cutoff", *self.linear.keys}
+        self.a = files.a
+        self.keys = {"initial.snapshot", "initial.cutoff", *self.linear.keys}
         if 0 <= files.header.stated.get("omega_b", -1) < config.cosmology.background.omega_cb:
             self.defaults["cosmology.omega_b"] = files.header.stated["omega_b"]
         self.findings.digests["initial.snapshot"] = files.digest(comm)
@@ -39,7 +41,9 @@ class FromSnapshot(Start):
         self.findings.warnings += files.header.warnings
 
     def _compare(self) -> None:
-        box, cosmology, files = self.config.box, self.config.cosmology, self.files
+        box = self.config.box
+        cosmology = self.config.cosmology
+        files = self.files
         stated = cosmology.known | files.header.stated
         for key, ours, theirs, tolerance in (
             ("box.particles", box.particles, files.count ** (1 / 3), 1e-14 * box.particles),
@@ -69,7 +73,8 @@ class FromSnapshot(Start):
     @classmethod
     def memory(cls, config: Resolved, sizes: Sizes) -> Memory:
         """For a GPU, the particles are first put in order on the host."""
-        return super().memory(config, sizes) + Memory(sizes.state * (sizes.device == "gpu"))
+        on_host = sizes.state if sizes.device == "gpu" else 0
+        return super().memory(config, sizes) + Memory(on_host)
 
     def state(self, lattice: Lattice, cosmology: Cosmology) -> State:
         return to_state(self.files, lattice, cosmology, self._first_id)

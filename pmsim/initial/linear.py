@@ -25,7 +25,8 @@ Noise = Callable[[Array, Array, Array], Array]
 
 def drawn_modes(lattice: Lattice, noise: Noise) -> Array:
     """The spectrum of white noise, with ⟨|w|²⟩ = 1."""
-    backend, side = lattice.team.backend, lattice.side
+    backend = lattice.team.backend
+    side = lattice.side
     white = backend.borrow((side, lattice.slabs.count, side // 2 + 1), backend.complex)
 
     def draw(planes: slice, *numbers: Array) -> None:
@@ -75,7 +76,8 @@ def for_modes(lattice: Lattice, work: Callable[[slice, Array, Array, Array], Non
     """Call `work` with a few x-planes of this rank's spectrum at a time, and their wave numbers."""
     backend = lattice.team.backend
     nx, ny, nz = (backend.from_host(n, np.int64) for n in wave_numbers(lattice.side))
-    nx, ny = nx[:, None, None], ny[lattice.slabs.local, None]
+    nx = nx[:, None, None]
+    ny = ny[lattice.slabs.local, None]
     step = max(backend.block_bytes // (64 * len(ny) * len(nz) * backend.threads), 1)
 
     def work_on(part: slice) -> None:
@@ -94,13 +96,15 @@ def given_density(lattice: Lattice, density: PlaneReader) -> Array:
 @lru_cache(maxsize=4)  # for a suite of seeds
 def expected_rms(spectrum: Spectrum, side: int, box_size: float, cutoff: str) -> float:
     """The rms of the linear density, averaged over realisations."""
-    half, samples = side // 2, 48
+    half = side // 2
+    samples = 48
     if half <= samples:
         n = np.arange(half, dtype=float)
         weights = np.where(n == 0, 1.0, 2.0)
     else:  # so many modes are as good as a continuum
         width = (half - 0.5) / samples
-        n, weights = (np.arange(samples) + 0.5) * width, np.full(samples, 2 * width)
+        n = (np.arange(samples) + 0.5) * width
+        weights = np.full(samples, 2 * width)
     i, j = np.triu_indices(len(n))  # the modes (j, i, k) are the same
     radius = np.sqrt((n[i] ** 2 + n[j] ** 2)[:, None] + n**2)
     count = (weights[i] * weights[j] * (1 + (i != j)))[:, None] * weights
@@ -116,7 +120,8 @@ def zeldovich(lattice: Lattice, delta: Array) -> Array:
 
 def pull_back_zeldovich(lattice: Lattice, cotangent: Array) -> Array:
     """The adjoint of `zeldovich`: the spectrum G with dL = Re Σ G*·dδ, from ∂L/∂ψ₁."""
-    mesh, total = Mesh(lattice.team, lattice.side), None
+    mesh = Mesh(lattice.team, lattice.side)
+    total = None
     for axis in range(3):
         lattice.team.backend.copy(cotangent[axis], mesh.cells)
         total = fourier(lattice.team, lattice.side).add_up(
@@ -127,7 +132,8 @@ def pull_back_zeldovich(lattice: Lattice, cotangent: Array) -> Array:
 
 def vector_field(lattice: Lattice, components: Sequence[tuple[Array, ...]]) -> Array:
     """A field on the lattice from each component's spectrum, followed by any filters for it."""
-    field, mesh = lattice.zeros(), Mesh(lattice.team, lattice.side)
+    field = lattice.zeros()
+    mesh = Mesh(lattice.team, lattice.side)
     for axis, (spectrum, *filters) in enumerate(components):
         fourier(lattice.team, lattice.side).inverse(spectrum, mesh, *filters)
         lattice.team.backend.copy(mesh.cells, field[axis])
@@ -138,7 +144,9 @@ def vector_field(lattice: Lattice, components: Sequence[tuple[Array, ...]]) -> A
 
 def displacement_filter(lattice: Lattice, axis: int) -> Filter:
     """ik/k² along one axis."""
-    side, box_size, numbers = lattice.side, lattice.box_size, wave_numbers(lattice.side)
+    side = lattice.side
+    box_size = lattice.box_size
+    numbers = wave_numbers(lattice.side)
     factors = [np.ones(side)] * 3
     factors[axis] = derivative(numbers[axis], side, box_size)
     return lattice.team.backend.filter(factors, [(2 * np.pi / box_size * n) ** 2 for n in numbers])
@@ -156,7 +164,8 @@ def amplitudes(spectrum: Spectrum, side: int, box_size: float, cutoff: str) -> n
 
 
 def _transformed(lattice: Lattice, read: PlaneReader) -> Array:
-    team, start = lattice.team, lattice.slabs.start
+    team = lattice.team
+    start = lattice.slabs.start
     mesh = Mesh(team, lattice.side)
     with team.comm.together():
         for planes in lattice.batches():

@@ -45,10 +45,12 @@ def _products(friction: float, gradients: list[Array]) -> list[Array]:
             (n + friction) * (n - 1)
         )
 
-    divergence, curl = 0.0, [0.0, 0.0, 0.0]
+    divergence = 0.0
+    curl = [0.0, 0.0, 0.0]
     for a in range(1, n // 2 + 1):  # the pairs (a, b) and (b, a) contribute alike
         b = n - a
-        first, second = gradients[a - 1], gradients[b - 1]
+        first = gradients[a - 1]
+        second = gradients[b - 1]
         minors = sum(
             first[i][i] * second[j][j] - first[i][j] * second[j][i]
             for i, j in product(range(3), repeat=2)

@@ -12,7 +12,9 @@ class NGenIcNoise:
     def __init__(self, team: Team, seed: int, side: int) -> None:
         from ..backend.cpu.ranlux import uniforms
 
-        self._backend, self._host, self._uniforms = team.backend, team.on_host().backend, uniforms
+        self._backend = team.backend
+        self._host = team.on_host().backend
+        self._uniforms = uniforms
         self._table = (0x7FFFFFFF * uniforms(np.array(seed), side**2)).astype(np.int32)
 
     def __call__(self, nx: Array, ny: Array, nz: Array) -> Array:
@@ -31,12 +33,15 @@ class NGenIcNoise:
 
     def _columns(self, nx: np.ndarray, ny: np.ndarray, count: int) -> np.ndarray:
         """The table grows in square rings, so a finer lattice keeps a coarser one's modes."""
-        a, b = np.where(nx < 0, -1 - nx, nx), np.where(ny < 0, -1 - ny, ny)
-        ring, quadrant = np.maximum(a, b), (nx < 0) + 2 * (ny < 0)
+        a = np.where(nx < 0, -1 - nx, nx)
+        b = np.where(ny < 0, -1 - ny, ny)
+        ring = np.maximum(a, b)
+        quadrant = (nx < 0) + 2 * (ny < 0)
         draw = 4 * ring**2 + quadrant * (2 * ring + 1) + np.where(b < a, b, ring + a)
         seeds = self._table.take(draw, mode="clip")  # only unused Nyquist modes lie beyond it
         numbers = self._uniforms(seeds, 2 * count + 2)
         for *column, at in np.argwhere(numbers[..., 1::2] == 0):  # an amplitude of 0 is drawn anew
             numbers[*column, 2 * at + 1 : -1] = numbers[*column, 2 * at + 2 :]
-        phase, amplitude = numbers[..., 0 : 2 * count : 2], numbers[..., 1 : 2 * count : 2]
+        phase = numbers[..., 0 : 2 * count : 2]
+        amplitude = numbers[..., 1 : 2 * count : 2]
         return np.sqrt(-np.log(amplitude)) * np.exp(2j * np.pi * phase)

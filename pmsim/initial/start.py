@@ -35,7 +35,9 @@ class Start(ABC):
     follows_spectrum = True  # whether the linear spectrum is that of its particles
 
     def __init__(self, config: Resolved, comm: Communicator, arguments: Arguments) -> None:
-        self.config, self.findings, box = config, Findings(), config.box
+        self.config = config
+        self.findings = Findings()
+        box = config.box
         self.linear = linear_theory(config, comm, self.findings, arguments.spectrum)
         self.rms = expected_rms(
             self.linear.spectrum, box.particles, box.size, config.initial.cutoff

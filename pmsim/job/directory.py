@@ -19,7 +19,8 @@ from ..files.durable import publish
 from ..files.shared import require_same_directory
 from ..parallel.communicator import Communicator
 
-RECORD, LOCK = "run.json", ".pmsim-lock"
+RECORD = "run.json"
+LOCK = ".pmsim-lock"
 RECORD_VERSION = 1
 LOCK_PATIENCE = 3.0  # seconds for the last processes of a killed run to go
 

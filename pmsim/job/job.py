@@ -107,7 +107,8 @@ def require_one_way(resume: bool, overwrite: bool) -> None:
 
 def review(plan: Plan, arguments: Arguments) -> tuple[Outputs, list[str]]:
     """Refuse forces and products that cannot work. Also returns all warnings about the run."""
-    warnings, outputs = plan.check(), Outputs(plan)
+    warnings = plan.check()
+    outputs = Outputs(plan)
     unused = unused_warnings(plan, arguments, outputs.keys)
     return outputs, warnings + outputs.findings.warnings + unused
 
@@ -186,7 +187,8 @@ class _Job(Listener):
         return OutputTime(self.plan, self.loop.state, self.loop.steps_done, self.directory.path)
 
     def _introduce(self) -> None:
-        box, backend = self.plan.config.box, self.team.backend
+        box = self.plan.config.box
+        backend = self.team.backend
         log.info(
             f"pmsim {__version__}: {box.particles}^3 particles in {box.size:g} Mpc/h, on "
             f"{self.team.comm.size} rank(s) x {backend.threads} thread(s), {backend.description}, "
@@ -199,12 +201,14 @@ class _Job(Listener):
         output_next = any(files.steps_done == step + 1 for files in self.work.due)
         due, reason = self.limits.decide(step, seconds, output_next)
         if due:
-            clock, keep = time.perf_counter(), self.plan.config.checkpoint.keep
+            clock = time.perf_counter()
+            keep = self.plan.config.checkpoint.keep
             self.team.comm.on_root(self.directory.claim.require)
             with self.team.timed("io"):
                 store = self.directory.checkpoints
                 path = store.write(self.loop.state, step, self.work.identity, keep)
-            self.limits.note_checkpoint(seconds := time.perf_counter() - clock)
+            seconds = time.perf_counter() - clock
+            self.limits.note_checkpoint(seconds)
             log.info(f"checkpoint: {path}, {seconds:.2f} s")
         return reason
 

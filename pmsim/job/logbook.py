@@ -37,7 +37,8 @@ class Logbook(logging.Handler):
 
 @contextmanager
 def logbook(keeps_lines: bool = True) -> Iterator[Logbook]:
-    book, level = Logbook(), log.level
+    book = Logbook()
+    level = log.level
     book.setLevel(logging.NOTSET if keeps_lines else logging.CRITICAL)
     # Without a handler of the caller's, Python's fallback must go on showing warnings.
     handlers = [book] if log.hasHandlers() or not logging.lastResort else [book, logging.lastResort]
@@ -55,9 +56,12 @@ def logbook(keeps_lines: bool = True) -> Iterator[Logbook]:
 @contextmanager
 def diverted() -> Iterator[list[str]]:
     """Meanwhile, nothing reaches the screen. Afterwards, the list holds the warnings."""
-    before, warnings, held = (log.handlers, log.propagate), list[str](), BufferingHandler(1 << 30)
+    before = (log.handlers, log.propagate)
+    warnings = list[str]()
+    held = BufferingHandler(1 << 30)
     held.setLevel(logging.WARNING)
-    log.handlers, log.propagate = [held], False
+    log.handlers = [held]
+    log.propagate = False
     try:
         yield warnings
     finally:

@@ -93,7 +93,8 @@ class Outputs:
             source = product.source(self.plan) if product.source else None
             for steps_done, label in product.labels().items():
                 names = product.names(label)
-                if changes := self._changes(product, made_with.get(names[0], {}), new):
+                changes = self._changes(product, made_with.get(names[0], {}), new)
+                if changes:
                     outdated[names[0]] = changes
                 elif not (source and source.names(label)[0] in outdated):
                     planned.append(Files(product, steps_done, names))
@@ -114,6 +115,7 @@ def write_due(due: list[Files], now: OutputTime, directory: RunDirectory) -> Non
         with now.state.team.timed("io"), directory.publishing(names) as paths:
             product.write(now, paths)
     if written:
-        outputs, names = now.plan.outputs, [files.names[0] for files in written]
+        outputs = now.plan.outputs
+        names = [files.names[0] for files in written]
         number = f" {outputs.index(now.steps_done)}" if now.steps_done in outputs else ""
         log.info(f"output{number} at z = {now.state.redshift:.6g}: {', '.join(names)}")

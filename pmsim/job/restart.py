@@ -20,7 +20,9 @@ from ..simulation import MainLoop
 from .directory import RunDirectory
 from .outputs import Extras, Files, Outputs
 
-PARAMETERS, LOG, TIMINGS = "parameters.toml", "run.log", "timings.json"
+PARAMETERS = "parameters.toml"
+LOG = "run.log"
+TIMINGS = "timings.json"
 
 log = logging.getLogger("pmsim")
 
@@ -46,7 +48,8 @@ def take_over(
 
     Returns None if the run is finished. Nothing is changed before every check has passed.
     """
-    comm, damaged = team.comm, dict[Path, str]()
+    comm = team.comm
+    damaged = dict[Path, str]()
     record = comm.on_root(directory.read_record)
     checkpoints = comm.on_root(directory.checkpoints.newest_first)
     if (record or checkpoints) and not (resume or overwrite):
@@ -113,10 +116,13 @@ def _names(planned: list[Files]) -> list[str]:
 
 def _parameter_file(outputs: Outputs) -> str:
     """It lies in another directory than the one that a script's input paths start from."""
-    config, keys = outputs.plan.config, outputs.plan.start.keys
+    config = outputs.plan.config
+    keys = outputs.plan.start.keys
     config = config.amended(inputs_within(Path.cwd(), config, keys | outputs.keys), Origin.USER)
     text = config.marked(unused_keys(outputs.plan, outputs.keys), Origin.UNUSED).to_toml()
-    return text + "\n# To repeat this run, also pass its spectrum= again.\n" * ("spectrum" in keys)
+    if "spectrum" in keys:
+        text += "\n# To repeat this run, also pass its spectrum= again.\n"
+    return text
 
 
 def _require_utf8(parameters: str) -> None:
@@ -153,7 +159,8 @@ def _steps_behind(record: dict[str, Any], there: list[str], checkpoints: list[Pa
 def _still_to_write(
     loop: MainLoop, directory: RunDirectory, planned: list[Files], there: Collection[str]
 ) -> list[Files]:
-    there, done = set(there), loop.steps_done
+    there = set(there)
+    done = loop.steps_done
     absent = [files for files in planned if not there.issuperset(files.names)]
     due = [files for files in absent if files.steps_done >= done]
     with loop.team.comm.together():
@@ -199,14 +206,18 @@ def _warn_of_outdated(team: Team, outdated: dict[str, list[str]]) -> None:
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
+    more = f" and {len(names) - 12} more" if len(names) > 12 else ""
+    return ", ".join(names[:12]) + more
 
 
 def _restored(
     fresh: MainLoop, directory: RunDirectory, newest_first: list[Path], has_record: bool
 ) -> tuple[MainLoop, Identity, dict[Path, str]]:
     """Also returns the manifest, and the damaged checkpoints that were passed over, with causes."""
-    store, plan, team, damaged = directory.checkpoints, fresh.plan, fresh.team, {}
+    store = directory.checkpoints
+    plan = fresh.plan
+    team = fresh.team
+    damaged = {}
     for path in newest_first:
         try:
             manifest = store.read_manifest(path)

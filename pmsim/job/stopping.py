@@ -15,7 +15,8 @@ def obey(stop_file: Path, is_last: bool = True) -> None:
     """
     if not stop_file.exists():
         return
-    if marker := os.environ.get("PMSIM_STOPPED"):
+    marker = os.environ.get("PMSIM_STOPPED")
+    if marker:
         with suppress(OSError):
             Path(marker).touch()
     if is_last:

@@ -85,7 +85,10 @@ def crossings(
         searches = host.for_parts(
             partial(search, fields, first), fields[0].shape[1]
         )  # one a thread
-        while found := [f for f in host.for_parts(advance, len(searches)) if f is not None]:
+        while True:
+            found = [piece for piece in host.for_parts(advance, len(searches)) if piece is not None]
+            if not found:
+                break
             yield from found
 
 

@@ -37,7 +37,8 @@ class Recorder:
 
     def record(self, step: Step, before: Array, state: State) -> None:
         """`before` is Ψ at the step's start, and `state` is at its end."""
-        team, shells = state.team, self.cone.shells_in(step.number)
+        team = state.team
+        shells = self.cone.shells_in(step.number)
         pixels = team.slabs(self.cone.pixels)
         counts = np.zeros((len(shells), pixels.count), np.int64)
         with team.timed("lightcone"):
@@ -72,7 +73,8 @@ class Recorder:
             str(shell): (mine.astype(np.min_scalar_type(comm.max(mine.max(initial=0)))), "1")
             for shell, mine in counts.items()
         }
-        known, records = self.cone.plan.cosmology.known, self.records
+        known = self.cone.plan.cosmology.known
+        records = self.records
         header = file_header("lightcone", **known, made_for=records.made_for)
         records.save(comm, step.number, lambda draft: write_arrays(comm, draft, header, arrays))
 
@@ -103,8 +105,10 @@ def _sent_to_owners(
         return
     while True:
         found = [np.zeros((0, 2), np.int64)]
-        while sum(map(len, found)) < ROUND and (piece := next(pieces, None)) is not None:
+        for piece in pieces:
             found.append(piece)
+            if sum(map(len, found)) >= ROUND:
+                break
         if not comm.any(len(found) > 1):
             return
         rows = np.concatenate(found)

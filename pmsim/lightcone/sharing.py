@@ -25,7 +25,8 @@ class Rings:
     def __init__(self, nside: int) -> None:
         from ducc0.healpix import Healpix_Base
 
-        self.nside, rings = nside, Healpix_Base(nside, "RING").sht_info()
+        self.nside = nside
+        rings = Healpix_Base(nside, "RING").sht_info()
         self._heights = np.concatenate([[1], np.cos(rings["theta"]), [-1]])
         self._counts, self._starts, self._phi0 = (
             np.pad(rings[key].astype(kind), 1, "edge")
@@ -34,7 +35,8 @@ class Rings:
 
     def shares(self, directions: np.ndarray) -> Shares:
         """For unit vectors (n, 3)."""
-        height, longitude = directions[:, 2], np.arctan2(directions[:, 1], directions[:, 0])
+        height = directions[:, 2]
+        longitude = np.arctan2(directions[:, 1], directions[:, 0])
         last = len(self._heights) - 1
         rings = np.searchsorted(-self._heights, -height).clip(1, last)[:, None] - [1, 0]
         above, below = self._heights[rings].T
@@ -61,14 +63,18 @@ class Rings:
     def window(self) -> np.ndarray:
         """What the sharing multiplies a_ℓm by, up to ℓ = 2·nside, if the sky is locally flat."""
         rings = np.linspace(1, len(self._heights) - 2, min(4 * self.nside - 1, 255)).round()
-        theta, counts = np.arccos(self._heights), self._counts[rings := rings.astype(int)]
+        theta = np.arccos(self._heights)
+        rings = rings.astype(int)
+        counts = self._counts[rings]
         widths = (
             2 * np.pi * np.sin(theta[rings]) / counts,
             (theta[rings + 1] - theta[rings - 1]) / 2,
         )
         angles = (np.arange(8) + 0.5) * np.pi / 16
-        east, north = np.outer(np.cos(angles), widths[0]), np.outer(np.sin(angles), widths[1])
-        waves = np.sqrt((ell := np.arange(2 * self.nside + 1)) * (ell + 1)) / (2 * np.pi)
+        east = np.outer(np.cos(angles), widths[0])
+        north = np.outer(np.sin(angles), widths[1])
+        ell = np.arange(2 * self.nside + 1)
+        waves = np.sqrt(ell * (ell + 1)) / (2 * np.pi)
         powers = ((np.sinc(n * east) * np.sinc(n * north)) ** 4 for n in waves)
         return np.sqrt([power.mean(axis=0) @ counts / counts.sum() for power in powers])
 

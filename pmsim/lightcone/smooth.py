@@ -32,7 +32,8 @@ class SmoothCone(Cone):
         redshifts = np.array(self.settings.redshift_edges or [0, self.settings.z_max], float)
         thinnest = np.diff(-2 * HUBBLE_DISTANCE / np.sqrt(1 + redshifts)).min()
         thinnest /= 1 if self.settings.redshift_edges else self.shells
-        self.sources, self.width = sources, min(plan.config.box.spacing, BLUR * thinnest)
+        self.sources = sources
+        self.width = min(plan.config.box.spacing, BLUR * thinnest)
         self.first_a = self.scale_factor(self.depth + self.width / 2)
 
     @cached_property
@@ -86,7 +87,9 @@ class SmoothMaps:
     """Each rank holds a range of pixels. All the work is done on the host."""
 
     def __init__(self, cone: SmoothCone, comm: Communicator) -> None:
-        self.cone, self.rings, self._comm = cone, Rings(cone.settings.nside), comm
+        self.cone = cone
+        self.rings = Rings(cone.settings.nside)
+        self._comm = comm
         self.pixels = Slabs(cone.pixels, comm.size, comm.rank)
         self._counts = np.zeros((cone.shells, self.pixels.count))
 
@@ -109,7 +112,8 @@ class SmoothMaps:
         self, d_delta: np.ndarray, d_kappas: np.ndarray
     ) -> tuple[np.ndarray, SkyCotangents]:
         """The gradient by the counts, and this rank's part of the rest. Steps add to that."""
-        cone, delta = self.cone, self.overdensities()
+        cone = self.cone
+        delta = self.overdensities()
         d_delta = d_delta + cone.lensing.T @ d_kappas
         d_densities = -np.sum(d_delta * (delta + 1), axis=1)
         lags = {number: np.zeros(TABLE) for number in cone.spans}
@@ -124,7 +128,8 @@ class SmoothMaps:
         A crossing lies at x = after − λ·ΔD·Π + λ²·(before − after + ΔD·Π), where the lag λ is that
         at which the cone has the radius |x|. So λ moves with the path, and with the cosmology.
         """
-        radii, lags = self.cone.radii(step), self.cone.lags(step, self.cone.spans[step.number][0])
+        radii = self.cone.radii(step)
+        lags = self.cone.lags(step, self.cone.spans[step.number][0])
         totals = np.zeros((3, 3, before[0].size), before.dtype)
         for found in self._in_rounds(step, before, state):
             places = self._places(found)
@@ -135,7 +140,8 @@ class SmoothMaps:
             d_lag = np.sum(d_x * found.rates, axis=1) / (1 - np.sum(inward * found.rates, axis=1))
             rest.lags[step.number] += np.bincount(cell, d_lag * (cell + 1 - place), TABLE)
             rest.lags[step.number] += np.bincount(cell + 1, d_lag * (place - cell), TABLE)
-            d_x, lag = d_x + d_lag[:, None] * inward, found.lags
+            d_x = d_x + d_lag[:, None] * inward
+            lag = found.lags
             for total, factor in zip(totals, (lag**2, 1 - lag**2, lag**2 - lag), strict=True):
                 for axis in range(3):
                     values = (factor * d_x[:, axis]).astype(total.dtype)
@@ -146,7 +152,9 @@ class SmoothMaps:
         self, places: _Places, found: Crossings, d_counts: np.ndarray, rest: SkyCotangents
     ) -> np.ndarray:
         """The gradient by each crossing's position, (n, 3)."""
-        (route, cells), shares, (x, y, z) = self._route(places), places.shares, places.directions.T
+        route, cells = self._route(places)
+        shares = places.shares
+        x, y, z = places.directions.T
         values = np.zeros((len(x), 2, 4))
         values[places.counted] = route.answer(d_counts.reshape(-1)[cells]).reshape(-1, 4)
         d_distance = places.slope * np.sum((values[:, 1] - values[:, 0]) * shares.weights, axis=1)
@@ -160,17 +168,24 @@ class SmoothMaps:
         return d_distance[:, None] * places.directions + sideways / distances[:, None]
 
     def _places(self, found: Crossings) -> _Places:
-        cone, edges = self.cone, self.cone.edges
+        cone = self.cone
+        edges = self.cone.edges
         directions = found.places / np.linalg.norm(found.places, axis=1, keepdims=True)
         edge = 1 + np.searchsorted((edges[2:] + edges[1:-1]) / 2, found.distances)
         outer, slope = ramp(found.distances - edges[edge], cone.width)
         counted = np.column_stack([outer < 1, (outer > 0) & (edge < cone.shells)])
-        shares, (rows, side) = self.rings.shares(directions), np.nonzero(counted)
-        radial, where = (
-            np.column_stack([1 - outer, outer]),
-            (edge[rows] - 1 + side, shares.pixels[rows]),
+        shares = self.rings.shares(directions)
+        rows, side = np.nonzero(counted)
+        return _Places(
+            directions=directions,
+            edge=edge,
+            radial=np.column_stack([1 - outer, outer]),
+            slope=slope,
+            shares=shares,
+            counted=counted,
+            shells=edge[rows] - 1 + side,
+            pixels=shares.pixels[rows],
         )
-        return _Places(directions, edge, radial, slope, shares, counted, *where)
 
     def _route(self, places: _Places) -> tuple[Route, np.ndarray]:
         """To the pixels' owners. Also the places in this rank's counts of what arrives."""
@@ -182,5 +197,8 @@ class SmoothMaps:
     def _in_rounds(self, step: Step, before: Array, state: State) -> Iterator[Crossings]:
         """All ranks go through as many."""
         pieces = crossings(self.cone, step, before, state)
-        while self._comm.any((piece := next(pieces, None)) is not None):
+        while True:
+            piece = next(pieces, None)
+            if not self._comm.any(piece is not None):
+                return
             yield piece or Crossings.none()

@@ -188,7 +188,8 @@ def _require_numbers_of_sources(table: Columns, bins: list[int]) -> None:
                     f"has the column {title}, which is {quantity}. Keep only the redshifts and "
                     "dN/dz, the number of sources for each unit of redshift."
                 )
-    if stated := _STATES_VOLUME.search(" ".join(table.notes).lower()):
+    stated = _STATES_VOLUME.search(" ".join(table.notes).lower())
+    if stated:
         raise Unclear(
             f"says {stated[0]!r}, so its n(z) seems to be per comoving volume. Give dN/dz, and "
             "remove those words."
@@ -211,7 +212,8 @@ def _sampled(z: _Redshifts, n: np.ndarray, title: str) -> Distribution:
     """Between points n(z) is linear. Within a bin it is constant."""
     if z.edges:
         low, high = z.edges
-        first = last = n if _is_per_bin(title) else n * (high - low)
+        first = n if _is_per_bin(title) else n * (high - low)
+        last = first
     else:
         low, high, first, last = _segments(np.asarray(z.points), n)
         if _is_per_bin(title) and not np.allclose(high - low, np.mean(high - low), rtol=0.02):
@@ -236,5 +238,6 @@ def _segments(z: np.ndarray, n: np.ndarray) -> tuple[np.ndarray, ...]:
         order = np.argsort(z, kind="stable")
     else:  # two points at one z, which make a step, must swap too
         order = np.argsort(-z, kind="stable")[::-1]
-    low, high = z[order[:-1]], z[order[1:]]
+    low = z[order[:-1]]
+    high = z[order[1:]]
     return low, high, n[order[:-1]] * (high - low), n[order[1:]] * (high - low)

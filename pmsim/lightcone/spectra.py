@@ -54,8 +54,11 @@ def angular_spectrum(team: Team, nside: int, read: Callable[[slice], np.ndarray]
     """C_ℓ for ℓ from 0 to 2·nside. `read` gives a range of the pixels of a RING map."""
     from ducc0 import healpix, sht
 
-    comm, largest, pixels = team.comm, 2 * nside, 12 * nside**2
-    rings, shares = healpix.Healpix_Base(nside, "RING").sht_info(), team.slabs(4 * nside - 1)
+    comm = team.comm
+    largest = 2 * nside
+    pixels = 12 * nside**2
+    rings = healpix.Healpix_Base(nside, "RING").sht_info()
+    shares = team.slabs(4 * nside - 1)
     starts = np.append(rings["ringstart"].astype(np.int64), pixels)[shares.start :][
         : shares.count + 1
     ]
@@ -70,7 +73,8 @@ def angular_spectrum(team: Team, nside: int, read: Callable[[slice], np.ndarray]
         )[0].T
     del values
 
-    orders, power = np.arange(largest + 1)[comm.rank :: comm.size], np.zeros(largest + 1)
+    orders = np.arange(largest + 1)[comm.rank :: comm.size]
+    power = np.zeros(largest + 1)
     modes = Route(comm, np.arange(largest + 1) % comm.size).send(modes)
     if len(orders):
         parts = np.split(modes, comm.size)

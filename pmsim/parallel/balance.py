@@ -38,7 +38,9 @@ def edges_by_pairs(team: Team, counts: np.ndarray, positions: Array, deeper: Arr
 
     `counts` are the layers' particles on all ranks, and `positions` are this rank's, fixed-point.
     """
-    comm, layers, to_host = team.comm, len(counts), team.backend.to_host
+    comm = team.comm
+    layers = len(counts)
+    to_host = team.backend.to_host
     stride = max(round(math.sqrt(counts.sum() / comm.size) / SAMPLE), 1)
     chosen = np.arange(positions.shape[1] // stride) * stride
     chosen += np.random.default_rng(0).integers(stride, size=len(chosen))
@@ -69,7 +71,8 @@ def _count_pairs(comm: Communicator, slices: np.ndarray, layers: int) -> np.ndar
     rows = np.column_stack([cells, np.r_[slices[0], np.full(2 * len(x), -1)]])
     rows = Route(comm, visits * comm.size // layers).send(rows)
     cells, home = rows[np.argsort(rows[:, 0])].T
-    targets, neighbours = cells[home >= 0], -1
+    targets = cells[home >= 0]
+    neighbours = -1
     for row in (targets - layers, targets, targets + layers):
         neighbours += np.searchsorted(cells, row + 2) - np.searchsorted(cells, row - 1)
     return np.bincount(home[home >= 0], neighbours, layers * SLICES).astype(np.int64)

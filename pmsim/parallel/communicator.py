@@ -92,7 +92,8 @@ class Communicator:
         if self.size > 1:
             from mpi4py import MPI
 
-            reduce, how = self.mpi.Iallreduce, getattr(MPI, operation)
+            reduce = self.mpi.Iallreduce
+            how = getattr(MPI, operation)
             self.wait([Pending([reduce(MPI.IN_PLACE, piece, how) for piece in _pieces(result)])])
         return result[()]
 
@@ -132,9 +133,11 @@ class Communicator:
         distances = np.arange(self.size)
         held = np.roll(np.asarray(counts, np.int64), -self.rank)
         for hop in (1 << bit for bit in range((self.size - 1).bit_length())):
-            leaving = held[hopping := distances & hop != 0]
+            hopping = distances & hop != 0
+            leaving = held[hopping]
             arriving = np.empty_like(leaving)
-            before, after = (self.rank - hop) % self.size, (self.rank + hop) % self.size
+            before = (self.rank - hop) % self.size
+            after = (self.rank + hop) % self.size
             self.wait([self.receive(arriving, before), self._send(leaving, after)])
             held[hopping] = arriving
         return held[(self.rank - distances) % self.size]

@@ -95,7 +95,8 @@ class Domain:
         """The same for flat values on the host, but for some `places` in `cells` alone."""
         index = self.order[places]
         guests = np.flatnonzero(index >= self.given)
-        among_guests, index[guests] = index[guests] - self.given, 0
+        among_guests = index[guests] - self.given
+        index[guests] = 0
 
         def bring(values: np.ndarray) -> np.ndarray:
             brought, arrived = (np.empty(n, values.dtype) for n in (len(index), self._guests.count))

@@ -38,7 +38,8 @@ class Fourier(ABC):
     """An FFT engine for one mesh size."""
 
     def __init__(self, team: Team, size: int) -> None:
-        self.team, self.size = team, size
+        self.team = team
+        self.size = size
         self.rows = team.slabs(size)
 
     @abstractmethod
@@ -54,7 +55,8 @@ class Fourier(ABC):
 
     def forward(self, mesh: Mesh) -> Array:
         """The spectrum of the mesh, which is lost."""
-        backend, shape = self.team.backend, (self.size, self.rows.count, self.size // 2 + 1)
+        backend = self.team.backend
+        shape = (self.size, self.rows.count, self.size // 2 + 1)
         spectrum = backend.borrow(shape, backend.complex)
         for rows, block in self.blocks(mesh):
             backend.copy(block, spectrum[:, rows])
@@ -106,7 +108,8 @@ class Fourier(ABC):
 
     def add_up(self, mesh: Mesh, filter: Filter, total: Array = None) -> Array:
         """The filtered spectrum of the mesh, which is lost, added to `total` if that is given."""
-        backend, shape = self.team.backend, (self.size, self.rows.count, self.size // 2 + 1)
+        backend = self.team.backend
+        shape = (self.size, self.rows.count, self.size // 2 + 1)
         result = backend.borrow(shape, backend.complex) if total is None else total
         for rows, block in self.blocks(mesh):
             self.apply(filter, rows, block)

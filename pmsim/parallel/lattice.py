@@ -66,7 +66,8 @@ class Lattice:
 
         Along x this is collective and takes the whole slab. Along y and z any planes will do.
         """
-        backend, side = self.team.backend, self.side
+        backend = self.team.backend
+        side = self.side
         out = backend.borrow(field.shape, backend.real)
         factors = [np.ones(side)] * 3
         factors[axis] = response(wave_numbers(side)[axis]) / side
@@ -80,7 +81,8 @@ class Lattice:
                 backend.from_modes(modes, target, (2,), filter)
                 continue
             # The filter is real, so neighbours in z can travel together as one complex number.
-            pairs, results = source.view(backend.complex), [(filter, target.view(backend.complex))]
+            pairs = source.view(backend.complex)
+            results = [(filter, target.view(backend.complex))]
             if axis == 1:
                 backend.convolve(pairs, 1, results)
             else:

@@ -29,7 +29,8 @@ _LOCAL_RANK_VARIABLES = (
     "SLURM_LOCALID",
 )
 CRAY_GPU_SUPPORT = "MPICH_GPU_SUPPORT_ENABLED"
-CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+CGROUPS = Path("/sys/fs/cgroup")
+OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 def _first_number(names: Sequence[str]) -> int | None:
@@ -140,7 +141,8 @@ class Node:
 
     @classmethod
     def of(cls, comm: Communicator) -> "Node":
-        host, mine = socket.gethostname(), usable_cores()
+        host = socket.gethostname()
+        mine = usable_cores()
         everyone = enumerate(comm.allgather((host, mine)))
         neighbours = {rank: cores for rank, (name, cores) in everyone if name == host}
         share = min(core_share(mine, list(neighbours.values())), _quota() / len(neighbours))
@@ -156,7 +158,8 @@ class Node:
 
 def _launched_on_this_node() -> int:
     """The job's ranks here according to the launcher, since other groups cannot be asked."""
-    if stated := _first_number(_LOCAL_SIZE_VARIABLES):
+    stated = _first_number(_LOCAL_SIZE_VARIABLES)
+    if stated:
         return stated
     layout = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
     on_each_node = [int(tasks) for tasks, nodes in layout for _ in range(int(nodes or 1))]
@@ -181,7 +184,9 @@ def cgroup_settings(name: str, controller: str = "") -> list[list[str]]:
 
     Version 1 of cgroups has a tree for each `controller`, and version 2 has one without a name.
     """
-    settings, root, group = [], CGROUPS / controller, Path("/")
+    settings = []
+    root = CGROUPS / controller
+    group = Path("/")
     with suppress(OSError, ValueError):
         for line in OWN_CGROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)

@@ -30,15 +30,16 @@ class Mesh:
     """
 
     def __init__(self, team: Team, size: int, ghosts: int = 0) -> None:
-        self.team, self.size, self.ghosts = team, size, ghosts
+        self.team = team
+        self.size = size
+        self.ghosts = ghosts
         self.slabs = team.slabs(size)
         lay_out = self._lay_out_bare if team.backend.wraps_indices else self._lay_out_padded
         self._padded, self.modes, self._margin = lay_out(self.slabs.count)
-        self.flat, self._planes = (
-            self._padded.reshape(-1),
-            self._padded[ghosts:][: self.slabs.count],
-        )
-        inside, (_, rows, y_stride) = slice(self._margin, self._margin + size), self._padded.shape
+        self.flat = self._padded.reshape(-1)
+        self._planes = self._padded[ghosts:][: self.slabs.count]
+        inside = slice(self._margin, self._margin + size)
+        _, rows, y_stride = self._padded.shape
         self.cells = self._planes[:, inside, inside]
         origin = (ghosts * rows + self._margin) * y_stride + self._margin
         self.slab = Slab(
@@ -47,15 +48,20 @@ class Mesh:
 
     def _lay_out_padded(self, planes: int) -> tuple[Array, Array, int]:
         """Each row's modes begin where its cells do."""
-        backend, size, margin = self.team.backend, self.size, _margin(self.ghosts)
+        backend = self.team.backend
+        size = self.size
+        margin = _margin(self.ghosts)
         padded = backend.borrow(padded_shape(size, planes, self.ghosts), backend.real)
         as_complex = padded.view(backend.complex)[self.ghosts :][:planes, margin : margin + size]
         return padded, as_complex[:, :, margin // 2 :][:, :, : size // 2 + 1], margin
 
     def _lay_out_bare(self, planes: int) -> tuple[Array, Array, int]:
         """Cells and modes are both contiguous. The modes take more room, so they begin earlier."""
-        backend, size, depth = self.team.backend, self.size, self.size // 2 + 1
-        lead, cells = planes * size * (2 * depth - size), (planes + 2 * self.ghosts) * size**2
+        backend = self.team.backend
+        size = self.size
+        depth = self.size // 2 + 1
+        lead = planes * size * (2 * depth - size)
+        cells = (planes + 2 * self.ghosts) * size**2
         memory = backend.borrow((lead + cells,), backend.real)
         modes = (
             memory[: 2 * planes * size * depth].view(backend.complex).reshape(planes, size, depth)
@@ -73,7 +79,8 @@ class Mesh:
             for ghost, image in self._side_ghosts(part, depth):
                 np.add(image, ghost, out=image, order="C")
 
-        team, backend = self.team, self.team.backend
+        team = self.team
+        backend = self.team.backend
         with team.timed("exchange"):
             for ghost, images, own in self._ghost_planes(depth):
                 shape = (len(images), *self._padded.shape[1:])

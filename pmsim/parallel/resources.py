@@ -11,7 +11,8 @@ from ..errors import InputError
 from .launch import cgroup_settings
 from .team import Team
 
-MIB, GIB = 1 << 20, 1 << 30
+MIB = 1 << 20
+GIB = 1 << 30
 
 
 def available_memory() -> int:
@@ -23,12 +24,14 @@ def available_memory() -> int:
 
 def address_space_left() -> float:
     """What this process can still map, under `ulimit -v` and `ulimit -d`."""
-    used, left = psutil.Process().memory_info(), float("inf")
+    used = psutil.Process().memory_info()
+    left = float("inf")
     for kind, taken in (
         (resource.RLIMIT_AS, used.vms),
         (resource.RLIMIT_DATA, getattr(used, "data", 0)),
     ):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
             left = min(left, max(limit - taken, 0))
     return left
 
@@ -67,6 +70,9 @@ def _ranks_on_this_gpu(team: Team) -> int:
 
 def require_room(team: Team, total: float) -> None:
     """Refuse arrays of the back end that come to `total` bytes on all ranks, if they do not fit."""
-    share, on_gpu = total / team.comm.size, team.backend.device == "gpu"
+    share = total / team.comm.size
     team.release()
-    require_on_each_rank(team, share * (not on_gpu), share * on_gpu)
+    if team.backend.device == "gpu":
+        require_on_each_rank(team, 0, share)
+    else:
+        require_on_each_rank(team, share, 0)

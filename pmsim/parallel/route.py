@@ -22,10 +22,12 @@ class Route:
 
     def send_in_parts(self, rows: np.ndarray, room: int) -> Iterator[np.ndarray]:
         """The same in parts of about `room` rows at most, for when many ranks may aim at one."""
-        parts, leaving = -(-int(self._comm.max(self._arriving.sum())) // room), self._leaving
+        parts = -(-int(self._comm.max(self._arriving.sum())) // room)
+        leaving = self._leaving
         boxes = np.split(rows[self._order], leaving.cumsum()[:-1])
         for n in range(parts):
-            begin, end = leaving * n // parts, leaving * (n + 1) // parts
+            begin = leaving * n // parts
+            end = leaving * (n + 1) // parts
             part = np.concatenate([box[a:b] for box, a, b in zip(boxes, begin, end, strict=True)])
             arriving = self._arriving * (n + 1) // parts - self._arriving * n // parts
             yield self._swap(part, end - begin, arriving)
@@ -78,7 +80,8 @@ def sort_across(comm: Communicator, keys: np.ndarray, *arrays: np.ndarray) -> li
     if comm.size > 1:
         stride = int(comm.sum(len(keys))) // (32 * comm.size) + 1
         samples = np.concatenate(comm.allgather(keys[_order(keys)[::stride]]))
-        even = np.arange(1, comm.size * bool(len(samples))) * len(samples) // comm.size
+        cuts = np.arange(1, comm.size) if len(samples) else np.zeros(0, int)
+        even = cuts * len(samples) // comm.size
         borders = samples[_order(samples)[even]]
         merged = _order(np.concatenate([keys, borders]))
         ranks = np.empty(len(merged), np.int64)
@@ -93,7 +96,8 @@ def places_across(comm: Communicator, keys: np.ndarray) -> np.ndarray:
     """Where each of this rank's rows would stand among all, if they were sorted by `keys`."""
     origins = np.column_stack([np.full(len(keys), comm.rank), np.arange(len(keys))])
     ranks, rows = sort_across(comm, keys, origins)[1].T
-    route, places = Route(comm, ranks), np.empty(len(keys), np.int64)
+    route = Route(comm, ranks)
+    places = np.empty(len(keys), np.int64)
     places[route.send(rows)] = route.send(comm.sum_before(len(rows)) + np.arange(len(rows)))
     return places
 
@@ -103,7 +107,8 @@ def overlaps(edges: np.ndarray, x: np.ndarray, reach: np.ndarray) -> tuple[np.nd
 
     Lengths are in boxes.
     """
-    ranks, starts = len(edges) - 1, np.concatenate([edges[:-1] + n for n in (-1, 0, 1)])
+    ranks = len(edges) - 1
+    starts = np.concatenate([edges[:-1] + n for n in (-1, 0, 1)])
     first, last = (np.searchsorted(starts, x + side * reach, "right") - 1 for side in (-1, 1))
     counts = np.minimum(last + 1 - first, ranks)
     rows = np.repeat(np.arange(len(x)), counts)

@@ -61,7 +61,9 @@ class Sizes:
     @property
     def strays(self) -> float:
         """Roughly the share of them that has left its slab by today."""
-        return min(TYPICAL_DISPLACEMENT * self.ranks / self.box_size, 1.0) * (self.ranks > 1)
+        if self.ranks == 1:
+            return 0.0
+        return min(TYPICAL_DISPLACEMENT * self.ranks / self.box_size, 1.0)
 
     @property
     def field(self) -> int:
@@ -83,7 +85,8 @@ class Sizes:
         """The FFT engine's own arrays."""
         if self.engine == "mpi4py-fft":
             return 6 * self.mesh(size)  # an input and an output for each axis
-        row, limit = size * (size + 2) * self.real, self.batches.block_bytes
+        row = size * (size + 2) * self.real
+        limit = self.batches.block_bytes
         blocks = LONG_ROUND[self.device] if long_rounds and self.ranks > 1 else 1
         block = row * rows_per_round(self._planes(size), row, blocks * limit)
         return 3 * block + self.plane_ffts(size)
@@ -97,13 +100,13 @@ class Sizes:
     @property
     def buffers(self) -> int:
         """For the particle exchange, and for a few planes of the sheet."""
-        strays = round_size(self.particles, self.batches.round_particles) * (self.ranks > 1)
+        strays = round_size(self.particles, self.batches.round_particles) if self.ranks > 1 else 0
         return STRAY_BYTES * strays + 4 * min(self.batches.block_bytes, 3 * self.field // 16)
 
     @property
     def pinned(self) -> int:
         """The host's buffers for messages between GPUs."""
-        return PINNED_BYTES * (self.ranks > 1)
+        return PINNED_BYTES if self.ranks > 1 else 0
 
     def _planes(self, size: int) -> int:
         return -(-size // self.ranks)

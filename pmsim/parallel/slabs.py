@@ -18,7 +18,9 @@ class Slabs:
         """The planes of any rank."""
         thickness, extra = divmod(self.size, self.ranks)
         start = rank * thickness + min(rank, extra)
-        return slice(start, start + thickness + (rank < extra))
+        if rank < extra:
+            thickness += 1
+        return slice(start, start + thickness)
 
     @property
     def local(self) -> slice:

@@ -83,7 +83,9 @@ class Sweeper:
     @staticmethod
     def memory(sizes: Sizes, size: int) -> float:
         """In bytes: planes for the halo, the carries both ways and the messages."""
-        planes = 4 * HALO + 4 + 12 * (size < 8 * sizes.ranks)  # thin slabs carry far
+        planes = 4 * HALO + 4
+        if size < 8 * sizes.ranks:  # thin slabs carry far
+            planes += 12
         return planes * size * (size + 2) * sizes.real + sizes.plane_ffts(size)
 
     def solve(self, mesh: Mesh, stencil: Stencil, scale: float) -> None:

@@ -27,8 +27,10 @@ class Transpose:
     """
 
     def __init__(self, team: Team, shape: tuple[int, int, int], blocks: int = 1) -> None:
-        self.team, self.shape = team, shape
-        self.planes, self.rows = team.slabs(shape[0]), team.slabs(shape[1])
+        self.team = team
+        self.shape = shape
+        self.planes = team.slabs(shape[0])
+        self.rows = team.slabs(shape[1])
         row_bytes = shape[0] * shape[2] * team.backend.complex.itemsize
         self.step = rows_per_round(self.rows.thickest, row_bytes, blocks * team.backend.block_bytes)
 
@@ -48,7 +50,8 @@ class Transpose:
 
     def collect(self, slab: Array, round: Round) -> Array:
         """This rank's rows of every plane, as a block (x, rows, depth)."""
-        block, copy = self.block(round), self.team.backend.copy
+        block = self.block(round)
+        copy = self.team.backend.copy
         with self.team.timed("transpose"):
             packed, pieces = self._messages(block, round)
             for rank, message in packed:
@@ -82,10 +85,14 @@ class Transpose:
 
     def _messages(self, block: Array, round: Round) -> tuple[list, list]:
         """For every other rank: a buffer for its rows of our planes, and its planes of our rows."""
-        backend, ranks, me = self.team.backend, self.rows.ranks, self.rows.rank
-        planes, depth = self.planes.count, self.shape[2]
+        backend = self.team.backend
+        ranks = self.rows.ranks
+        me = self.rows.rank
+        planes = self.planes.count
+        depth = self.shape[2]
         room = backend.borrow((ranks - 1, planes * self.step * depth), backend.complex)
-        packed, pieces = [], []
+        packed = []
+        pieces = []
         for n in range(ranks - 1):
             rank = (me + 1 + n) % ranks  # not everyone starts with rank 0
             rows = length(round.everyones[rank])

@@ -30,21 +30,26 @@ class Watchdog:
 
     def polls(self, waiting_for: Callable[[], str]) -> Iterator[None]:
         """Yields for as long as one wait may go on. Close it when the wait is over."""
-        waited, before, warned = 0.0, time.monotonic(), False
+        waited = 0.0
+        before = time.monotonic()
+        warned = False
         try:
             while self.stall is None:
                 yield
                 now = time.monotonic()
-                waited, before = waited + min(now - before, LONGEST_TICK), now
+                waited = waited + min(now - before, LONGEST_TICK)
+                before = now
                 if waited < min(ASKED_SECONDS, self.deadline or math.inf):
                     continue
                 time.sleep(1e-3)
                 if not warned and waited > max(WARN_SECONDS, 10 * self.longest) and self.speaks:
-                    warned, message = True, self._describe(waited, waiting_for())
+                    warned = True
+                    message = self._describe(waited, waiting_for())
                     log.warning(
                         f"{message}; see checkpoint.stall_minutes", extra={"any_rank": True}
                     )
-                if reason := self._reason_to_end(waited):
+                reason = self._reason_to_end(waited)
+                if reason:
                     self.stall = Stalled(
                         f"{self._describe(waited, waiting_for())}, and ends the job because of "
                         f"{reason}. Check the hosts and the network, then continue with --resume."
@@ -61,6 +66,6 @@ class Watchdog:
         return overdue if waited > patience * max(ASKED_SECONDS, 3 * self.longest) else None
 
     def _describe(self, waited: float, others: str) -> str:
-        where = f" in {self.section()}" * bool(self.section())
+        where = f" in {self.section()}" if self.section() else ""
         who = f"rank {self.rank} on {socket.gethostname()}"
         return f"{who} has waited {waited:.0f} s for {others}{where}"

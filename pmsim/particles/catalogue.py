@@ -41,7 +41,8 @@ class Catalogue(Matter):
         device: str = "cpu",
         precision: str = "single",
     ) -> None:
-        self._team = team = Team.for_analysis(comm, device, precision)
+        team = Team.for_analysis(comm, device, precision)
+        self._team = team
         with team.comm.together():
             if velocities is not None and redshift is None:
                 raise InputError("a catalogue with velocities needs its redshift.")
@@ -53,7 +54,8 @@ class Catalogue(Matter):
                 if self._cosmology and unit_of(box_size) is not None
                 else None
             )
-            self._box_size, scales = _edge(box_size, h), (h, 1 / (1 + self._redshift))
+            self._box_size = _edge(box_size, h)
+            scales = (h, 1 / (1 + self._redshift))
             given = {"positions": UserArray("positions", positions, (-1, 3), "Mpc/h", *scales)}
             count = len(given["positions"].values)
             if velocities is not None:
@@ -71,13 +73,12 @@ class Catalogue(Matter):
 
     def _hold(self, fields: dict[str, np.ndarray], rows_before: int) -> None:
         """This rank's share. A point's ID is the number of its row among all ranks', from 1."""
-        self._fields, self._first_id = fields, rows_before + 1
+        self._fields = fields
+        self._first_id = rows_before + 1
         counts = self._team.comm.allgather(len(fields["positions"]))
-        self._count, self._most, self.has_velocities = (
-            sum(counts),
-            max(counts),
-            "velocities" in fields,
-        )
+        self._count = sum(counts)
+        self._most = max(counts)
+        self.has_velocities = "velocities" in fields
 
     @property
     def team(self) -> Team:
@@ -108,7 +109,8 @@ class Catalogue(Matter):
             yield [self._read(name, slice(start, start + CHUNK)) for name in fields]
 
     def _read(self, name: str, part: slice) -> np.ndarray:
-        fields, rows = self._fields, range(len(self._fields["positions"]))[part]
+        fields = self._fields
+        rows = range(len(self._fields["positions"]))[part]
         if name == "ids":
             return self._first_id + (
                 fields["rows"][part] if "rows" in fields else np.arange(rows.start, rows.stop)
@@ -118,7 +120,8 @@ class Catalogue(Matter):
 
     def _share(self, positions: np.ndarray, distributed: bool) -> tuple[int, slice]:
         """How many rows come before this rank's, and which of the given ones those are."""
-        comm, sample = self._team.comm, positions[:: len(positions) // 1000 + 1]
+        comm = self._team.comm
+        sample = positions[:: len(positions) // 1000 + 1]
         views = comm.allgather((len(positions), xxhash.xxh3_64_intdigest(sample.tobytes())))
         if not distributed:
             if len({*views}) > 1:
@@ -126,8 +129,10 @@ class Catalogue(Matter):
                     "the ranks gave different catalogues. Give the whole one on every rank, or "
                     "pass distributed=True if each has a part."
                 )
-            return (share := self._team.slabs(len(positions))).start, share.local
-        if len({*(filled := [view for view in views if view[0]])}) < len(filled):
+            share = self._team.slabs(len(positions))
+            return share.start, share.local
+        filled = [view for view in views if view[0]]
+        if len({*filled}) < len(filled):
             warn(
                 comm,
                 "several ranks gave the same points with distributed=True, so each counts several "
@@ -146,10 +151,12 @@ class Catalogue(Matter):
                 self._fields["weights"] = np.ldexp(weights, -math.frexp(max(high, minus_low))[1])
 
     def _warn_of_range(self) -> None:
-        comm, x = self._team.comm, self._fields["positions"]
+        comm = self._team.comm
+        x = self._fields["positions"]
         sample = x[:: len(x) // CHUNK + 1].astype(float)
         high, low = (s * comm.max((s * sample).max(axis=0, initial=-np.inf)) for s in (1, -1))
-        if count := comm.sum(len(sample)):
+        count = comm.sum(len(sample))
+        if count:
             mean, square = comm.sum([sample.sum(axis=0), (sample**2).sum(axis=0)]) / count
             rms = np.sqrt(abs(square - mean**2))
             for warning in range_warnings("the positions", low, high, rms, count, self._box_size):

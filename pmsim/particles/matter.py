@@ -132,14 +132,15 @@ def range_warnings(name: str, low: Any, high: Any, rms: Any, count: int, size: f
 
     Those that are centred on zero, not yet wrapped, or in one clump elsewhere are in order.
     """
-    span, farthest = np.max(high - low), max(np.max(high), -np.min(low))
+    span = np.max(high - low)
+    farthest = max(np.max(high), -np.min(low))
     overflow = span > 1.3 * size and np.mean(rms) > 0.36 * size  # an even spread has 0.29
     in_a_corner = count >= 100 and 0.9 * farthest < span < 0.8 * size
     warning = (
         f"{name} run from {np.min(low):.4g} to {np.max(high):.4g} Mpc/h, but the box is {size:g} "
         "Mpc/h wide. Check that both are in the same unit"
     )
-    return [warning] * bool(overflow or in_a_corner)
+    return [warning] if overflow or in_a_corner else []
 
 
 def wrap(positions: np.ndarray, period: float) -> np.ndarray:

@@ -105,7 +105,8 @@ class State(Matter):
 
     def gather(self, local: np.ndarray) -> np.ndarray:
         """Join every rank's array along the first axis. All ranks must call, and all get it."""
-        comm, values = self.team.comm, np.asarray(local)
+        comm = self.team.comm
+        values = np.asarray(local)
         kinds = comm.allgather((values.shape[1:], values.dtype, np.ma.isMA(local)))
         if comm.any(not values.ndim or values.dtype.hasobject) or len({k[0] for k in kinds}) > 1:
             raise InputError(
@@ -136,7 +137,8 @@ class State(Matter):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one HDF5 file, which `pmsim.load_state` reads on any number of ranks."""
-        comm, target = self.team.comm, expanded(path, "the state's file")
+        comm = self.team.comm
+        target = expanded(path, "the state's file")
         header = file_header("state", **self.cosmology.known, a=self.a, box_size=self.box_size)
         arrays = {n: (to_sites(self.team, getattr(self, n)), "Mpc/h") for n in ("psi", "pi")}
         save_whole(comm, target, lambda draft: write_arrays(comm, draft, header, arrays))
@@ -163,7 +165,8 @@ class State(Matter):
             return
         growth = self.growth
         for planes in self.lattice.batches():
-            psi, pi = list(self.psi[:, planes]), self.pi[:, planes]
+            psi = list(self.psi[:, planes])
+            pi = self.pi[:, planes]
             if line_of_sight is not None:  # v/(aH) = f·D·Π
                 psi[line_of_sight] = psi[line_of_sight] + growth.f * growth.D * pi[line_of_sight]
             weights = None if momentum is None else pi[momentum].reshape(-1) * growth.velocity_unit
@@ -171,7 +174,8 @@ class State(Matter):
 
     def local_array(self, name: str, vectors: np.ndarray, unit: str) -> UserArray:
         """A user's vectors at this rank's sites (internal)."""
-        shape, h = (*self.lattice.shape[1:], 3), self.cosmology.known.get("h")
+        shape = (*self.lattice.shape[1:], 3)
+        h = self.cosmology.known.get("h")
         return UserArray(f"this rank's {name}", vectors, shape, unit, h, self.a)
 
 
@@ -179,7 +183,8 @@ def load_state(path: str | PathLike[str], *, comm: Any = None, device: str = "cp
     """The state that `State.save` wrote, in the precision that it had."""
     source = expanded(path, "the state's file")
     with Team.start(comm).comm.together(), reading(source, "state") as file:
-        side, precision = len(file["psi"]), {4: "single", 8: "double"}[file["psi"].dtype.itemsize]
+        side = len(file["psi"])
+        precision = {4: "single", 8: "double"}[file["psi"].dtype.itemsize]
     team = Team.for_analysis(comm, device, precision)
     if team.comm.size > side:
         raise InputError(f"{source} has {side} planes, so at most that many ranks can share it.")

@@ -32,7 +32,9 @@ def schedule_keys(plan: Plan) -> set[str]:
     time = plan.config.time
     if time.redshifts:
         return {"time.redshifts"}
-    keys = ["redshifts", "z_end", *["steps", "spacing"] * bool(plan.steps)]
+    keys = ["redshifts", "z_end"]
+    if plan.steps:
+        keys += ["steps", "spacing"]
     if time.spacing == "equal" or (time.spacing == "log-a" and not plan.start.a):
         keys.append("z_first")
     return {f"time.{key}" for key in keys}
@@ -40,7 +42,8 @@ def schedule_keys(plan: Plan) -> set[str]:
 
 def unused_keys(plan: Plan, also_read: Iterable[str]) -> list[str]:
     """Those that the user set to something other than their default, and that nothing reads."""
-    config, given = plan.config, plan.config.given
+    config = plan.config
+    given = plan.config.given
     read = {*HARMLESS, *COMPUTE, OF_DEVICE[config.compute.device], *also_read}
     read |= physics_keys(plan, plan.forces) | schedule_keys(plan)
     # To switch an output off is never in vain.
@@ -66,4 +69,4 @@ def unused_warnings(plan: Plan, arguments: Arguments, also_read: Iterable[str]) 
         f"these settings have no effect, as this run's start, forces and outputs do not read them: "
         f"{', '.join(names)}. Remove them, or choose what reads them"
     )
-    return [warning] * bool(names)
+    return [warning] if names else []

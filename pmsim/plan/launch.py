@@ -14,7 +14,8 @@ from .plan import Plan, make_plan
 
 def plan_on(team: Team, config: Config, arguments: Arguments) -> Plan:
     """Refuses a run whose start or steps do not fit these ranks."""
-    _require_same_parameters(team.comm, config := config.completed())
+    config = config.completed()
+    _require_same_parameters(team.comm, config)
     check_ranks(config, team.comm.size)
     sizes = sizes_of(config, team.comm.size, team.backend.threads)
     check_memory(team, peak_memory(config, sizes))  # before any large input is read
@@ -25,7 +26,8 @@ def plan_on(team: Team, config: Config, arguments: Arguments) -> Plan:
 
 
 def check_ranks(config: Config, ranks: int) -> None:
-    if ranks > (planes := config.box.particles):
+    planes = config.box.particles
+    if ranks > planes:
         raise InputError(
             f"{ranks} ranks are more than the {planes} planes of the lattice. Use at most {planes} "
             "ranks, with more threads each, or raise box.particles."

@@ -18,7 +18,8 @@ CUDA_CONTEXT = 600 * MIB
 
 
 def sizes_of(config: Config, ranks: int, threads: int = 1) -> Sizes:
-    box, compute = config.box, config.compute
+    box = config.box
+    compute = config.compute
     real = 8 if compute.precision == "double" else 4
     return Sizes(box.particles, box.size, ranks, threads, compute.device, real, compute.fft)
 

@@ -63,7 +63,8 @@ class Plan:
 
     @cached_property
     def cosmology(self) -> Cosmology:
-        table, origin = self.config.cosmology, self.config.origin
+        table = self.config.cosmology
+        origin = self.config.origin
         return table.without(k for k in table.known if origin(f"cosmology.{k}") is Origin.UNKNOWN)
 
     @cached_property
@@ -88,7 +89,8 @@ class Plan:
         title = f'preset "{preset}"' if preset else "time"
         notes = [*self.start.findings.notes]
         notes.append(f"{title}: {len(self.steps)} {time.integrator} steps, {spacing}")
-        if advice := PRESETS[preset].advice if preset else NO_PRESET:
+        advice = PRESETS[preset].advice if preset else NO_PRESET
+        if advice:
             notes.append(advice)
         follows = any(force.follows_amplitude for force in self.forces.values())
         if follows and isinstance(self.start, FromSnapshot):
@@ -101,7 +103,8 @@ class Plan:
         """Refuse forces that cannot work. Returns the warnings about them and about the inputs."""
         warnings = list(self.start.findings.warnings)
         for stage, force in self.forces.items():
-            table, settings = f"[force.{stage}]", getattr(self.config.force, stage)
+            table = f"[force.{stage}]"
+            settings = getattr(self.config.force, stage)
             for key in sorted(NEUTRAL.keys() - force.declared_keys()):
                 if getattr(settings, key) != NEUTRAL[key]:
                     names = (
@@ -119,7 +122,8 @@ class Plan:
 
 def make_plan(config: Config, comm: Communicator, arguments: Arguments | None = None) -> Plan:
     """Read and check all inputs, and lay out the steps."""
-    config, arguments = config.completed(), arguments or Arguments()
+    config = config.completed()
+    arguments = arguments or Arguments()
     if arguments.density is not None and arguments.noise is not None:
         raise InputError("noise and density exclude each other. Pass only one.")
     start = STARTS[config.initial.method](config, comm, arguments)
@@ -130,8 +134,14 @@ def make_plan(config: Config, comm: Communicator, arguments: Arguments | None = 
 
 def steps_to(ends: Sequence[float], config: Resolved, start: Start) -> list[Step]:
     """The steps that end at these scale factors."""
-    how = config.time.integrator, config.force.early.steps, early_growth(config, start.rms)
-    return plan_steps(config.cosmology.background, start.a, ends, *how)
+    return plan_steps(
+        config.cosmology.background,
+        start.a,
+        ends,
+        integrator=config.time.integrator,
+        early_steps=config.force.early.steps,
+        early_until=early_growth(config, start.rms),
+    )
 
 
 def force_of(config: Resolved, stage: str, rms: float = 0.0) -> Force:

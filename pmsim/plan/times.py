@@ -102,15 +102,18 @@ def _even_times(
     With force.early.until, a step also ends when the growth factor is `early`. A lattice grows too
     slowly under the late force, so P near the Nyquist wave number depends on when that begins.
     """
-    time, end = config.time, 1 / (1 + config.time.last_redshift)
-    background, stage = config.cosmology.background, config.force.early
+    time = config.time
+    end = 1 / (1 + config.time.last_redshift)
+    background = config.cosmology.background
+    stage = config.force.early
     if same_time(start, end):
         return []
     outputs = [a for a in outputs if a > start]
     if time.redshifts:
         return _listed([1 / (1 + z) for z in time.redshifts], start, outputs)
 
-    stops, first = sorted({*outputs, end}), []
+    stops = sorted({*outputs, end})
+    first = []
     if len(stops) > steps:
         raise InputError(
             f"output.redshifts and time.z_end name {len(stops)} times, and each must end a step. "

@@ -12,7 +12,8 @@ from .product import OutputTime, Product
 
 class GridFile(Product):
     name = "grid_{}.hdf5"
-    switches = keys = ("output.grid",)
+    switches = ("output.grid",)
+    keys = ("output.grid",)
 
     @property
     def size(self) -> int:

@@ -48,13 +48,16 @@ def halo_bytes(settings: HaloFinder) -> float:
     """Of the halos' own columns, for each particle in the box."""
     spheres = len(settings.overdensities)
     halos = (0.1 + 0.5 / settings.min_members) / settings.min_members
-    return halos * (104 + 57 * bool(spheres) + 16 * spheres)
+    row = 104
+    if spheres:
+        row += 57 + 16 * spheres
+    return halos * row
 
 
 def finder_memory(settings: HaloFinder, sizes: Sizes) -> Memory:
     """Spheres are measured once the unsorted half of the groups' arrays is gone."""
     groups = Groups.memory(sizes, settings.linking_length)
-    spheres = groups / 2 + sphere_memory(sizes, IN_HALOS) * bool(settings.overdensities)
+    spheres = groups / 2 + sphere_memory(sizes, IN_HALOS) if settings.overdensities else 0
     size = max(groups, spheres) + 4 * halo_bytes(settings) * sizes.particles
     return Memory(size, items=Groups.items(sizes, settings.linking_length))
 
@@ -81,12 +84,16 @@ class HaloFile(Product):
 
     def memory(self, sizes: Sizes) -> Memory:
         settings = self.config.halos
-        lists = 80 * IN_HALOS * settings.member_ids + 4 * SUBSAMPLE_BYTES * settings.subsample
+        lists = 4 * SUBSAMPLE_BYTES * settings.subsample
+        if settings.member_ids:
+            lists += 80 * IN_HALOS
         return finder_memory(settings, sizes) + Memory(lists * sizes.particles)
 
     def disk(self) -> int:
         settings = self.config.halos
-        lists = 8 * IN_HALOS * settings.member_ids + SUBSAMPLE_BYTES * settings.subsample
+        lists = SUBSAMPLE_BYTES * settings.subsample
+        if settings.member_ids:
+            lists += 8 * IN_HALOS
         return int((halo_bytes(settings) + lists) * self.config.box.particles**3)
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
@@ -102,9 +109,11 @@ class MassFunctionTable(Product):
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
         tables = {name: mass_function(now.halos, mass=name) for name in now.halos.masses}
-        columns = {"M [Msun/h]": (mass := max((t.mass for t in tables.values()), key=len))}
+        mass = max((table.mass for table in tables.values()), key=len)
+        columns = {"M [Msun/h]": mass}
         for name, table in tables.items():
-            kind, rest = name[1:] * (name != "mass"), (0, len(mass) - len(table.mass))
+            kind = "" if name == "mass" else name.removeprefix("m")
+            rest = (0, len(mass) - len(table.mass))
             columns[f"dn/dlnM{kind} [(h/Mpc)^3]"] = np.pad(table.density, rest)
             columns[f"halos by M{kind}" if kind else "halos"] = np.pad(table.counts, rest)
         text = format_table(f"Mass function at redshift z={now.state.redshift:.9g}", [], columns)
@@ -116,10 +125,8 @@ class MassFunctionTable(Product):
         table = read_table(path)
         found = {"mass": Stacked(table["M"])}
         for kind in (title.removeprefix("dn/dlnM") for title in table if "dn/" in title):
-            counts, suffix = (
-                table[f"halos by M{kind}" if kind else "halos"],
-                f"_m{kind}" * bool(kind),
-            )
+            counts = table[f"halos by M{kind}" if kind else "halos"]
+            suffix = f"_m{kind}" if kind else ""
             found[f"mass_function{suffix}"] = Stacked(table[f"dn/dlnM{kind}"], 0)
             found[f"halo_counts{suffix}"] = Stacked(counts.astype(np.int64), 0)
         return found

@@ -60,7 +60,8 @@ class LightconeFile(_OfTheMaps):
 
     def disk(self) -> int:
         """With the steps' own records."""
-        shells, kappas = self.cone.shells, 1 + len(self._sources)
+        shells = self.cone.shells
+        kappas = 1 + len(self._sources)
         return self.cone.pixels * (8 * (shells + kappas) + 2 * (shells + len(self.cone.spans)))
 
     def require_records(self, steps_done: int, directory: Path) -> None:

@@ -76,7 +76,8 @@ class Product(ABC):
     source: ClassVar["type[Product] | None"] = None  # an earlier one, whose files this describes
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.config = plan, plan.config
+        self.plan = plan
+        self.config = plan.config
         self.mesh = plan.config.force.late.mesh or 0
 
     def is_wanted(self) -> bool:

@@ -20,17 +20,22 @@ class SnapshotFile(Product):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         self.keys = ("output.snapshot", "output.files", "output.precision")
-        self.keys += ("output.particle_types",) * (self.config.output.snapshot == "gadget")
+        if self.config.output.snapshot == "gadget":
+            self.keys += ("output.particle_types",)
 
     def names(self, label: str) -> list[str]:
         files = self.config.output.files
-        return [self.name.format(label + f".{n}" * (files > 1)) for n in range(files)]
+        if files == 1:
+            return [self.name.format(label)]
+        return [self.name.format(f"{label}.{n}") for n in range(files)]
 
     def check(self, findings: Findings) -> None:
-        output, count = self.config.output, self.config.box.particles**3
+        output = self.config.output
+        count = self.config.box.particles**3
         if output.files > count:
             raise InputError("output.files exceeds the number of particles. Lower it.")
-        if output.snapshot == "gadget" and output.files < (needed := -(-count // (2**31 - 1))):
+        needed = -(-count // (2**31 - 1))
+        if output.snapshot == "gadget" and output.files < needed:
             findings.warnings.append(
                 "Gadget-4 cannot read a file of 2³¹ particles or more. For it, raise output.files "
                 f"to at least {needed}"

@@ -26,7 +26,8 @@ class Attributes:
         for key in file["Header"].attrs.keys() & OF_THE_FILE:
             self._found[key] = {"Header": self._found[key]["Header"]}
         # Gadget-4 also states its units on each dataset.
-        if "to_cgs" in (units := getattr(file.get("PartType1/Coordinates"), "attrs", {})):
+        units = getattr(file.get("PartType1/Coordinates"), "attrs", {})
+        if "to_cgs" in units:
             self._found.setdefault("UnitLength_in_cm", {"PartType1": np.ravel(units["to_cgs"])})
 
     def __getitem__(self, key: str) -> np.ndarray:
@@ -54,6 +55,7 @@ class Attributes:
     @property
     def counts(self) -> dict[int, int]:
         """Of each particle type that is present."""
-        low, high = self["NumPart_Total"], self.by_type("NumPart_Total_HighWord")
+        low = self["NumPart_Total"]
+        high = self.by_type("NumPart_Total_HighWord")
         totals = {n: int(count) | int(high.get(n, 0)) << 32 for n, count in enumerate(low)}
         return {n: count for n, count in totals.items() if count}

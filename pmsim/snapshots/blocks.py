@@ -46,7 +46,8 @@ def find_blocks(path: Path) -> tuple[Attributes, list[Block]]:
     base = re.sub(r"(\.\d+)?\.(hdf5|h5)$", "", str(path))
     suffix = ".h5" if path.suffix == ".h5" else ".hdf5"
     candidates = (path, base + suffix, f"{base}.0{suffix}", f"{base}.0")
-    with opened(first := next((Path(n) for n in candidates if Path(n).is_file()), path)) as file:
+    first = next((Path(name) for name in candidates if Path(name).is_file()), path)
+    with opened(first) as file:
         says = Attributes(file)
         files = max(int(says.get("NumFilesPerSnapshot", default=1)), 1)
     names = (Path(f"{base}.{n}{suffix}") for n in range(files)) if files > 1 else [first]
@@ -55,7 +56,8 @@ def find_blocks(path: Path) -> tuple[Attributes, list[Block]]:
 
 
 def _blocks_in(path: Path, says: Attributes, first: Path) -> list[Block]:
-    blocks, table = [], says.by_type("MassTable")
+    blocks = []
+    table = says.by_type("MassTable")
     with opened(path) as file:
         own = Attributes(file)
         for key in ("Redshift", "Time", "BoxSize"):
@@ -67,7 +69,8 @@ def _blocks_in(path: Path, says: Attributes, first: Path) -> list[Block]:
                     "Restore the right one."
                 )
         for name, group in file.items():
-            if (found := re.fullmatch(r"PartType(\d+)", name)) and len(group):
+            found = re.fullmatch(r"PartType(\d+)", name)
+            if found and len(group):
                 blocks.append(_block(path, int(found[1]), group, table.get(int(found[1]), 0), says))
     return [block for block in blocks if block.size]
 
@@ -77,9 +80,11 @@ def _block(path: Path, kind: int, group: h5py.Group, listed: float, says: Attrib
     fields -= {"weights"} if kind != NEUTRINOS else set()
     datasets = (item for item in group.values() if getattr(item, "shape", None))
     size = len(dataset(group, "positions") if "positions" in fields else next(datasets, ()))
-    masses, is_tracer = (listed, listed, listed), "TracerID" in group or "ParentID" in group
+    masses = (listed, listed, listed)
+    is_tracer = "TracerID" in group or "ParentID" in group
     if "masses" in fields and size and listed:  # the table overrules a dataset, as in Gadget
-        if not math.isclose(own := float(dataset(group, "masses")[0]), listed, rel_tol=1e-3):
+        own = float(dataset(group, "masses")[0])
+        if not math.isclose(own, listed, rel_tol=1e-3):
             says.conflicts[f"{listed:g} in its MassTable, but {own:g} in {group.name}'s masses"] = (
                 None
             )
@@ -90,10 +95,14 @@ def _block(path: Path, kind: int, group: h5py.Group, listed: float, says: Attrib
 
 
 def _masses(values: h5py.Dataset, count: int) -> tuple[float, float, float]:
-    least, total, most = np.inf, 0.0, 0.0
+    least = np.inf
+    total = 0.0
+    most = 0.0
     for start in range(0, len(values), MASSES_AT_A_TIME):
         masses = values[start : start + MASSES_AT_A_TIME].astype(float)
-        least, total, most = min(least, masses.min()), total + masses.sum(), max(most, masses.max())
+        least = min(least, masses.min())
+        total = total + masses.sum()
+        most = max(most, masses.max())
     if len(values) != count or not (least >= 0 and np.isfinite(total)):
         raise ValueError(f"the values of {values.name[1:]} are negative, not finite or incomplete")
     return float(least), float(total / count), float(most)
@@ -103,7 +112,8 @@ def dataset(group: h5py.Group, field: str) -> h5py.Dataset:
     name = next((name for name in DATASETS[field] if name in group), None)
     if name is None:
         raise KeyError(f"{group.name[1:]}/{DATASETS[field][0]}")
-    require_filters(found := group[name])
+    found = group[name]
+    require_filters(found)
     # A virtual dataset, such as SWIFT's, would give zeros for a piece that is missing.
     for piece in {s.file_name for s in found.virtual_sources()} - {"."} if found.is_virtual else ():
         if not (Path(group.file.filename).parent / piece).is_file() and not Path(piece).is_file():

@@ -103,7 +103,8 @@ class Gadget(Format):
         values |= {f"SofteningClassOfPartType{n}": 0 for n in range(self.types)} | RUN_SETTINGS
         options = ["PERIODIC", "SELFGRAVITY", f"NTYPES={self.types}", "NSOFTCLASSES=1"]
         options += [f"PMGRID={2 * self.side}", "TREEPM_NOTIMESPLIT"]
-        options += ["IDS_64BIT"] * (self.side**3 >= 2**31)  # an ID's top bit is a flag
+        if self.side**3 >= 2**31:  # an ID's top bit is a flag
+            options.append("IDS_64BIT")
         notes = [
             "A whole parameter file for Gadget-4. Set MaxMemSize (MB a rank) and the output times.",
             f"Put these in Config.sh, one on each line: {' '.join(options)}",

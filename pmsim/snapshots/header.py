@@ -11,7 +11,8 @@ from ..errors import InputError
 from .attributes import Attributes
 from .format import KM_IN_CM, MASS_UNIT_IN_G, MPC_IN_CM, SNAPSHOT_VERSION
 
-SWIFT_LENGTH, GIZMO_LENGTH = "Unit length in cgs (U_L)", "UnitLength_In_CGS"
+SWIFT_LENGTH = "Unit length in cgs (U_L)"
+GIZMO_LENGTH = "UnitLength_In_CGS"
 SYNONYMS = {  # of pmsim's keys, in the order in which they are believed
     "h": ("h", "HubbleParam"),
     "omega_b": ("Omega_b", "OmegaBaryon", "Omega_Baryon"),
@@ -42,7 +43,8 @@ def interpret(says: Attributes, name: str, mass: float, assumed: Mapping[str, fl
     """
     if says.get("pmsim_snapshot_version", default=0) > SNAPSHOT_VERSION:
         raise InputError(f"{name} was written by a newer pmsim. Upgrade pmsim.")
-    box, _ = says["BoxSize"].astype(float), says.get("BoxSize")  # which notes a conflict
+    box = says["BoxSize"].astype(float)
+    says.get("BoxSize")  # which notes a conflict
     if not np.allclose(box, box[0], rtol=1e-6, atol=0):
         raise InputError(f"the box of {name} is no cube, and pmsim takes only cubes.")
     header = Header(_scale_factor(says), dict(assumed) | _cosmology(says), _cosmology(says))
@@ -57,7 +59,8 @@ def interpret(says: Attributes, name: str, mass: float, assumed: Mapping[str, fl
     if mass:
         _infer_length_unit(header, name, mass / box[0] ** 3)
     elif not header.mpc:
-        header.mpc, header.reason = 1e-3, "Gadget's default"
+        header.mpc = 1e-3
+        header.reason = "Gadget's default"
         header.warnings.append(
             f"{name} states no unit of length and no masses, so its lengths are taken to be kpc/h. "
             "If they are not, add UnitLength_in_cm to its /Header."
@@ -69,7 +72,8 @@ def interpret(says: Attributes, name: str, mass: float, assumed: Mapping[str, fl
 
 def _scale_factor(says: Attributes) -> float:
     """Gadget's Time is the scale factor in a cosmological run, and SWIFT's never is."""
-    redshift, a = says.get("Redshift"), says.get("Scale-factor", "ExpansionFactor")
+    redshift = says.get("Redshift")
+    a = says.get("Scale-factor", "ExpansionFactor")
     is_comoving = says.get("ComovingIntegrationOn", default=SWIFT_LENGTH not in says)
     if a is None and (is_comoving or redshift is None):
         a = says.get("Time")
@@ -88,16 +92,19 @@ def _scale_factor(says: Attributes) -> float:
 
 def _cosmology(says: Attributes) -> dict[str, float]:
     known = {key: says.get(*names) for key, names in SYNONYMS.items()}
-    known["h"], neutrinos = known["h"] or None, says.get("Omega_nu_0", "OmegaNu")
+    known["h"] = known["h"] or None
+    neutrinos = says.get("Omega_nu_0", "OmegaNu")
     omega_m = says.get("Omega0", "Omega_Matter")
     if omega_m is None:  # SWIFT's leaves the neutrinos out
-        cold = says.get("Omega_m") or (
-            says.get("Omega_cdm") and says.get("Omega_cdm") + (known["omega_b"] or 0)
-        )
-        omega_m = cold and cold + (neutrinos or 0)
+        cold = says.get("Omega_m")
+        if not cold and says.get("Omega_cdm"):
+            cold = (says.get("Omega_cdm") or 0) + (known["omega_b"] or 0)
+        if cold:
+            omega_m = cold + (neutrinos or 0)
     if omega_m:
         known["omega_m"] = omega_m
-        if (dark := says.get("OmegaLambda", "Omega_lambda", "Omega_Lambda")) is not None:
+        dark = says.get("OmegaLambda", "Omega_lambda", "Omega_Lambda")
+        if dark is not None:
             radiation = says.get("Omega_r", "Omega_Radiation", default=0)
             known["omega_k"] = round(1 - omega_m - dark - radiation, 9)
     known["m_nu"] = _neutrino_mass(says, neutrinos, known["h"])
@@ -123,8 +130,10 @@ def _swift_units(says: Attributes, header: Header, name: str) -> None:
             f"{name} has SWIFT's units, which are free of h, but it does not give h. Pass --h to "
             'the command, or cosmology={"h": ...} to open_snapshot.'
         )
-    h, length = header.cosmology["h"], says.get(SWIFT_LENGTH)
-    header.mpc, header.reason = _power_of_ten(length / MPC_IN_CM) * h, f"/Units, with h = {h:g}"
+    h = header.cosmology["h"]
+    length = says.get(SWIFT_LENGTH)
+    header.mpc = _power_of_ten(length / MPC_IN_CM) * h
+    header.reason = f"/Units, with h = {h:g}"
     header.km_s = _power_of_ten(length / says["Unit time in cgs (U_t)"][0] / KM_IN_CM)
     header.msun *= h * says.get("Unit mass in cgs (U_M)", default=MASS_UNIT_IN_G) / MASS_UNIT_IN_G
 
@@ -132,7 +141,8 @@ def _swift_units(says: Attributes, header: Header, name: str) -> None:
 def _gizmo_units(says: Attributes, header: Header) -> None:
     """Gadget's, but stated with h divided out."""
     h = header.cosmology.get("h", 1)
-    header.mpc, header.reason = _power_of_ten(says.get(GIZMO_LENGTH) * h / MPC_IN_CM), GIZMO_LENGTH
+    header.mpc = _power_of_ten(says.get(GIZMO_LENGTH) * h / MPC_IN_CM)
+    header.reason = GIZMO_LENGTH
     speed = _power_of_ten(says.get("UnitVelocity_In_CGS", default=KM_IN_CM) / KM_IN_CM)
     header.km_s = math.sqrt(header.a) * speed
     header.msun *= h * says.get("UnitMass_In_CGS", default=MASS_UNIT_IN_G / h) / MASS_UNIT_IN_G
@@ -145,19 +155,24 @@ def _gadget_units(says: Attributes, header: Header, name: str) -> None:
     header.msun *= says.get("UnitMass_in_g", default=MASS_UNIT_IN_G) / MASS_UNIT_IN_G
     header.mpc = _power_of_ten(says.get("UnitLength_in_cm", default=0) / MPC_IN_CM)
     header.reason = "UnitLength_in_cm"
-    if not (mpc := _power_of_ten(says.get("Hubble", default=0) * speed / 100)):
+    mpc = _power_of_ten(says.get("Hubble", default=0) * speed / 100)
+    if not mpc:
         return
     factor = mpc / (header.mpc or 10 ** math.ceil(math.log10(mpc) - 0.2))
     if not 0.1 <= factor <= 1.6:
         header.warnings.append(f"{name} has a Hubble that does not fit its units, and is ignored")
     elif factor != 1 or not header.mpc:
-        header.mpc, header.msun, header.reason = mpc, header.msun * factor, "Hubble and HubbleParam"
-        header.cosmology["h"] = header.stated["h"] = factor * header.cosmology.get("h", 1)
+        header.mpc = mpc
+        header.msun = header.msun * factor
+        header.reason = "Hubble and HubbleParam"
+        header.cosmology["h"] = factor * header.cosmology.get("h", 1)
+        header.stated["h"] = header.cosmology["h"]
 
 
 def _infer_length_unit(header: Header, name: str, density: float) -> None:
     """The mean density, in the file's units, settles an unknown unit and checks a stated one."""
-    omega_m, h = header.cosmology.get("omega_m"), header.cosmology.get("h", 1)
+    omega_m = header.cosmology.get("omega_m")
+    h = header.cosmology.get("h", 1)
     cubed = density * header.msun / (1e10 * CRITICAL_DENSITY * (omega_m or 0.3))  # of the unit
     is_stated = bool(header.mpc)
     if not is_stated:
@@ -171,7 +186,8 @@ def _infer_length_unit(header: Header, name: str, density: float) -> None:
                 f"the particles of {name} have h² times the mean density, so its units are taken "
                 "to be free of h. If it holds only a part of them, scale up their masses"
             )
-        header.mpc, header.msun = header.mpc * h, header.msun * h
+        header.mpc = header.mpc * h
+        header.msun = header.msun * h
         header.reason += ", and masses that are free of h"
     elif not 1e-4 < share < 1e4:
         raise InputError(

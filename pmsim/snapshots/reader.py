@@ -14,7 +14,8 @@ from .blocks import Block, dataset, find_blocks, opened
 from .header import interpret
 
 CHUNK = 1 << 18  # particles read at a time
-SAMPLES, SAMPLE_ROWS = 32, 128  # of the positions, to check their unit
+SAMPLES = 32  # of the positions, to check their unit
+SAMPLE_ROWS = 128
 CHOOSE = "choose the others, with --types or with types= in open_snapshot"
 
 
@@ -27,7 +28,8 @@ class SnapshotFiles:
     def __init__(
         self, path: Path, assumed: Mapping[str, float], types: Collection[int] = ()
     ) -> None:
-        self.name, (says, blocks) = str(path), find_blocks(path)
+        self.name = str(path)
+        says, blocks = find_blocks(path)
         matter = [block for block in blocks if not block.is_tracer]
         self._blocks = [block for block in matter if not types or block.type in types]
         with opened(blocks[0].path if blocks else path):  # which names it if its header is broken
@@ -35,21 +37,22 @@ class SnapshotFiles:
             self._choose({n: c for n, c in says.counts.items() if n not in tracers}, types)
             self._check_masses()
             is_known = all(block.masses[2] for block in matter)
-            mass = sum(block.size * block.masses[1] for block in matter) * is_known
+            mass = sum(block.size * block.masses[1] for block in matter) if is_known else 0.0
             self.header = interpret(says, self.name, mass, assumed)
         self.paths = sorted({block.path for block in self._blocks})
         self.has_velocities = all("velocities" in block.fields for block in self._blocks)
-        self.a, self.box_size = self.header.a, self.header.box_size
+        self.a = self.header.a
+        self.box_size = self.header.box_size
         mass = sum(block.size * block.masses[1] for block in self._blocks)
         self.mean_mass = mass / self.count * self.header.msun  # Msun/h, or 0 if unknown
         self._check_range()
 
     def __str__(self) -> str:
         types = ", ".join(f"{count} of PartType{n}" for n, count in self.counts.items())
+        weighted = ", weighted by mass" if self.is_weighted else ""
         return (
             f"snapshot: {self.name}, redshift z = {1 / self.a - 1:g}, {self.box_size:g} Mpc/h "
-            f"(a unit of {self.header.mpc:g} Mpc/h, from {self.header.reason}), {types}"
-            f"{', weighted by mass' * self.is_weighted}"
+            f"(a unit of {self.header.mpc:g} Mpc/h, from {self.header.reason}), {types}{weighted}"
         )
 
     def _choose(self, promised: dict[int, int], types: Collection[int]) -> None:
@@ -84,7 +87,8 @@ class SnapshotFiles:
         starts = np.unique(np.linspace(0, max(self.count - SAMPLE_ROWS, 0), SAMPLES).astype(int))
         spans = ((start, min(start + SAMPLE_ROWS, self.count)) for start in starts.tolist())
         x = np.concatenate([self._read("positions", *span) for span in spans])
-        name, extent = f"the Coordinates of {self.name}", (x.min(0), x.max(0), x.std(0))
+        name = f"the Coordinates of {self.name}"
+        extent = (x.min(0), x.max(0), x.std(0))
         self.header.warnings += range_warnings(name, *extent, self.count, self.box_size)
 
     def chunks(self, comm: Communicator, *fields: str) -> Iterator[list[np.ndarray]]:
@@ -101,9 +105,11 @@ class SnapshotFiles:
         if field in ("weights", "masses") and not self.is_weighted:
             return np.ones(end - begin)
         shape = (end - begin, 3) if field in ("positions", "velocities") else (end - begin,)
-        rows, start = np.empty(shape, np.int64 if field == "ids" else float), 0
+        rows = np.empty(shape, np.int64 if field == "ids" else float)
+        start = 0
         for block in self._blocks:
-            first, last = max(begin, start), min(end, start + block.size)
+            first = max(begin, start)
+            last = min(end, start + block.size)
             if first < last:
                 _fill(rows[first - begin : last - begin], block, field, first - start)
             start += block.size

@@ -45,7 +45,8 @@ def open_snapshot(
     `cosmology` is a dict of the keys of [cosmology] that the file leaves out, if any. `types`
     chooses particles, by one or several numbers or names, such as 1 or ["gas", "dm"].
     """
-    team, source = Team.for_analysis(comm, device, precision), expanded(path, "the snapshot")
+    team = Team.for_analysis(comm, device, precision)
+    source = expanded(path, "the snapshot")
     known = Cosmology.given(cosmology or {}).known
     chosen = _type_numbers(types)
     files = team.comm.on_root(lambda: SnapshotFiles(source, known, chosen))
@@ -81,8 +82,10 @@ class Snapshot(Matter):
     """Its particles need no lattice. Each counts by its mass."""
 
     def __init__(self, files: SnapshotFiles, team: Team) -> None:
-        self._files, self._team = files, team
-        self.is_weighted, self.has_velocities = files.is_weighted, files.has_velocities
+        self._files = files
+        self._team = team
+        self.is_weighted = files.is_weighted
+        self.has_velocities = files.has_velocities
 
     @property
     def team(self) -> Team:
@@ -168,10 +171,10 @@ class Snapshot(Matter):
 def require_one_species(files: SnapshotFiles) -> None:
     if len(files.counts) > 1 or files.is_weighted:
         types = " and ".join(f"PartType{n}" for n in files.counts)
+        masses = " with unequal Masses" if files.is_weighted else ""
         raise InputError(
             f"a lattice needs one type of particles of equal mass, but {files.name} has {types}"
-            + " with unequal Masses" * files.is_weighted
-            + ". Use a snapshot of dark matter alone."
+            f"{masses}. Use a snapshot of dark matter alone."
         )
 
 

@@ -18,7 +18,8 @@ FORMATS: dict[str, type[Format]] = {"gadget": Gadget, "swift": Swift}
 
 def write_snapshot(state: State, format: Format, paths: Sequence[Path]) -> None:
     """Particles are in the order of their IDs, split evenly among the files."""
-    comm, plane = state.team.comm, state.lattice.side**2
+    comm = state.team.comm
+    plane = state.lattice.side**2
     files = Slabs(state.count, len(paths))
     created = {}
     with comm.together():
@@ -28,11 +29,13 @@ def write_snapshot(state: State, format: Format, paths: Sequence[Path]) -> None:
             created[n] = lay_out(paths[n], format.groups(count), datasets)
     offsets = {n: found for part in comm.allgather(created) for n, found in part.items()}
 
-    first, last = state.local_planes.start * plane, state.local_planes.stop * plane
+    first = state.local_planes.start * plane
+    last = state.local_planes.stop * plane
     step = max(length(state.lattice.batches()[0]) // 4, 1) * plane
     with comm.together():
         for n, path in enumerate(paths):
-            start, stop = max(files.of(n).start, first), min(files.of(n).stop, last)
+            start = max(files.of(n).start, first)
+            stop = min(files.of(n).stop, last)
             if start >= stop:
                 continue
             with writing(path) as descriptor:

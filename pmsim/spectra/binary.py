@@ -40,7 +40,8 @@ def read_numpy_table(path: Path, abscissa: Abscissa = WAVE_NUMBER) -> Columns:
 
 def table_of(given: Any, abscissa: Abscissa = WAVE_NUMBER) -> Columns:
     """From k and P side by side or one after the other, or from named arrays such as a frame's."""
-    if names := getattr(getattr(given, "dtype", None), "names", None):
+    names = getattr(getattr(given, "dtype", None), "names", None)
+    if names:
         given = {name: given[name] for name in names}
     if hasattr(given, "columns") and hasattr(
         given, "index"
@@ -59,7 +60,8 @@ def table_of(given: Any, abscissa: Abscissa = WAVE_NUMBER) -> Columns:
 
 def without_units(given: Any, h: float) -> tuple[Any, bool]:
     """A script's table without its masked rows, and whether its units were taken to h/Mpc."""
-    if names := getattr(given, "colnames", None):  # astropy's
+    names = getattr(given, "colnames", None)
+    if names:  # astropy's
         given = {name: given[name] for name in names}
     if isinstance(given, np.ndarray) and given.ndim == 2 and has_unit_or_mask(given):
         given = tuple(given if len(given) < given.shape[1] else given.T)

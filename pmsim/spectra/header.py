@@ -11,9 +11,11 @@ from ..config.tables import Initial
 from .columns import Unclear
 from .statements import NAME, NOTES, TITLE, Statement, Unit
 
-USUAL, PLAIN = Unit(1, True), Unit(1, False)
+USUAL = Unit(1, True)
+PLAIN = Unit(1, False)
 DISREGARD = "set initial.spectrum_header = false if that is wrong"
-SUSPECT, BROKEN = 0.15, 0.5  # jumps in ln P
+SUSPECT = 0.15  # a jump in ln P that draws a warning
+BROKEN = 0.5  # and one that is refused
 
 
 @dataclass
@@ -26,7 +28,8 @@ class TableHeader:
     warnings: list[str] = field(default_factory=list)
 
     def redshift(self) -> float:
-        given, stated = self.initial.spectrum_redshift, self._best("redshift", TITLE, NOTES)
+        given = self.initial.spectrum_redshift
+        stated = self._best("redshift", TITLE, NOTES)
         if not self.initial.spectrum_header:
             return given or 0.0
         if stated and not all(_same(s.value, stated[0].value) for s in stated) and given is None:
@@ -53,11 +56,11 @@ class TableHeader:
         of_k = self._best("k unit", TITLE, NOTES, NAME)
         of_p = self._best("P unit", TITLE, NOTES) if has_amplitude else []
         units = {statement.value for statement in of_k + of_p}
-        if given := self.initial.spectrum_units:
+        given = self.initial.spectrum_units
+        if given:
             unit = USUAL if given == "h/mpc" else PLAIN
-            if (
-                others := [s for s in of_k + of_p if s.value != unit]
-            ) and self.initial.spectrum_header:
+            others = [s for s in of_k + of_p if s.value != unit]
+            if others and self.initial.spectrum_header:
                 self.warnings.append(
                     f"{_quoted(others[0])}, but initial.spectrum_units overrules it"
                 )
@@ -100,8 +103,11 @@ class TableHeader:
 
     def require_smooth(self, k: np.ndarray, power: np.ndarray, lines: Any) -> None:
         """Each value against the line through its two nearest neighbours, in ln P against ln k."""
-        x, y, n = np.log(k), np.log(power), np.arange(len(k))
-        a, b = np.r_[1, n[:-2], n[-3]], np.r_[2, n[2:], n[-2]]
+        x = np.log(k)
+        y = np.log(power)
+        n = np.arange(len(k))
+        a = np.r_[1, n[:-2], n[-3]]
+        b = np.r_[2, n[2:], n[-2]]
         miss = abs(y - y[a] - (y[b] - y[a]) * (x - x[a]) / (x[b] - x[a]))
         around = np.lib.stride_tricks.sliding_window_view(np.pad(miss, 7, "reflect"), 15)
         excess = miss - 0.6 * abs((x - x[a]) * (x - x[b])) - 6 * np.median(around, axis=1)

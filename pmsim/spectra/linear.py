@@ -65,7 +65,8 @@ def linear_theory(
     config: Resolved, comm: Communicator, findings: Findings, given: Any = None
 ) -> Linear:
     """`given` is a script's table or function, which takes the place of initial.spectrum."""
-    cosmology, name = config.cosmology, config.initial.spectrum
+    cosmology = config.cosmology
+    name = config.initial.spectrum
     if given is not None or config.initial.has_table:
         source = given if isinstance(given, Source) else comm.on_root(lambda: _read(config, given))
         table = comm.on_root(lambda: _table_in(source, config))
@@ -113,19 +114,19 @@ def _normalised(
 
 
 def _k_range(config: Resolved) -> tuple[float, float]:
-    fundamental, half = 2 * math.pi / config.box.size, config.box.particles // 2
+    fundamental = 2 * math.pi / config.box.size
+    half = config.box.particles // 2
     corner = math.sqrt(3) * (half - 1)  # the Nyquist planes are empty
     return fundamental, fundamental * (half if config.initial.cutoff == "sphere" else corner)
 
 
 def _read(config: Resolved, given: Any) -> Source:
-    initial, name = config.initial, "the given spectrum"
+    initial = config.initial
+    name = "the given spectrum"
     try:
         if given is None:
-            name, path = (
-                f"the spectrum table {initial.spectrum}",
-                expanded(initial.spectrum, "initial.spectrum"),
-            )
+            name = f"the spectrum table {initial.spectrum}"
+            path = expanded(initial.spectrum, "initial.spectrum")
             return Source(name, path.name, read_columns(path), initial)
         if callable(given):
             initial = initial.model_copy(update={"spectrum_format": "power"})
@@ -145,7 +146,8 @@ def _table_in(source: Source, config: Resolved) -> SpectrumTable:
 
 
 def _from_table(config: Resolved, table: SpectrumTable, name: str, findings: Findings) -> Linear:
-    cosmology, header = config.cosmology, table.header
+    cosmology = config.cosmology
+    header = table.header
     target = cosmology.sigma8 if config.is_given("cosmology.sigma8") else None
     _check_coverage(config, table, name)
     to_today = cosmology.background.growth(1 / (1 + table.redshift)).D ** -2
@@ -193,7 +195,8 @@ def _with_own_amplitude(
     name: str,
     findings: Findings,
 ) -> Linear:
-    own, A_s = sigma8(spectrum), config.cosmology.A_s
+    own = sigma8(spectrum)
+    A_s = config.cosmology.A_s
     if table.total is not None:
         own *= sigma8(interpolated(table.k, table.total)) / sigma8(
             interpolated(table.k, table.power)

@@ -8,7 +8,10 @@ import numpy as np
 
 from .columns import Columns
 
-TITLE, NOTES, NAME = "column's title", "header", "name"  # from the most certain to the least
+# The places where a table can state something, from the most certain to the least:
+TITLE = "column's title"
+NOTES = "header"
+NAME = "name"
 
 _NUMBER = r"(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)"
 _IS = r"""['"]?\s*[=:]\s*['"\[]?\s*"""
@@ -74,7 +77,8 @@ def statements(table: Columns, k_column: int, column: int, name: str) -> list[St
     """About the given columns of k and of the value."""
     found = list(_of_kind(_plain(table.title(column)), TITLE)) + list(_of_kind(name.lower(), NAME))
     for subject, title in (("k unit", table.title(k_column)), ("P unit", table.title(column))):
-        scale, has_h = re.search("([kmg])pc", title), bool(_HAS_H.search(_plain(title)))
+        scale = re.search("([kmg])pc", title)
+        has_h = bool(_HAS_H.search(_plain(title)))
         if scale or (has_h and subject == "k unit"):
             found.append(Statement(subject, _unit(scale[1] if scale else "m", has_h), TITLE, title))
     for n, title in enumerate(table.titles[: table.values.shape[1]]):

@@ -61,10 +61,13 @@ def read_columns(path: Path) -> Columns:
 def spectrum_in(table: Columns, name: str, initial: Initial, cosmology: Cosmology) -> SpectrumTable:
     """`name` is the file's. Raises `Unclear`."""
     choice = _choose(table, initial, cosmology)
-    column, format, lines = next(iter(choice.weights)), choice.format, np.array(table.lines)
+    column = next(iter(choice.weights))
+    format = choice.format
+    lines = np.array(table.lines)
     header = TableHeader(statements(table, choice.k, column, name), initial, cosmology)
     header.require_linear()
-    given, values = table.values[:, choice.k], table.values[:, list(choice.weights)]
+    given = table.values[:, choice.k]
+    values = table.values[:, list(choice.weights)]
     values = values @ list(choice.weights.values())
     if format == "auto":
         format = _power_or_logarithm(given, values, table.title(choice.k), table.title(column))
@@ -84,16 +87,16 @@ def spectrum_in(table: Columns, name: str, initial: Initial, cosmology: Cosmolog
         * (length if format == "class-transfer" else cosmology.h) ** 4
     )
     header.warnings += [*table.doubts, *_doubts(table, k)]
-    k, power, total = k / length, power * length**3, None if total is None else total * length**3
+    k = k / length
+    power = power * length**3
+    total = None if total is None else total * length**3
     return SpectrumTable(k, power, total, format, header.redshift(), header, unit)
 
 
 def _choose(table: Columns, initial: Initial, cosmology: Cosmology) -> _Choice:
-    format, columns, width = (
-        initial.spectrum_format,
-        initial.spectrum_columns,
-        table.values.shape[1],
-    )
+    format = initial.spectrum_format
+    columns = initial.spectrum_columns
+    width = table.values.shape[1]
     skipped = int(table.has_index)
     table = table._replace(values=table.values[:, skipped:], titles=table.titles[skipped:])
     if format == "auto" and any(title.startswith("d_") for title in table.titles):
@@ -130,7 +133,8 @@ def _of_class(table: Columns, titles: list[str], cosmology: Cosmology) -> _Found
     if matter is not None and not cosmology.m_nu:
         return {matter: 1.0}, None
     if {"d_b", "d_cdm"} <= set(titles):
-        baryons, cold = titles.index("d_b"), titles.index("d_cdm")
+        baryons = titles.index("d_b")
+        cold = titles.index("d_cdm")
         if all_titled or _agree_on_large_scales(table, baryons, cold):
             weights = _mixed(baryons, cold, cosmology)
             return weights, _class_total(table, titles, weights, cosmology) if all_titled else None
@@ -191,7 +195,7 @@ def _of_class_as_camb(table: Columns, titles: list[str], cosmology: Cosmology) -
 
     A species that is absent has a column of zeros.
     """
-    names = [found[1] if (found := _CLASS_SPECIES.match(title)) else "" for title in titles]
+    names = [found[1] if found else "" for found in map(_CLASS_SPECIES.match, titles)]
     present = {name: n for n, name in enumerate(names) if table.values[:, n].any()}
     has_other_matter = any(name.startswith(("idm", "dcdm")) for name in present)
     if has_other_matter or len(titles) != table.values.shape[1] or not {"b", "cdm"} <= {*present}:
@@ -266,21 +270,25 @@ def _as_power(
     """k, P and the line of each, in the table's units and with k ascending."""
     with np.errstate(all="ignore"):
         if format == "log10":
-            k, values = 10**k, 10**values
+            k = 10**k
+            values = 10**values
         elif format == "camb-transfer":  # δ/k², with k in 1/Mpc
             values = k**cosmology.n_s * values**2
         elif format == "class-transfer":  # δ
             values = k ** (cosmology.n_s - 4) * values**2
     repeats = (np.diff(k, prepend=np.nan) == 0) & (np.diff(values, prepend=np.nan) == 0)
     order = np.flatnonzero((k != 0) & ~repeats)[:: 1 if k[0] < k[-1] else -1]
-    k, values, lines = k[order], values[order], lines[order]
+    k = k[order]
+    values = values[order]
+    lines = lines[order]
     bad = ~(np.isfinite(k) & np.isfinite(values) & (k > 0) & (values > 0))
     if bad.any() or len(k) < 4:
         raise Unclear(
             f"needs a positive k and P on line {lines[bad][0] if bad.any() else 1}. Remove the "
             "line, or set initial.spectrum_format or initial.spectrum_columns if it is misread."
         )
-    if (turns := np.flatnonzero(np.diff(k) <= 0)).size:
+    turns = np.flatnonzero(np.diff(k) <= 0)
+    if turns.size:
         raise Unclear(
             f"has a k that repeats or turns back on line {lines[turns[0] + 1]}. Keep one spectrum "
             "in the file, or set initial.spectrum_columns if k is in another column."
@@ -293,7 +301,8 @@ def _check_shape(k: np.ndarray, power: np.ndarray, format: str, n_s: float) -> N
     if format not in ("power", "log10"):
         return
     large = k <= 3e-3
-    x, y = np.log(k), np.log(power)
+    x = np.log(k)
+    y = np.log(power)
     early = (y[large][-1] - y[0]) / (x[large][-1] - x[0]) if large.sum() > 1 else n_s
     late = (y[-1] - y[-3]) / (x[-1] - x[-3])
     if abs(early) < 0.3 and late < -0.5:
@@ -307,7 +316,8 @@ def _check_shape(k: np.ndarray, power: np.ndarray, format: str, n_s: float) -> N
 
 def _doubts(table: Columns, k: np.ndarray) -> list[str]:
     """Signs that the header was copied from another file."""
-    doubts, width = [], table.values.shape[1]
+    doubts = []
+    width = table.values.shape[1]
     if table.titles and len(table.titles) != width:
         doubts.append(f"has {len(table.titles)} titles for {width} columns")
     stated = re.search(r"k=\S+ to (\d[\d.]*(?:e[-+]?\d+)?) h/Mpc", "\n".join(table.notes))

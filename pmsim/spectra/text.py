@@ -26,7 +26,8 @@ def _number_pattern(point: str, group: str) -> re.Pattern[str]:
     return re.compile(rf"[-+]?{whole}(?:[{point}]\d*)?(?:[eEdD][-+]?\d+|[-+]\d{{3}})?")
 
 
-_WITH_POINT, _WITH_COMMA = _number_pattern(".", ","), _number_pattern(",", ".")
+_WITH_POINT = _number_pattern(".", ",")
+_WITH_COMMA = _number_pattern(",", ".")
 
 
 def read_text_table(path: Path, what: str, abscissa: Abscissa = WAVE_NUMBER) -> Columns:
@@ -47,7 +48,8 @@ def read_text_table(path: Path, what: str, abscissa: Abscissa = WAVE_NUMBER) -> 
             f"{abscissa.name} and a value."
         )
     header = [line for line in lines[: rows[0] - 1] if line.strip(' \t,;#"')]
-    width, numeric = len(usual), set(rows)
+    width = len(usual)
+    numeric = set(rows)
     for n, row in cells.items():
         # Titles and footnotes may stand around the numbers, but no broken row among them.
         is_data = rows[0] <= n <= rows[-1] or (_NUMERIC.fullmatch(row[0]) and len(row) == width)
@@ -68,7 +70,8 @@ def read_text_table(path: Path, what: str, abscissa: Abscissa = WAVE_NUMBER) -> 
     )
     titles, notes = _titles(header, width, table.has_index, abscissa)
     notes += [lines[n - 1].strip() for n in range(rows[0], len(lines) + 1) if n not in numeric]
-    notes += [found[1] for n in rows if len(found := _COMMENT.split(lines[n - 1], 1)) > 1]
+    row_parts = (_COMMENT.split(lines[n - 1], 1) for n in rows)
+    notes += [parts[1] for parts in row_parts if len(parts) > 1]
     doubts = [
         f"has {lines[n - 1].strip()[:60]!r} on line {n}, which looks like a broken row and is left "
         "out. Correct it, or put # in front"
@@ -81,7 +84,8 @@ def read_text_table(path: Path, what: str, abscissa: Abscissa = WAVE_NUMBER) -> 
 
 def _looks_like_data(row: list[str], width: int, is_next_to_data: bool) -> bool:
     """Mostly digits, with decimals. A count of rows or a date is no such thing."""
-    text, ending = "".join(row), row[1 - width :]
+    text = "".join(row)
+    ending = row[1 - width :]
     if is_next_to_data and len(row) == width and not re.search("[=:]", text):
         text = (
             "".join(ending) if all(map(_NUMERIC.fullmatch, ending)) else text
@@ -105,7 +109,8 @@ def _refuse_a_cut_number(last: list[str], line: int) -> None:
 
 def _cells(line: str) -> list[str]:
     """A comma is a separator unless semicolons, tabs or spaces already do that job."""
-    line, words = line.strip(), line.split()
+    line = line.strip()
+    words = line.split()
     if ";" in line or "|" in line:
         cells = re.split("[;|]", re.sub(r"(?<=\d) (?=\d{3}\b)", "", line))  # 1 066,8
     elif "," not in line or (len(words) > 1 and not re.search(r'[\s"],|,[\s"]|^,|,$', line)):
@@ -122,7 +127,8 @@ def _numbers(rows: dict[int, list[str]], name: str) -> np.ndarray:
         wrong = (
             (n, cell) for n, row in rows.items() for cell in row if not pattern.fullmatch(cell)
         )
-        if (misfit := next(wrong, None)) is None:
+        misfit = next(wrong, None)
+        if misfit is None:
             text = " ".join(cell for row in rows.values() for cell in row)
             text = _FORTRAN_EXPONENT.sub("e", text.translate(str.maketrans(marks)))
             return np.array(text.split(), float).reshape(len(rows), -1)
@@ -139,12 +145,14 @@ def _titles(
 ) -> tuple[list[str], list[str]]:
     """From the last line that can be read as one title for each column; and the other lines."""
     for n in reversed(range(len(header))):
-        if not (titles := _as_titles(header[n][:10_000], width, has_index, abscissa)):
+        titles = _as_titles(header[n][:10_000], width, has_index, abscissa)
+        if not titles:
             continue
         stated = {
             name.strip().lower(): unit for name, unit in _ECSV_UNIT.findall("\n".join(header))
         }
-        units, notes = [stated.get(title, "") for title in titles], header[:n]
+        units = [stated.get(title, "") for title in titles]
+        notes = header[:n]
         for line in header[n + 1 :]:  # IPAC and spreadsheets give the units a row of their own
             rows = [row for row in _splittings(line) if len(row) == len(titles)]
             if rows and "pc" in line.lower() and not re.search("unit|[=:]", line.lower()):
@@ -156,7 +164,8 @@ def _titles(
 
 
 def _as_titles(line: str, width: int, has_index: bool, abscissa: Abscissa) -> list[str]:
-    if re.match(r"1:\s*\S", numbered := line.lower().lstrip("#%!/ \t")):  # as CLASS writes them
+    numbered = line.lower().lstrip("#%!/ \t")
+    if re.match(r"1:\s*\S", numbered):  # as CLASS writes them
         return [title.strip(' \t,;"') for title in re.split(r"(?:^|[\s,;\"]+)\d+:", numbered)[1:]]
     rows = [row for row in _splittings(line) if any(map(abscissa.is_title, row))]
     indexed = [["", *row] for row in rows if has_index]

@@ -62,7 +62,8 @@ def check_suite(suite: Suite, comm: Communicator, ranks_per_run: int, threads: i
         planned = share_of(sorted({row for rows in samples for row in rows}), comm)
         mine = {row: _rehearse(suite, row, ranks_per_run, threads) for row in planned}
     found = {row: needs for part in comm.allgather(mine) for row, needs in part.items()}
-    memory, warnings = Memory(), dict[str, str]()
+    memory = Memory()
+    warnings = dict[str, str]()
     for row, needs in found.items():
         memory |= needs.memory
         warnings |= {text: f"row {row}: {text}" for text in needs.warnings if text not in warnings}
@@ -121,7 +122,8 @@ def _extremes(suite: Suite, rows: list[int]) -> set[int]:
 
 def _rehearse(suite: Suite, row: int, ranks: int, threads: int) -> Needs:
     with naming(suite, row):
-        check_ranks(config := without_camb(suite.config(row)), ranks)
+        config = without_camb(suite.config(row))
+        check_ranks(config, ranks)
         outputs, warnings = review(make_plan(config, Communicator()), Arguments())
     return Needs(outputs.memory(ranks, threads), *_disk(outputs), warnings)
 
@@ -141,9 +143,12 @@ def _disk(outputs: Outputs) -> tuple[int, int]:
 
 def _doubts(suite: Suite) -> list[str]:
     """About what the rows have in common."""
-    columns, initial, rows = suite.table.columns, suite.base.initial, suite.rows
+    columns = suite.table.columns
+    initial = suite.base.initial
+    rows = suite.rows
     varied = {key for key, values in columns.items() if any(v != values[0] for v in values)}
-    doubts, seed = [], columns[SEED][rows[0]] if SEED in columns else initial.seed
+    doubts = []
+    seed = columns[SEED][rows[0]] if SEED in columns else initial.seed
     fields = "initial.noise", "initial.density", "initial.snapshot"
     draws = not any(key in columns or suite.base.given.get(key) for key in fields)
     if draws and len(suite) > 1 and SEED not in varied:

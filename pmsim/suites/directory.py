@@ -133,7 +133,7 @@ def _require_same_runs(suite: Suite, ledger: Ledger, begun: list[int]) -> None:
 
 def _require_same_run(suite: Suite, row: int, config: Config, record: dict[str, Any]) -> None:
     """Refuse other physics, and other keys for files that suite.hdf5 gathers or labels."""
-    done = len(record["schedule"]) * record["finished"]
+    done = len(record["schedule"]) if record["finished"] else 0
     asked = make_plan(config, Communicator())
     outputs = Outputs(continued(record, asked, done, suite.folder(row)))
     made_with = outputs.made_with(record, suite.run_directory(row).existing(record["files"]))
@@ -177,7 +177,8 @@ def _remove(suite: Suite, row: int) -> None:
     """Files that pmsim did not write stay."""
     directory = suite.run_directory(row)
     with directory.locked():
-        if record := directory.read_record():
+        record = directory.read_record()
+        if record:
             directory.write_record(record | {"finished": False})
             directory.remove_run(record["files"])
             (directory.path / RECORD).unlink()

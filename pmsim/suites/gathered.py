@@ -26,7 +26,8 @@ from .rows import FAILURE, Suite, begun_in, rows_with
 from .titles import SEED
 
 NAME = "suite.hdf5"
-VERSION_KEY, VERSION = "pmsim_suite_version", 1
+VERSION_KEY = "pmsim_suite_version"
+VERSION = 1
 MASK = "lightcone.footprint"
 CHUNK = 1 << 13  # values
 
@@ -218,7 +219,8 @@ def _products(
     folder: Path, record: dict[str, Any]
 ) -> Iterator[tuple[str, tuple[int, ...], np.ndarray, float]]:
     """Each dataset's name, the place within the row, the values and the padding, in time order."""
-    outputs, first = outputs_of(record), max(record["parameters"]["output"]["redshifts"], default=0)
+    outputs = outputs_of(record)
+    first = max(record["parameters"]["output"]["redshifts"], default=0)
     redshifts = [first, *(round(1 / step["a"] - 1, 12) for step in record["schedule"])]
     for place, steps in enumerate(sorted(outputs)):
         yield "redshift", (place,), np.array(float(redshifts[steps])), np.nan

@@ -95,7 +95,10 @@ class Group:
 
     def _take_turns(self) -> None:
         """The first row is always begun, so that restarts cannot loop for ever."""
-        while not self.reason and (row := self.comm.on_root(self._next)) is not None:
+        while not self.reason:
+            row = self.comm.on_root(self._next)
+            if row is None:
+                return
             if self._seconds > 0:
                 self.reason = self._reason_to_stop(min(self._seconds, LAST_START))
             clock = time.time()

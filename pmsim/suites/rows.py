@@ -69,10 +69,8 @@ class Suite:
                 )
         columns = [*table.columns.values(), *table.labels.values()]
         length = len(columns[0]) if columns else None
-        chosen, directory = (
-            _chosen(rows, length),
-            expanded(base.output.directory, "output.directory"),
-        )
+        chosen = _chosen(rows, length)
+        directory = expanded(base.output.directory, "output.directory")
         length = length or max(chosen.stop, max(begun_in(directory), default=0) + 1)
         if first_seed is not None and SEED in table.columns:
             raise InputError(f"{table.name} has seeds of its own. Remove them, or the first seed.")
@@ -91,7 +89,8 @@ class Suite:
             f"the column {title!r} holds text and names no key, so it is kept as a label"
             for title in self.table.labels
         ]
-        if displaced := self.base.displaced_by(self.table.columns):
+        displaced = self.base.displaced_by(self.table.columns)
+        if displaced:
             notes.append(f"the table's columns take the place of {', '.join(displaced)}")
         return notes
 
@@ -131,7 +130,8 @@ class Suite:
         Reading them all would take too long. A row whose stamps have changed is looked at closely.
         """
         named = {key: values[key] for key in INPUT_FILES if key in values}
-        if (label := repr((folder, named)) if named else "") not in self._known_stamps:
+        label = repr((folder, named)) if named else ""
+        if label not in self._known_stamps:
             facts = [path.stat() for path in input_files(named, folder)]
             stamps = [f"{fact.st_size} {fact.st_mtime_ns} {fact.st_ctime_ns}" for fact in facts]
             self._known_stamps[label] = ",".join(stamps)
@@ -165,7 +165,8 @@ def rows_with(directory: Path, pattern: str) -> set[int]:
 
 
 def count_groups(ranks: int, ranks_per_run: Any) -> int:
-    if ranks % (size := whole("ranks_per_run", ranks_per_run, 1)):
+    size = whole("ranks_per_run", ranks_per_run, 1)
+    if ranks % size:
         raise InputError(
             f"{ranks} rank(s) do not split into groups of {size}. Launch a multiple of {size}, or "
             "change --ranks-per-run."
@@ -176,9 +177,13 @@ def count_groups(ranks: int, ranks_per_run: Any) -> int:
 def _chosen(rows: Any, length: int | None) -> range:
     """From a range, a slice, or text such as "0:100" or "7". An end beyond the table's is cut."""
     span = slice(None) if rows is None else rows
-    if isinstance(rows, str) and (found := re.fullmatch(r"(\d{0,9})(:?)(\d{0,9})", rows.strip())):
+    found = re.fullmatch(r"(\d{0,9})(:?)(\d{0,9})", rows.strip()) if isinstance(rows, str) else None
+    if found:
         first, last = (int(text) if text else None for text in (found[1], found[3]))
-        span = slice(first, last) if found[2] else slice(first, (first or 0) + bool(found[1]))
+        if found[2]:
+            span = slice(first, last)
+        else:
+            span = slice(0) if first is None else slice(first, first + 1)
     if not isinstance(span, range | slice) or span.step not in (None, 1):
         raise InputError(
             f"rows must be a span, such as 0:100 or range(100), not {shown(rows)}. They count from "
@@ -192,8 +197,9 @@ def _chosen(rows: Any, length: int | None) -> range:
         raise InputError(
             f"a suite has at most {LIMIT_ROWS:,} rows. Begin another, at a later seed."
         )
-    if not (chosen := range(start, min(stop, length or stop))):
-        among = f" of the table's {length}" * bool(length)
+    chosen = range(start, min(stop, length or stop))
+    if not chosen:
+        among = f" of the table's {length}" if length else ""
         raise InputError(
             f"rows {start}:{stop} names none{among}. They count from 0, and the end is left out."
         )

@@ -17,7 +17,8 @@ from ..files.paths import expanded
 from ..files.text import UNREADABLE, read_text
 from .titles import Column, Titles
 
-LIMIT_MIB, LIMIT_ROWS = 128, 1_000_000
+LIMIT_MIB = 128
+LIMIT_ROWS = 1_000_000
 PREAMBLE = 1000  # lines, within which the titles must come
 SEPARATORS = (";", "\t", "|", ",", " ")
 _COMMENT = re.compile(r"\s*\"?(?:#(?!N/A|[A-Z/0]{3,5}[!?])|%|//)+")  # not a spreadsheet's error
@@ -114,7 +115,8 @@ def _restore_typography(cells: list[str], plain: str, written: str) -> None:
     """Give a row's cells the dashes and spaces of the line as it was written, in place."""
     end = 0
     for n, cell in enumerate(cells):
-        if (start := plain.find(cell, end)) >= 0:
+        start = plain.find(cell, end)
+        if start >= 0:
             end = start + len(cell)
             is_list = cell.startswith("[")
             cells[n] = plain_punctuation(written[start:end]) if is_list else written[start:end]
@@ -185,7 +187,8 @@ def _cells(
     body: dict[int, str], titles: list[str], separator: str, reader: Titles, name: str
 ) -> tuple[list[str], list[list[str]]]:
     """The titles and the rows, all equally long. NumPy may separate the two in different ways."""
-    first, named = next(iter(body.values())), sum(map(bool, titles))
+    first = next(iter(body.values()))
+    named = sum(map(bool, titles))
     fitting = (s for s in (separator, *SEPARATORS) if len(_split(first, s)) in (len(titles), named))
     separator = next(fitting, separator)
     rows = [_split(line, separator) for line in body.values()]
@@ -254,7 +257,8 @@ def _values(key: str, cells: list[str], table: Table) -> list[Any]:
 
 def _from_script(given: Any, reader: Titles, base: Config | None) -> Table:
     """A dict of columns, a frame, a record array, an astropy table, or a list of dicts."""
-    name, wanted = "the table", "a path, a dict of columns, a frame, or a list of dicts"
+    name = "the table"
+    wanted = "a path, a dict of columns, a frame, or a list of dicts"
     if isinstance(given, list | tuple) and given and all(isinstance(r, Mapping) for r in given):
         if any(row.keys() != given[0].keys() for row in given):
             raise InputError("the rows of the table have different keys. Give each all of them.")

@@ -94,7 +94,8 @@ class Titles:
         problems = {}
         for column in columns:
             key = self.key_of(column.title)
-            if problem := self._problem(column, columns):
+            problem = self._problem(column, columns)
+            if problem:
                 problems[column.title] = problem
             elif key is None:
                 labels.append(column)
@@ -155,11 +156,13 @@ class Titles:
             return None if has_h else Problem("is Ω_m·h², which needs a column of h", None)
         if key:
             return None
-        if meaning := without_a_key(title):
+        meaning = without_a_key(title)
+        if meaning:
             needs_converting = re.search("Convert|Use|Divide", meaning)
             return Problem(meaning, None if needs_converting else ignore)
         is_text = _is_text(column.values)
-        if nearest := _nearest(title, is_text):
+        nearest = _nearest(title, is_text)
+        if nearest:
             words = f"is no parameter, and the nearest is {' or '.join(nearest)}"
             return Problem(words, ("--column", f"{title}={nearest[0]}"))
         return None if is_text else Problem("is no parameter of pmsim's", ignore)
@@ -174,7 +177,8 @@ def _pair(text: Any) -> tuple[str, str]:
 
 def _key(title: Any, key: Any) -> str:
     word = str(key).strip().lower()
-    if found := _DOTTED.get(word) or _DOTTED.get(f"cosmology.{word}"):
+    found = _DOTTED.get(word) or _DOTTED.get(f"cosmology.{word}")
+    if found:
         return found
     hint = "".join(f" The nearest is {near}." for near in _nearest(word, is_text=None)[:1])
     raise InputError(f"--column {title}={key}: {key} is no key, such as cosmology.h is.{hint}")

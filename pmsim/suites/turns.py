@@ -87,7 +87,8 @@ class Turns:
             self._release(row)
 
     def _release(self, row: int) -> None:
-        if claim := self.claims.pop(row, None):
+        claim = self.claims.pop(row, None)
+        if claim:
             claim.release()
             with suppress(OSError):  # unless it is empty
                 claim.folder.rmdir()
@@ -105,7 +106,8 @@ class Turns:
         try:
             claim.folder.mkdir(exist_ok=True)
             attempt = self._attempt(row)
-            if holder := claim.try_to_take(attempt | {"alone": self._is_alone}):
+            holder = claim.try_to_take(attempt | {"alone": self._is_alone})
+            if holder:
                 return holder
         except FileNotFoundError:  # another group has just given up the empty folder
             return Holder.UNKNOWN

@@ -144,7 +144,8 @@ class _Requests:
         self._relay = directory / f".pmsim-stopping-{job}"
 
     def reason(self) -> str | None:
-        if signal := self._own():
+        signal = self._own()
+        if signal:
             with suppress(OSError):
                 if not self._relay.exists():
                     self._relay.write_text(signal)
@@ -189,7 +190,8 @@ def _conclude(
     if reason:
         log.info(f"stopped by {reason}: continue with --resume")
         return
-    if others := total - group.ended():
+    others = total - group.ended()
+    if others:
         log.info(f"{others} row(s) are with other jobs")
     if failures:
         listed = ", ".join(map(str, list(failures)[:20]))

@@ -28,7 +28,8 @@ class CpuArrays(Backend):
 
     def __init__(self, precision: str, threads: int = 1, fft_library: str = "ducc0") -> None:
         super().__init__("cpu", precision, threads)
-        self.description, self._transforms = "CPU", transforms_from(fft_library)
+        self.description = "CPU"
+        self._transforms = transforms_from(fft_library)
         self._pool = ThreadPoolExecutor(max(threads - 1, 1))
         self._memory = Recycler()
 
@@ -74,7 +75,9 @@ class CpuArrays(Backend):
 
     def convolve(self, source: Array, axis: int, results: Sequence[tuple[Filter, Array]]) -> None:
         """Each thread takes its lines through all stages, while they are in its cache."""
-        across, along, last = 1 - axis, self._transforms.along, results[-1][1]
+        across = 1 - axis
+        along = self._transforms.along
+        last = results[-1][1]
 
         def convolve_part(part: slice) -> None:
             for lines, buffer in _cached_batches(source, part, across):
@@ -144,9 +147,11 @@ class CpuArrays(Backend):
 
 def _cached_batches(modes: Array, part: slice, axis: int = 0) -> Iterator[tuple[slice, Array]]:
     """Batches along axis 0 or 1 that fit the cache, each with a contiguous buffer of its shape."""
-    shape, layer = list(modes.shape), modes.shape[1 - axis] * modes.shape[2]
+    shape = list(modes.shape)
+    layer = modes.shape[1 - axis] * modes.shape[2]
     step = max(min(CACHE_BYTES // (modes.itemsize * layer), part.stop - part.start), 1)
     buffer = aligned(step * layer * modes.itemsize).view(modes.dtype)
     for start in range(part.start, part.stop, step):
-        shape[axis] = count = min(step, part.stop - start)
+        count = min(step, part.stop - start)
+        shape[axis] = count
         yield slice(start, start + count), buffer[: count * layer].reshape(shape)

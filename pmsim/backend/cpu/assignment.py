@@ -49,7 +49,8 @@ def _weights(table: Array, fraction: float, lanes: int, degree: int) -> Any:
 @macro
 def _weighted_sum(mesh: Array, at: int, lanes: int, outer: Any, inner: Any) -> Any:
     """Sum vectors of the mesh over two axes, each given as (weights, count, stride)."""
-    result = zero = zeros_like(load(mesh, at, lanes))
+    zero = zeros_like(load(mesh, at, lanes))
+    result = zero
     for a in range(outer[1]):
         line = zero
         for b in range(inner[1]):
@@ -77,9 +78,14 @@ def _prefetch_stencil(mesh: Array, at: int, slab: Slab, width: int, rx: int, ry:
 
 @cache
 def deposit_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
-    width, degree, (rx, ry, rz) = window.width, window.degree, window.reaches
-    back, (nx, ny, nz) = (width - 1) // 2, window.widths
-    lanes_x, lanes_y, lanes = _lanes_to_load(nx), _lanes_to_load(ny), _lanes_to_store(nz)
+    width = window.width
+    degree = window.degree
+    rx, ry, rz = window.reaches
+    back = (width - 1) // 2
+    nx, ny, nz = window.widths
+    lanes_x = _lanes_to_load(nx)
+    lanes_y = _lanes_to_load(ny)
+    lanes = _lanes_to_store(nz)
     table_x, table_y, table_z = _in_lanes(window.tables, (lanes_x, lanes_y, lanes), types[1])
 
     def deposit(
@@ -94,11 +100,13 @@ def deposit_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
         high: int,
     ) -> None:
         """Deposit the given lattice rows, but only into the mesh's band low ≤ y < high."""
-        dx, dy = slab.x_stride, slab.y_stride
+        dx = slab.x_stride
+        dy = slab.y_stride
         for row in rows:
             for k in range(find_corners(offsets, place, row, slab, np.int64(back), work)):
                 _prefetch_stencil(mesh, work.corners[k + AHEAD], slab, width, rx, ry)
-                corner, y = work.corners[k], work.cells[1, k] - back - ry - low
+                corner = work.corners[k]
+                y = work.cells[1, k] - back - ry - low
                 if corner < 0:
                     continue
                 wx = _weights(table_x, work.fractions[0, k], lanes_x, degree)
@@ -117,9 +125,12 @@ def deposit_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
 
 @cache
 def gather_kernel(window: Window, reach: int, *types: np.dtype) -> Any:
-    width, degree = window.width, window.degree
-    back, wide = (width - 1) // 2, width + 2 * reach
-    lanes, wide_lanes = _lanes_to_load(width), _lanes_to_load(wide)
+    width = window.width
+    degree = window.degree
+    back = (width - 1) // 2
+    wide = width + 2 * reach
+    lanes = _lanes_to_load(width)
+    wide_lanes = _lanes_to_load(wide)
     tables = window.table, window.difference_table(reach)
     table, differences = _in_lanes(tables, (lanes, wide_lanes), types[1])
 
@@ -133,15 +144,19 @@ def gather_kernel(window: Window, reach: int, *types: np.dtype) -> Any:
         factor: float,
         out: Array,
     ) -> None:
-        dx, dy = slab.x_stride, slab.y_stride
+        dx = slab.x_stride
+        dy = slab.y_stride
         for row in rows:
             first = np.uint64(row * place.side)
             for k in range(find_corners(offsets, place, row, slab, np.int64(back), work)):
                 _prefetch_stencil(mesh, work.corners[k + AHEAD], slab, width, reach, reach)
-                at, particle = work.corners[k], first + np.uint64(k)
+                at = work.corners[k]
+                particle = first + np.uint64(k)
                 if at < 0:
                     continue
-                fx, fy, fz = work.fractions[0, k], work.fractions[1, k], work.fractions[2, k]
+                fx = work.fractions[0, k]
+                fy = work.fractions[1, k]
+                fz = work.fractions[2, k]
                 x = _weights(table, fx, lanes, degree), width, dx
                 y = _weights(table, fy, lanes, degree), width, dy
                 z = _weights(table, fz, lanes, degree)
@@ -164,9 +179,13 @@ def gather_kernel(window: Window, reach: int, *types: np.dtype) -> Any:
 
 @cache
 def gradient_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
-    width, degree, (rx, ry, rz) = window.width, window.degree, window.reaches
-    back, (nx, ny, nz) = (width - 1) // 2, window.widths
-    lanes_x, lanes_y, lanes = all_lanes = tuple(map(_lanes_to_load, window.widths))
+    width = window.width
+    degree = window.degree
+    rx, ry, rz = window.reaches
+    back = (width - 1) // 2
+    nx, ny, nz = window.widths
+    all_lanes = tuple(map(_lanes_to_load, window.widths))
+    lanes_x, lanes_y, lanes = all_lanes
     tables = _in_lanes(window.tables, all_lanes, types[1])
     derivatives = _in_lanes(window.derivatives, all_lanes, types[1])
 
@@ -181,15 +200,19 @@ def gradient_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
         factor: float,
         out: Array,
     ) -> None:
-        dx, dy = slab.x_stride, slab.y_stride
+        dx = slab.x_stride
+        dy = slab.y_stride
         for row in rows:
             first = np.uint64(row * place.side)
             for k in range(find_corners(offsets, place, row, slab, np.int64(back), work)):
                 _prefetch_stencil(mesh, work.corners[k + AHEAD], slab, width, rx, ry)
-                at, particle = work.corners[k] - rx * dx - ry * dy - rz, first + np.uint64(k)
+                at = work.corners[k] - rx * dx - ry * dy - rz
+                particle = first + np.uint64(k)
                 if work.corners[k] < 0:
                     continue
-                fx, fy, fz = work.fractions[0, k], work.fractions[1, k], work.fractions[2, k]
+                fx = work.fractions[0, k]
+                fy = work.fractions[1, k]
+                fz = work.fractions[2, k]
                 x = _weights(tables[0], fx, lanes_x, degree), nx, dx
                 y = _weights(tables[1], fy, lanes_y, degree), ny, dy
                 z = _weights(tables[2], fz, lanes, degree)

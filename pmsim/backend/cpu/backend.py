@@ -20,12 +20,16 @@ SUMS = 64  # partial sums of a spectrum: a fixed number, so that threads change 
 
 class CpuBackend(CpuArrays):
     def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:
-        drift, psi, pi = drift_kernel(self.real), psi.reshape(-1), pi.reshape(-1)
+        drift = drift_kernel(self.real)
+        psi = psi.reshape(-1)
+        pi = pi.reshape(-1)
         numbers = self.real.type(interval), self.real.type(damping)
         return all(self.for_parts(lambda part: drift(psi[part], pi[part], *numbers), len(psi)))
 
     def dot(self, first: Array, second: Array) -> float:
-        kernel, first, second = dot_kernel(self.real), first.reshape(-1), second.reshape(-1)
+        kernel = dot_kernel(self.real)
+        first = first.reshape(-1)
+        second = second.reshape(-1)
         return sum(self.for_parts(lambda part: kernel(first[part], second[part]), len(first)))
 
     def deposit(self, particles: ParticleSet, window: Window, mesh: Array, slab: Slab) -> None:
@@ -33,7 +37,8 @@ class CpuBackend(CpuArrays):
 
         So threads cannot race, and each cell sums in the same order for any number of them.
         """
-        kernel, margin = deposit_kernel(*self._variant(particles, window)), window.widths[1]
+        kernel = deposit_kernel(*self._variant(particles, window))
+        margin = window.widths[1]
         rows = _tiled_rows(particles.rows, particles.placement.side)
         if self.threads > 1:
             lowest, highest = self._y_extents(particles)[:, rows]
@@ -118,14 +123,16 @@ class CpuBackend(CpuArrays):
             kernel(*source, owners, cursors[thread], room.positions, room.index)
 
         self._each(partial(scan, self._no_room), range(len(parts)))
-        strays = self._room_for(counts := cursors.sum(axis=0))
+        counts = cursors.sum(axis=0)
+        strays = self._room_for(counts)
         if counts.any():
             cursors[:] = (counts.cumsum() - counts) + (cursors.cumsum(axis=0) - cursors)
             self._each(partial(scan, strays), range(len(parts)))
         return strays
 
     def fixed_point(self, particles: ParticleSet, out: Array) -> None:
-        listed, place = particles.sites is not None, particles.in_cells(1, (0, 0, 0)).placement
+        listed = particles.sites is not None
+        place = particles.in_cells(1, (0, 0, 0)).placement
         kernel = cells.fixed_point_kernel(particles.offsets[0].dtype, out.dtype, listed)
 
         def convert(part: slice) -> None:
@@ -210,7 +217,8 @@ class CpuBackend(CpuArrays):
         self.for_parts(lambda part: kernel(totals, index[part], values[part]), len(index))
 
     def pair_forces(self, cells: CellList, law: PairLaw, factor: float, out: Array) -> None:
-        kernel, side = pairs.pairs_kernel(self.real, len(law.long_range)), len(cells.slots)
+        kernel = pairs.pairs_kernel(self.real, len(law.long_range))
+        side = len(cells.slots)
         numbers = pairs.coefficients(law, factor, self.real)
 
         def sum_part(bands: np.ndarray, part: slice) -> None:

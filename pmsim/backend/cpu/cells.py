@@ -18,14 +18,17 @@ def cell_of(position: Any, cells: int, spare_bits: int) -> Any:
 
 @cache
 def fixed_point_kernel(source: np.dtype, fixed: np.dtype, listed: bool) -> Any:
-    spare_bits, convert = 64 - 8 * fixed.itemsize, fixed.type
+    spare_bits = 64 - 8 * fixed.itemsize
+    convert = fixed.type
 
     def fixed_point(
         offsets: Array, sites: Array, first: int, place: Placement, axis: int, out: Array
     ) -> None:
         """Along one axis, with lengths in boxes. Unless `listed`, sites count on from `first`."""
-        start = place.origin[axis] + place.spacing * place.first * (axis == 0)
-        per_stride, per_side = 1 / place.side ** (2 - axis), 1 / place.side
+        first_plane = place.first if axis == 0 else 0
+        start = place.origin[axis] + place.spacing * first_plane
+        per_stride = 1 / place.side ** (2 - axis)
+        per_side = 1 / place.side
         for n in range(len(offsets)):
             # Integer division would not vectorise.
             strides = ((sites[n] if listed else first + n) + 0.5) * per_stride

@@ -44,7 +44,8 @@ def crossings_kernel(real: np.dtype) -> Any:
         `shifts` (replicas, 3) take the box to the observer's frame. `cursor` holds the particle and
         the replica to go on with once `out` is emptied. `work` is (12, GROUP).
         """
-        found, count = 0, paths.sites.shape[1]
+        found = 0
+        count = paths.sites.shape[1]
         for first in range(cursor[0], count, GROUP):
             size = min(GROUP, count - first)
             low, high = _prepare(paths, first, size, span, work)
@@ -56,7 +57,8 @@ def crossings_kernel(real: np.dtype) -> Any:
                 if span.clearances.size and _is_unseen(low, high, radius, shift, span.clearances):
                     continue
                 if found + size > len(out):
-                    cursor[0], cursor[1] = first, replica
+                    cursor[0] = first
+                    cursor[1] = replica
                     return found
                 for n in range(size):
                     is_inside = _distance2(work, 0, n, shift) < span.far**2
@@ -82,29 +84,39 @@ def _prepare(paths: Paths, first: int, size: int, span: Span, work: Array) -> tu
     for axis in range(3):
         for n in range(size):
             site = paths.sites[axis, first + n]
-            start, end = site + paths.before[axis, first + n], site + paths.after[axis, first + n]
+            start = site + paths.before[axis, first + n]
+            end = site + paths.after[axis, first + n]
             linear = -span.interval * paths.pi[axis, first + n]
             quadratic = start - end - linear
             work[axis, n] = start if lag == 1 else end + lag * (linear + lag * quadratic)
-            work[3 + axis, n], work[6 + axis, n], work[9 + axis, n] = end, linear, quadratic
-    x, y, z = _extent(work, 0, size), _extent(work, 1, size), _extent(work, 2, size)
+            work[3 + axis, n] = end
+            work[6 + axis, n] = linear
+            work[9 + axis, n] = quadratic
+    x = _extent(work, 0, size)
+    y = _extent(work, 1, size)
+    z = _extent(work, 2, size)
     return (x[0], y[0], z[0]), (x[1], y[1], z[1])
 
 
 @strict_helper
 def _extent(work: Array, axis: int, size: int) -> tuple[float, float]:
-    low, high = np.inf, -np.inf
+    low = np.inf
+    high = -np.inf
     for n in range(size):
-        start, end = work[axis, n], work[3 + axis, n]
-        low, high = min(low, start, end), max(high, start, end)
+        start = work[axis, n]
+        end = work[3 + axis, n]
+        low = min(low, start, end)
+        high = max(high, start, end)
     return low, high
 
 
 @strict_helper
 def _may_cross(low: Any, high: Any, shift: Any, span: Span) -> bool:
-    nearest, farthest = 0.0, 0.0
+    nearest = 0.0
+    farthest = 0.0
     for axis in range(3):
-        below, above = low[axis] + shift[axis], high[axis] + shift[axis]
+        below = low[axis] + shift[axis]
+        above = high[axis] + shift[axis]
         nearest += max(below, -above, 0.0) ** 2
         farthest += max(-below, above) ** 2
     return nearest < span.far**2 and farthest >= span.near**2
@@ -137,14 +149,17 @@ def _is_unseen(low: Any, high: Any, radius: float, shift: Any, clearances: Array
 
 @strict_helper
 def _distance2(work: Array, row: int, n: int, shift: Any) -> float:
-    x, y, z = work[row, n] + shift[0], work[row + 1, n] + shift[1], work[row + 2, n] + shift[2]
+    x = work[row, n] + shift[0]
+    y = work[row + 1, n] + shift[1]
+    z = work[row + 2, n] + shift[2]
     return x**2 + y**2 + z**2
 
 
 @helper
 def _solve(work: Array, n: int, shift: Any, span: Span, out: Array) -> None:
     """Go to the time at which the cone has the particle's distance, again and again."""
-    lag, cells = 0.0, len(span.lags) - 1
+    lag = 0.0
+    cells = len(span.lags) - 1
     for _ in range(ROUNDS + 1):
         x = work[3, n] + shift[0] + lag * (work[6, n] + lag * work[9, n])
         y = work[4, n] + shift[1] + lag * (work[7, n] + lag * work[10, n])
@@ -153,6 +168,10 @@ def _solve(work: Array, n: int, shift: Any, span: Span, out: Array) -> None:
         place = (distance - span.near) * (cells / (span.far - span.near))
         cell = min(int(place), cells - 1)
         lag = span.lags[cell] + (place - cell) * (span.lags[cell + 1] - span.lags[cell])
-    out[0], out[1], out[2], out[3], out[4] = x, y, z if x or y or z else 1.0, distance, lag
+    out[0] = x
+    out[1] = y
+    out[2] = z if x or y or z else 1.0
+    out[3] = distance
+    out[4] = lag
     for axis in range(3):
         out[5 + axis] = work[6 + axis, n] + 2 * lag * work[9 + axis, n]

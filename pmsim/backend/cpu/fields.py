@@ -37,15 +37,18 @@ def dot_kernel(real: np.dtype) -> Any:
 
 @cache
 def multiply_kernel(poisson: bool, real: np.dtype) -> Any:
-    zero, one = real.type(0), real.type(1)
+    zero = real.type(0)
+    one = real.type(1)
 
     def multiply(modes: Array, factors: Array, squares: Array, planes: Any, rows: Any) -> None:
         along_z = factors[2]
         for i in range(planes[0], planes[1]):
             for j in range(rows[0], rows[1]):
-                line, across = modes[i, j], factors[0][i] * factors[1][j]
+                line = modes[i, j]
+                across = factors[0][i] * factors[1][j]
                 if poisson:
-                    across2, along_z2 = squares[0][i] + squares[1][j], squares[2]
+                    across2 = squares[0][i] + squares[1][j]
+                    along_z2 = squares[2]
                 for k in range(len(line)):
                     value = line[k] * (across * along_z[k])
                     if poisson:
@@ -71,7 +74,8 @@ def bin_kernel(real: np.dtype) -> Any:
     ) -> None:
         for i in range(low, high):
             for j in range(first.shape[1]):
-                x2, y2 = min(i, size - i) ** 2, min(row + j, size - row - j) ** 2
+                x2 = min(i, size - i) ** 2
+                y2 = min(row + j, size - row - j) ** 2
                 for k in range(first.shape[2]):
                     n2 = x2 + y2 + k * k
                     radius = np.sqrt(n2)
@@ -79,7 +83,8 @@ def bin_kernel(real: np.dtype) -> Any:
                     if shell > size // 2:
                         break
                     count = 1.0 if k == 0 or 2 * k == size else 2.0
-                    a, b = first[i, j, k], second[i, j, k]
+                    a = first[i, j, k]
+                    b = second[i, j, k]
                     power = count * (a.real * b.real + a.imag * b.imag)
                     mu2 = (x2 if axis == 0 else y2 if axis == 1 else k * k) / max(n2, 1)
                     sums[0, shell] += count

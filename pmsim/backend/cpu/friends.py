@@ -62,9 +62,11 @@ def _sort_columns(
     cells: CellList, order: Array, linking: Linking, low: int, high: int, forest: _Forest
 ) -> None:
     """Sort the columns of the slots low ≤ slot < high, and plant a tree in each of their cells."""
-    side, z = len(cells.slots), cells.positions[2]
+    side = len(cells.slots)
+    z = cells.positions[2]
     for column in range(low * side, high * side):
-        first, last = cells.starts[column], cells.starts[column + 1]
+        first = cells.starts[column]
+        last = cells.starts[column + 1]
         _shell_sort(cells.positions, order, first, last)
         filled = 0
         for n in range(first, last):
@@ -78,17 +80,30 @@ def _sort_columns(
 
 @helper
 def _shell_sort(positions: Array, order: Array, first: int, last: int) -> None:
-    xs, ys, zs, gap = positions[0], positions[1], positions[2], 1
+    xs = positions[0]
+    ys = positions[1]
+    zs = positions[2]
+    gap = 1
     while gap < (last - first) // 6:
         gap = 3 * gap + 1
     while gap:
         for n in range(first + gap, last):
-            x, y, z, index, at = xs[n], ys[n], zs[n], order[n], n
+            x = xs[n]
+            y = ys[n]
+            z = zs[n]
+            index = order[n]
+            at = n
             while at - gap >= first and zs[at - gap] > z:
                 below = at - gap
-                xs[at], ys[at], zs[at], order[at] = xs[below], ys[below], zs[below], order[below]
+                xs[at] = xs[below]
+                ys[at] = ys[below]
+                zs[at] = zs[below]
+                order[at] = order[below]
                 at = below
-            xs[at], ys[at], zs[at], order[at] = x, y, z, index
+            xs[at] = x
+            ys[at] = y
+            zs[at] = z
+            order[at] = index
         gap //= 3
 
 
@@ -96,7 +111,9 @@ def _join_columns(
     cells: CellList, linking: Linking, low: int, high: int, seams: bool, forest: _Forest
 ) -> None:
     """Join the columns of a band of slots to their neighbours within it, or else outside it."""
-    side, reach, starts = len(cells.slots), linking.reach, cells.starts
+    side = len(cells.slots)
+    reach = linking.reach
+    starts = cells.starts
     for x in range(side):
         slot = cells.slots[x]
         for dx in range(reach + 1 if low <= slot < high else 0):
@@ -105,7 +122,8 @@ def _join_columns(
                 continue
             for y in range(side):
                 own = np.uint64(slot * side + y)
-                filled, ours = forest.filled[own], (starts[own], starts[own + np.uint64(1)])
+                filled = forest.filled[own]
+                ours = (starts[own], starts[own + np.uint64(1)])
                 for near in range(y - reach if dx else y, y + reach + 1 if filled else -side):
                     column = np.uint64(other * side + (near if 0 <= near < side else near % side))
                     if not filled & forest.filled[column]:  # as for most, which saves their walk
@@ -123,16 +141,21 @@ def _join(
     positions: Array, linking: Linking, ours: Any, theirs: Any, lift: int, forest: _Forest
 ) -> None:
     """Walk up two columns side by side, with ours lifted by some levels."""
-    levels, after = forest.level, forest.after
-    a, start, end = np.uint32(ours[0]), np.uint32(theirs[0]), np.uint32(theirs[1])
+    levels = forest.level
+    after = forest.after
+    a = np.uint32(ours[0])
+    start = np.uint32(theirs[0])
+    end = np.uint32(theirs[1])
     while a < ours[1] and start < end:
-        level, b = levels[a] + lift, start
+        level = levels[a] + lift
+        b = start
         if levels[start] < level - linking.reach:
             start = after[start]
             continue
         while b < end and levels[b] <= level + linking.reach:
             if forest.parent[a] != forest.parent[b]:
-                one, other = _root(forest.parent, a), _root(forest.parent, b)
+                one = _root(forest.parent, a)
+                other = _root(forest.parent, b)
                 if one != other and _touch(positions, a, b, after, linking.length2):
                     forest.parent[max(one, other)] = min(one, other)
             b = after[b]
@@ -151,7 +174,8 @@ def _root(parent: Array, n: Any) -> Any:
 def _touch(positions: Array, a: int, b: int, after: Array, length2: float) -> bool:
     """Whether the cells that begin with the particles a and b hold a pair of friends."""
     is_large = (after[a] - a) * (after[b] - b) > MANY_PAIRS
-    low = high = (0.0, 0.0, 0.0)
+    low = (0.0, 0.0, 0.0)
+    high = (0.0, 0.0, 0.0)
     for m in range(b, after[b] if is_large else b):
         x, y, z = _separation(positions, m, b)
         low = min(low[0], x), min(low[1], y), min(low[2], z)

@@ -42,11 +42,17 @@ def new_row(place: Placement, source: np.dtype, real: np.dtype) -> Row:
 def locate(offsets: Array, place: Placement, row: int, axis: int, size: int, work: Row) -> int:
     """Fill one axis of `cells` and `fractions`. Returns the number of particles in the row."""
     along = offsets[axis][row * place.side : (row + 1) * place.side]
-    cells, fractions, real = work.cells[axis], work.fractions[axis], along.dtype.type
+    cells = work.cells[axis]
+    fractions = work.fractions[axis]
+    real = along.dtype.type
     index = row % place.side if axis else place.first + row // place.side
     site = place.origin[axis] + place.spacing * index
-    whole, rest = real(np.floor(site)), real(site - np.floor(site))
-    scale, period, inverse, half = real(place.scale), real(size), real(1 / size), real(0.5)
+    whole = real(np.floor(site))
+    rest = real(site - np.floor(site))
+    scale = real(place.scale)
+    period = real(size)
+    inverse = real(1 / size)
+    half = real(0.5)
     for k in range(len(along)):
         moved = (work.rest[k] if axis == 2 else rest) + scale * along[k]
         cell = (work.whole[k] if axis == 2 else whole) + np.floor(moved)
@@ -63,9 +69,13 @@ def find_corners(
     """Locate a row, and fill `corners` with the cell `back` before each particle's on all axes."""
     for axis in range(3):
         count = locate(offsets, place, row, axis, slab.size, work)
-    x, y, z = work.cells[0], work.cells[1], work.cells[2]
-    start, stop = np.int32(slab.start), np.int32(slab.start + slab.planes)
-    dx, dy = np.uint32(slab.x_stride), np.uint32(slab.y_stride)  # 32-bit products vectorise
+    x = work.cells[0]
+    y = work.cells[1]
+    z = work.cells[2]
+    start = np.int32(slab.start)
+    stop = np.int32(slab.start + slab.planes)
+    dx = np.uint32(slab.x_stride)  # 32-bit products vectorise
+    dy = np.uint32(slab.y_stride)
     origin = slab.origin - slab.start * slab.x_stride - back * (slab.x_stride + slab.y_stride + 1)
     for k in range(count):
         corner = origin + np.int64(np.uint32(x[k]) * dx + np.uint32(y[k]) * dy) + z[k]
@@ -88,9 +98,12 @@ def strays_kernel(*types: np.dtype) -> Any:
     ) -> None:
         """Advance its owner's cursor for each stray, and pack the stray if there is room."""
         pack = len(index) > 0
-        x, start, stop = work.cells[0], np.int32(slab.start), np.int32(slab.start + slab.planes)
+        x = work.cells[0]
+        start = np.int32(slab.start)
+        stop = np.int32(slab.start + slab.planes)
         for row in range(rows[0], rows[1]):
-            count, outside = locate(offsets, place, row, np.int64(0), slab.size, work), False
+            count = locate(offsets, place, row, np.int64(0), slab.size, work)
+            outside = False
             for k in range(count):
                 outside |= (x[k] < start) | (x[k] >= stop)
             if not outside:

@@ -34,7 +34,8 @@ class Recycler:
 
     def borrow(self, size: int) -> np.ndarray:
         """`size` uninitialised bytes."""
-        if self._shared and (loan := self._shared.cut(size)) is not None:
+        loan = self._shared.cut(size) if self._shared else None
+        if loan is not None:
             return loan
         fits = [(b.size, n) for n, b in enumerate(self._idle) if size <= b.size <= ROOMY * size]
         block = self._idle.pop(min(fits)[1]) if fits else self._new_block(size)

@@ -14,9 +14,19 @@ import numpy as np
 from ...errors import InputError
 
 # The names and values of mkl_dfti.h.
-TRANSFORMS, CONJUGATE_EVEN_STORAGE, PLACEMENT, THREAD_LIMIT = 7, 10, 11, 27
-INPUT_STRIDES, OUTPUT_STRIDES, INPUT_DISTANCE, OUTPUT_DISTANCE = 12, 13, 14, 15
-COMPLEX, REAL, COMPLEX_COMPLEX, IN_PLACE, NOT_IN_PLACE = 32, 33, 39, 43, 44
+TRANSFORMS = 7
+CONJUGATE_EVEN_STORAGE = 10
+PLACEMENT = 11
+THREAD_LIMIT = 27
+INPUT_STRIDES = 12
+OUTPUT_STRIDES = 13
+INPUT_DISTANCE = 14
+OUTPUT_DISTANCE = 15
+COMPLEX = 32
+REAL = 33
+COMPLEX_COMPLEX = 39
+IN_PLACE = 43
+NOT_IN_PLACE = 44
 MEMORY_ERROR = 1
 
 
@@ -47,7 +57,8 @@ def load() -> Any:
     Its usual entry, libmkl_rt, would make its own FFTW functions take the place of FFTW's in every
     library loaded later. Here the layer that has them stays private.
     """
-    dlopen, entry = ctypes.CDLL(None).dlopen, library_path() or Path("libmkl_rt.so")
+    dlopen = ctypes.CDLL(None).dlopen
+    entry = library_path() or Path("libmkl_rt.so")
     core, threading, interface = (
         entry.with_name(entry.name.replace("_rt", f"_{layer}"))
         for layer in ("core", "sequential", "intel_lp64")
@@ -82,7 +93,9 @@ class Plan:
         in_place: bool,
         threads: int = 1,
     ) -> None:
-        self._mkl, self._handle, long = load(), ctypes.c_void_p(), ctypes.c_long
+        self._mkl = load()
+        self._handle = ctypes.c_void_p()
+        long = ctypes.c_long
         create = f"DftiCreateDescriptor_{'s' if itemsize == 4 else 'd'}_md"
         self._call(create, ctypes.byref(self._handle), domain, long(len(lengths)), _longs(lengths))
         settings: dict[int, Any] = {
@@ -101,7 +114,8 @@ class Plan:
     def run(self, sources: np.ndarray, targets: np.ndarray, inverse: bool) -> None:
         """On each of the arrays along the first axis."""
         name = "DftiComputeBackward" if inverse else "DftiComputeForward"
-        source, target = sources.ctypes.data, targets.ctypes.data
+        source = sources.ctypes.data
+        target = targets.ctypes.data
         for n in range(len(sources)):
             addresses = source + n * sources.strides[0], target + n * targets.strides[0]
             self._call(name, self._handle, *map(ctypes.c_void_p, addresses))
@@ -111,7 +125,8 @@ class Plan:
             self._mkl.DftiFreeDescriptor(ctypes.byref(self._handle))
 
     def _call(self, name: str, *arguments: Any) -> None:
-        if status := getattr(self._mkl, name)(*arguments):
+        status = getattr(self._mkl, name)(*arguments)
+        if status:
             message = self._mkl.DftiErrorMessage(ctypes.c_long(status)).decode()
             raise (MemoryError if status == MEMORY_ERROR else RuntimeError)(message)
 

@@ -55,8 +55,10 @@ class Coefficients(NamedTuple):
 
 
 def coefficients(law: PairLaw, factor: float, real: np.dtype) -> Coefficients:
-    number, reach = real.type, law.reach * 256.0**real.itemsize
-    core, long_range = tuple(map(number, law.core)), tuple(map(number, law.long_range))
+    number = real.type
+    reach = law.reach * 256.0**real.itemsize
+    core = tuple(map(number, law.core))
+    long_range = tuple(map(number, law.long_range))
     squares = number(reach**-2), number(law.softening**2)
     return Coefficients(law.window, *squares, core, long_range, number(factor / reach))
 
@@ -91,7 +93,8 @@ def polynomial(terms: tuple[float, ...], x: Any) -> Any:
 
 @macro
 def _strength(r2: Any, limit: Any, law: Coefficients) -> Any:
-    per_r, core = inverse_sqrt(r2), polynomial(law.core, r2)
+    per_r = inverse_sqrt(r2)
+    core = polynomial(law.core, r2)
     whole = where_below(r2, law.softening2, core, per_r * per_r * per_r)
     return where_below(r2, limit, whole - polynomial(law.long_range, r2), zeros_like(r2))
 
@@ -107,16 +110,19 @@ def _take_aim(
     cells: CellList, count: int, window: int, scratch: Scratch, run: int
 ) -> tuple[int, int]:
     """Fill in the targets. Returns the levels of z in range, which may wrap past the top."""
-    bottom, top = 1 << 32, 0
+    bottom = 1 << 32
+    top = 0
     for target in range(TARGETS):
         n = np.uint64(scratch.chosen[min(target, count - 1)])
         z = _top_bits(cells.positions[2, n], run)
-        bottom, top = min(bottom, z), max(top, z)
+        bottom = min(bottom, z)
+        top = max(top, z)
         for axis in range(3):
             for lane in range(run):
                 scratch.targets[axis, run * target + lane] = cells.positions[axis, n]
-    low, high = (bottom - window) * cells.depth >> 32, (top + window) * cells.depth >> 32
-    start = low + cells.depth * (low < 0)
+    low = (bottom - window) * cells.depth >> 32
+    high = (top + window) * cells.depth >> 32
+    start = low + cells.depth if low < 0 else low
     return start, start + min(high + 1 - low, cells.depth)
 
 
@@ -154,8 +160,10 @@ def _attract(
     y = load(scratch.targets[1], 0, lanes)
     z = load(scratch.targets[2], 0, lanes)
     idle = load(scratch.idle, (TARGETS - count) * run, lanes)
-    ax = ay = az = zeros_like(separation(x, x))
-    for wraps in range(1 + (high > cells.depth)):
+    ax = zeros_like(separation(x, x))
+    ay = zeros_like(ax)
+    az = zeros_like(ax)
+    for wraps in range(2 if high > cells.depth else 1):
         below, above = (0, high - cells.depth) if wraps else (low, min(high, cells.depth))
         for n in range(lists):
             first = np.int64(cells.starts[np.uint64(scratch.ahead[n] + below)])
@@ -178,7 +186,9 @@ def _attract(
                 _recoil(out[0], m, strength * dx, law.factor, pulled, end, run)
                 _recoil(out[1], m, strength * dy, law.factor, pulled, end, run)
                 _recoil(out[2], m, strength * dz, law.factor, pulled, end, run)
-    fx, fy, fz = sum_runs(ax, TARGETS), sum_runs(ay, TARGETS), sum_runs(az, TARGETS)
+    fx = sum_runs(ax, TARGETS)
+    fy = sum_runs(ay, TARGETS)
+    fz = sum_runs(az, TARGETS)
     for target in range(count):
         at = np.uint64(scratch.chosen[target])
         out[0, at] += law.factor * fx[target]
@@ -198,15 +208,18 @@ def _sum_column(
     lanes: int,
 ) -> None:
     """Its particles within this rank's span become targets, a few at a time."""
-    side, (low, high) = len(cells.slots), cells.span
+    side = len(cells.slots)
+    low, high = cells.span
     shared = low * side >= (x << 32) + side or high * side < (x + 1) << 32
     for n in range(COLUMNS):
         column = cells.slots[(x + AHEAD[n][0]) % side] * side + (y + AHEAD[n][1]) % side
         scratch.ahead[n] = column * cells.kinds * cells.depth
         scratch.ahead[n + COLUMNS] = scratch.ahead[n] + cells.depth
     for kind in range(cells.kinds):
-        cell, count = scratch.ahead[COLUMNS * kind], 0
-        last, lists = cells.starts[cell + cells.depth], COLUMNS * (cells.kinds - kind)
+        cell = scratch.ahead[COLUMNS * kind]
+        count = 0
+        last = cells.starts[cell + cells.depth]
+        lists = COLUMNS * (cells.kinds - kind)
         for n in range(cells.starts[cell], last):
             if low <= _top_bits(cells.positions[0, np.uint64(n)], run) < high:
                 scratch.chosen[count] = n

@@ -8,7 +8,8 @@ import numpy as np
 from ..operands import Array
 from .jit import helper, kernel
 
-WORDS, UPDATES = 12, 202  # the newest words are given out after so many updates
+WORDS = 12
+UPDATES = 202  # after which the newest words are given out
 MASK = (1 << 48) - 1
 
 
@@ -31,7 +32,8 @@ def _fill(seeds: Array, words: Array, out: Array) -> None:
         for start in range(0, out.shape[1], WORDS):
             for n in range(WORDS, WORDS + UPDATES):
                 difference = words[n - 5] - words[n - 12] + borrow
-                words[n], borrow = difference & MASK, difference >> 63  # which is −1 or 0
+                words[n] = difference & MASK
+                borrow = difference >> 63  # which is −1 or 0
             for n in range(WORDS):
                 words[n] = words[UPDATES + n]
                 out[stream, start + n] = words[n] * 2.0**-48

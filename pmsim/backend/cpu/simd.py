@@ -18,7 +18,8 @@ _INT32 = ir.IntType(32)
 
 class Vector(types.Type):
     def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(name=f"Vector({dtype}, {lanes})")
 
 
@@ -113,7 +114,8 @@ def total(_: Any, vector: Any, count: Any) -> Any:
     """The sum of the first `count` lanes, of a number of lanes that is a power of two."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes, zeros = vector.lanes, args[0].type(None)
+        lanes = vector.lanes
+        zeros = args[0].type(None)
         kept = [n if n < count.literal_value else lanes for n in range(lanes)]
         value = builder.shuffle_vector(args[0], zeros, ir.VectorType(_INT32, lanes)(kept))
         while lanes > 1:
@@ -153,7 +155,8 @@ def add_between(_: Any, array: Any, index: Any, vector: Any, first: Any, last: A
     """array[index : index + lanes] += vector, which writes only the elements first ≤ n < last."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind, places = args[2].type, Vector(types.int32, vector.lanes)
+        kind = args[2].type
+        places = Vector(types.int32, vector.lanes)
         address = _address(context, builder, signature, args, kind)
         lanes = context.get_value_type(places)(list(range(vector.lanes)))
         skipped, count = (
@@ -217,7 +220,8 @@ def separation(_: Any, points: Any, origin: Any) -> Any:
 @intrinsic
 def inverse_sqrt(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, name = args[0].type, f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
+        kind = args[0].type
+        name = f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
         sqrt = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
         root = builder.call(sqrt, args, fastmath=("fast",))
         return builder.fdiv(kind([1.0] * vector.lanes), root, flags=("fast",))
@@ -230,7 +234,8 @@ def multiply_add(_: Any, first: Any, second: Any, total: Any) -> Any:
     """first·second + total, fused even if that product is needed elsewhere too."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, name = args[0].type, f"llvm.fmuladd.v{total.lanes}f{total.dtype.bitwidth}"
+        kind = args[0].type
+        name = f"llvm.fmuladd.v{total.lanes}f{total.dtype.bitwidth}"
         function = ir.FunctionType(kind, [kind] * 3)
         return builder.call(cgutils.get_or_insert_function(builder.module, function, name), args)
 

@@ -23,13 +23,18 @@ def deepest_kernel() -> Any:
         `points` (3, count) are float32, in the softening's radius. The rows of `spans` and of
         `offers` are each halo's first and last place in them and in `candidates`.
         """
-        x, y, z = points[0], points[1], points[2]
+        x = points[0]
+        y = points[1]
+        z = points[2]
         for halo in range(len(out)):
-            first, last, best = spans[halo, 0], spans[halo, 1], (0, x[0], y[0], z[0])
+            first = spans[halo, 0]
+            last = spans[halo, 1]
+            best = (0, x[0], y[0], z[0])
             for n in candidates[offers[halo, 0] : offers[halo, 1]]:
                 depth = _depth(x[first:last], y[first:last], z[first:last], x[n], y[n], z[n])
                 if (depth, x[n], y[n], z[n]) > best:
-                    best, out[halo] = (depth, x[n], y[n], z[n]), n
+                    best = (depth, x[n], y[n], z[n])
+                    out[halo] = n
 
     return kernel(deepest)
 
@@ -39,7 +44,9 @@ def _depth(xs: Array, ys: Array, zs: Array, x: float, y: float, z: float) -> int
     """The terms are whole numbers, so that their order is of no account."""
     total: Any = 0
     for n in range(len(xs)):
-        dx, dy, dz = xs[n] - x, ys[n] - y, zs[n] - z
+        dx = xs[n] - x
+        dy = ys[n] - y
+        dz = zs[n] - z
         total += np.int32(F(2**26) * _spline(np.sqrt(dx * dx + dy * dy + dz * dz + F(1e-12))))
     return total
 
@@ -66,18 +73,18 @@ def within_kernel() -> Any:
         """
         side = len(cells.slots)
         for n in range(len(radii)):
-            centre, reach = (centres[n, 0], centres[n, 1], centres[n, 2]), radii[n] + PADDING
-            (left, right), (low, high) = (
-                _cells(centre[0], reach, side),
-                _cells(centre[1], reach, side),
-            )
+            centre = (centres[n, 0], centres[n, 1], centres[n, 2])
+            reach = radii[n] + PADDING
+            left, right = _cells(centre[0], reach, side)
+            low, high = _cells(centre[1], reach, side)
             cursor = cursors[n]
             for x in range(left, right):
                 slot = cells.slots[x % side]
                 if 0 <= slot < layers:
                     for y in range(low, high):
                         column = slot * side + (y if 0 <= y < side else y % side)
-                        first, last = cells.starts[column], cells.starts[column + 1]
+                        first = cells.starts[column]
+                        last = cells.starts[column + 1]
                         cursor = _scan(cells.positions, first, last, centre, radii[n], cursor, out)
             cursors[n] = cursor
 
@@ -97,7 +104,9 @@ def _scan(
 ) -> int:
     """Up one column from the sphere's bottom, and on through the box's edge."""
     step = np.uint64((radius + PADDING) * 2.0**64)
-    bottom, n, above = centre[2] - step, first, last
+    bottom = centre[2] - step
+    n = first
+    above = last
     while n < above:
         middle = (n + above) >> 1
         n, above = (middle + 1, above) if positions[2, middle] < bottom else (n, middle)
@@ -140,6 +149,7 @@ def profile_kernel() -> Any:
             for n in range(int(out[halo, 0])):
                 r = max(np.sqrt(float(mine[n])), softening)
                 if n + 1 > out[halo, -2] * r:
-                    out[halo, -2], out[halo, -1] = (n + 1) / r, r
+                    out[halo, -2] = (n + 1) / r
+                    out[halo, -1] = r
 
     return kernel(profile)

@@ -71,16 +71,23 @@ def _load(modes: Planes, halo: Planes, y: int, first: int, last: int, work: Rows
 @macro
 def _kappa2(sweep: Sweep, y: int, z: int) -> float:
     """For the mean, which has no decay, any value will do."""
-    return sweep.squares[y] + sweep.squares[z >> 1] + (y == 0 and z < 2)
+    is_the_mean = y == 0 and z < 2
+    return sweep.squares[y] + sweep.squares[z >> 1] + (1 if is_the_mean else 0)
 
 
 @helper
 def _advance(x: int, sweep: Sweep, work: Rows, keeps: bool) -> None:
     """Add the tapered plane x to the running sum, which it `keeps` in a spent plane's place."""
     real = work.column.dtype.type
-    middle, near, far = real(sweep.taps[0]), real(sweep.taps[1]), real(sweep.taps[2])
+    middle = real(sweep.taps[0])
+    near = real(sweep.taps[1])
+    far = real(sweep.taps[2])
     rows = work.column
-    a, b, c, d, e = rows[x], rows[x + 1], rows[x + 2], rows[x + 3], rows[x + 4]
+    a = rows[x]
+    b = rows[x + 1]
+    c = rows[x + 2]
+    d = rows[x + 3]
+    e = rows[x + 4]
     sums = work.here
     for z in range(len(sums)):
         sums[z] = work.decay[z] * sums[z] + (
@@ -130,7 +137,10 @@ def sweep_kernel(real: np.dtype) -> Any:
         """With u[x] = σ[x] + r·u[x−1] and w[x] = u[x] + r·w[x+1], φ is w under (1, 10, 1)/12."""
         width = len(work.decay)
         size = len(sweep.squares)
-        r, gain, here, before = work.decay, work.gain, work.here, work.before
+        r = work.decay
+        gain = work.gain
+        here = work.here
+        before = work.before
         for y in range(low, high):
             below = _row(arriving, 0, y, width)
             above = _row(arriving, 1, y, width)

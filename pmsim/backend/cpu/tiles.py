@@ -362,7 +362,9 @@ def _sum_column(here: Strip, ahead: Strip, column: int, law: Coefficients, work:
     reach = (law.window >> 32 - HEIGHT_BITS) + 1
     for n in range(COLUMNS):
         columns = ahead.columns if AHEAD[n][0] else here.columns
-        work.window[2 * n] = work.window[2 * n + 1] = columns[column + AHEAD[n][1]]
+        first = columns[column + AHEAD[n][1]]
+        work.window[2 * n] = first
+        work.window[2 * n + 1] = first
     for block in range(here.columns[column], here.columns[column + 1]):
         low = here.bottoms[np.uint64(block)] - reach
         high = here.tops[np.uint64(block)] + reach

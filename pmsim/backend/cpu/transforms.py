@@ -79,7 +79,8 @@ class Mkl:
 
     def along(self, modes: np.ndarray, out: np.ndarray, axis: int, inverse: bool) -> None:
         source, target = (array if axis else array.swapaxes(0, 1) for array in (modes, out))
-        (_, length, lines), strides = source.shape, (_strides(a)[::-1] for a in (source, target))
+        _, length, lines = source.shape
+        strides = (_strides(a)[::-1] for a in (source, target))
         in_place = source.ctypes.data == target.ctypes.data
         plan = _plan(modes.itemsize // 2, mkl.COMPLEX, (length,), lines, *strides, in_place)
         plan.run(source, target, inverse)
@@ -98,7 +99,8 @@ class Mkl:
         self, real: np.ndarray, source: np.ndarray, target: np.ndarray, axes: tuple[int, ...]
     ) -> None:
         lengths, batch = (real.shape[1:], 1) if 1 in axes else (real.shape[2:], real.shape[1])
-        strides = ((0,) * (1 in axes) + _strides(array) for array in (source, target))
+        leading = (0,) if 1 in axes else ()
+        strides = (leading + _strides(array) for array in (source, target))
         in_place = source.ctypes.data == target.ctypes.data
         plan = _plan(real.itemsize, mkl.REAL, lengths, batch, *strides, in_place)
         plan.run(source, target, inverse=target is real)
@@ -120,7 +122,8 @@ def transforms_from(library: str) -> Transforms:
             'it, or use "auto".'
         )
     wanted = library == "mkl" or (library == "auto" and _is_intel() and mkl.library_path())
-    if (other := wanted and mkl.other_library()) and library == "mkl":
+    other = wanted and mkl.other_library()
+    if other and library == "mkl":
         raise InputError(
             f"this process already has another MKL, {other}, which cannot share it with the `mkl` "
             'extra. Set compute.fft_library = "ducc0", or use a NumPy without MKL.'

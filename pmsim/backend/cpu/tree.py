@@ -55,8 +55,10 @@ def plant(positions: np.ndarray, cells: int) -> Forest:
     """`positions` (count, 3) lie in [0, cells), periodically."""
     keys = _keys(positions, cells)
     order = np.argsort(keys, kind="stable")
-    keys, positions = keys[order], positions[order]
-    build, pending = _kernels()[0], np.empty((8 * LEVELS + 1, 2), np.int64)
+    keys = keys[order]
+    positions = positions[order]
+    build = _kernels()[0]
+    pending = np.empty((8 * LEVELS + 1, 2), np.int64)
     nodes = _new_nodes(build(keys, positions, _new_nodes(0), pending))
     build(keys, positions, nodes, pending)
     tops, starts = np.unique(keys >> 3 * LEVELS, return_index=True)
@@ -76,7 +78,8 @@ def short_range(
     It is zero outside the layers of top cells first ≤ x < last.
     """
     wanted = np.arange(*np.searchsorted(targets.tops, np.multiply(layers, cells**2)))
-    walk, accelerations = _kernels()[1], np.zeros_like(targets.positions)
+    walk = _kernels()[1]
+    accelerations = np.zeros_like(targets.positions)
 
     def walk_part(part: slice) -> None:
         mine = wanted[part.start :: backend.threads].copy()  # dealt out, so clusters are shared
@@ -112,15 +115,20 @@ def _kernels() -> tuple[Any, Any]:
 
 def _build(keys: np.ndarray, positions: np.ndarray, nodes: _Nodes, pending: np.ndarray) -> int:
     """Count the nodes, and fill them in if there is room. `pending` is a stack of key ranges."""
-    count, start, fill = 0, 0, len(nodes.first) > 0
+    count = 0
+    start = 0
+    fill = len(nodes.first) > 0
     while start < len(keys):
         stop = start
         while stop < len(keys) and keys[stop] >> 3 * LEVELS == keys[start] >> 3 * LEVELS:
             stop += 1
-        pending[0, 0], pending[0, 1], depth = start, stop, 1
+        pending[0, 0] = start
+        pending[0, 1] = stop
+        depth = 1
         while depth:
             depth -= 1
-            first, last = pending[depth, 0], pending[depth, 1]
+            first = pending[depth, 0]
+            last = pending[depth, 1]
             if fill:
                 _describe(nodes, count, positions, first, last)
             count += 1
@@ -131,8 +139,10 @@ def _build(keys: np.ndarray, positions: np.ndarray, nodes: _Nodes, pending: np.n
                 shift += 3
             for n in range(last - 1, first - 1, -1):
                 if n == first or keys[n] >> shift != keys[n - 1] >> shift:
-                    pending[depth, 0], pending[depth, 1] = n, last
-                    depth, last = depth + 1, n
+                    pending[depth, 0] = n
+                    pending[depth, 1] = last
+                    depth = depth + 1
+                    last = n
         start = stop
     for node in range(count - 1 if fill else -1, -1, -1):
         after = node + 1
@@ -144,14 +154,20 @@ def _build(keys: np.ndarray, positions: np.ndarray, nodes: _Nodes, pending: np.n
 
 @strict_helper
 def _describe(nodes: _Nodes, node: int, positions: np.ndarray, first: int, last: int) -> None:
-    nodes.first[node], nodes.last[node] = first, last
+    nodes.first[node] = first
+    nodes.last[node] = last
     for axis in range(3):
-        low = high = start = positions[first, axis]
+        start = positions[first, axis]
+        low = start
+        high = start
         moment = 0.0  # about the first particle, so that coincident ones exert no force
         for n in range(first, last):
             x = positions[n, axis]
-            low, high, moment = min(low, x), max(high, x), moment + (x - start)
-        nodes.low[node, axis], nodes.high[node, axis] = low, high
+            low = min(low, x)
+            high = max(high, x)
+            moment = moment + (x - start)
+        nodes.low[node, axis] = low
+        nodes.high[node, axis] = high
         nodes.centre[node, axis] = start + moment / (last - first)
 
 
@@ -167,7 +183,8 @@ def _walk(
     """Walk the 27 trees of the forest around each group of targets in the wanted top cells."""
     groups = targets.nodes
     for tree in wanted:
-        top, start = targets.tops[tree], targets.roots[tree]
+        top = targets.tops[tree]
+        start = targets.roots[tree]
         for neighbour in range(27):
             x = top // cells**2 + neighbour // 9 - 1
             y = top // cells % cells + neighbour // 3 % 3 - 1
@@ -177,7 +194,8 @@ def _walk(
             if found == len(forest.tops) or forest.tops[found] != number:
                 continue
             image = float(x - x % cells), float(y - y % cells), float(z - z % cells)
-            group, root = start, forest.roots[found]
+            group = start
+            root = forest.roots[found]
             while group < groups.after[start]:
                 is_leaf = groups.after[group] == group + 1
                 if is_leaf or groups.last[group] - groups.first[group] <= GROUP:
@@ -198,15 +216,21 @@ def _walk_tree(
     sources: np.ndarray,
     accelerations: np.ndarray,
 ) -> None:
-    groups, nodes, positions = targets.nodes, forest.nodes, forest.positions
-    node, listed = root, 0
+    groups = targets.nodes
+    nodes = forest.nodes
+    positions = forest.positions
+    node = root
+    listed = 0
     while node < nodes.after[root]:
-        size, gap2 = 0.0, 0.0
+        size = 0.0
+        gap2 = 0.0
         for axis in range(3):
-            low, high = nodes.low[node, axis] + image[axis], nodes.high[node, axis] + image[axis]
+            low = nodes.low[node, axis] + image[axis]
+            high = nodes.high[node, axis] + image[axis]
             size = max(size, high - low)
             gap2 += max(low - groups.high[group, axis], groups.low[group, axis] - high, 0.0) ** 2
-        first, last = nodes.first[node], nodes.last[node]
+        first = nodes.first[node]
+        last = nodes.last[node]
         is_far = size <= law.largest_node and size**2 <= law.opening_angle**2 * gap2
         if gap2 < law.cutoff**2 and not is_far and nodes.after[node] > node + 1:
             node += 1
@@ -236,13 +260,23 @@ def _attract(
     accelerations: np.ndarray,
 ) -> None:
     """Add the acceleration by the listed sources. The inner loop has no branch, and vectorises."""
-    xs, ys, zs, masses = sources[0], sources[1], sources[2], sources[3]
-    per_softening, per_cutoff2 = 1 / law.softening, 1 / law.cutoff**2
+    xs = sources[0]
+    ys = sources[1]
+    zs = sources[2]
+    masses = sources[3]
+    per_softening = 1 / law.softening
+    per_cutoff2 = 1 / law.cutoff**2
     for n in range(nodes.first[group], nodes.last[group] if listed else 0):
-        x, y, z = positions[n, 0], positions[n, 1], positions[n, 2]
-        ax = ay = az = 0.0
+        x = positions[n, 0]
+        y = positions[n, 1]
+        z = positions[n, 2]
+        ax = 0.0
+        ay = 0.0
+        az = 0.0
         for m in range(listed):
-            dx, dy, dz = xs[m] - x, ys[m] - y, zs[m] - z
+            dx = xs[m] - x
+            dy = ys[m] - y
+            dz = zs[m] - z
             r2 = dx * dx + dy * dy + dz * dz
             u = np.sqrt(r2) * per_softening
             # The cubic-spline kernel of Monaghan & Lattanzio (1985), as in Gadget.
@@ -250,15 +284,14 @@ def _attract(
             inner = 32 / 3 + u * u * (32 * u - 38.4)
             outer = 64 / 3 + u * (u * (38.4 - 32 / 3 * u) - 48) - point / 15
             softened = (inner if u < 0.5 else outer if u < 1 else point) * per_softening**3
-            mesh, variable = 0.0, 2 * r2 * per_cutoff2 - 1
+            mesh = 0.0
+            variable = 2 * r2 * per_cutoff2 - 1
             for term in range(TERMS):
                 mesh = mesh * variable + law.long_range[term]
             strength = masses[m] * (softened - mesh) if variable < 1 else 0.0
-            ax, ay, az = (
-                ax + strength * dx,
-                ay + strength * dy,
-                az + strength * dz,
-            )
+            ax = ax + strength * dx
+            ay = ay + strength * dy
+            az = az + strength * dz
         accelerations[n, 0] += ax
         accelerations[n, 1] += ay
         accelerations[n, 2] += az

@@ -186,7 +186,8 @@ class GpuBackend(Backend):
         self._kernels.launch("sweep", compiler_options(real=self.real), name, count, *arguments)
 
     def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:
-        broken, real = self.xp.zeros(1, np.int32), self.real.type
+        broken = self.xp.zeros(1, np.int32)
+        real = self.real.type
         self._stream("drift", psi.size, psi, pi, real(interval), real(damping), broken)
         return not broken.get()[0]
 
@@ -252,7 +253,8 @@ class GpuBackend(Backend):
         factor: float,
         out: Sequence[Array],
     ) -> None:
-        tables, scale = window.tables + window.derivatives, self.real.type(factor)
+        tables = window.tables + window.derivatives
+        scale = self.real.type(factor)
         self._weighted("gather_gradient", particles, window, tables, mesh, slab, scale, *out)
 
     def gather(
@@ -265,7 +267,8 @@ class GpuBackend(Backend):
         factor: float,
         out: Sequence[Array],
     ) -> None:
-        rows, variant = slice(0, particles.rows), (window.width, window.degree, reach, 0)
+        rows = slice(0, particles.rows)
+        variant = (window.width, window.degree, reach, 0)
         tables = self._uploaded(window.table, window.difference_table(reach))
         results = [out[axis if reach else 0] for axis in range(3)]
         arguments = *tables, mesh, self.real.type(factor), *results
@@ -279,7 +282,8 @@ class GpuBackend(Backend):
             return cursors
 
         none = np.zeros(int(owners[-1]) + 1)
-        strays = self._room_for(counts := scan(none, self._no_room).get().astype(np.int64))
+        counts = scan(none, self._no_room).get().astype(np.int64)
+        strays = self._room_for(counts)
         if counts.any():
             scan(counts.cumsum() - counts, strays)
         return strays
@@ -288,7 +292,8 @@ class GpuBackend(Backend):
         self, name: str, positions: Array, *arguments: Any, source: Any = None, terms: int = 1
     ) -> None:
         """Launch a kernel of cells.cu, for each of the fixed-point positions."""
-        fixed, count = positions.dtype, positions.shape[1]
+        fixed = positions.dtype
+        count = positions.shape[1]
         types = {"fixed": fixed, "signed": np.dtype(f"i{fixed.itemsize}")}
         options = compiler_options(real=self.real, source=source or self.real, terms=terms, **types)
         self._kernels.launch("cells", options, name, count, count, *arguments)

@@ -38,7 +38,8 @@ class Kernels:
         self, file: str, options: tuple[str, ...], name: str, threads: int, *arguments: Any
     ) -> None:
         """Python's int is passed as int64 and its float as float64. NumPy's keep their type."""
-        if (key := (file, *options)) not in self._modules:
+        key = (file, *options)
+        if key not in self._modules:
             self._modules[key] = self._cupy.RawModule(code=source(file), options=options)
         if (*key, name) not in self._kernels:
             self._kernels[*key, name] = self._modules[key].get_function(name)

@@ -20,7 +20,8 @@ class Staging:
     def swap(self, link: Link, sends: Messages, receives: Messages) -> None:
         stream = self._cupy.cuda.get_current_stream()
         buffers = self._buffers([array for _, array in (*sends, *receives)])
-        outboxes, inboxes = buffers[: len(sends)], buffers[len(sends) :]
+        outboxes = buffers[: len(sends)]
+        inboxes = buffers[len(sends) :]
         arrivals = [
             link.receive(box, rank) for (rank, _), box in zip(receives, inboxes, strict=True)
         ]
