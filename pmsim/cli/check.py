@@ -16,11 +16,12 @@ if TYPE_CHECKING:
 
 
 @click.command()
-def init() -> None:
-    """Print an annotated parameter file."""
+@click.option("--all", "has_all_keys", is_flag=True, help="Print every key, with its default.")
+def init(has_all_keys: bool) -> None:
+    """Print a short parameter file to begin with."""
     from ..config.load import template
 
-    say(template().rstrip())
+    say(template(has_all_keys).rstrip())
 
 
 @click.command()
@@ -100,6 +101,7 @@ def _check_run(config: "Config", given_ranks: int | None) -> None:
     from ..initial.start import Arguments
     from ..job.job import review
     from ..parallel.communicator import Communicator
+    from ..plan.expectations import expectations
     from ..plan.launch import check_ranks, check_sweeps
     from ..plan.plan import make_plan
 
@@ -115,6 +117,8 @@ def _check_run(config: "Config", given_ranks: int | None) -> None:
     for line in (
         *plan.notes,
         *outputs.findings.notes,
+        "",
+        *expectations(plan, cores=ranks * (config.compute.threads or 1)),
         "",
         *_schedule(plan),
         "",

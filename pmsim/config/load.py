@@ -144,9 +144,10 @@ def parse_value(key: str, text: str) -> Any:
     return text if key in TEXT_KEYS and not isinstance(value, str) else value
 
 
-def template() -> str:
-    """The annotated parameter file."""
-    return files(__package__).joinpath("template.toml").read_text(encoding="utf-8")
+def template(has_all_keys: bool = False) -> str:
+    """The text of an annotated parameter file: a short one, or one with every key."""
+    name = "all_keys.toml" if has_all_keys else "template.toml"
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:

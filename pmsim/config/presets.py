@@ -27,6 +27,7 @@ class Preset(ABC):
     steps: float  # from a = 0 to 1, at the usual spacing
     early: dict[str, Any]
     late: dict[str, Any]  # for a method that reads these keys
+    reach: tuple[float, float] | None = None  # P(k) is within so many per cent, up to this k·d
 
     @abstractmethod
     def step_count(self, spacing: float, stops: list[float]) -> int:
@@ -117,6 +118,7 @@ PRESETS: dict[str, Preset] = {
     "nbody": CurrentPreset(
         method="p3m",
         steps=27,
+        reach=(1.0, 1.0),
         finer=0.8,
         coarser=0.45,
         early=_SHEET | {"steps": "first"},
@@ -125,6 +127,7 @@ PRESETS: dict[str, Preset] = {
     "pm": CurrentPreset(
         method="pm",
         steps=18,
+        reach=(1.5, 1.0),
         finer=1.7,
         coarser=0.5,
         finest=0.5,

@@ -1,4 +1,4 @@
-"""The tables of a parameter file. `template.toml` explains every key."""
+"""The tables of a parameter file. `all_keys.toml` explains every key."""
 
 from collections.abc import Sequence
 from itertools import pairwise

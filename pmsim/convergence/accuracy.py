@@ -107,7 +107,7 @@ def judge(
     }
     known = {} if known is None else known
     halos = _halo_settings(trials, finer=1)
-    planned = {}
+    planned: dict[Any, tuple[str, Plan, Team]] = {}
     for name, each in configs.items():
         if (each.to_toml(), halos) not in known | planned:
             planned[each.to_toml(), halos] = (name, *_planned(name, each, team, arguments))

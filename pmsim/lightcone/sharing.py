@@ -62,9 +62,9 @@ class Rings:
     @cached_property
     def window(self) -> np.ndarray:
         """What the sharing multiplies a_ℓm by, up to ℓ = 2·nside, if the sky is locally flat."""
-        rings = np.linspace(1, len(self._heights) - 2, min(4 * self.nside - 1, 255)).round()
+        samples = np.linspace(1, len(self._heights) - 2, min(4 * self.nside - 1, 255))
         theta = np.arccos(self._heights)
-        rings = rings.astype(int)
+        rings = samples.round().astype(int)
         counts = self._counts[rings]
         widths = (
             2 * np.pi * np.sin(theta[rings]) / counts,

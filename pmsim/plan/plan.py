@@ -22,7 +22,10 @@ from .doubts import doubts
 from .times import early_growth, output_times, step_times, steps_before
 
 STARTS: dict[str, type[Start]] = {"big-bang": BigBang, "lpt": FromLPT, "snapshot": FromSnapshot}
-NO_PRESET = 'no preset is set, so what is not given is plain PM; "nbody" and "pm" are more accurate'
+NO_PRESET = (
+    "no preset is set, so what is not given is plain PM, which is several per cent low in P(k) "
+    'from k = 0.3 h/Mpc. preset = "pm" is more accurate, and "nbody" also resolves halos'
+)
 # For a force that does not read these keys:
 NEUTRAL = {
     "resample": 1,

@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..files.durable import publish
 from ..files.hdf5 import created, open_hdf5
 from ..files.results import COLD_MATTER
-from ..products import KINDS
+from ..products import KINDS, Product
 from ..version import __version__
 from .each import UserStatistics
 from .rows import FAILURE, Suite, begun_in, rows_with
@@ -28,6 +28,7 @@ from .titles import SEED
 NAME = "suite.hdf5"
 VERSION_KEY = "pmsim_suite_version"
 VERSION = 1
+GATHERED: tuple[type[Product], ...] = (*KINDS, UserStatistics)
 MASK = "lightcone.footprint"
 CHUNK = 1 << 13  # values
 
@@ -224,7 +225,7 @@ def _products(
     redshifts = [first, *(round(1 / step["a"] - 1, 12) for step in record["schedule"])]
     for place, steps in enumerate(sorted(outputs)):
         yield "redshift", (place,), np.array(float(redshifts[steps])), np.nan
-        for kind in (*KINDS, UserStatistics):
+        for kind in GATHERED:
             name = kind.name.format(f"{outputs.index(steps):03d}")
             if name not in record["files"]:
                 continue

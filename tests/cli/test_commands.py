@@ -108,3 +108,12 @@ def test_mpi_starts_funneled_and_without_crays_gpu_support(tmp_path):
         launch(cwd=tmp_path, program=("-c", script), MPICH_GPU_SUPPORT_ENABLED="1").stdout
         == "True 0\n"
     )
+
+
+def test_init_is_short_and_check_says_what_to_expect(tmp_path):
+    assert len(invoke("init").splitlines()) <= 25 < len(invoke("init", "--all").splitlines())
+    (tmp_path / "p.toml").write_text(invoke("init"))
+    report = invoke("check", tmp_path / "p.toml", "--set=box.size=128", "--ranks=2")
+    assert "particle mass: 6.66e+11 Msun/h, and 3.33e+13" in report
+    assert "Nyquist wave number: 1.57" in report and "within 1% up to k = 0.5 h/Mpc" in report
+    assert re.search(r"rough time: \d+ s for the steps on 2 core", report)

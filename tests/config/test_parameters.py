@@ -120,10 +120,12 @@ def leaves():
 
 
 def test_the_template_shows_every_key_with_its_default():
-    shown = tomllib.loads(template())
+    shown = tomllib.loads(template(has_all_keys=True))
     assert Config(**shown) == (expected := Config(box=shown["box"], preset="nbody"))
     assert Config(**shown).completed() == expected.completed()
-    everything = flatten(tomllib.loads(re.sub(r"(?m)^# (?=\w+ = )", "", template())))
+    everything = flatten(
+        tomllib.loads(re.sub(r"(?m)^# (?=\w+ = )", "", template(has_all_keys=True)))
+    )
     assert {re.sub(r"early(?!.steps|.until)", "late", key) for key in leaves()} <= set(everything)
 
 

@@ -11,6 +11,7 @@ from astropy.cosmology import FlatLambdaCDM
 import pmsim
 from pmsim.halos.finder import share_of_halos
 from pmsim.lightcone.cone import Cone
+from pmsim.lightcone.halo_file import HaloConeFile
 from pmsim.lightcone.halos import KIND, HaloCone
 from pmsim.lightcone.records import Records
 from pmsim.parallel.launch import world
@@ -49,6 +50,7 @@ def test_each_image_of_a_coasting_halo_is_seen_once_where_it_crosses(folder, com
     simulation = pmsim.Simulation(BASE.replace(changes | steps))
     today, pi = np.random.default_rng(0).uniform(0, 400, (2, 256, 3)) - [[[0]], [[200]]]
     cone, records = HaloCone(Cone(simulation.plan)), Records(folder / "records", KIND, "")
+    file = HaloConeFile(cone, records, Records(folder / "none", KIND, ""))
     for step in simulation.schedule:
         x, v = (
             np.repeat(f, 2, 0).reshape(8, 8, 8, 3)
@@ -61,7 +63,7 @@ def test_each_image_of_a_coasting_halo_is_seen_once_where_it_crosses(folder, com
                 state, simulation.config.halos.model_copy(update={"linking_length": 0.001})
             )
             cone.record(step.number, halos, records)
-    cone.write(comm, records, folder / "cone.hdf5")
+    file.write(comm, folder / "cone.hdf5")
     found = read(folder / "cone.hdf5")
 
     shifts = 400 * np.mgrid[-4:5, -4:5, -4:5].reshape(3, -1).T - OBSERVER

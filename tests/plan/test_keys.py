@@ -93,7 +93,8 @@ def test_the_template_and_older_files_draw_no_warning(folder, unused):
     stored = [
         pmsim.load_config(path) for path in sorted(ROOT.glob("tests/data/v*/parameters.toml"))
     ]
-    for settings in (pmsim.Config(**tomllib.loads(template())).replace(small), *stored):
+    templates = [pmsim.Config(**tomllib.loads(template(full))) for full in (False, True)]
+    for settings in (*(each.replace(small) for each in templates), *stored):
         pmsim.Simulation(settings)
         pmsim.run(settings.replace({"output.directory": folder}), overwrite=True)
         assert unused() == []

@@ -1,0 +1,54 @@
+"""What to expect of a run before it starts: its resolution, its usual reach and a rough time."""
+
+from ..config.presets import PRESETS
+from ..cosmology.background import particle_mass
+from .plan import Plan
+
+CORE_SECONDS = 125e-9  # of one plain PM step, for each particle, on a recent CPU
+TESTED_SPACINGS = (1.0, 4.0)  # Mpc/h
+
+
+def expectations(plan: Plan, cores: int) -> list[str]:
+    """The lines of `pmsim check` on what the run resolves, and how long it takes on `cores`."""
+    box = plan.config.box
+    mass = particle_mass(plan.cosmology.background, box.spacing)
+    return [
+        f"particle mass: {mass:.3g} Msun/h, and {50 * mass:.3g} for a halo of 50 particles",
+        f"Nyquist wave number: {box.nyquist:.3g} h/Mpc, at a spacing of {box.spacing:.3g} Mpc/h",
+        f"usual reach: {_usual_reach(plan)}. `pmsim accuracy` tests this very run",
+        f"rough time: {_rough_time(plan, cores)}",
+    ]
+
+
+def _usual_reach(plan: Plan) -> str:
+    config = plan.config
+    preset = PRESETS.get(config.preset or "")
+    if not (preset and preset.reach):
+        return 'stated only for the presets "nbody" and "pm"'
+    tolerance, per_spacing = preset.reach
+    words = (
+        f"P(k) within {tolerance:g}% up to k = {per_spacing / config.box.spacing:.2g} h/Mpc, from "
+        "z = 0 to 3"
+    )
+    if not TESTED_SPACINGS[0] <= round(config.box.spacing, 1) <= TESTED_SPACINGS[1]:
+        words += ", if scaled from the tested spacings of 1 to 4 Mpc/h"
+    if any(key.startswith(("time.steps", "time.redshifts", "force.")) for key in config.given):
+        words += ", with the preset's own steps and force"
+    return words
+
+
+def _rough_time(plan: Plan, cores: int) -> str:
+    steps = sum(plan.forces[step.stage].cost for step in plan.steps)
+    seconds = CORE_SECONDS * steps * plan.config.box.particles**3 / cores
+    words = f"{_duration(seconds)} for the steps on {cores} core(s), to within a factor of 3"
+    if plan.config.compute.device == "gpu":
+        words += "; no GPU has been timed"
+    return words
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    if seconds < 6000:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:,.0f} h"

@@ -1,0 +1,71 @@
+"""The verdicts of `pmsim accuracy` on errors that are known."""
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+from pmsim.convergence.comparison import twins
+from pmsim.convergence.halo_verdicts import HaloComparison
+from pmsim.convergence.long_waves import missing_waves
+from pmsim.convergence.reach import FEW_MODES, UNCONVERGED, curve_of, reach_of
+
+SHELLS = np.arange(1, 25) + 0.5
+K = 0.065 * SHELLS
+MODES = 4 * np.pi * SHELLS**2
+NOISE = np.random.default_rng(0).normal(size=len(K))
+
+
+def reach(errors, coarse=0 * K, tolerance=0.01):
+    return reach_of(curve_of(K, MODES, errors, coarse), tolerance)
+
+
+def test_a_rising_error_leaves_each_tolerance_where_it_should():
+    for tolerance, expected in ((0.01, 0.5), (0.05, 0.5 * 5**0.5)):
+        found = reach(-0.04 * K**2 + 0.0005 * NOISE, tolerance=tolerance)
+        assert found.k == pytest.approx(expected, rel=0.05) and not found.bound
+        assert found.low < expected < found.high < 1.5 * found.low
+
+
+def test_what_cannot_be_told_is_said():
+    assert reach(0.001 * K).bound == ">" and not reach(0.001 * K).doubt
+    assert reach(0.05 + 0 * K)[3:] == ("<", FEW_MODES)
+    assert reach(0.05 * (-1) ** np.arange(len(K)) * (K > 0.6)).doubt == FEW_MODES
+    blind = reach(0.001 * K, coarse=0.04 * K)
+    assert blind.doubt == UNCONVERGED and blind.k == pytest.approx(0.5, rel=0.1)
+
+
+def comparison(count, factor):
+    """There are 20·count/N halos above N particles, and ours are lighter by factor(N)."""
+    generator = np.random.default_rng(0)
+    members = 20 * count / (np.arange(2 * count) + 0.5)
+    centres = generator.uniform(0, 1000, (len(members), 3))
+    ours, theirs = (
+        {"members": finer * n, "mass": n, "velocity_dispersion": n ** (1 / 3), "centre": centres}
+        for finer, n in ((1, members * factor(members)), (8, members))
+    )
+    matched = twins(ours, theirs, box_size=1000, spacing=1, finer=8)
+    return HaloComparison(ours, theirs, matched, particle_mass=1, min_members=20).verdict("mass")
+
+
+def test_halos_that_lack_five_particles_are_counted_from_a_hundred():
+    found = comparison(50_000, lambda members: 1 - 5 / members)
+    assert found.counts_from.mass == pytest.approx(100, rel=0.27) and not found.counts_from.bound
+    assert found.mass.error == pytest.approx(-0.05, abs=0.004)
+    assert found.dispersion.error == pytest.approx(found.mass.error / 3, rel=0.05)
+
+
+def test_light_halos_and_few_halos_get_no_mass():
+    assert comparison(5000, lambda members: 0.6).counts_from.bound == ">"
+    few = comparison(20, lambda members: 1.0)
+    assert np.isnan([few.counts_from.mass, few.mass.error]).all()
+
+
+def test_the_missing_variance_of_a_simple_spectrum():
+    def spectrum(k):
+        return k * np.exp(-k / 0.02)
+
+    edge = (6 * np.pi**2) ** (1 / 3) / 200
+    found = missing_waves(spectrum, box_size=200)
+    variance = quad(lambda k: k**2 * spectrum(k), 0, edge)[0] / (2 * np.pi**2)
+    assert found.variance == pytest.approx(variance, rel=1e-3)
+    assert found.velocity_share == pytest.approx(quad(spectrum, 0, edge)[0] / 0.02**2, rel=1e-3)
