@@ -23,7 +23,7 @@ from .stepping.schedule import Step
 
 
 class MainLoop:
-    """Takes the steps of a plan: from its start, or from the state after `steps_done` of them.
+    """The loop over a plan's steps: from its start, or from the state after `steps_done` of them.
 
     It calls its `listeners` around every step, in the order in which they were added.
     """
@@ -86,11 +86,13 @@ class MainLoop:
             self.team.backend.release()
 
     def _begin(self, step: Step) -> None:
+        """Refuse a step that was begun before, since it left the particles half-way."""
         if self._begun == step.number:
             raise RunError(f"step {step.number} was interrupted half-way. Start a new Simulation.")
         self._begun = step.number
 
     def _warn_if_folded(self, step: Step) -> None:
+        """Warn once if a force resamples a sheet whose streams have crossed."""
         resamples = getattr(self.plan.config.force, step.stage).resample > 1
         may_fold = not self._has_folded and step.D_middle > self.plan.start.unfolded_until
         if resamples and may_fold and has_folded(self.lattice, self.state.psi):
@@ -135,10 +137,12 @@ class Simulation(MainLoop):
 
     @property
     def schedule(self) -> list[Step]:
+        """The run's steps, taken or not."""
         return list(self.plan.steps)
 
     def lpt(self, order: int, redshift: float) -> State:
-        """The same linear field in Lagrangian perturbation theory of any order."""
+        """A new state from this run's linear field, in Lagrangian perturbation theory of any order.
+        """
         order = whole("order", order, 1)
         redshift = number("redshift", redshift, 0)
         start = self.plan.start
@@ -163,7 +167,7 @@ def local_planes(config: Config, *, comm: Any = None) -> slice:
 def plan_in_memory(
     config: Config, comm: Any, arguments: Arguments, also_read: Collection[str] = ()
 ) -> tuple[Plan, Team]:
-    """For a run without files. One that is repeated from its parameters.toml may name some."""
+    """Plan a run without files. One that is repeated from its parameters.toml may name some."""
     require_config(config)
     team = Team.start(comm, **config.compute.model_dump())
     plan = plan_on(team, config, arguments)

@@ -21,7 +21,10 @@ MOST_PARTS = 4  # each costs one more deposit
 
 
 def mesh_size(matter: Matter, mesh: Any, copies: float = 1.25) -> int:
-    """By default, two cells for each mean spacing. Refuses one if so many copies would not fit."""
+    """A mesh's cells per side, by default two for each spacing.
+
+    Refuses one if `copies` would not fit.
+    """
     require_matter("matter", matter)
     default = max(2 * round(matter.count ** (1 / 3)), 8)
     size = default if mesh is None else whole("mesh", mesh, 8, LARGEST_MESH)
@@ -45,7 +48,7 @@ def density_modes(matter: Matter, size: int, window: Window) -> Array:
 
 
 def parts_of_a_spectrum(size: int, real_bytes: int, ranks: int, engine: str) -> int:
-    """Into how many parts `density_blocks` cuts one rank's modes of a size³ mesh."""
+    """The number of parts into which `density_blocks` cuts one rank's modes of a size³ mesh."""
     if engine != "native":  # the other has only one block
         return 1
     size_in_bytes = size**3 * real_bytes / ranks
@@ -92,7 +95,7 @@ def _deposit_one_grid(
     resample: int,
     line_of_sight: int | None,
 ) -> Filter:
-    """Returns the filter that takes the mesh's modes to their share of δ."""
+    """Deposit one interlaced grid. Returns the filter that takes its modes to their share of δ."""
     count_particles(mesh, matter.particle_sets(resample, line_of_sight), window, shift)
     weight = (2 * matter.total_weight) ** (-1 / 3) / resample
     return matter.team.backend.filter(

@@ -94,7 +94,7 @@ def _modes(state: State, scalar: Array) -> Array:
 
 
 def _values(state: State, field: str) -> Callable[[int | slice, slice], Array]:
-    """Gives some components of a field on some planes."""
+    """A function that gives some components of a field on some planes."""
     _require_state(state)
     field = one_of("field", field, ("displacement", "velocity"))
     array, unit = (state.pi, state.growth.velocity_unit) if field == "velocity" else (state.psi, 1)

@@ -20,7 +20,7 @@ from .density import density_blocks, density_modes, mesh_size, window_for
 
 
 class PowerSpectrum(NamedTuple):
-    """In shells b ≤ |k|·L/2π < b + 1, from b = 1 to the mesh's Nyquist wave number."""
+    """P(k) in shells b ≤ |k|·L/2π < b + 1, from b = 1 to the mesh's Nyquist wave number."""
 
     k: np.ndarray  # the mean over each shell, h/Mpc
     power: np.ndarray  # (Mpc/h)³
@@ -29,7 +29,8 @@ class PowerSpectrum(NamedTuple):
 
 
 class Multipoles(NamedTuple):
-    """Of the power in redshift space, in the shells of `PowerSpectrum` and in (Mpc/h)³."""
+    """The multipoles of the power in redshift space, in the shells of `PowerSpectrum` and in (Mpc/h)³.
+    """
 
     k: np.ndarray
     P0: np.ndarray
@@ -47,7 +48,7 @@ class Bias(NamedTuple):
 
 
 class CrossSpectrum(NamedTuple):
-    """In the shells of `PowerSpectrum`."""
+    """The cross-spectrum of two sets of points, in the shells of `PowerSpectrum`."""
 
     k: np.ndarray
     power: np.ndarray  # the cross power, (Mpc/h)³

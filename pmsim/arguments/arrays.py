@@ -73,7 +73,7 @@ def has_unit_or_mask(value: Any) -> bool:
 
 
 def _mask_of(value: Any) -> np.ndarray | None:
-    """Of NumPy's masked arrays and astropy's. None if it hides nothing."""
+    """The mask of one of NumPy's or astropy's masked arrays, or None if it hides nothing."""
     mask = getattr(value, "mask", None)
     is_mask = isinstance(mask, np.ndarray | np.bool_) and mask.dtype == bool and mask.any()
     return np.broadcast_to(np.asarray(mask), np.shape(value)) if is_mask else None

@@ -7,7 +7,7 @@ from ..errors import InputError
 
 
 class _Unit(NamedTuple):
-    """One of pmsim's, all of which are comoving."""
+    """One of pmsim's units, all of which are comoving."""
 
     without_h: str  # as astropy and unyt spell it
     power_of_h: int
@@ -26,7 +26,7 @@ UNITS = {
 
 
 def unit_of(value: Any) -> Any:
-    """None for a bare number or array."""
+    """A value's unit, or None for a bare number or array."""
     unit = getattr(value, "unit", None)
     unit = getattr(value, "units", None) if unit is None else unit
     return None if unit is None or str(unit) in ("", "dimensionless", "NoUnit()") else unit
@@ -49,7 +49,7 @@ def factor_to(name: str, value: Any, wanted: str, h: float | None = None, a: flo
 
 
 def _factor(value: Any, unit: Any, target: _Unit, h: Any, a: float) -> float:
-    """Raises an error if h is needed, but None."""
+    """The factor from a value's unit to the `target`. Raises an error if h is needed, but None."""
     if hasattr(unit, "ratio"):  # pynbody, whose arrays may know their snapshot's a and h
         context = {"a": a} | ({"h": h} if h else {}) | value.conversion_context()
         return unit.ratio(target.pynbody, **context)

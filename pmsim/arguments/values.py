@@ -46,7 +46,7 @@ def axis_number(value: Any) -> int:
 
 
 def instance(name: str, value: Any, kind: type | tuple[type, ...], wanted: str) -> None:
-    """`wanted` says in words what would do."""
+    """Refuse a value that is not of this kind. `wanted` says in words what would do."""
     if not isinstance(value, kind):
         raise InputError(f"{name} must be {wanted}, not {shown(value)}.")
 

@@ -35,7 +35,7 @@ def deposit(
 
 
 def deposit_each(mesh: Mesh, particles: ParticleSet, terms: Terms, shift: Sequence[float]) -> None:
-    """The same for several weights, for which the strays travel only once."""
+    """Deposit several weights of the same particles, for which the strays travel only once."""
     team = mesh.team
     particles = _in_cells(mesh, particles, terms[0][1], shift)
 
@@ -53,7 +53,7 @@ def deposit_each(mesh: Mesh, particles: ParticleSet, terms: Terms, shift: Sequen
 def count_particles(
     mesh: Mesh, particle_sets: Iterable[ParticleSet], window: Window, shift: Sequence[float]
 ) -> None:
-    """Set the mesh to the number of particles in each cell."""
+    """Set the mesh to the number of particles in each cell, or to the sum of their weights."""
     with mesh.team.timed("deposit"):
         mesh.clear()
     for particles in particle_sets:
@@ -71,7 +71,10 @@ def gather(
     factor: float,
     out: Sequence[Array],
 ) -> None:
-    """`Backend.gather` for all particles, wherever they lie. Fill the ghosts first."""
+    """Add factor · (the mesh at each particle) to `out`, on whichever rank that place lies.
+
+    Fill the ghosts first. A `reach` above 0 reads the three finite differences instead.
+    """
 
     def read(these: ParticleSet, _: Terms, results: Sequence[Array]) -> None:
         mesh.team.backend.gather(these, window, mesh.flat, mesh.slab, reach, factor, results)
@@ -87,7 +90,8 @@ def gather_gradient(
     factor: float,
     out: Sequence[Array],
 ) -> None:
-    """The same for `Backend.gather_gradient`."""
+    """Add factor·weight·∇(the mesh at each particle) to `out`, on whichever rank that place lies.
+    """
     gather_gradients(mesh, particles, [(particles.weights, window)], shift, factor, out)
 
 
@@ -99,7 +103,7 @@ def gather_gradients(
     factor: float,
     out: Sequence[Array],
 ) -> None:
-    """The sum of several, for which the strays travel only once."""
+    """Add up several terms of `gather_gradient`, for which the strays travel only once."""
 
     def read(these: ParticleSet, terms: Terms, results: Sequence[Array]) -> None:
         for weights, window in terms:
@@ -150,6 +154,7 @@ def _in_cells(
 
 
 def _visits(mesh: Mesh, particles: ParticleSet, terms: Terms) -> Iterator[_Visit]:
+    """Send the strays to the ranks in whose slabs they lie, and yield the guests of each round."""
     team = mesh.team
     backend = mesh.team.backend
     comm = mesh.team.comm
@@ -185,7 +190,7 @@ def _visits(mesh: Mesh, particles: ParticleSet, terms: Terms) -> Iterator[_Visit
 
 
 def _packed(positions: Array, size: int, real: np.dtype) -> Array:
-    """In single precision a stray travels as 32-bit fixed-point numbers, which keep its cell."""
+    """Positions as strays travel: in single precision, as 32-bit fixed-point numbers."""
     return positions if real.itemsize == 8 else (positions * _ticks(size)).astype(np.uint32)
 
 
@@ -194,7 +199,7 @@ def _unpacked(packed: Array, size: int) -> Array:
 
 
 def _ticks(size: int) -> float:
-    """For each cell."""
+    """The units of a fixed-point position in one cell."""
     return 2.0 ** (32 - (size - 1).bit_length())
 
 

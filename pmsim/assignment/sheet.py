@@ -10,7 +10,7 @@ from ..parallel.lattice import Lattice
 
 
 def sheet_copies(lattice: Lattice, psi: Array, resample: int) -> Iterator[ParticleSet]:
-    """All resample³ shifted copies of the particles, in pieces.
+    """Yield all resample³ shifted copies of the particles, in pieces.
 
     The sheet moves along one axis at a time. Only x needs a whole slab and other ranks; y and z
     take a few planes while those are in the cache. So memory does not grow with `resample`.
@@ -96,6 +96,7 @@ def determinants(lattice: Lattice, psi: Array) -> Iterator[tuple[slice, Array]]:
 
 
 def has_folded(lattice: Lattice, psi: Array) -> bool:
+    """Whether streams have crossed anywhere, on any rank."""
     with lattice.team.timed("sheet"):
         folds = [bool((volume <= 0).any()) for _, volume in determinants(lattice, psi)]
         return lattice.team.comm.any(any(folds))

@@ -45,7 +45,7 @@ class Backend(ABC):
     @property
     @abstractmethod
     def fft_library(self) -> str:
-        """Its name, for the log."""
+        """The name of the FFTs' library, for the log."""
 
     def filter(
         self, factors: Iterable[ArrayLike], squares: Iterable[ArrayLike] | None = None
@@ -66,7 +66,7 @@ class Backend(ABC):
         link.wait(requests + [link.send(array, rank) for rank, array in sends])
 
     def free_device_memory(self) -> int:
-        """In bytes."""
+        """The device's free memory, in bytes."""
         return 0
 
     @abstractmethod
@@ -90,7 +90,7 @@ class Backend(ABC):
         return perf_counter()
 
     def seconds_between(self, start: Any, end: Any) -> float:
-        """Of two time stamps."""
+        """The seconds between two time stamps."""
         return end - start
 
     def make_current(self) -> None:  # noqa: B027
@@ -123,7 +123,7 @@ class Backend(ABC):
     def from_modes(
         self, modes: Array, real: Array, axes: tuple[int, ...], filter: Filter | None = None
     ) -> None:
-        """The reverse of `to_modes`, after an optional filter that ignores the plane's index.
+        """Transform modes back to real space, after an optional filter that ignores the plane's index.
 
         The modes are kept, unless the result takes their place.
         """
@@ -170,7 +170,7 @@ class Backend(ABC):
         factor: float,
         out: Sequence[Array],
     ) -> None:
-        """For each particle in the slab, add factor · (the mesh at its position) to out[0].
+        """Add factor · (the mesh at its position) to out[0], for each particle in the slab.
 
         With a `reach` of 1 or 2 cells, add instead the three components of the mesh's
         second- or fourth-order finite-difference gradient, per cell, to out[0..2].
@@ -186,7 +186,7 @@ class Backend(ABC):
         factor: float,
         out: Sequence[Array],
     ) -> None:
-        """For each particle in the slab, add factor·weight·∇(the mesh there) to out[0..2].
+        """Add factor·weight·∇(the mesh there) to out[0..2], for each particle in the slab.
 
         This is the exact derivative of a gather with this window, per cell.
         """
@@ -200,7 +200,7 @@ class Backend(ABC):
 
     @cached_property
     def _no_room(self) -> Strays:
-        """With which a kernel only counts the strays."""
+        """Empty arrays, with which a kernel only counts the strays."""
         return Strays(np.zeros(0), self.xp.zeros((3, 0), np.float64), self.xp.zeros(0, np.int64))
 
     def _room_for(self, counts: np.ndarray) -> Strays:

@@ -51,7 +51,7 @@ class ParticleSet:
         return -(-self.count // self.placement.side)
 
     def in_cells(self, mesh_size: int, shift: Sequence[float]) -> ParticleSet:
-        """The same particles in units of mesh cells, moved by `shift` cells."""
+        """These particles in units of mesh cells, moved by `shift` cells."""
         ratio = mesh_size / self.period
         side, first, spacing, scale, origin = self.placement
         x, y, z = (float(start * ratio + move) for start, move in zip(origin, shift, strict=True))
@@ -60,7 +60,7 @@ class ParticleSet:
 
 
 class Slab(NamedTuple):
-    """Where one rank's planes of a size³ mesh lie in a flat array, between ghost planes.
+    """The place of one rank's planes of a size³ mesh in a flat array, between ghost planes.
 
     On the CPU the planes have ghost cells too, and on a GPU the kernels wrap y and z.
 
@@ -95,7 +95,7 @@ class Window:
     reaches: tuple[int, int, int] = (0, 0, 0)  # of a finite difference along each axis, in cells
 
     def __str__(self) -> str:
-        """The same for equal windows, which share their kernels."""
+        """A name that is the same for equal windows, which share their kernels."""
         return f"{zlib.crc32(self.table.tobytes() + bytes([self.width, *self.reaches])):08x}"
 
     def __eq__(self, other: object) -> bool:
@@ -110,7 +110,7 @@ class Window:
 
     @property
     def widths(self) -> list[int]:
-        """Along each axis, with the finite difference."""
+        """The window's cells along each axis, with the finite difference."""
         return [self.width + 2 * reach for reach in self.reaches]
 
     @property
@@ -133,12 +133,12 @@ class Window:
 
     @property
     def tables(self) -> list[np.ndarray]:
-        """One for each axis."""
+        """The window's table of polynomials for each axis."""
         return [self.difference_table(reach) for reach in self.reaches]
 
     @property
     def derivatives(self) -> list[np.ndarray]:
-        """Of `tables` with respect to the particle's position, per cell."""
+        """The derivatives of `tables` with respect to the particle's position, per cell."""
         powers = np.arange(self.degree, -1, -1)[:, None]
         return [np.roll(powers * table, 1, axis=0) for table in self.tables]
 

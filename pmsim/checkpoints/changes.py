@@ -41,7 +41,7 @@ def identity(plan: Plan, asked: Plan) -> Identity:
 
 
 def outputs_of(then: Identity) -> list[int]:
-    """For each output, the number of steps before it. The first release did not store them."""
+    """The number of steps before each stored output. The first release did not store them."""
     if "outputs" in then:
         return then["outputs"]
     ends = [step["a"] for step in then["schedule"]]
@@ -53,7 +53,10 @@ def as_stored(config: Config) -> dict[str, Any]:
 
 
 def parameters_of(then: Identity) -> dict[str, Any]:
-    """By dotted key. One that an older release lacked has its default."""
+    """A stored run's parameters, by dotted key.
+
+    One that an older release lacked has its default.
+    """
     return as_stored(Config(**then["parameters"]))
 
 
@@ -138,7 +141,10 @@ def _schedule(then: Identity, asked: Plan, done: int, where: object) -> list[Ste
 
 
 def _output_steps(redshifts: Collection[float], ends: np.ndarray, where: object) -> list[int]:
-    """`ends` has the start, and then the end of each step."""
+    """The number of steps before each of the redshifts.
+
+    `ends` has the start, and then the end of each step.
+    """
     steps = []
     for z in redshifts:
         misses = abs(ends * (1 + z) - 1)

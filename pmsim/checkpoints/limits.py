@@ -19,7 +19,10 @@ GRACE = 300.0  # seconds
 
 
 class Deadlines:
-    """When the job must end. `request` names a signal if one came. `started` is a `time.time()`."""
+    """The times at which the job must end.
+
+    `request` names a signal if one came. `started` is a `time.time()`.
+    """
 
     def __init__(
         self,
@@ -78,7 +81,7 @@ class Limits:
         self._write_seconds = seconds
 
     def decide(self, step: int, step_seconds: float, output_next: bool) -> tuple[bool, str | None]:
-        """After a step: whether to write a checkpoint, and the reason to stop if there is one."""
+        """Decide after a step whether to write a checkpoint. Also returns any reason to stop."""
         settings = self._settings
         now = time.time()
         due = bool(settings.every_steps) and step % settings.every_steps == 0

@@ -160,7 +160,7 @@ def _checksum(data: bytes) -> np.uint64:
 
 
 def _plane_checksum(fields: list[np.ndarray]) -> str:
-    """Of one lattice plane of Ψx, Ψy, Ψz, Πx, Πy and Πz, in that order."""
+    """The checksum of one lattice plane of Ψx, Ψy, Ψz, Πx, Πy and Πz, in that order."""
     digest = xxhash.xxh3_64()
     for field in fields:
         for component in field:

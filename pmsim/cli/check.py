@@ -58,7 +58,7 @@ def _check_machine(config: "Config") -> None:
 
 
 def _check_lists(memory: "Memory", is_sized: bool) -> list[str]:
-    """Unless the user has said on how many ranks it will run, too few are no fault of the run's."""
+    """Check the 32-bit limit of a rank's lists. Without a given number of ranks, only warn."""
     from ..errors import InputError
     from ..plan.memory import check_lists
 

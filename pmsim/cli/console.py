@@ -81,7 +81,7 @@ def _without_lines(is_wanted: Callable[[Any], bool]) -> Iterator[None]:
 
 @contextmanager
 def _bar(description: str, total: float, done: int = 0) -> Iterator[Callable[..., None]]:
-    """Gives a function that updates it."""
+    """Show a progress bar, and give a function that updates it."""
     from rich import console, progress
 
     bar = progress.Progress(
@@ -102,7 +102,7 @@ def _bar(description: str, total: float, done: int = 0) -> Iterator[Callable[...
 
 @contextmanager
 def progress_bar(loop: "MainLoop") -> Iterator[None]:
-    """On a terminal, show the steps as a bar with the time left instead of as lines."""
+    """Show the steps as a bar with the time left instead of as lines, if there is a terminal."""
     if not (is_root() and _reaches_a_terminal()):
         yield
         return
@@ -139,7 +139,7 @@ def work_bar(total: float) -> Iterator[Callable[[str, float], None]]:
 
 @contextmanager
 def rows_bar(comm: "Communicator", ended: Callable[[], int], total: int) -> Iterator[None]:
-    """The same for a suite's rows. Rank 0 has rows of its own, so a thread does the counting."""
+    """Show a suite's rows as a bar. Rank 0 has rows of its own, so a thread does the counting."""
     with ExitStack() as stack:
         if comm.on_root(_reaches_a_terminal):
             stack.enter_context(_without_lines(lambda record: not hasattr(record, "row")))

@@ -129,7 +129,7 @@ def _preset(name: str, side: int, compute: dict[str, str]) -> Any:
 
 
 def _timing(name: str, side: int) -> str:
-    """Of a preset's steps on the GPUs, in boxes that double until a run takes long enough."""
+    """Time a preset's steps on the GPUs, in boxes that double until a run takes long enough."""
     while True:
         box = {"size": 2 * side, "particles": side}
         simulation = pmsim.Simulation(pmsim.Config(preset=name, box=box, compute={"device": "gpu"}))
@@ -182,7 +182,10 @@ GPU_CHECKS: dict[str, Any] = {  # together they use every kernel
 
 
 def _plane_wave_error(side: int) -> float:
-    """Before shell crossing, Ψ = D·ψ₁ is exact for a wave along any one axis."""
+    """The error of a run with a plane wave.
+
+    Before shell crossing, Ψ = D·ψ₁ is exact for a wave along any one axis.
+    """
     import numpy as np
 
     config = pmsim.Config(

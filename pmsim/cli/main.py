@@ -64,7 +64,7 @@ def main() -> NoReturn:
 
 
 def _require_address_space() -> None:
-    """With too little of it, libraries crash or hang as they load."""
+    """Refuse so little address space that libraries would crash or hang as they load."""
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     if 0 <= limit < LEAST_ADDRESS_SPACE:
         raise InputError(
@@ -80,7 +80,7 @@ def _running_mpi() -> Any:
 
 
 def _refuse(message: str, status: int, usage: click.ClickException | None = None) -> int:
-    """Every rank gets here with the same message, and one of them prints it."""
+    """Print a message on one rank, and return the status. Every rank gets here with the same."""
     if is_root() and usage:
         usage.show()
     elif is_root():
@@ -91,7 +91,7 @@ def _refuse(message: str, status: int, usage: click.ClickException | None = None
 
 
 def _abort(message: str) -> NoReturn:
-    """This rank alone has failed, and the others would wait for it for ever."""
+    """End the whole job after a failure of this rank alone, for which the others would wait."""
     click.echo(message, err=True)
     mpi = _running_mpi()
     if mpi:

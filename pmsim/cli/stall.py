@@ -18,7 +18,7 @@ KILL_IF_STUCK = 'for n in $(seq 10); do sleep 1; kill -0 "$0" || exit; done; kil
 
 
 def leave(stall: Stalled) -> NoReturn:
-    """Without a word to MPI, whose abort would itself wait for a lost host.
+    """Exit without a word to MPI, whose abort would itself wait for a lost host.
 
     The launcher kills the ranks that do not answer, and may report their status instead of ours. So
     the SLURM templates name a file in PMSIM_STALLED, which tells them to requeue.
@@ -35,7 +35,7 @@ def leave(stall: Stalled) -> NoReturn:
 
 
 def _watch_launcher() -> None:
-    """mpirun also waits for the lost host. If ours runs here, it gets ten seconds to end."""
+    """Give our mpirun, which also waits for the lost host, ten seconds to end if it runs here."""
     import psutil
 
     with suppress(psutil.Error, OSError, StopIteration):

@@ -12,7 +12,10 @@ DEFAULT_SIGMA8 = 0.8
 
 
 def implied_values(plain: Mapping[str, Any], given: Collection[str]) -> dict[str, Any]:
-    """By dotted key. `plain` holds every key: the user's values, and else the table's defaults."""
+    """The defaults, by dotted key.
+
+    `plain` holds every key: the user's values, and else the table's defaults.
+    """
     side = plain["box.particles"]
     size = plain["box.size"]
     ends = plain["time.redshifts"]

@@ -97,7 +97,7 @@ def plain_punctuation(line: str) -> str:
 
 
 def inputs_within(folder: Path, config: Config, keys: Iterable[str]) -> dict[str, Any]:
-    """Those of the keys that name input files, each with its paths taken from this folder."""
+    """The values of the keys that name input files, with their paths taken from this folder."""
 
     def within(value: Any, key: str) -> Any:
         if isinstance(value, tuple):

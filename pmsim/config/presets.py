@@ -49,7 +49,7 @@ class Preset(ABC):
 
 @dataclass(frozen=True)
 class CurrentPreset(Preset):
-    """Its steps follow only the spacing and the outputs, so results are smooth in the cosmology."""
+    """A preset whose steps follow only the spacing and the outputs, and not the cosmology."""
 
     finer: float = 0.0  # the power of 1/spacing with which the steps grow on finer lattices
     coarser: float = 0.0  # and the same on coarser ones
@@ -79,7 +79,7 @@ class CurrentPreset(Preset):
 
 @dataclass(frozen=True)
 class EarlierPreset(Preset):
-    """Tuned on P(k) at z = 0 alone. Parameter files that name one must keep their results."""
+    """A preset that was tuned on P(k) at z = 0 alone. Files that name one keep their results."""
 
     error: str = ""
     crossing: bool = False  # whether the steps are so long that clusters limit them

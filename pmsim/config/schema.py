@@ -32,7 +32,7 @@ from .values import Table, Word
 
 
 class Origin(Enum):
-    """Where a value came from."""
+    """The source of a parameter's value."""
 
     USER = "given by the user"
     STORED = "read from a parameter file that pmsim wrote"
@@ -89,7 +89,10 @@ class Config(Table):
             raise InputError(explain(error, Config)) from None
 
     def __eq__(self, other: object) -> bool:
-        """Under a preset, a key that is given differs from one that has that value by default."""
+        """Whether two configurations give the same run.
+
+        Under a preset, a key that is given differs from one that has that value by default.
+        """
         return (
             isinstance(other, Config)
             and self.__dict__ == other.__dict__
@@ -116,7 +119,7 @@ class Config(Table):
         return Config(**nested(self.given, changes))
 
     def overruled(self, changes: Mapping[str, Any]) -> Config:
-        """As `replace`, by dotted keys, each of which also displaces its rivals (internal)."""
+        """A copy with other values by dotted key, each of which displaces its rivals (internal)."""
         displaced = self.displaced_by(changes)
         kept = {key: value for key, value in self.given.items() if key not in displaced}
         return Config(**nested(kept, changes)) if displaced else self.replace(changes)

@@ -34,7 +34,7 @@ def bare(title: str) -> str:
 
 
 def without_a_key(title: str) -> str | None:
-    """If pmsim has no key for a known quantity, words that say so. They follow its title."""
+    """Words to follow a title, which say that pmsim has no key for this known quantity."""
     for pattern, words in _WITHOUT_A_KEY.items():
         if re.fullmatch(pattern, bare(title)):
             return words

@@ -68,7 +68,7 @@ def spectrum_name(value: str) -> str:
 
 
 def as_words(value: Any) -> Any:
-    """Also from one text, such as "200c, 200m". None is kept twice."""
+    """Distinct words, from a list or from one text such as "200c, 200m"."""
     items = re.findall(r"[^\s,;\[\]]+", value) if isinstance(value, str) else as_list(value)
     words = [as_word(item) for item in items]
     return tuple(word for n, word in enumerate(words) if word not in words[:n])
@@ -108,7 +108,7 @@ class Table(BaseModel):
 
     @classmethod
     def of(cls, given: Any) -> Self:
-        """From itself, or from a dict of its keys (internal)."""
+        """Make the table from a dict of its keys, unless it is one already (internal)."""
         instance(cls.__name__.lower(), given, (cls, Mapping), "a dict of that table's keys")
         try:
             return given if isinstance(given, cls) else cls(**given)

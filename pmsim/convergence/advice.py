@@ -49,7 +49,7 @@ def advise(trials: Trials, runs: dict[str, Run]) -> list[str]:
 
 
 def _worst_reaches(run: Run, reference: Run, limit: float) -> dict[str, float]:
-    """For each spectrum, the k up to which it is within 1% at all outputs, or at most `limit`."""
+    """The k up to which each spectrum is within 1% at all outputs, or at most twice `limit`."""
     reaches = dict.fromkeys(SPECTRA, 2 * limit)
     for redshift, theirs in reference.items():
         for name in SPECTRA:

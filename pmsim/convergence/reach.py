@@ -67,7 +67,7 @@ def crossing(k: np.ndarray, sizes: np.ndarray, tolerance: float) -> float:
 
 
 def reach_of(curve: Curve, tolerance: float) -> Reach:
-    """Where the curve leaves the tolerance, or how much of that can be told."""
+    """The k at which the curve leaves the tolerance, or as much of that as can be told."""
     k = curve.k
     size = abs(curve.error)
     best = crossing(k, size, tolerance)

@@ -56,7 +56,7 @@ class Report:
         return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
     def to_json(self) -> str:
-        """All the figures. What is not known, or has no bound, is null."""
+        """The report's figures as JSON. What is not known, or has no bound, is null."""
         header = {"pmsim_accuracy_version": FORMAT_VERSION, "pmsim_version": __version__}
         return json.dumps(header | _plain(vars(self)), indent=1) + "\n"
 

@@ -69,7 +69,7 @@ def _meshes(config: Config) -> dict[str, int]:
 
 
 def _mesh_rounding(config: Config, side: int) -> float:
-    """By how many cells the user's own meshes miss a whole number, in a box of this side."""
+    """The cells by which the user's own meshes miss a whole number, in a box of this side."""
     sizes = np.array([*_meshes(config).values()]) * side / config.box.particles
     return round(float(abs(sizes - np.rint(sizes)).sum()), 9)
 

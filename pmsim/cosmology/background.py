@@ -56,7 +56,7 @@ class Background:
 
     @property
     def early_power(self) -> float:
-        """s in D ∝ aˢ as a → 0, which is 1 without neutrinos."""
+        """The power s in D ∝ aˢ as a → 0, which is 1 without neutrinos."""
         return ((25 - 24 * self.omega_nu / self.omega_m) ** 0.5 - 1) / 4
 
     @property
@@ -92,7 +92,7 @@ class Background:
 
     @property
     def growth_today(self) -> float:
-        """Of a mode that was aˢ early on."""
+        """Today's size of a mode that was aˢ early on."""
         return self._evaluate(1.0)[0]
 
     def distance(self, a: float) -> float:
@@ -100,7 +100,7 @@ class Background:
         return HUBBLE_DISTANCE * self._integral(a, 1.0, power=-2)
 
     def age(self, a: float) -> float:
-        """In units of 1/H0."""
+        """The age of the universe at a, in units of 1/H0."""
         return self._integral(0.0, a, power=-1)
 
     def _integral(self, start: float, end: float, power: int) -> float:
@@ -141,7 +141,10 @@ class Background:
         return series
 
     def _collocate(self, terms: int) -> np.ndarray:
-        """y'' + friction·y' − source·y = forcing in ln a, which is 0 for D and −source·D² for E."""
+        """Solve y'' + friction·y' − source·y = forcing in ln a.
+
+        The forcing is 0 for D, and −source·D² for E.
+        """
         nodes = chebyshev.chebpts1(terms)
         identity = np.eye(terms)
         to_series = np.linalg.inv(chebyshev.chebvander(nodes, terms - 1))

@@ -36,7 +36,7 @@ def normalised(spectrum: Spectrum, target_sigma8: float) -> Spectrum:
 
 
 def with_neutrinos(cold: Spectrum, background: Background, m_nu: float) -> Spectrum:
-    """Of all matter, if three equal neutrinos follow the cold matter as 1/(1 + k/k_fs)²."""
+    """The spectrum of all matter, if three equal neutrinos follow the cold as 1/(1 + k/k_fs)²."""
     if not m_nu:
         return cold
     share = background.omega_nu / background.omega_m
@@ -57,12 +57,12 @@ def running(spectrum: Spectrum, alpha_s: float, h: float) -> Spectrum:
 
 
 def per_unit_A_s(n_s: float, h: float) -> float:
-    """Takes k^n_s·T² to P/A_s, where T = δ/k² for a curvature of 1."""
+    """The factor from k^n_s·T² to P/A_s, where T = δ/k² for a curvature of 1."""
     return 2 * np.pi**2 * (h / PIVOT) ** (n_s - 1)
 
 
 def large_scale_transfer(background: Background) -> float:
-    """That T today as k → 0, in (Mpc/h)²."""
+    """δ/k² today for a curvature of 1, as k → 0, in (Mpc/h)²."""
     return 0.4 * HUBBLE_DISTANCE**2 * background.growth_today / background.omega_m
 
 

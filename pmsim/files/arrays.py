@@ -72,7 +72,7 @@ def save_whole(comm: Communicator, path: Path, write: Callable[[Path], None]) ->
 
 
 def kind_of(path: Path) -> str | None:
-    """Which of pmsim's own files this is, if any."""
+    """The kind of one of pmsim's own files, or None for any other."""
     try:
         with open_hdf5(path) as file:
             return str(file.attrs["kind"]) if "pmsim_version" in file.attrs else None

@@ -39,7 +39,7 @@ class Presence:
     """A new file that shows, until it is removed, that this process is at work."""
 
     def __init__(self, path: Path, **facts: Any) -> None:
-        """Raises `FileExistsError` if another process was first."""
+        """Create the file. Raises `FileExistsError` if another process was first."""
         self.path = path
         self._facts = {"token": uuid.uuid4().hex, **facts}
         me = {"host": socket.gethostname(), "pid": os.getpid(), "born": _birth(os.getpid())}
@@ -99,7 +99,10 @@ class Watch:
         return self._by_beats((path, facts.get("token")), touched, facts.get("host"))
 
     def _by_beats(self, key: tuple[Path, Any], touched: int, host: str | None) -> Holder:
-        """Only this process's own clock counts, as those of two hosts may differ."""
+        """Judge a holder by its signs of life.
+
+        Only this process's clock counts, as hosts' may differ.
+        """
         now = time.monotonic()
         before, since, has_beaten = self._seen.get(key, (touched, now, False))
         if touched != before:
@@ -134,7 +137,9 @@ class Claim:
         self._presence: Presence | None = None
 
     def try_to_take(self, attempt: Any = None) -> Holder | None:
-        """Returns None on success, and else what is known of the holder.
+        """Try once to take the claim.
+
+        Returns None on success, and else what is known of the holder.
 
         `attempt` is any JSON value, which says what this holder is about to try.
         """
@@ -160,7 +165,10 @@ class Claim:
         return None
 
     def take(self, waits_for_the_living: bool = False) -> bool:
-        """Returns False if a living process has it. Waits for as long as it takes to tell."""
+        """Take the claim.
+
+        Returns False if a living process has it. Waits for as long as it takes to tell.
+        """
         began = time.monotonic()
         has_spoken = False
         for holder in iter(self.try_to_take, None):
@@ -176,7 +184,7 @@ class Claim:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """For brief work, for which others wait."""
+        """Hold the claim for brief work, for which others wait."""
         self.take(waits_for_the_living=True)
         try:
             self.forget_deaths()
@@ -225,7 +233,10 @@ def facts_in(path: Path) -> dict[str, Any]:
 
 
 def _birth(pid: int) -> float | None:
-    """When the process began, which tells it from a later one of its number. None if it is dead."""
+    """The time when a process began, which tells it from a later one of its number.
+
+    None if it is dead.
+    """
     try:
         process = psutil.Process(pid)
         return None if process.status() == psutil.STATUS_ZOMBIE else process.create_time()

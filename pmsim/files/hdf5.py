@@ -72,7 +72,7 @@ def write_at(descriptor: int, offset: int, data: bytes | np.ndarray) -> None:
 
 
 class _SparseImage(io.RawIOBase):
-    """Takes HDF5's own writes in memory, because that library does not survive a full disk."""
+    """A file in memory for HDF5's own writes, because that library does not survive a full disk."""
 
     def __init__(self) -> None:
         self.pieces: list[tuple[int, bytes]] = []
@@ -168,7 +168,10 @@ def require_filters(dataset: h5py.Dataset) -> None:
 
 
 def open_hdf5(path: Path) -> h5py.File:
-    """For reading, without a lock. If this process has the file open already, its locks hold."""
+    """Open a file for reading, without a lock.
+
+    If this process has the file open already, its locks hold.
+    """
     try:
         return h5py.File(path, "r", locking=False)
     except OSError as error:

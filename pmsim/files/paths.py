@@ -11,7 +11,7 @@ _VARIABLE = re.compile(r"\$(?:\$|([A-Za-z_]\w*)|\{([^}]*)\})", re.ASCII)
 
 
 def expanded(path: Any, what: str) -> Path:
-    """`what` names the key or argument in messages."""
+    """The path with ~ and $VARIABLE expanded. `what` names the key or argument in messages."""
     text = os.fspath(path) if isinstance(path, str | os.PathLike) else None
     if not isinstance(text, str):
         raise InputError(f"{what} must be a path, not {type(path).__name__}.")

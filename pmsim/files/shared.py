@@ -19,7 +19,10 @@ PATIENCE = 10.0  # seconds for a network file system to show a new file
 
 
 def require_same_files(comm: Communicator, paths: Sequence[Path]) -> None:
-    """One rank on each host compares the sizes of the files, and samples of their bytes."""
+    """Refuse files that differ between hosts.
+
+    One rank on each host compares the sizes of the files, and samples of their bytes.
+    """
     hosts = comm.allgather(socket.gethostname())
     if len(set(hosts)) == 1:
         return

@@ -14,7 +14,7 @@ from ..stepping.schedule import Step
 
 @dataclass(frozen=True)
 class Force(ABC):
-    """One stage's gravity, for side³ particles in `box_size` Mpc/h.
+    """The gravity of one stage of a run, for side³ particles in `box_size` Mpc/h.
 
     A subclass's further fields are the keys of [force.early] and [force.late] that it reads. Its
     methods change Ψ and Π, vector fields in Mpc/h, in place.
@@ -28,38 +28,43 @@ class Force(ABC):
 
     @classmethod
     def declared_keys(cls) -> list[str]:
+        """The keys of [force.early] and [force.late] that this kind of force reads."""
         return [key.name for key in fields(cls)[3:]]
 
     @classmethod
     def defaults(cls, side: int, box_size: float, mesh: int) -> dict[str, Any]:
-        """Where they differ from the table's."""
+        """This force's defaults, where they differ from those of the table of parameters."""
         return {}
 
     def defaults_for_steps(self, longest: float) -> dict[str, Any]:
-        """For keys that are still unset, if a step spans at most `longest` in the scale factor."""
+        """Defaults for keys that are still unset, if a step spans at most `longest` in a."""
         return {}
 
     @property
     def keys(self) -> list[str]:
-        """Those of the declared keys that have an effect with these values."""
+        """The declared keys that have an effect with these values."""
         return self.declared_keys()
 
     @property
     def spacing(self) -> float:
+        """The distance d between neighbours on the lattice, in Mpc/h."""
         return self.box_size / self.side
 
     @property
     def follows_amplitude(self) -> bool:
-        """Whether it depends on `rms`."""
+        """Whether the force depends on `rms`, the amplitude of the linear density."""
         return False
 
     @property
     def cost(self) -> float:
-        """Of a step, roughly, in plain PM steps. The progress bar goes by it."""
+        """The rough cost of a step, in plain PM steps.
+
+        Progress bars and estimates of time go by it.
+        """
         return 1.0
 
     def describe(self) -> list[str]:
-        """Its settings, for the log."""
+        """The force's settings in words, for the log."""
         return [f"{key} {getattr(self, key)}" for key in self.keys]
 
     def check(self, table: str, precision: str) -> list[str]:
@@ -68,7 +73,7 @@ class Force(ABC):
 
     @abstractmethod
     def memory(self, sizes: Sizes) -> Memory:
-        """What one rank needs beside the state."""
+        """The memory that one rank needs for this force, beside Ψ and Π."""
 
     @abstractmethod
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
@@ -77,7 +82,10 @@ class Force(ABC):
     def advance(
         self, lattice: Lattice, psi: Array, pi: Array, step: Step, midway: Callable[[], None]
     ) -> list[str]:
-        """Drift, damp Π by p, call `midway`, kick and drift. Returns remarks for the log."""
+        """Take one step: drift half, multiply Π by p, call `midway`, kick, and drift again.
+
+        Returns remarks for the log.
+        """
         coast(lattice, psi, pi, step, step.half, step.p)
         midway()
         self.kick(lattice, psi, pi, step)
@@ -88,7 +96,7 @@ class Force(ABC):
 def coast(
     lattice: Lattice, psi: Array, pi: Array, step: Step, interval: float, damping: float = 1.0
 ) -> None:
-    """Ψ += interval·Π, after which Π is multiplied by `damping`."""
+    """Drift: Ψ += interval·Π, after which Π is multiplied by `damping`. Refuses a NaN."""
     team = lattice.team
     with team.timed("drift"):
         finite = team.backend.drift(psi, pi, interval, damping)

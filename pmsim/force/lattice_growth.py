@@ -17,5 +17,8 @@ def order_left(sigma: float) -> float:
 
 
 def collapse(sigma: float) -> float:
-    """From 0 to 1, how far the power has gone into small halos, which a mesh leaves puffy."""
+    """The share, from 0 to 1, of the power that has gone into small halos.
+
+    A mesh leaves those puffy.
+    """
     return float(1 + np.tanh((sigma - HALOS_FORM) / (2 * ONSET))) / 2

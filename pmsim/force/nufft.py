@@ -17,7 +17,7 @@ OVERSAMPLING = 2  # mesh cells for each mode
 
 @dataclass(frozen=True)
 class NUFFT(MeshForce):
-    """The sum over all wave vectors with |n| < modes/2 on each axis, to a relative tolerance.
+    """The Fourier sum over all wave vectors with |n| < modes/2 on each axis, to a tolerance.
 
     A type-1 NUFFT, the Poisson solve and a type-2 NUFFT are together a deconvolved PM force, with
     a window wide enough to leave no aliases and only the inner modes of a finer mesh kept.

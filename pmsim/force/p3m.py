@@ -35,6 +35,7 @@ CROWDED = 0.1  # the spacing, in Mpc/h, below which halos hold so many pairs tha
 
 @dataclass(frozen=True)
 class P3M(Force):
+    """P³M: a smooth force from the mesh, and the rest summed over pairs of neighbours."""
     mesh: int
     assignment: str
     interlace: int
@@ -58,7 +59,7 @@ class P3M(Force):
         return {"assignment": "tsc", "interlace": 1, "gradient": "fd4", "split": 0.8}
 
     def defaults_for_steps(self, longest: float) -> dict[str, Any]:
-        """A force sharper than the steps can follow throws particles out of halos.
+        """Choose the softening, as a force sharper than the steps can follow unbinds halos.
 
         Close pairs set the limit on a coarse lattice, and the cores of clusters do on one finer
         than 2 Mpc/h.
@@ -71,15 +72,17 @@ class P3M(Force):
 
     @property
     def uses_tree(self) -> bool:
+        """Whether a tree sums the short-range force, instead of a direct sum over pairs."""
         return self.spacing < CROWDED
 
     @property
     def has_shells(self) -> bool:
+        """Whether the closest pairs take more kicks than the others."""
         return self.shell_kicks > 0 and not self.uses_tree
 
     @property
     def scale(self) -> float:
-        """s, in Mpc/h."""
+        """The Gaussian scale s at which the force is split between mesh and pairs, in Mpc/h."""
         return self.split * self.box_size / self.mesh
 
     @property
@@ -170,6 +173,7 @@ class P3M(Force):
     def advance(
         self, lattice: Lattice, psi: Array, pi: Array, step: Step, midway: Callable[[], None]
     ) -> list[str]:
+        """Take one step: in shells of distance, with substeps on rungs, or with a single kick."""
         if self.has_shells:
             return self._advance_in_shells(lattice, psi, pi, step, midway)
         if self.substeps == 1:
@@ -185,6 +189,7 @@ class P3M(Force):
     def _advance_in_shells(
         self, lattice: Lattice, psi: Array, pi: Array, step: Step, midway: Callable[[], None]
     ) -> list[str]:
+        """Take one step in which the closest pairs get the most kicks."""
         solver = self._long_range(lattice, step)
 
         def mesh_kick() -> None:
@@ -204,7 +209,7 @@ class P3M(Force):
         return [f"{shells.inner_kicks} inner kicks for {close / self.side**3:.0%} of the particles"]
 
     def _inner_kicks(self, step: Step) -> int:
-        """More than `shell_kicks` in a step that is long beside the orbit of the closest pairs.
+        """The kicks of the inner shell: more than `shell_kicks` in a step that is long beside its orbits.
 
         Within the core, two particles attract each other as a spring does, with ω² =
         2·(35/8)·Gm/h³.
@@ -216,12 +221,14 @@ class P3M(Force):
 
     @property
     def _kicks(self) -> list[int]:
-        """Of each rung in a step."""
+        """The number of kicks that each rung takes in a step."""
         deep = [self.substeps >> n for n in reversed(range(max(self.rungs - 1, 1)))]
         return [1, *deep] if self.rungs > 1 else deep
 
     def _softening(self, kicks: int, step: Step) -> float:
-        """By Kepler's law, h³ ∝ Δt² gives close pairs as many kicks an orbit on every rung.
+        """The softening of a rung with so many kicks, in Mpc/h.
+
+        By Kepler's law, h³ ∝ Δt² gives close pairs as many kicks an orbit on every rung.
 
         Early steps are long beside the dynamical time, so there even the deepest is softer.
         """
@@ -233,6 +240,7 @@ class P3M(Force):
         return min(deepest * (self.substeps / kicks) ** (2 / 3), widest)
 
     def _substeps(self, lattice: Lattice, psi: Array, step: Step) -> EvenSubsteps | RungSubsteps:
+        """Share out the particles among the rungs, for this step."""
         rungs = [Rung(n, self._short_range(lattice, self._softening(n, step))) for n in self._kicks]
         if self.rungs == 1:
             return EvenSubsteps(lattice, step, *rungs)
@@ -243,6 +251,7 @@ class P3M(Force):
 
     @property
     def _pm(self) -> PM:
+        """The plain PM force that lends its mesh and its window to the long-range part."""
         return PM(
             self.side,
             self.box_size,
@@ -258,6 +267,8 @@ class P3M(Force):
         )
 
     def _long_range(self, lattice: Lattice, step: Step) -> ParticleMesh:
+        """The solver for the mesh's part: a Gaussian, which makes good fd4's and the lattice's losses.
+        """
         # The tree is better with it too, but parameter files without rungs must keep their results.
         is_restored = self.rungs > 1 or self.lattice_boost > 0 or not self.uses_tree
         boost = FD4_LOSS if self.gradient == "fd4" and is_restored else 0.0
@@ -272,6 +283,7 @@ class P3M(Force):
         return replace(self._pm.solver(lattice, step), taper=taper)
 
     def _short_range(self, lattice: Lattice, softening: float) -> ShortRange:
+        """The solver for the part of the force that the mesh leaves out."""
         if self.uses_tree:
             return TreeWalk(lattice, self.mesh, self.split, softening, self.opening_angle)
         return PairSum(lattice, self.scale, softening)
@@ -279,6 +291,7 @@ class P3M(Force):
 
 @dataclass(frozen=True)
 class TreePM(P3M):
+    """Tree-PM: the same split of the force as in P³M, with a tree for the short range."""
     name = "treepm"
 
     @classmethod

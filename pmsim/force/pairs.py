@@ -18,6 +18,7 @@ TERMS = 6  # of the polynomial for the mesh's share
 
 @dataclass(frozen=True)
 class PairSum:
+    """The direct sum of the short-range force, for the steps that have no shells."""
     lattice: Lattice
     scale: float  # of the split, in Mpc/h
     softening: float  # Plummer-equivalent, in Mpc/h
@@ -26,7 +27,10 @@ class PairSum:
     def kick(
         self, psi: Array, pi: Array, factor: float, sites: Array = None, deeper: Array = None
     ) -> None:
-        """As `ShortRange.kick`. The particles stay on their device."""
+        """Π += factor·A(Ψ) from the pairs, which stay on their device.
+
+        `sites` and `deeper` choose a rung's particles, as `ShortRange.kick` describes.
+        """
         with self.lattice.team.backend.sharing():
             self._kick(psi, pi, factor, sites, deeper)
 
@@ -53,7 +57,7 @@ class PairSum:
 
     @staticmethod
     def memory(sizes: Sizes, scale: float, kinds: int) -> Memory:
-        """Room for positions before and after sorting, keys, order, cells and sums."""
+        """The memory for positions before and after sorting, keys, order, cells and sums."""
         layers = max(int(sizes.box_size / (PAIR_RANGE * scale)), 1)
         listed, handled = Domain.population(sizes, layers, by_pairs=True)
         size = (3 * sizes.real + 4) * (listed + handled) + 4 * (2 * listed + handled)
@@ -73,7 +77,10 @@ def pair_law(reach: float, core: float) -> PairLaw:
 
 @cache
 def _mesh_polynomial() -> tuple[float, ...]:
-    """In r², with r in units of the range. It meets 1/r³ at r = 1, so the force is continuous."""
+    """The mesh's share of 1/r³ as a polynomial in r², with r in units of the range.
+
+    It meets 1/r³ at r = 1, so the force is continuous.
+    """
     r2 = np.linspace(0, 1, 201)[1:-1]
     rest = (mesh_share(r2, 1 / PAIR_RANGE) - 1) / (r2 - 1)
     fit = np.polyfit(r2, rest, TERMS - 2, w=(1 - r2) * r2**0.5)
@@ -81,7 +88,7 @@ def _mesh_polynomial() -> tuple[float, ...]:
 
 
 def mesh_share(r2: np.ndarray, scale: float) -> np.ndarray:
-    """The mesh's part of 1/r³ is that of a Gaussian blob: the mass within r, over r³."""
+    """The mesh's part of 1/r³, which is the mass of a Gaussian blob within r, over r³."""
     from scipy.special import gammainc  # it is slow to load, and most runs do without
 
     return gammainc(1.5, r2 / (2 * scale**2)) / r2**1.5

@@ -27,6 +27,11 @@ REACH = {"spectral": 0, "fd2": 1, "fd4": 2}  # of each gradient's stencil, in ce
 
 @dataclass(frozen=True)
 class ParticleMesh:
+    """The mesh's force on one lattice.
+
+    It deposits resample³ copies of the sheet on each of `interlace` shifted grids, solves for −φ,
+    and reads its gradient at the particles.
+    """
     lattice: Lattice
     mesh_size: int
     window: Window
@@ -38,6 +43,7 @@ class ParticleMesh:
     sweeps: bool = False  # whether it solves by sweeps along x, which needs a finite difference
 
     def new_mesh(self) -> Mesh:
+        """A work mesh, with the ghost cells that the window and the gradient reach."""
         ghosts = ghosts_for(self.window, REACH[self.gradient])
         return Mesh(self.lattice.team, self.mesh_size, ghosts)
 
@@ -116,7 +122,10 @@ class ParticleMesh:
     def memory(
         sizes: Sizes, size: int, ghosts: int, spectral: bool, resample: int, sweeps: bool = False
     ) -> float:
-        """In bytes. A second mesh, for the gradient, takes turns with a slab of the sheet."""
+        """The solver's bytes on a rank.
+
+        A second mesh, for the gradient, takes turns with a slab of the sheet.
+        """
         mesh = sizes.mesh(size, ghosts)
         sheet = 3 * sizes.field if resample > 1 else 0
         if sweeps:
@@ -137,11 +146,12 @@ class ParticleMesh:
         sweeper(team, self.mesh_size).solve(mesh, stencil, per_count * cell**2)
 
     def _spectral_gradient(self, mesh: Mesh) -> Iterator[Mesh]:
+        """Take a mesh of counts to the three components of A, one after the other."""
         fft = fourier(self.lattice.team, self.mesh_size)
         return fft.gradient(mesh, self._green(), self.lattice.box_size)
 
     def _along_an_axis(self, n: np.ndarray, sources: int) -> np.ndarray:
-        """The taper over the `sources` per side.
+        """One axis's factor of Green's function at the wave numbers n, for so many sources a side.
 
         The window is divided out for deposit and gather.
         """

@@ -20,7 +20,7 @@ from .particle_mesh import REACH, ParticleMesh
 
 @dataclass(frozen=True)
 class MeshForce(Force):
-    """These have an adjoint, so gradients can pass through them."""
+    """A force from a mesh alone. It has an adjoint, so gradients can pass through it."""
 
     mesh: int
     resample: int
@@ -33,14 +33,15 @@ class MeshForce(Force):
         return 0.0
 
     def by_sharpening(self, lattice: Lattice, psi: Array, weights: Array, step: Step) -> float:
-        """This rank's part of ∂(weights·the step's kick)/∂(that sharpening)."""
+        """The gradient of weights·(the step's kick) by the `sharpening`, from this rank's particles.
+        """
         return 0.0
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
         self.solver(lattice, step).kick(psi, pi, step.kick)
 
     def _harmonics(self, table: str, size: int, remedy: str) -> list[str]:
-        """For a force that is sharp down to the cells of a mesh of `size`."""
+        """Warn if a force that is sharp down to the cells of a mesh of `size` sees the lattice."""
         sources = self.resample * self.side
         warning = (
             f"{table} amplifies the harmonics of the particle lattice, because resample × "
@@ -52,6 +53,10 @@ class MeshForce(Force):
 
 @dataclass(frozen=True)
 class PM(MeshForce):
+    """Particle-mesh gravity.
+
+    With the sheet, interlacing and deconvolution, it is the paper's force.
+    """
     assignment: str
     interlace: int
     deconvolve: bool
@@ -112,7 +117,7 @@ class PM(MeshForce):
         return self.sharpen_halos * collapse(self.rms * step.D_middle)
 
     def by_sharpening(self, lattice: Lattice, psi: Array, weights: Array, step: Step) -> float:
-        """The force is all but quadratic in it, so a central difference will do."""
+        """Take a central difference, which will do as the force is all but quadratic in it."""
         if not self.follows_amplitude:
             return 0.0
         change = 0.1 if psi.itemsize == 4 else 1e-3
@@ -146,6 +151,7 @@ def require_a_stencil(table: str, gradient: str, is_short: bool) -> None:
 
 
 def coarse_mesh(table: str, mesh: int, side: int) -> list[str]:
+    """Warn of a mesh that has fewer cells than the lattice has particles."""
     warning = (
         f"{table} has mesh = {mesh}, which is coarser than the {side} particles per side. Remove "
         "that key to get the default, of twice as many cells as particles."

@@ -27,7 +27,8 @@ def thresholds(step: Step, collapsed: float, kicks: Sequence[int], eta: float) -
 
 
 def depths(lattice: Lattice, psi: Array, mesh_size: int, limits: Sequence[float]) -> Array:
-    """How many of the `limits` the density around each particle exceeds: flat, uint8."""
+    """Each particle's rung: how many of the `limits` the density around it exceeds (flat, uint8).
+    """
     team = lattice.team
     window = spline_window("cic")
     particles = lattice.particles(psi)

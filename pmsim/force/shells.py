@@ -18,6 +18,7 @@ from .pairs import pair_law, strength_of_a_particle
 
 
 class Kick(NamedTuple):
+    """One kick by a shell of the pair force."""
     time: float  # as a share of the half-step's drift
     is_outer: bool
     weight: float  # the factor of the acceleration
@@ -55,7 +56,7 @@ def _growth_after(share: float, first: float, last: float, gamma: float) -> floa
 
 @dataclass(frozen=True)
 class Shells:
-    """One step of P³M's pair force. Lengths are in Mpc/h."""
+    """The pair force of P³M through one step. Lengths are in Mpc/h."""
 
     lattice: Lattice
     reach: float  # of the whole pair force
@@ -85,7 +86,10 @@ class Shells:
         return copy.close_on_all_ranks
 
     def _half_step(self, copy: WorkingCopy, step: Step, is_second_half: bool) -> None:
-        """The particles without a close neighbour drift only when an outer kick needs them."""
+        """Drift and kick through half a step.
+
+        Particles without a close neighbour drift only when an outer kick needs them.
+        """
         kicks = kicks_in(step, self.outer_kicks, is_second_half, is_outer=True)
         if copy.close_on_all_ranks and self.core < self.shell:
             kicks += kicks_in(step, self.inner_kicks, is_second_half, is_outer=False)
@@ -105,6 +109,7 @@ class Shells:
         drift(1.0, close=False)
 
     def _kick(self, copy: WorkingCopy, kick: Kick) -> None:
+        """Apply one kick, by the outer shell to all particles or by the inner to the close ones."""
         reach = self.reach if kick.is_outer else self.shell
         in_boxes = reach / self.lattice.box_size
         if kick.is_outer:

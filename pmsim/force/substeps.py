@@ -17,6 +17,7 @@ from .base import coast
 
 
 class ShortRange(Protocol):
+    """A solver for the force between neighbours: a direct sum, or a tree."""
     def kick(
         self, psi: Array, pi: Array, factor: float, sites: Array = None, deeper: Array = None
     ) -> None:
@@ -28,17 +29,20 @@ class ShortRange(Protocol):
 
 
 class Rung(NamedTuple):
+    """The particles that take the same number of short-range kicks, with a softening of their own.
+    """
     kicks: int  # in a step
     force: ShortRange
 
 
 def _weight(step: Step, kicks: int) -> float:
+    """The factor of the acceleration in each of so many kicks in a step."""
     return step.kick / (1 + step.p) / (kicks // 2)
 
 
 @dataclass(frozen=True)
 class EvenSubsteps:
-    """All particles take the same even number of kicks."""
+    """Substeps in which all particles take the same even number of kicks."""
 
     lattice: Lattice
     step: Step
@@ -49,7 +53,7 @@ class EvenSubsteps:
         return []
 
     def drift(self, psi: Array, pi: Array, damping: float) -> None:
-        """Through half of the step, after which Π is multiplied by `damping`."""
+        """Drift and kick through half of the step, and then multiply Π by `damping`."""
         interval = self.step.half / self.rung.kicks
         for n in range(self.rung.kicks // 2):
             coast(self.lattice, psi, pi, self.step, 2 * interval if n else interval)
@@ -57,11 +61,11 @@ class EvenSubsteps:
         coast(self.lattice, psi, pi, self.step, interval, damping)
 
     def kick(self, psi: Array, pi: Array) -> None:
-        """None of the kicks falls on the middle of the step."""
+        """Do nothing half-way through the step, where none of an even number of kicks falls."""
 
 
 class RungSubsteps:
-    """Each particle stays on one rung for a step, and a pair belongs to the shallower of its two.
+    """Substeps on rungs, where a pair belongs to the shallower rung of its two particles.
 
     So both feel each kick, which conserves momentum, and the deeper rungs are a system of their
     own. Rung 0 is kicked once, with the mesh. `depths` (uint8, flat) is each particle's rung.
@@ -84,14 +88,14 @@ class RungSubsteps:
         return [f"particles on each rung: {' '.join(map(str, self.counts))}"]
 
     def drift(self, psi: Array, pi: Array, damping: float) -> None:
-        """Through half of the step, after which Π is multiplied by `damping`."""
+        """Drift and kick through half of the step, and then multiply Π by `damping`."""
         if self.counts[1:].any():
             with self.backend.sharing():
                 self._deflect(psi, pi)
         coast(self.lattice, psi, pi, self.step, self.step.half, damping)
 
     def kick(self, psi: Array, pi: Array) -> None:
-        """That of rung 0, half-way through the step."""
+        """Apply rung 0's kick, which falls half-way through the step."""
         if self.counts[0]:
             deeper = self._is_deep if self.counts[1:].any() else None
             self.rungs[0].force.kick(psi, pi, self.step.kick, deeper=deeper)
@@ -122,6 +126,7 @@ class RungSubsteps:
             self._substeps(psi, pi, depth + 1, 1)
 
     def _kick_deep(self, psi: Array, pi: Array, depth: int) -> None:
+        """Kick by the pairs that belong to one rung below rung 0."""
         first, below = self._starts[depth : depth + 2]
         kicks, force = self.rungs[depth]
         sites = self._sites[first:]
@@ -137,6 +142,7 @@ class RungSubsteps:
                 self.backend.drift(psi[axis, part], pi[axis, part], interval, 1.0)
 
     def _taken(self, field: Array) -> Array:
+        """The deep particles' part of a vector field, as (3, count)."""
         deep = self.backend.borrow((3, len(self._sites)), field.dtype)
         with self.lattice.team.timed("rungs"):
             for component, out in zip(field, deep, strict=True):

@@ -22,6 +22,7 @@ PARTICLE_BYTES = 230  # float64 positions and accelerations in several orders, k
 
 @dataclass(frozen=True)
 class TreeWalk:
+    """The short-range force from octrees of monopoles, one in each cell as wide as its range."""
     lattice: Lattice
     mesh_size: int
     split: float  # in mesh cells
@@ -31,7 +32,10 @@ class TreeWalk:
     def kick(
         self, psi: Array, pi: Array, factor: float, sites: Array = None, deeper: Array = None
     ) -> None:
-        """As `ShortRange.kick`."""
+        """Π += factor·A(Ψ) from the tree.
+
+        `sites` and `deeper` choose a rung's particles, as `ShortRange.kick` describes.
+        """
         lattice = self.lattice
         backend = self.lattice.team.backend
         host = lattice.team.on_host()
@@ -50,13 +54,13 @@ class TreeWalk:
 
     @staticmethod
     def memory(sizes: Sizes, mesh_size: int, split: float) -> Memory:
-        """The tree is always on the host."""
+        """The memory of the tree, which is always on the host."""
         layers = max(int(mesh_size / TREE_RANGE / split), 1)
         listed, _ = Domain.population(sizes, layers)
         return Memory(PARTICLE_BYTES * listed, items=Domain.items(sizes, (layers, 1, 1)))
 
     def _accelerations(self, domain: Domain, cells: int, deeper: np.ndarray | None) -> np.ndarray:
-        """On the particles of the domain's own layers, (3, count), with lengths in top cells."""
+        """The accelerations (3, count) in the domain's own layers, with lengths in top cells."""
         from ..backend.cpu.tree import plant, short_range
 
         points = np.multiply(domain.cells.positions.T, cells / 2.0**64, order="C")
@@ -72,6 +76,7 @@ class TreeWalk:
         return accelerations
 
     def _law(self, cells: int) -> "Law":
+        """The short-range force's law, with lengths in units of the `cells` top cells a side."""
         from ..backend.cpu.tree import TERMS, Law
 
         scale = self.split * cells / self.mesh_size

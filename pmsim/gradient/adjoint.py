@@ -128,7 +128,10 @@ class Recording(Listener):
     def _add_state(
         self, step: Step, by_state: Callable[[int], StateCotangent], d_psi: Array, d_pi: Array
     ) -> tuple[float, float]:
-        """Returns this rank's part of the gradient by the velocity unit and by aH."""
+        """Add a kept state's cotangent.
+
+        Returns this rank's part of the gradient by the velocity unit and by aH.
+        """
         if step.number not in self.states:
             return 0.0, 0.0
         state = self.states[step.number]
@@ -151,7 +154,10 @@ class Recording(Listener):
         d_psi: Array,
         d_pi: Array,
     ) -> tuple[Array, float]:
-        """`pi` is Π′. Returns what is left to add: by Ψ, and by half."""
+        """Add the cotangent of a step's crossings of the cone.
+
+        `pi` is Π′. Returns what is left to add: by Ψ, and by half.
+        """
         backend = self.team.backend
         step, midpoint, earlier, interval = entry
         before = midpoint - step.half / interval * (midpoint - earlier)

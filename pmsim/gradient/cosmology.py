@@ -89,7 +89,10 @@ def cosmology_gradient(
 
 
 def _moved(plan: Plan, name: str, value: float) -> Plan:
-    """With the same start. An amendment is not checked, so it may cross a limit."""
+    """The plan with one parameter moved, and the same start.
+
+    That is not checked, so it may cross a limit.
+    """
     config = plan.config.amended({f"cosmology.{name}": value}, Origin.USER)
     derived = config.cosmology.derived
     config = config.amended(
@@ -102,7 +105,7 @@ def _moved(plan: Plan, name: str, value: float) -> Plan:
 
 
 def _linearised_loss(moved: Plan, cotangents: Cotangents) -> np.ndarray:
-    """Its terms: each number of the moved plan, times its cotangent."""
+    """The terms of the linearised loss: each number of the moved plan, times its cotangent."""
     config = moved.config
     background = config.cosmology.background
     rms = moved.start.rms

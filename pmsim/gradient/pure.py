@@ -74,7 +74,10 @@ def parameters_in(inputs: Arrays) -> Values:
 
 
 class PureRun:
-    """The inputs are `noise` and any of `NAMES`. Only the latest tape is kept."""
+    """A run as a pure function.
+
+    The inputs are `noise` and any of `NAMES`. Only the latest tape is kept.
+    """
 
     def __init__(self, config: Config, spectrum: Any, comm: Any) -> None:
         side = config.box.particles
@@ -119,7 +122,10 @@ class PureRun:
             return self._whole(self._tape[digest])
 
     def gradient(self, inputs: Arrays, cotangents: Arrays, names: Collection[str]) -> Arrays:
-        """By the inputs of these names. Outputs that the loss does not use may be left out."""
+        """The gradient by the inputs of these names.
+
+        Outputs that the loss does not use may be left out.
+        """
         with turn(self.team, "gradient", inputs) as digest:
             recording = self._tape.pop(digest, None)
             self._tape.clear()
@@ -150,7 +156,10 @@ class PureRun:
         return Recording(replace(plan, start=start), self.team, plan.outputs, cone, has_adjoint)
 
     def _plan(self, values: Values) -> tuple[Plan, SmoothCone | None]:
-        """Each value displaces the config's rivals of it, as sigma8 does A_s."""
+        """Plan the run with other parameters.
+
+        Each value displaces the config's rivals of it, as sigma8 does A_s.
+        """
         config = self._config.overruled({f"cosmology.{name}": value for name, value in values})
         plan = make_plan(config, self.team.comm, self._arguments)
         layouts = [([step.stage for step in p.steps], p.outputs) for p in (plan, self._first)]

@@ -20,7 +20,7 @@ from .setup import gradient_memory, plan_with_gradient
 
 
 class Gradient:
-    """Of a loss, by what the run started from.
+    """The gradient of a loss by what the run started from.
 
     `noise` or `density` has the shape of the array that was given. Without one it is whole on every
     rank, or None if it passes 1 GiB. `local` is this rank's lattice planes of it.
@@ -35,7 +35,7 @@ class Gradient:
 
     @cached_property
     def cosmology(self) -> dict[str, float]:
-        """By each parameter. It is worked out on first use, by any rank alone."""
+        """The gradient by each parameter. It is worked out on first use, by any rank alone."""
         return self._chain()
 
     def __repr__(self) -> str:
@@ -143,7 +143,10 @@ def vjp(
     def of_the_end(
         displacements: Any = None, velocities: Any = None, hubble_flow: float = 0.0
     ) -> Gradient:
-        """`hubble_flow` is the gradient by the final aH, from `grid_vjp` in redshift space."""
+        """Pull back a gradient by the final state.
+
+        `hubble_flow` is the gradient by the final aH, from `grid_vjp` in redshift space.
+        """
         return pull_back([(displacements, velocities, hubble_flow)], (None, None, None))
 
     def of_all(
@@ -198,7 +201,7 @@ def _field(state: State, given: UserArray | None) -> Array:
 def _checked_maps(
     recording: Recording, maps: Any, kappa: Any, kappa_sources: Any
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """By δ, and by all the κ."""
+    """A user's gradient by δ, and by all the κ."""
     sky = recording.sky
     if not sky:
         if any(given is not None for given in (maps, kappa, kappa_sources)):

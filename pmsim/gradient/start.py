@@ -51,7 +51,7 @@ def pull_back_modes(
 
 
 def _pull_back_spectrum(start: BigBang, lattice: Lattice, d_modes: Array) -> StartCotangents:
-    """Takes the gradient by δ = T·w + f_NL·(T/C)·(C·w)² to that by w, in place."""
+    """Take the gradient by δ = T·w + f_NL·(T/C)·(C·w)² to that by w, in place."""
     delta = start.gaussian_density(lattice)
     f_nl = start.config.cosmology.f_nl
     found = StartCotangents(_by_radius(lattice, d_modes, delta), np.zeros(0), None)

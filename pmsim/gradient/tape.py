@@ -58,7 +58,7 @@ class _Midpoints(Listener):
 
 
 class Tape:
-    """Takes all the steps of a new main loop. `final` is the state at their end."""
+    """The record of a whole run, which it takes on a new main loop. `final` is the last state."""
 
     def __init__(self, loop: MainLoop) -> None:
         self._plan = loop.plan
@@ -73,7 +73,7 @@ class Tape:
         self.final = loop.state
 
     def backwards(self) -> Iterator[Entry]:
-        """Each step from the last on.
+        """Yield the entry of each step, from the last to the first.
 
         Midpoints are given up on the way, to make room for the early force. So a further pass takes
         the last interval's steps again.

@@ -62,7 +62,7 @@ def _column(halos: Halos, mass: str) -> np.ndarray:
 
 
 def _default_edges(halos: Halos, masses: np.ndarray) -> np.ndarray:
-    """From the smallest group's mass, below which no kind of mass is complete."""
+    """Bins' edges from the smallest group's mass, below which no kind of mass is complete."""
     if not halos.count:
         return np.ones(1)
     mine = [masses.max(initial=0), -halos.mass.min(initial=np.inf)]
@@ -77,7 +77,10 @@ def _default_edges(halos: Halos, masses: np.ndarray) -> np.ndarray:
 def against_fits(
     halos: Halos, linear: Spectrum | None
 ) -> dict[str, tuple[MassFunction, Fit | None]]:
-    """By each mass that the halos have. `linear` is P(k) at their redshift, if that is known."""
+    """The mass function and its fit, by each kind of mass.
+
+    `linear` is P(k) at the halos' redshift, if that is known.
+    """
     found = {name: mass_function(halos, mass=name) for name in halos.masses}
     return {
         name: (table, standard_fit(halos, name, table.edges, linear) if linear else None)

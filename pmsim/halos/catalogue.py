@@ -83,7 +83,7 @@ class Halos(Catalogue):
         self._hold(fields, team.comm.sum_before(len(fields["positions"])))
 
     def __getattr__(self, name: str) -> Any:
-        """Only called for what is missing."""
+        """Say how to get a column that these halos lack."""
         key = "overdensities" if name in OF_SPHERES else "subsample"
         hint = f". Find them anew, with {key} set for it" if name in UNITS else ""
         raise AttributeError(f"these halos have no {name}{hint}")
@@ -92,7 +92,8 @@ class Halos(Catalogue):
         return self.count
 
     def __getitem__(self, which: Any) -> Halos:
-        """By a mask, a slice or an array of rows, which must be the same on every rank."""
+        """Select halos by a mask, a slice or an array of rows, which must be the same on every rank.
+        """
         with self.team.comm.together():
             rows = _rows(which, len(self.mass))
         if len({*self.team.comm.allgather(xxhash.xxh3_64_intdigest(rows.tobytes()))}) > 1:
@@ -100,7 +101,7 @@ class Halos(Catalogue):
         return self.taken(rows)
 
     def above(self, mass: float) -> Halos:
-        """Those of at least `mass` Msun/h, by friends of friends."""
+        """The halos of at least `mass` Msun/h, by friends of friends."""
         least = number("mass", mass, 0, "Msun/h", self.cosmology.known.get("h"))
         return self.taken(np.flatnonzero(self.mass >= least))
 
@@ -109,7 +110,7 @@ class Halos(Catalogue):
         save_whole(self.team.comm, expanded(path, "the halo file"), self.write)
 
     def write(self, path: Path) -> None:
-        """The same, straight into the file (internal)."""
+        """Write a halo file straight to the path, with no draft (internal)."""
         comm = self.team.comm
         facts = self.settings.facts
         facts |= {"box_size": self.box_size, "redshift": self.redshift}
@@ -129,17 +130,17 @@ class Halos(Catalogue):
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
-        """The halos' own, without those that belong to lists of particles (internal)."""
+        """The halos' own columns, without those that belong to lists of particles (internal)."""
         return {name: c for name, c in self._columns.items() if name in ALWAYS | OF_SPHERES}
 
     @property
     def masses(self) -> list[str]:
-        """The names of their columns (internal)."""
+        """The names of the columns of mass (internal)."""
         return ["mass", *(f"m{name}" for name in self.settings.overdensities)]
 
     @cached_property
     def one_particle(self) -> float:
-        """Its mass in Msun/h, or 0 if there are no halos (internal)."""
+        """The mass of one particle in Msun/h, or 0 if there are no halos (internal)."""
         return float(self.team.comm.max((self.mass[:1] / self.members[:1]).sum()))
 
     def taken(self, rows: np.ndarray) -> Halos:
@@ -189,7 +190,10 @@ def open_halos(
 
 
 def read_halos(path: str | PathLike[str], team: Team, distributed: bool) -> Halos:
-    """If `distributed`, each rank reads only its share, and no lists of particles."""
+    """Read a halo file.
+
+    If `distributed`, each rank reads only its share, and no lists of particles.
+    """
     source = expanded(path, "the halo file")
     with team.comm.together(), reading(source, "halos") as file:
         missing = ALWAYS.keys() - {*file}

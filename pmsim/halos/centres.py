@@ -17,7 +17,7 @@ NARROWING = 8  # by which the rounds close in on the best so far
 
 
 def potential_minima(groups: Groups, softening: float) -> np.ndarray:
-    """Fixed-point, (halos, 3), for this rank's home halos. `softening` is in boxes."""
+    """The fixed-point centres (halos, 3) of this rank's home halos. `softening` is in boxes."""
     tally = groups.tally
     positions = groups.domain.cells.positions
     comm = groups.domain.team.comm
@@ -82,12 +82,15 @@ def _deepest_of_many(points: np.ndarray) -> int:
 
 
 def _least(values: Any, count: int) -> np.ndarray:
-    """A mask for so many, and for their equals."""
+    """A mask for the `count` least values, and for their equals."""
     last = min(count, len(values)) - 1
     return values <= np.partition(values, last)[last]
 
 
 def _drawn(lots: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
-    """At most so many. Those with the same lot lie at the same place, so any of them will do."""
+    """Draw at most `count` points.
+
+    Those with the same lot lie at the same place, so any will do.
+    """
     drawn = among[_least(lots[among], count)]
     return drawn[np.argsort(lots[drawn])[:count]]

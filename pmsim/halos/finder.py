@@ -111,7 +111,7 @@ def _measured(matter: Matter, settings: HaloFinder) -> tuple[dict[str, np.ndarra
 def _hierarchy(
     matter: Matter, columns: dict[str, np.ndarray], names: Sequence[str]
 ) -> dict[str, np.ndarray]:
-    """By the widest of the spheres that were asked for."""
+    """Each halo's ID and parent, by the widest of the spheres that were asked for."""
     comm = matter.team.comm
     count = len(columns["mass"])
     densities = thresholds(matter.cosmology.background, 1 / (1 + matter.redshift))
@@ -173,12 +173,12 @@ class _Sums:
         return sort_across(self._comm, keys)[0][:, -1]
 
     def count_chosen(self, share: float) -> np.ndarray:
-        """Each halo's members in a subsample."""
+        """Count each halo's members in a subsample."""
         parts = self._groups.part[is_chosen(self._ids, share)]
         return self._tally.combine(np.bincount(parts, minlength=len(self._groups.labels)))
 
     def _of_members(self, field: str) -> list[np.ndarray]:
-        """Each component of a field, for this rank's members."""
+        """The components of a field, for this rank's members."""
         chunks = [np.atleast_2d(values.T) for (values,) in self._matter.chunks(field)]
         return [self._bring(np.concatenate(pieces)) for pieces in zip(*chunks, strict=True)]
 

@@ -31,7 +31,10 @@ class Fit(NamedTuple):
 
 
 def standard_fit(halos: Halos, column: str, edges: np.ndarray, linear: Spectrum) -> Fit | None:
-    """For one of the masses, in bins with these edges. `linear` is P(k) at the halos' redshift."""
+    """The published fit for one of the masses, in bins with these edges.
+
+    `linear` is P(k) at the halos' redshift.
+    """
     if len(edges) < 2 or (column == "mass" and halos.settings.linking_length != STANDARD_LINK):
         return None
     densities = thresholds(halos.cosmology.background, 1 / (1 + halos.redshift))

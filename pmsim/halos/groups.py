@@ -57,7 +57,8 @@ class Groups:
 
     @staticmethod
     def memory(sizes: Sizes, linking_length: float) -> float:
-        """In bytes of the host: positions before and after sorting, keys, order and columns."""
+        """The finder's bytes on the host: positions before and after sorting, keys, order and columns.
+        """
         side, reach, _ = _grid(linking_length, sizes.side**3)
         listed, handled = Domain.population(sizes, side, reach)
         return 36 * (listed + handled) + 12 * side**2 * listed / sizes.side**3
@@ -69,7 +70,7 @@ class Groups:
         return Domain.items(sizes, (side, side, 1), reach)
 
     def offsets(self, axis: int) -> np.ndarray:
-        """Of the members from their anchors, in boxes."""
+        """The offsets of the members from their anchors, in boxes."""
         along = self.domain.cells.positions[axis][self.members]
         return (along - self.anchors[:, axis][self.part]).view(np.int64) * 2.0**-64
 

@@ -9,7 +9,7 @@ from ..parallel.route import Route, overlaps
 def find_parents(
     comm: Communicator, ids: np.ndarray, centres: np.ndarray, radii: np.ndarray
 ) -> np.ndarray:
-    """For this rank's halos, the ID of the largest larger sphere that holds the centre, or −1.
+    """The ID of the largest larger sphere that holds each of this rank's centres, or −1.
 
     Lengths are in boxes. Of two equal spheres, that with the lower ID counts as the larger.
     """

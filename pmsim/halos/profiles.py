@@ -20,7 +20,7 @@ AT_A_TIME = 1 << 20  # distances that a rank asks for, unless one halo has more
 def sorted_distances(
     domain: Domain, centres: np.ndarray, least: np.ndarray, density: float
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """Out to where the mean density inside is below `density`, and beyond `least` particles at it.
+    """Find particles out to where the mean density is below `density`, and beyond `least` at it.
 
     Yields some halos, their squared distances one after another, and where each halo's end.
     """

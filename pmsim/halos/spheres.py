@@ -19,7 +19,7 @@ NFW_PEAK = 2.16258  # the radius of v_max, in scale radii
 
 
 def sphere_memory(sizes: Sizes, in_halos: float) -> float:
-    """In bytes of the host, beside the groups: the members on their way to their homes."""
+    """The host's bytes for spheres, beside the groups: the members on their way to their homes."""
     return 56 * in_halos * sizes.particles
 
 
@@ -64,7 +64,10 @@ def measure_spheres(
 
 
 def nfw_concentration(ratio2: np.ndarray) -> np.ndarray:
-    """Of the NFW profile with this (v_max/v_200c)², as in Prada et al. (2012). At most 100."""
+    """The NFW concentration for this (v_max/v_200c)², as in Prada et al.
+
+    (2012). It is at most 100.
+    """
     c = np.geomspace(NFW_PEAK, 100, 2000)
     per_velocity2 = c / (np.log1p(c) - c / (1 + c))
     return np.interp(ratio2, per_velocity2 / per_velocity2[0], c)

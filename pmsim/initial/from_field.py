@@ -30,7 +30,8 @@ SHAPING_NOISE = ("initial.cutoff", "initial.fixed", "initial.inverted", "cosmolo
 
 
 class BigBang(Start):
-    """The field is a given `density`, or else the spectrum times given or drawn `noise`."""
+    """A start at a = 0, from a given `density` or from the spectrum times given or drawn `noise`.
+    """
 
     density: Field | None = None
     noise: Field | None = None
@@ -76,7 +77,7 @@ class BigBang(Start):
         return field, field.rms
 
     def with_noise(self, noise: Any, comm: Communicator) -> Self:
-        """The same start from other noise, for a sampler."""
+        """A copy of this start with other noise, for a sampler."""
         other = copy(self)
         config = self.config
         other.noise = Field(comm, "noise", noise, config.box.particles, config.initial.field_order)

@@ -72,7 +72,10 @@ class FromSnapshot(Start):
 
     @classmethod
     def memory(cls, config: Resolved, sizes: Sizes) -> Memory:
-        """For a GPU, the particles are first put in order on the host."""
+        """The memory beside the state.
+
+        For a GPU, the particles are first put in order on the host.
+        """
         on_host = sizes.state if sizes.device == "gpu" else 0
         return super().memory(config, sizes) + Memory(on_host)
 

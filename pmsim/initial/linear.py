@@ -37,7 +37,7 @@ def drawn_modes(lattice: Lattice, noise: Noise) -> Array:
 
 
 def given_modes(lattice: Lattice, noise: PlaneReader) -> Array:
-    """The same from unit white noise in real space."""
+    """The spectrum of unit white noise in real space, with ⟨|w|²⟩ = 1."""
     return trimmed(lattice, _transformed(lattice, noise), lattice.side**-1.5)
 
 

@@ -7,7 +7,10 @@ from ..parallel.team import Team
 
 
 class NGenIcNoise:
-    """Each column of modes along z has a random stream of its own, seeded from a table."""
+    """N-GenIC's white noise.
+
+    Each column of modes along z has a random stream of its own, seeded from a table.
+    """
 
     def __init__(self, team: Team, seed: int, side: int) -> None:
         from ..backend.cpu.ranlux import uniforms
@@ -18,7 +21,10 @@ class NGenIcNoise:
         self._table = (0x7FFFFFFF * uniforms(np.array(seed), side**2)).astype(np.int32)
 
     def __call__(self, nx: Array, ny: Array, nz: Array) -> Array:
-        """As `WhiteNoise`, for whole columns: nz must count from 0. It is drawn on the host."""
+        """Unit complex Gaussians for whole columns: nz must count from 0.
+
+        They are drawn on the host.
+        """
         x, y = np.broadcast_arrays(*(self._backend.to_host(n)[..., 0] for n in (nx, ny)))
         if self._host is self._backend:  # then this is one of its threads already
             return self._planes(x, y, len(nz))

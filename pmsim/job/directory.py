@@ -28,7 +28,10 @@ _held: set[Path] = set()  # by this process, which lockf would let in twice
 
 
 def _lock(descriptor: int) -> None:
-    """lockf holds across the nodes of GPFS, where flock does not. The first release took flock."""
+    """Lock a file. lockf holds across the nodes of GPFS, where flock does not.
+
+    The first release took flock.
+    """
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         fcntl.flock(descriptor, fcntl.LOCK_UN)  # on NFS the two kinds would exclude each other
@@ -55,7 +58,10 @@ def require_writable(path: Path) -> None:
 
 
 class RunDirectory:
-    """Only `locked` and `publishing` are collective. The rest is for rank 0."""
+    """The directory of one run.
+
+    Only `locked` and `publishing` are collective. The rest is for rank 0.
+    """
 
     def __init__(self, path: Path, comm: Communicator, claim: Claim | None = None) -> None:
         """A `claim` is given, on rank 0, by a caller who holds it already."""
@@ -181,7 +187,7 @@ class RunDirectory:
         self.checkpoints.remove_drafts()
 
     def remove_records(self) -> None:
-        """Those that products keep for a restart."""
+        """Remove the records that products keep for a restart."""
         for folder in self.path.glob(".pmsim-*/"):
             shutil.rmtree(folder, ignore_errors=True)
 

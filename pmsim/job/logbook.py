@@ -55,7 +55,7 @@ def logbook(keeps_lines: bool = True) -> Iterator[Logbook]:
 
 @contextmanager
 def diverted() -> Iterator[list[str]]:
-    """Meanwhile, nothing reaches the screen. Afterwards, the list holds the warnings."""
+    """Keep the log off the screen within this context. Afterwards, the list holds the warnings."""
     before = (log.handlers, log.propagate)
     warnings = list[str]()
     held = BufferingHandler(1 << 30)

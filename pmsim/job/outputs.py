@@ -21,7 +21,7 @@ log = logging.getLogger("pmsim")
 
 
 class Files(NamedTuple):
-    """Those of one product at one time."""
+    """The files of one product at one time."""
 
     product: Product
     steps_done: int
@@ -45,7 +45,7 @@ class Outputs:
 
     @property
     def keys(self) -> set[str]:
-        """Those that a job reads beside the plan's."""
+        """The keys that a job reads beside the plan's."""
         keys = {key for product in self.products for key in product.switches + product.keys}
         return keys | {f"checkpoint.{key}" for key in Checkpoint.model_fields}
 
@@ -59,7 +59,7 @@ class Outputs:
         )
 
     def disk(self) -> list[tuple[str, int, int]]:
-        """Each product's name, how often it is written and its bytes; last, the checkpoints'."""
+        """The name, the count and the bytes of each product's files; last, of the checkpoints."""
         config = self.plan.config
         state = 6 * sizes_of(config, 1).real * config.box.particles**3
         items = [(p.names("000")[0], len(p.labels()), p.disk()) for p in self.products]
@@ -73,7 +73,7 @@ class Outputs:
         }
 
     def made_with(self, then: Identity, there: Collection[str]) -> dict[str, dict[str, Any]]:
-        """For each file that is `there`, the products' keys and inputs that were others then."""
+        """The products' keys and inputs that were others then, for each file that is `there`."""
         old = parameters_of(then)
         new = as_stored(self.plan.config)
         shaping = {key for product in every_product(self.plan) for key in product.keys}

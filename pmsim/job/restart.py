@@ -115,7 +115,10 @@ def _names(planned: list[Files]) -> list[str]:
 
 
 def _parameter_file(outputs: Outputs) -> str:
-    """It lies in another directory than the one that a script's input paths start from."""
+    """The text of parameters.toml.
+
+    Its input paths are absolute, as it lies in another directory.
+    """
     config = outputs.plan.config
     keys = outputs.plan.start.keys
     config = config.amended(inputs_within(Path.cwd(), config, keys | outputs.keys), Origin.USER)
@@ -213,7 +216,10 @@ def _listed(names: list[str]) -> str:
 def _restored(
     fresh: MainLoop, directory: RunDirectory, newest_first: list[Path], has_record: bool
 ) -> tuple[MainLoop, Identity, dict[Path, str]]:
-    """Also returns the manifest, and the damaged checkpoints that were passed over, with causes."""
+    """The loop from the newest good checkpoint.
+
+    Also returns the manifest, and the damaged checkpoints that were passed over, with causes.
+    """
     store = directory.checkpoints
     plan = fresh.plan
     team = fresh.team

@@ -8,7 +8,7 @@ STOP_FILE = "stop"
 
 
 def obey(stop_file: Path, is_last: bool = True) -> None:
-    """If the file is there, tell the job's script not to requeue. The last job to obey removes it.
+    """Tell the job's script not to requeue, if the file is there. The last job to obey removes it.
 
     The exit status is the same as at a time limit. So the SLURM templates name a file in
     PMSIM_STOPPED, and look for that.

@@ -169,7 +169,7 @@ class Cone:
 
     @cached_property
     def spans(self) -> dict[int, tuple[float, float]]:
-        """By the number of each step in the cone, the scale factors between which it is."""
+        """The scale factors between which each step is in the cone, by the step's number."""
         spans = {}
         start = 0.0
         for step in self.plan.steps:
@@ -187,19 +187,19 @@ class Cone:
         return table
 
     def lag_by_radius(self, step: Step, start: float) -> Any:
-        """The same as a polynomial."""
+        """The polynomial in the cone's radius that `lags` tabulates."""
         times = step.a + (start - step.a) * (1 + np.polynomial.chebyshev.chebpts2(17)) / 2
         radii = [self.background.distance(a) for a in times]
         lags = [(step.D_end - self.background.growth(a).D) / (2 * step.half) for a in times]
         return np.polynomial.Chebyshev.fit(radii, lags, 16)
 
     def shells_in(self, step: int) -> range:
-        """Those that the cone passes through in the step of this number."""
+        """The shells that the cone passes through in the step of this number."""
         far, near = map(self.background.distance, self.spans[step])
         return range(self.shell_of(near), self.shell_of(far) + 1)
 
     def shell_of(self, distance: Any) -> Any:
-        """Of one distance or of many. The cone's end belongs to the last shell."""
+        """The shell of one distance or of many. The cone's end belongs to the last shell."""
         return np.searchsorted(self.edges[1:-1], distance, "right")
 
     def shifts(

@@ -17,7 +17,7 @@ AT_A_TIME = 1 << 15  # crossings that a thread finds before it hands them on
 
 
 class Crossings(NamedTuple):
-    """n of them. They are valid only until the next are asked for."""
+    """A piece of n crossings. Its arrays are valid only until the next piece is asked for."""
 
     places: np.ndarray  # (n, 3): from the observer, in Mpc/h
     distances: np.ndarray

@@ -105,7 +105,7 @@ class Rectangle(Footprint):
 
 @dataclass(frozen=True, eq=False)
 class Mask(Footprint):
-    """Some of the pixels of a HEALPix map."""
+    """A footprint made of pixels of a HEALPix map."""
 
     nside: int
     order: str  # "RING" or "NEST"

@@ -99,7 +99,7 @@ class HaloConeFile:
         return np.rint(masses / self._particle_mass).astype(np.int64)
 
     def _read_abundances(self) -> Abundances:
-        """Those of all the counted steps, or none if any is missing."""
+        """The abundances of all the counted steps, or none if any is missing."""
         found = {}
         for step in self.counted_steps:
             if not self.abundances.has(step):
@@ -115,7 +115,7 @@ class HaloConeFile:
     def _columns(
         self, file: h5py.File, part: slice, step: int, abundances: Abundances
     ) -> dict[str, np.ndarray]:
-        """Some rows of a step's record, with the masses and radii at their crossings."""
+        """Read rows of a step's record, and add the masses and radii at their crossings."""
         columns = {name: dataset[part] for name, dataset in file.items()}
         for mass, own in abundances.get(step, {}).items():
             sizes = sizes_at(

@@ -39,7 +39,7 @@ class HaloCone:
 
     @cached_property
     def spans(self) -> dict[int, tuple[float, float]]:
-        """By the number of each step whose halos are used, the scale factors between which."""
+        """The scale factors between which each step's halos serve, by the step's number."""
         cone = self.cone
         steps = cone.plan.steps
         middles = [

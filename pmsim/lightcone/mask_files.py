@@ -42,7 +42,10 @@ def read_mask(path: Path, order: str | None, findings: Findings) -> Mask:
 
 
 def _from_numpy(path: Path, order: str | None) -> Mask:
-    """Such a file states no order, so it has that of pmsim's own maps unless the key says else."""
+    """Read a .npy file.
+
+    It states no order, so it has that of pmsim's maps unless the key is set.
+    """
     try:
         values = np.lib.format.open_memmap(path, mode="r")
     except (OSError, ValueError, EOFError, SyntaxError):

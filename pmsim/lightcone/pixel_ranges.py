@@ -18,7 +18,7 @@ class PixelRanges:
 
     @classmethod
     def whole(cls, pixels: int) -> "PixelRanges":
-        """All of so many pixels."""
+        """The set of all of so many pixels."""
         return cls(np.array([0]), np.array([pixels]))
 
     @classmethod
@@ -48,7 +48,7 @@ class PixelRanges:
         return int(self._before[-1])
 
     def places_of(self, pixels: np.ndarray) -> np.ndarray:
-        """Each pixel's place in the set, or −1 if it is not in it."""
+        """The place of each pixel in the set, or −1 if it is not in it."""
         run = np.searchsorted(self.starts, pixels, "right") - 1
         is_inside = (run >= 0) & (pixels < self.ends[run])
         return np.where(is_inside, self._before[run] + pixels - self.starts[run], -1)

@@ -31,12 +31,15 @@ class Recorder:
 
     @staticmethod
     def memory(cone: Cone, sizes: Sizes) -> Memory:
-        """This rank's pixels of the shells that one step crosses."""
+        """The memory for this rank's pixels of the shells that one step crosses."""
         shells = max(len(cone.shells_in(step)) for step in cone.spans)
         return Memory(8 * (shells + 1) * cone.pixels / sizes.ranks + ROUND_BYTES * ROUND)
 
     def record(self, step: Step, before: Array, state: State) -> None:
-        """`before` is Ψ at the step's start, and `state` is at its end."""
+        """Count a step's crossings, and save them.
+
+        `before` is Ψ at the step's start, and `state` is at its end.
+        """
         team = state.team
         shells = self.cone.shells_in(step.number)
         pixels = team.slabs(self.cone.pixels)
@@ -50,7 +53,7 @@ class Recorder:
             self._save(team.comm, step, dict(zip(shells, counts, strict=True)))
 
     def counts_of(self, shell: int, pixels: slice) -> np.ndarray:
-        """Over all steps. Any rank may ask alone."""
+        """The counts in some pixels of a shell, over all steps. Any rank may ask alone."""
         counts = np.zeros(length(pixels), np.int64)
         for step in self.cone.spans:
             if shell in self.cone.shells_in(step):
@@ -99,7 +102,7 @@ def _in_pixels(cone: Cone) -> Callable[[Crossings], np.ndarray]:
 def _sent_to_owners(
     comm: Communicator, pixels: Slabs, pieces: Iterator[np.ndarray]
 ) -> Iterator[np.ndarray]:
-    """All ranks' crossings in this rank's pixels, in rounds of bounded size."""
+    """Yield all ranks' crossings in this rank's pixels, in rounds of bounded size."""
     if comm.size == 1:
         yield from pieces
         return

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Shares(NamedTuple):
-    """Of n crossings."""
+    """The four pixels that share each of n crossings, with their weights."""
 
     pixels: np.ndarray  # (n, 4)
     weights: np.ndarray  # (n, 4)
@@ -34,7 +34,7 @@ class Rings:
         )
 
     def shares(self, directions: np.ndarray) -> Shares:
-        """For unit vectors (n, 3)."""
+        """The pixels and weights for unit vectors (n, 3)."""
         height = directions[:, 2]
         longitude = np.arctan2(directions[:, 1], directions[:, 0])
         last = len(self._heights) - 1
@@ -86,5 +86,5 @@ def ramp(beyond: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def volume_within(edges: np.ndarray, width: float) -> np.ndarray:
-    """Of spheres with such edges, for each steradian."""
+    """The volumes of spheres with such edges, for each steradian."""
     return edges**3 / 3 + edges * width**2 / 20

@@ -24,7 +24,7 @@ BLUR = 0.1  # of the thinnest shell: the most that an edge is wide
 
 
 class SmoothCone(Cone):
-    """Its edges are a spacing of the lattice wide, or less, so it reaches a little further."""
+    """A cone whose edges are blurred by up to a spacing, so that it reaches a little further."""
 
     def __init__(self, plan: Plan, sources: list[Sources]) -> None:
         super().__init__(plan)
@@ -46,11 +46,11 @@ class SmoothCone(Cone):
 
     @cached_property
     def lensing(self) -> np.ndarray:
-        """(1 + sources, shells)."""
+        """The weight of each shell's δ in each κ: (1 + sources, shells)."""
         return lensing_weights(self, self.sources)
 
     def radii(self, step: Step) -> np.ndarray:
-        """Those of the step's table of lags."""
+        """The radii of the step's table of lags."""
         far, near = map(self.background.distance, self.spans[step.number])
         return np.linspace(near, far, TABLE)
 
@@ -71,7 +71,7 @@ class SkyCotangents(NamedTuple):
 
 
 class _Places(NamedTuple):
-    """Where n crossings count: in two shells, and four pixels of each."""
+    """The places where n crossings count: two shells, and four pixels of each."""
 
     directions: np.ndarray  # (n, 3)
     edge: np.ndarray  # the nearest, which lies between the shells edge − 1 and edge
@@ -84,7 +84,10 @@ class _Places(NamedTuple):
 
 
 class SmoothMaps:
-    """Each rank holds a range of pixels. All the work is done on the host."""
+    """The smooth maps of a cone.
+
+    Each rank holds a range of pixels. All the work is done on the host.
+    """
 
     def __init__(self, cone: SmoothCone, comm: Communicator) -> None:
         self.cone = cone
@@ -94,7 +97,7 @@ class SmoothMaps:
         self._counts = np.zeros((cone.shells, self.pixels.count))
 
     def record(self, step: Step, before: Array, state: State) -> None:
-        """`before` is Ψ at the step's start, and `state` is at its end."""
+        """Add a step's crossings. `before` is Ψ at the step's start, and `state` is at its end."""
         for found in self._in_rounds(step, before, state):
             places = self._places(found)
             weights = (places.radial[..., None] * places.shares.weights[:, None])[places.counted]
@@ -188,14 +191,14 @@ class SmoothMaps:
         )
 
     def _route(self, places: _Places) -> tuple[Route, np.ndarray]:
-        """To the pixels' owners. Also the places in this rank's counts of what arrives."""
+        """The route to the pixels' owners, and the places in this rank's counts of what arrives."""
         route = Route(self._comm, self.pixels.owner_of(places.pixels.ravel()))
         cells = route.send((places.shells[:, None] * self.cone.pixels + places.pixels).ravel())
         shells, pixels = np.divmod(cells, self.cone.pixels)
         return route, shells * self.pixels.count + pixels - self.pixels.start
 
     def _in_rounds(self, step: Step, before: Array, state: State) -> Iterator[Crossings]:
-        """All ranks go through as many."""
+        """Yield a step's crossings in pieces, as many on every rank."""
         pieces = crossings(self.cone, step, before, state)
         while True:
             piece = next(pieces, None)

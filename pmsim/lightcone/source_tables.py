@@ -42,7 +42,7 @@ class Distribution(NamedTuple):
 
 
 class _Redshifts(NamedTuple):
-    """Either the `points` of a curve, or the edges of bins."""
+    """The redshifts of a table: either the `points` of a curve, or the edges of bins."""
 
     columns: list[int]
     points: np.ndarray | None = None
@@ -69,7 +69,7 @@ REDSHIFT = Abscissa("z", "n(z)", _is_time, least_rows=2)
 
 
 def distributions_in(table: Columns, most: int) -> dict[str, Distribution]:
-    """Each n(z) of the table by its title, if there are no more than `most`. Raises `Unclear`."""
+    """The table's n(z) by their titles, if there are no more than `most`. Raises `Unclear`."""
     if not np.isfinite(table.values).all():
         row = np.flatnonzero(~np.isfinite(table.values).all(axis=1))[0]
         raise Unclear(f"has a value that is not finite in row {row + 1}. Correct it.")
@@ -93,7 +93,7 @@ def distributions_in(table: Columns, most: int) -> dict[str, Distribution]:
 
 
 def _columns_in_use(table: Columns) -> list[int]:
-    """All but an index, error bars, and words, which read as zeros."""
+    """The table's columns but for an index, error bars, and words, which read as zeros."""
     values = table.values
     columns = list(range(values.shape[1]))
     if len(columns) <= 2:
@@ -165,7 +165,10 @@ def _ordered(redshifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _both_edges(given: np.ndarray, is_lower: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Each bin reaches to the next. The one without a neighbour is as wide as the one beside it."""
+    """The bins' lower and upper edges, from one of the two.
+
+    Each bin reaches to the next. The one without a neighbour is as wide as the one beside it.
+    """
     order = np.argsort(given)
     rising = given[order]
     if (np.diff(rising) <= 0).any():
@@ -209,7 +212,7 @@ def _is_per_bin(title: str) -> bool:
 
 
 def _sampled(z: _Redshifts, n: np.ndarray, title: str) -> Distribution:
-    """Between points n(z) is linear. Within a bin it is constant."""
+    """Sample an n(z) finely. Between points n(z) is linear. Within a bin it is constant."""
     if z.edges:
         low, high = z.edges
         first = n if _is_per_bin(title) else n * (high - low)

@@ -29,12 +29,14 @@ class SharesByPairs:
 
 
 def most_particles(mean: float) -> float:
-    """That a rank gets."""
+    """The most particles that a rank gets, if the ranks have this mean."""
     return max(MOST_SHARE * mean, mean + FEW)
 
 
 def edges_by_pairs(team: Team, counts: np.ndarray, positions: Array, deeper: Array) -> np.ndarray:
-    """Each slice costs its particles and their pairs, which are counted in a random sample.
+    """Share out the box by work.
+
+    Each slice costs its particles and their pairs, which are counted in a random sample.
 
     `counts` are the layers' particles on all ranks, and `positions` are this rank's, fixed-point.
     """
@@ -60,7 +62,7 @@ def edges_by_pairs(team: Team, counts: np.ndarray, positions: Array, deeper: Arr
 
 
 def _count_pairs(comm: Communicator, slices: np.ndarray, layers: int) -> np.ndarray:
-    """For each slice of x, this rank's part of the pairs in the 27 cells around its particles.
+    """Count this rank's part of the pairs in the 27 cells around the particles of each slice of x.
 
     `slices` (3, count) places the particles. Each visits the home of its own layer as a target,
     and those of the two beside it as a source. The wrap in y and z is ignored.

@@ -98,7 +98,7 @@ class Communicator:
         return result[()]
 
     def sum_before(self, count: int) -> int:
-        """Over the ranks below this one."""
+        """The sum over the ranks below this one."""
         return int(sum(self.allgather(count)[: self.rank]))
 
     def any(self, flag: bool) -> bool:
@@ -179,7 +179,7 @@ class Communicator:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """If the block meets bad input or a file error on any rank, raise that on every rank.
+        """Raise on every rank any bad input or file error that the block meets on one.
 
         The block itself must not communicate.
         """

@@ -92,7 +92,8 @@ class Domain:
             return taken(self.team, everything, self.order)
 
     def bringer(self, places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """The same for flat values on the host, but for some `places` in `cells` alone."""
+        """A function like `bring` for flat values on the host, for some `places` in `cells` alone.
+        """
         index = self.order[places]
         guests = np.flatnonzero(index >= self.given)
         among_guests = index[guests] - self.given
@@ -109,7 +110,7 @@ class Domain:
         return bring
 
     def add_back(self, results: Array, totals: Iterable[Array]) -> None:
-        """The reverse of `bring`: add to each given particle's totals the results of its copies."""
+        """Add the results of each given particle's copies to its totals, which reverses `bring`."""
         backend = self.team.backend
         everything = backend.borrow((self.given + self._guests.count,), results.dtype)
         for result, total in zip(results, totals, strict=True):

@@ -174,7 +174,7 @@ class NativeFourier(Fourier):
 
 
 class FftwFourier(Fourier):
-    """mpi4py-fft, on the CPU. Its transposes are timed as part of the FFT."""
+    """The 3-D FFTs of mpi4py-fft, on the CPU. Its transposes are timed as part of the FFT."""
 
     def __init__(self, team: Team, size: int) -> None:
         from mpi4py import MPI

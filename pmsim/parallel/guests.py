@@ -15,7 +15,7 @@ class Guests:
     """The messages that give each rank the others' particles in its window. `count` arrive here."""
 
     def __init__(self, team: Team) -> None:
-        """No messages yet, which is all that one rank needs."""
+        """Begin with no messages, which is all that one rank needs."""
         self.count = 0
         self._team = team
         self._leaving: list[tuple[int, Array]] = []
@@ -58,7 +58,7 @@ class Guests:
             )
 
     def answer(self, of_guests: Array, totals: Array) -> None:
-        """The reverse of `fetch`: add to our particles' `totals` what their copies have gained."""
+        """Add to our particles' `totals` what their copies have gained, which reverses `fetch`."""
         backend = self._team.backend
         for leaving, arriving in self._rounds():
             replies = [backend.borrow((len(totals), len(i)), totals[0].dtype) for _, i in leaving]
@@ -71,7 +71,7 @@ class Guests:
                     backend.add_at(total, index, row)
 
     def _rounds(self) -> Iterator[tuple[list[tuple[int, Array]], list[tuple[int, slice]]]]:
-        """Each message in even parts, so that the buffers stay small."""
+        """Cut each message into even parts, so that the buffers stay small."""
 
         def part(start: int, count: int, n: int) -> slice:
             step = -(-count // self._round_count)

@@ -12,7 +12,7 @@ WHOLE_BOX = np.array([0, 1 << 32])
 
 @dataclass(frozen=True, eq=False)
 class Layers:
-    """Each rank owns a span of x, perhaps none.
+    """The layers of the box, of which each rank owns a span of x, perhaps none.
 
     Its window is the layers that the span touches, and the `margin` layers on either side.
     """
@@ -56,7 +56,7 @@ class Layers:
 
 
 def slots_of(layers: np.ndarray, count: int) -> np.ndarray:
-    """For each of `count` layers, its place among the given ones, or −1."""
+    """The place of each of `count` layers among the given ones, or −1."""
     slots = np.full(count, -1, np.int32)
     slots[layers] = np.arange(len(layers))
     return slots

@@ -47,7 +47,7 @@ class Mesh:
         )
 
     def _lay_out_padded(self, planes: int) -> tuple[Array, Array, int]:
-        """Each row's modes begin where its cells do."""
+        """Lay out the mesh so that each row's modes begin where its cells do."""
         backend = self.team.backend
         size = self.size
         margin = _margin(self.ghosts)

@@ -21,7 +21,7 @@ class Route:
         return self._swap(rows[self._order], self._leaving, self._arriving)
 
     def send_in_parts(self, rows: np.ndarray, room: int) -> Iterator[np.ndarray]:
-        """The same in parts of about `room` rows at most, for when many ranks may aim at one."""
+        """Send rows in parts of about `room` at most, for when many ranks may aim at one."""
         parts = -(-int(self._comm.max(self._arriving.sum())) // room)
         leaving = self._leaving
         boxes = np.split(rows[self._order], leaving.cumsum()[:-1])
@@ -61,13 +61,13 @@ class Tally:
         self.labels, self._where = np.unique(self._route.send(labels), return_inverse=True)
 
     def combine(self, rows: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
-        """One row for each of this rank's home `labels`."""
+        """Combine all ranks' rows into one for each of this rank's home `labels`."""
         order = np.argsort(self._where, kind="stable")
         starts = np.searchsorted(self._where[order], np.arange(len(self.labels)))
         return operation.reduceat(self._route.send(rows)[order], starts)
 
     def tell(self, rows: np.ndarray) -> np.ndarray:
-        """From one row for each home label, one for each label that this rank gave."""
+        """Take one row for each home label to one for each label that this rank gave."""
         return self._route.answer(rows[self._where])
 
 
@@ -93,7 +93,7 @@ def sort_across(comm: Communicator, keys: np.ndarray, *arrays: np.ndarray) -> li
 
 
 def places_across(comm: Communicator, keys: np.ndarray) -> np.ndarray:
-    """Where each of this rank's rows would stand among all, if they were sorted by `keys`."""
+    """The place of each of this rank's rows among all, if they were sorted by `keys`."""
     origins = np.column_stack([np.full(len(keys), comm.rank), np.arange(len(keys))])
     ranks, rows = sort_across(comm, keys, origins)[1].T
     route = Route(comm, ranks)
@@ -103,7 +103,7 @@ def places_across(comm: Communicator, keys: np.ndarray) -> np.ndarray:
 
 
 def overlaps(edges: np.ndarray, x: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row with each rank whose part of the box, between `edges`, x ± reach touches.
+    """Pair each row with each rank whose part of the box, between `edges`, x ± reach touches.
 
     Lengths are in boxes.
     """

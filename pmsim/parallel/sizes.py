@@ -39,7 +39,7 @@ class Memory:
 
 @dataclass(frozen=True)
 class Sizes:
-    """In bytes, on the rank with the thickest slab of side³ particles in `box_size` Mpc/h."""
+    """Sizes in bytes, on the rank with the thickest slab of side³ particles in `box_size` Mpc/h."""
 
     side: int
     box_size: float
@@ -55,7 +55,7 @@ class Sizes:
 
     @property
     def particles(self) -> int:
-        """Their number."""
+        """The number of this rank's particles."""
         return self._planes(self.side) * self.side**2
 
     @property
@@ -67,7 +67,7 @@ class Sizes:
 
     @property
     def field(self) -> int:
-        """One scalar on the lattice."""
+        """The bytes of one scalar on the lattice."""
         return self.particles * self.real
 
     @property
@@ -75,7 +75,7 @@ class Sizes:
         return 6 * self.field
 
     def on_device(self, size: float) -> Memory:
-        """For arrays of the back end."""
+        """The memory of so many bytes in arrays of the back end."""
         return Memory(device=size) if self.device == "gpu" else Memory(host=size)
 
     def mesh(self, size: int, ghosts: int = 0) -> int:
@@ -99,7 +99,7 @@ class Sizes:
 
     @property
     def buffers(self) -> int:
-        """For the particle exchange, and for a few planes of the sheet."""
+        """The bytes for the particle exchange, and for a few planes of the sheet."""
         strays = round_size(self.particles, self.batches.round_particles) if self.ranks > 1 else 0
         return STRAY_BYTES * strays + 4 * min(self.batches.block_bytes, 3 * self.field // 16)
 

@@ -45,7 +45,7 @@ class Slabs:
         return np.repeat(np.arange(self.ranks, dtype=np.int32), counts)
 
     def owner_of(self, planes: np.ndarray) -> np.ndarray:
-        """The same as `owners[planes]`, where a table of all would be too large."""
+        """The rank of each plane, where the table `owners` of all would be too large."""
         stops = [self.of(rank).stop for rank in range(self.ranks)]
         return np.searchsorted(stops, planes, side="right").astype(np.min_scalar_type(self.ranks))
 
@@ -59,5 +59,5 @@ def length(span: slice) -> int:
 
 
 def clip(start: int, count: int, stop: int) -> slice:
-    """`count` items from `start`, or as many of them as come before `stop`."""
+    """The slice of `count` items from `start`, or of as many of them as come before `stop`."""
     return slice(min(start, stop), min(start + count, stop))

@@ -82,7 +82,7 @@ class Sweeper:
 
     @staticmethod
     def memory(sizes: Sizes, size: int) -> float:
-        """In bytes: planes for the halo, the carries both ways and the messages."""
+        """The solver's bytes: planes for the halo, the carries both ways and the messages."""
         planes = 4 * HALO + 4
         if size < 8 * sizes.ranks:  # thin slabs carry far
             planes += 12

@@ -71,7 +71,7 @@ class Team:
         threads: int | None = None,
         cuda_aware_mpi: bool = False,
     ) -> Team:
-        """With the keys of [compute]."""
+        """Make a team of these ranks, with the keys of [compute]."""
         if cuda_aware_mpi and comm.any(os.environ.get(CRAY_GPU_SUPPORT) == "0"):
             raise InputError(
                 f"compute.cuda_aware_mpi needs {CRAY_GPU_SUPPORT}=1, and an mpi4py built with "
@@ -86,14 +86,14 @@ class Team:
 
     @classmethod
     def for_analysis(cls, comm: Any, device: Any, precision: Any) -> Team:
-        """From a user's arguments."""
+        """Make a team from a user's arguments."""
         device = one_of("device", device, ("cpu", "gpu"))
         return cls.start(
             comm, device=device, precision=one_of("precision", precision, ("single", "double"))
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Only a team of one rank can be pickled. It is unpickled as one rank, without MPI."""
+        """Pickle a team of one rank, and refuse any other. It is unpickled without MPI."""
         if self.comm.size > 1:
             raise InputError(
                 "this is spread over several ranks, so it cannot be pickled. Use its save method."
@@ -125,7 +125,7 @@ class Team:
         self.backend.release()
 
     def on_host(self) -> Team:
-        """The same ranks and timers with their CPUs, for work that has no GPU kernels."""
+        """A team of these ranks' CPUs, with the same timers, for work that has no GPU kernels."""
         if self.backend.device == "cpu":
             return self
         host = Team(self.comm, _backend("cpu", "double", self.backend.threads), node=self.node)

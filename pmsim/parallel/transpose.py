@@ -21,7 +21,7 @@ class Round(NamedTuple):
 
 
 class Transpose:
-    """For a complex array of `shape` (x, rows, depth), of which each rank holds an x-slab.
+    """The transposes of a complex array (x, rows, depth), of which each rank holds an x-slab.
 
     A round moves up to `blocks` of the back end's block size.
     """
@@ -61,7 +61,7 @@ class Transpose:
         return block
 
     def distribute(self, block: Array, round: Round, slab: Array) -> None:
-        """The reverse of `collect`."""
+        """Send a block's rows back to the slabs, which reverses `collect`."""
         copy = self.team.backend.copy
         with self.team.timed("transpose"):
             packed, pieces = self._messages(block, round)
@@ -71,7 +71,7 @@ class Transpose:
                 copy(message, slab[:, round.everyones[rank]])
 
     def convolve(self, slab: Array, results: Sequence[tuple[Filter, Array]]) -> None:
-        """`Backend.convolve` along x, for arrays in slabs."""
+        """Filter along x as `Backend.convolve` does, for arrays in slabs."""
         backend = self.team.backend
         if self.rows.ranks == 1:
             return backend.convolve(slab, 0, results)
@@ -84,7 +84,7 @@ class Transpose:
                 self.distribute(block, round, target)
 
     def _messages(self, block: Array, round: Round) -> tuple[list, list]:
-        """For every other rank: a buffer for its rows of our planes, and its planes of our rows."""
+        """A buffer for each other rank's rows of our planes, and that rank's planes of our rows."""
         backend = self.team.backend
         ranks = self.rows.ranks
         me = self.rows.rank
@@ -102,7 +102,7 @@ class Transpose:
 
 
 def rows_per_round(rows: int, row_bytes: int, block_bytes: int) -> int:
-    """As many as fill a block, but few enough that the buffers stay small beside the slab."""
+    """The rows that fill a block, but few enough that the buffers stay small beside the slab."""
     least_buffer = 1 << 18
     budget = min(block_bytes, max(rows * row_bytes // 16, least_buffer))
     return min(max(budget // row_bytes, 1), rows)

@@ -29,7 +29,7 @@ class Watchdog:
     stall: Stalled | None = None
 
     def polls(self, waiting_for: Callable[[], str]) -> Iterator[None]:
-        """Yields for as long as one wait may go on. Close it when the wait is over."""
+        """Yield for as long as one wait may go on. Close the generator when the wait is over."""
         waited = 0.0
         before = time.monotonic()
         warned = False

@@ -72,7 +72,10 @@ class Catalogue(Matter):
         self._warn_of_range()
 
     def _hold(self, fields: dict[str, np.ndarray], rows_before: int) -> None:
-        """This rank's share. A point's ID is the number of its row among all ranks', from 1."""
+        """Keep this rank's share.
+
+        A point's ID is the number of its row among all ranks', from 1.
+        """
         self._fields = fields
         self._first_id = rows_before + 1
         counts = self._team.comm.allgather(len(fields["positions"]))
@@ -141,7 +144,7 @@ class Catalogue(Matter):
         return sum(count for count, _ in views[: comm.rank]), slice(0, len(positions))
 
     def _normalise_weights(self) -> None:
-        """Their scale cancels, but in grams it would overflow. Equal ones are as good as none."""
+        """Scale the weights, which in grams would overflow. Equal ones are as good as none."""
         if "weights" in self._fields:
             weights = self._fields.pop("weights").astype(float)
             extremes = [weights.max(initial=-np.inf), -weights.min(initial=np.inf)]
@@ -164,7 +167,7 @@ class Catalogue(Matter):
 
 
 def _edge(box_size: Any, h: float | None) -> float:
-    """One number, or that of a cube's three edges."""
+    """The box's edge, from one number or from a cube's three."""
     if isinstance(box_size, list | tuple | np.ndarray) and np.size(box_size) == 3:
         edges = real_array("box_size", box_size, (3,), "Mpc/h", h)
         if np.ptp(edges) > 1e-6 * edges[0]:

@@ -32,7 +32,7 @@ class Matter(ABC):
     @property
     @abstractmethod
     def box_size(self) -> float:
-        """In Mpc/h."""
+        """The edge of the box, in Mpc/h."""
 
     @property
     @abstractmethod
@@ -46,7 +46,7 @@ class Matter(ABC):
     @property
     @abstractmethod
     def cosmology(self) -> Cosmology:
-        """Raises `InputError` if it is unknown."""
+        """The parameters of the universe. Raises `InputError` if it is unknown."""
 
     @abstractmethod
     def chunks(self, *fields: str) -> Iterator[list[np.ndarray]]:
@@ -62,7 +62,7 @@ class Matter(ABC):
 
     @property
     def particle_mass(self) -> float:
-        """In Msun/h, if these points are all the cold matter."""
+        """The mass of one point in Msun/h, if these points are all the cold matter."""
         density = 1e10 * CRITICAL_DENSITY * self.cosmology.background.omega_cb
         return density * self.box_size**3 / self.count
 
@@ -110,7 +110,7 @@ class Matter(ABC):
 
     @cached_property
     def _weight_sums(self) -> list[float]:
-        """Of w, w² and |w|."""
+        """The sums of w, w² and |w|."""
         mine = [(w.sum(), (w * w).sum(), abs(w).sum()) for (w,) in self.chunks("weights")]
         return self.team.comm.sum(np.sum(mine, axis=0, dtype=float)).tolist()
 
@@ -128,7 +128,7 @@ def require_matter(name: str, value: Any) -> None:
 
 
 def range_warnings(name: str, low: Any, high: Any, rms: Any, count: int, size: float) -> list[str]:
-    """If positions with these extremes and rms about their mean, by axis, cannot be the box's.
+    """Warn if positions with these extremes and rms about their mean cannot be the box's.
 
     Those that are centred on zero, not yet wrapped, or in one clump elsewhere are in order.
     """

@@ -68,7 +68,7 @@ class State(Matter):
 
     @property
     def box_size(self) -> float:
-        """In Mpc/h."""
+        """The edge of the box, in Mpc/h."""
         return self.lattice.box_size
 
     @property

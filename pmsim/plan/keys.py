@@ -18,7 +18,7 @@ SWITCHES = {"auto": {"force.early.until"}, "first": {"time.z_first"}}  # that en
 
 
 def physics_keys(plan: Plan, stages: Collection[str]) -> set[str]:
-    """Those that decide, beside the schedule, where steps of these stages take the particles."""
+    """The keys that decide, beside the schedule, where steps of these stages take the particles."""
     keys = {*PHYSICS, *plan.start.keys}
     for stage in stages:
         keys |= {f"force.{stage}.{key}" for key in ("method", *force_of(plan.config, stage).keys)}
@@ -41,7 +41,7 @@ def schedule_keys(plan: Plan) -> set[str]:
 
 
 def unused_keys(plan: Plan, also_read: Iterable[str]) -> list[str]:
-    """Those that the user set to something other than their default, and that nothing reads."""
+    """The keys that the user set to something other than their default, and that nothing reads."""
     config = plan.config
     given = plan.config.given
     read = {*HARMLESS, *COMPUTE, OF_DEVICE[config.compute.device], *also_read}
@@ -59,7 +59,7 @@ def unused_keys(plan: Plan, also_read: Iterable[str]) -> list[str]:
 
 
 def unused_warnings(plan: Plan, arguments: Arguments, also_read: Iterable[str]) -> list[str]:
-    """One warning, or none."""
+    """A warning that lists the settings which nothing reads, if there are any."""
     names = [k for k in unused_keys(plan, also_read) if plan.config.origin(k) is not Origin.UNUSED]
     passed = (
         name for name in ("density", "noise", "spectrum") if getattr(arguments, name) is not None

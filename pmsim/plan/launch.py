@@ -13,7 +13,7 @@ from .plan import Plan, make_plan
 
 
 def plan_on(team: Team, config: Config, arguments: Arguments) -> Plan:
-    """Refuses a run whose start or steps do not fit these ranks."""
+    """Plan a run, and refuse it if its start or its steps do not fit these ranks."""
     config = config.completed()
     _require_same_parameters(team.comm, config)
     check_ranks(config, team.comm.size)

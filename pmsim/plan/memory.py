@@ -25,7 +25,10 @@ def sizes_of(config: Config, ranks: int, threads: int = 1) -> Sizes:
 
 
 def peak_memory(config: Resolved, sizes: Sizes, needs: Iterable[Memory] = ()) -> Memory:
-    """On the rank with the thickest slab. The start and the `needs` come one after the other."""
+    """The peak on the rank with the thickest slab.
+
+    The start and the `needs` come one after the other.
+    """
     total = reduce(or_, needs, STARTS[config.initial.method].memory(config, sizes))
     total += sizes.on_device(sizes.state + sizes.buffers) + Memory(INTERPRETER)
     if sizes.device == "gpu":

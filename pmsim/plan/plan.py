@@ -41,7 +41,10 @@ NEUTRAL = {
 
 @dataclass(frozen=True)
 class Plan:
-    """The forces, the log, parameters.toml, file headers and restarts all read this."""
+    """The resolved description of a run.
+
+    The forces, the log, parameters.toml, file headers and restarts all read this.
+    """
 
     config: Resolved
     start: Start
@@ -52,7 +55,7 @@ class Plan:
     def of(
         cls, config: Resolved, start: Start, steps: Sequence[Step], outputs: Sequence[int]
     ) -> Plan:
-        """Fills in the defaults that follow from the inputs and the steps."""
+        """Make a plan, with the defaults that follow from the inputs and the steps."""
         defaults = {k: v for k, v in start.defaults.items() if not config.is_stated(k)}
         spans = np.diff([start.a, *(step.a for step in steps)])
         for stage in {step.stage for step in steps}:
@@ -72,14 +75,14 @@ class Plan:
 
     @cached_property
     def forces(self) -> dict[str, Force]:
-        """Of each stage that some step uses."""
+        """The force of each stage that some step uses."""
         return {
             step.stage: force_of(self.config, step.stage, self.start.rms) for step in self.steps
         }
 
     @property
     def notes(self) -> list[str]:
-        """For the log and `pmsim check`."""
+        """The plan in words, for the log and `pmsim check`."""
         time = self.config.time
         preset = self.config.preset
         spacing = (

@@ -28,7 +28,7 @@ def same_time(a: float, b: float) -> bool:
 
 
 def steps_before(outputs: list[float], ends: list[float]) -> list[int]:
-    """For each output's scale factor, the number of steps that end by then."""
+    """The number of steps that end by each output's scale factor."""
     counts = (sum(bool(end <= a or same_time(end, a)) for end in ends) for a in outputs)
     return list(dict.fromkeys(counts))
 
@@ -78,7 +78,7 @@ def step_times(config: Resolved, start: float, outputs: list[float], early: floa
 
 
 def long_steps(config: Resolved, start: float, ends: list[float], early: float) -> list[LongStep]:
-    """Those of the steps with these `ends` that are over twice as long as without any outputs."""
+    """The steps with these `ends` that are over twice as long as without any outputs."""
     if config.time.redshifts or not ends:
         return []
     count = config.time.steps

@@ -37,5 +37,5 @@ def every_product(plan: Plan) -> list[Product]:
 
 
 def products_of(plan: Plan) -> list[Product]:
-    """Those that it asks for, in the order in which they are written."""
+    """The products that a plan asks for, in the order in which they are written."""
     return [product for product in every_product(plan) if product.is_wanted() and product.labels()]

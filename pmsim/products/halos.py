@@ -45,7 +45,7 @@ NO_POLES = Multipoles(
 
 
 def halo_bytes(settings: HaloFinder) -> float:
-    """Of the halos' own columns, for each particle in the box."""
+    """The bytes of the halos' own columns, for each particle in the box."""
     spheres = len(settings.overdensities)
     halos = (0.1 + 0.5 / settings.min_members) / settings.min_members
     row = 104
@@ -101,7 +101,7 @@ class HaloFile(Product):
 
 
 class MassFunctionTable(Product):
-    """All kinds of mass share their bins, as far as each goes."""
+    """The mass functions as text. All kinds of mass share their bins, as far as each goes."""
 
     name = "mass_function_{}.txt"
     keys = SHAPING
@@ -121,7 +121,10 @@ class MassFunctionTable(Product):
 
     @classmethod
     def for_suite(cls, path: Path) -> dict[str, Stacked]:
-        """Beyond a row's largest halo there are none, so the padding is 0."""
+        """Gather the mass functions.
+
+        Beyond a row's largest halo there are none, so the padding is 0.
+        """
         table = read_table(path)
         found = {"mass": Stacked(table["M"])}
         for kind in (title.removeprefix("dn/dlnM") for title in table if "dn/" in title):

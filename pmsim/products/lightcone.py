@@ -59,7 +59,7 @@ class LightconeFile(_OfTheMaps):
         return sizes.on_device(3 * sizes.field) + Recorder.memory(self.cone, sizes)
 
     def disk(self) -> int:
-        """With the steps' own records."""
+        """The file's bytes, with the steps' own records."""
         shells = self.cone.shells
         kappas = 1 + len(self._sources)
         return self.cone.pixels * (8 * (shells + kappas) + 2 * (shells + len(self.cone.spans)))

@@ -40,7 +40,7 @@ class OutputTime:
 
     @cached_property
     def halos(self) -> Halos:
-        """Each rank has a share. Only a halo file needs lists of particles."""
+        """This rank's share of the halos. Only a halo file needs lists of particles."""
         settings = self.plan.config.halos
         if not (self.plan.config.output.halos and self.steps_done in self.plan.outputs):
             settings = settings.model_copy(update={"member_ids": False, "subsample": 0.0})
@@ -85,7 +85,7 @@ class Product(ABC):
         return all(value and value != "none" for value in values)
 
     def labels(self) -> dict[int, str]:
-        """By the steps that are done at each time when it is written, what fills its name."""
+        """The label in the file's name at each time when it is written, by the steps then done."""
         return {steps: f"{number:03d}" for number, steps in enumerate(self.plan.outputs)}
 
     def names(self, label: str) -> list[str]:
@@ -103,7 +103,7 @@ class Product(ABC):
         return Memory()
 
     def disk(self) -> int:
-        """In bytes, each time. The default is a table's or a picture's."""
+        """The bytes that it writes each time. The default is a table's or a picture's."""
         return 1 << 20 if self.name.endswith(".png") else 100 * self.mesh
 
     def records(self, directory: Path) -> Path:
@@ -114,10 +114,13 @@ class Product(ABC):
         """Refuse a restart for which the records of the steps so far are missing. On rank 0."""
 
     def before_step(self, step: Step, now: OutputTime) -> None:  # noqa: B027
-        """Called for as long as any of its files are still to come."""
+        """Look at the start of each step, for as long as any of its files are still to come."""
 
     def after_step(self, step: Step, now: OutputTime) -> None:  # noqa: B027
-        """The same. A restart may take a step again, which must replace that step's record."""
+        """Look at the end of each such step.
+
+        A restart may take it again, which must replace its record.
+        """
 
     @classmethod
     def for_suite(cls, path: Path) -> dict[str, Stacked]:
@@ -135,7 +138,7 @@ class Product(ABC):
 
 
 def spectrum_memory(sizes: Sizes, mesh: int, spectra: float = 1) -> Memory:
-    """For one spectrum, or for the cross power of two."""
+    """The memory for one spectrum, or for the cross power of two."""
     if spectra == 1:
         spectra /= parts_of_a_spectrum(mesh, sizes.real, sizes.ranks, sizes.engine)
     return sizes.on_device(sizes.mesh(mesh, 2) + spectra * sizes.mesh(mesh) + sizes.fft(mesh))

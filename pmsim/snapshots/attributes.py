@@ -15,7 +15,10 @@ OF_THE_FILE = (
 
 
 class Attributes:
-    """`conflicts` names the values that were asked for and that the file gives in two ways."""
+    """The attributes of a snapshot's header, from whichever group has them.
+
+    `conflicts` names the values that were asked for and that the file gives in two ways.
+    """
 
     def __init__(self, file: h5py.File) -> None:
         self._found: dict[str, dict[str, np.ndarray]] = {}
@@ -54,7 +57,7 @@ class Attributes:
 
     @property
     def counts(self) -> dict[int, int]:
-        """Of each particle type that is present."""
+        """The count of each particle type that is present."""
         low = self["NumPart_Total"]
         high = self.by_type("NumPart_Total_HighWord")
         totals = {n: int(count) | int(high.get(n, 0)) << 32 for n, count in enumerate(low)}

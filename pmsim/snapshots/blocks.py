@@ -42,7 +42,10 @@ class Block(NamedTuple):
 
 
 def find_blocks(path: Path) -> tuple[Attributes, list[Block]]:
-    """`path` is the snapshot's only file, any one of its files, or their base name."""
+    """Find a snapshot's blocks of particles.
+
+    `path` is the snapshot's only file, any one of its files, or their base name.
+    """
     base = re.sub(r"(\.\d+)?\.(hdf5|h5)$", "", str(path))
     suffix = ".h5" if path.suffix == ".h5" else ".hdf5"
     candidates = (path, base + suffix, f"{base}.0{suffix}", f"{base}.0")

@@ -34,12 +34,12 @@ class Format(ABC):
     @property
     @abstractmethod
     def length_factor(self) -> float:
-        """From Mpc/h to the file's unit."""
+        """The factor from Mpc/h to the file's unit."""
 
     @property
     @abstractmethod
     def velocity_factor(self) -> float:
-        """From peculiar km/s to the file's unit."""
+        """The factor from peculiar km/s to the file's unit."""
 
     @abstractmethod
     def groups(self, count: int) -> dict[str, Attributes]:
@@ -51,7 +51,7 @@ class Format(ABC):
 
     @property
     def mass(self) -> float:
-        """Of one particle, in 1e10 Msun/h."""
+        """The mass of one particle, in 1e10 Msun/h."""
         return CRITICAL_DENSITY * self.background.omega_cb * (self.box_size / self.side) ** 3
 
     @property

@@ -37,7 +37,9 @@ class Header:
 
 
 def interpret(says: Attributes, name: str, mass: float, assumed: Mapping[str, float]) -> Header:
-    """`mass` is that of all particles, in the file's unit, or 0 if unknown.
+    """Work out a snapshot's units and cosmology.
+
+    `mass` is that of all particles, in the file's unit, or 0 if unknown.
 
     `assumed` has keys of [cosmology], which count only where the file is silent.
     """

@@ -124,7 +124,7 @@ class SnapshotFiles:
         )
 
     def digest(self, comm: Communicator) -> str:
-        """Of all the particles' values, and the same on any number of ranks."""
+        """A digest of all the particles' values, and the same on any number of ranks."""
         total = 0
         with comm.together():
             for begin in range(comm.rank * CHUNK, self.count, comm.size * CHUNK):

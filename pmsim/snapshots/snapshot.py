@@ -79,7 +79,7 @@ def _type_numbers(types: Any) -> set[int]:
 
 
 class Snapshot(Matter):
-    """Its particles need no lattice. Each counts by its mass."""
+    """The particles in a snapshot's files. They need no lattice, and each counts by its mass."""
 
     def __init__(self, files: SnapshotFiles, team: Team) -> None:
         self._files = files
@@ -119,7 +119,7 @@ class Snapshot(Matter):
 
     @property
     def total_weight(self) -> float:
-        """That of the masses, also where neutrinos' weights leave out their smooth part."""
+        """The sum of the masses, also where neutrinos' weights leave out their smooth part."""
         return self.count
 
     @property
@@ -127,7 +127,7 @@ class Snapshot(Matter):
         return 1 - self._weight_sums[0] / self.count if self._files.has_weights else 0.0
 
     def local_positions(self) -> np.ndarray:
-        """This rank's share, in the files' order: (n, 3), in [0, box_size) Mpc/h."""
+        """This rank's positions, in the files' order: (n, 3), in [0, box_size) Mpc/h."""
         return self._local("positions")
 
     def local_velocities(self) -> np.ndarray:
@@ -138,7 +138,7 @@ class Snapshot(Matter):
         return self._local("ids")
 
     def local_masses(self) -> np.ndarray:
-        """In Msun/h."""
+        """This rank's masses, in Msun/h."""
         return self._local("masses") * self.particle_mass
 
     def chunks(self, *fields: str) -> Iterator[list[np.ndarray]]:

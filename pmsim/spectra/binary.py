@@ -39,7 +39,7 @@ def read_numpy_table(path: Path, abscissa: Abscissa = WAVE_NUMBER) -> Columns:
 
 
 def table_of(given: Any, abscissa: Abscissa = WAVE_NUMBER) -> Columns:
-    """From k and P side by side or one after the other, or from named arrays such as a frame's."""
+    """A table from k and P side by side or in turn, or from named arrays such as a frame's."""
     names = getattr(getattr(given, "dtype", None), "names", None)
     if names:
         given = {name: given[name] for name in names}

@@ -11,7 +11,10 @@ LIMIT_ROWS = 200_000
 
 
 class Unclear(Exception):
-    """Its text completes the sentence "the spectrum table PATH ..."."""
+    """A table that cannot be read.
+
+    The text completes the sentence "the spectrum table PATH ...".
+    """
 
 
 class Columns(NamedTuple):
@@ -34,7 +37,7 @@ class Columns(NamedTuple):
 
 
 def is_wave_number(title: str) -> bool:
-    """Not so a statement, such as k_max = 10."""
+    """Whether a title names k. A statement, such as k_max = 10, does not."""
     return "=" not in title and bool(
         re.match(r"(?:(?:log|lg|ln)(?:10)?[\s_(]*)?(?:k[hs]?|wave ?number)(?![a-z^*³])", title)
     )

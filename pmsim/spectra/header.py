@@ -20,7 +20,10 @@ BROKEN = 0.5  # and one that is refused
 
 @dataclass
 class TableHeader:
-    """`warnings` complete the sentence "the spectrum table PATH ..."."""
+    """What a table's header states.
+
+    `warnings` complete the sentence "the spectrum table PATH ...".
+    """
 
     said: list[Statement]
     initial: Initial
@@ -102,7 +105,8 @@ class TableHeader:
             )
 
     def require_smooth(self, k: np.ndarray, power: np.ndarray, lines: Any) -> None:
-        """Each value against the line through its two nearest neighbours, in ln P against ln k."""
+        """Check each value against the line through its two nearest neighbours, in ln P and ln k.
+        """
         x = np.log(k)
         y = np.log(power)
         n = np.arange(len(k))

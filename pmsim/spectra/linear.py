@@ -64,7 +64,10 @@ class Linear(NamedTuple):
 def linear_theory(
     config: Resolved, comm: Communicator, findings: Findings, given: Any = None
 ) -> Linear:
-    """`given` is a script's table or function, which takes the place of initial.spectrum."""
+    """The run's linear spectrum.
+
+    `given` is a script's table or function, which takes the place of initial.spectrum.
+    """
     cosmology = config.cosmology
     name = config.initial.spectrum
     if given is not None or config.initial.has_table:

@@ -92,13 +92,13 @@ def statements(table: Columns, k_column: int, column: int, name: str) -> list[St
 
 
 def _plain(text: str) -> str:
-    """In lower case, and without superscripts or TeX."""
+    """The text in lower case, and without superscripts or TeX."""
     text = text.lower().translate(str.maketrans({"³": "^3", "⁻": "^-", "¹": "1", "$": None}))
     return re.sub(r"\\(?:mathrm|rm|text|[,;! ])|\\|[{}]", "", text).replace("**", "^")
 
 
 def _of_kind(text: str, where: str) -> Iterator[Statement]:
-    """Which spectrum it is, and of when."""
+    """What a text says of the spectrum's kind and redshift."""
     times = _OTHER_TIMES.sub("", text)
     pairs = [("z", z) for z in _REDSHIFT.findall(times)]
     pairs += [("a", a) for a in _SCALE_FACTOR.findall(times)]

@@ -59,7 +59,7 @@ def read_columns(path: Path) -> Columns:
 
 
 def spectrum_in(table: Columns, name: str, initial: Initial, cosmology: Cosmology) -> SpectrumTable:
-    """`name` is the file's. Raises `Unclear`."""
+    """The spectrum in a table's columns. `name` is the file's. Raises `Unclear`."""
     choice = _choose(table, initial, cosmology)
     column = next(iter(choice.weights))
     format = choice.format

@@ -121,7 +121,7 @@ def _cells(line: str) -> list[str]:
 
 
 def _numbers(rows: dict[int, list[str]], name: str) -> np.ndarray:
-    """One decimal mark must fit the whole table."""
+    """The numbers in the rows. One decimal mark must fit the whole table."""
     misfits = []
     for pattern, marks in ((_WITH_POINT, {",": ""}), (_WITH_COMMA, {".": "", ",": "."})):
         wrong = (
@@ -143,7 +143,7 @@ def _numbers(rows: dict[int, list[str]], name: str) -> np.ndarray:
 def _titles(
     header: list[str], width: int, has_index: bool, abscissa: Abscissa
 ) -> tuple[list[str], list[str]]:
-    """From the last line that can be read as one title for each column; and the other lines."""
+    """The titles, from the last line that has one for each column; and the other lines."""
     for n in reversed(range(len(header))):
         titles = _as_titles(header[n][:10_000], width, has_index, abscissa)
         if not titles:

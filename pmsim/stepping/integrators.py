@@ -15,12 +15,12 @@ GAMMA = 1 - 9 / (EPSILON * (EPSILON - 1))
 
 
 def fastpm(start: Growth, end: Growth) -> float:
-    """Symplectic, and exact for the Zel'dovich solution (Feng et al. 2016)."""
+    """FastPM's p, which is symplectic and exact for the Zel'dovich solution (Feng et al. 2016)."""
     return start.F / end.F
 
 
 def powerfrog(start: Growth, end: Growth) -> float:
-    """Matches 2LPT on a step from a = 0 (List & Hahn 2024)."""
+    """PowerFrog's p, which matches 2LPT on a step from a = 0 (List & Hahn 2024)."""
     middle = (start.D + end.D) / 2
     p = ALPHA * (start.D / middle) ** EPSILON + BETA * (end.D / middle) ** EPSILON + GAMMA
     if start.a == 0:  # 2LPT asks for 1 + 4E/D², which is −5/7 unless neutrinos make f < 1
@@ -30,7 +30,7 @@ def powerfrog(start: Growth, end: Growth) -> float:
 
 
 def bullfrog(start: Growth, end: Growth) -> float:
-    """Matches 2LPT on every step (Rampf, List & Hahn, arXiv:2409.19049)."""
+    """BullFrog's p, which matches 2LPT on every step (Rampf, List & Hahn, arXiv:2409.19049)."""
     middle = (start.D + end.D) / 2
     b = (start.E + start.dE_dD * (middle - start.D)) / middle - middle
     return (end.dE_dD - b) / (start.dE_dD - b)

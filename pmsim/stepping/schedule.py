@@ -26,16 +26,17 @@ class Step(NamedTuple):
 
     @property
     def redshift(self) -> float:
-        """At the step's end."""
+        """The redshift at the step's end."""
         return 1 / self.a - 1
 
     @property
     def D_middle(self) -> float:
+        """The growth factor Dm half-way through the step, where the mesh kicks."""
         return (self.D_start + self.D_end) / 2
 
     @property
     def half(self) -> float:
-        """ΔD/2."""
+        """Half of the step's length in the growth factor: ΔD/2."""
         return (self.D_end - self.D_start) / 2
 
     @property

@@ -31,7 +31,7 @@ SHAPING_A_SPECTRUM = Cosmology.keys_with(Role.TRANSFER)
 
 
 class Needs(NamedTuple):
-    """Of one row, or of a suite."""
+    """The memory and the disk space of one row, or of a suite."""
 
     memory: Memory  # of one rank, in the most demanding row
     disk: int  # bytes, for the products of all rows
@@ -53,7 +53,7 @@ def share_of(rows: Sequence[int], comm: Communicator) -> Sequence[int]:
 
 
 def check_suite(suite: Suite, comm: Communicator, ranks_per_run: int, threads: int = 1) -> Needs:
-    """The ranks share the work."""
+    """Check every row, and return what the suite needs. The ranks share the work."""
     with comm.together():
         _validate(suite, share_of(suite.rows, comm))
     kinds = _kinds(suite)
@@ -76,7 +76,10 @@ def check_suite(suite: Suite, comm: Communicator, ranks_per_run: int, threads: i
 
 
 def _validate(suite: Suite, rows: Sequence[int]) -> None:
-    """Only the tables that the columns touch, which is several times quicker than whole configs."""
+    """Validate the rows' values.
+
+    Only the tables that the columns touch are made, which is quicker.
+    """
     displaced = suite.base.displaced_by(suite.table.columns)
     given = {key: value for key, value in suite.base.given.items() if key not in displaced}
     for name, table in suite.base:
@@ -129,7 +132,7 @@ def _rehearse(suite: Suite, row: int, ranks: int, threads: int) -> Needs:
 
 
 def without_camb(config: Config) -> Config:
-    """It takes seconds, and a fit gives much the same plan."""
+    """The parameters with a fit for CAMB, which takes seconds and gives much the same plan."""
     if config.initial.spectrum != "camb" or not find_spec("camb"):
         return config
     cosmology = {"cosmology.omega_m": config.cosmology.omega_m, "cosmology.m_nu": 0}

@@ -61,7 +61,7 @@ def take_over(suite: Suite, ledger: Ledger, options: Options) -> Presence:
 
 
 def has_other_jobs(directory: Path) -> bool:
-    """For a job that has not joined the suite yet, or has left it."""
+    """Whether any job is at work, for one that has not joined the suite yet or has left it."""
     return Watch().any_alive(list(directory.glob(".pmsim-job-*")))
 
 
@@ -70,7 +70,7 @@ def _statistics_in(suite: Suite) -> Iterator[Path]:
 
 
 def _require_the_function(suite: Suite, kept: set[int]) -> None:
-    """Without it, the rows to come would leave gaps in what the others have stored."""
+    """Refuse to go on without the user's function, which would leave gaps in its statistics."""
     if suite.has_statistics:
         return
     folders = {suite.folder(row) for row in kept}
@@ -88,7 +88,7 @@ def _are_finished(suite: Suite) -> bool:
 
 
 def _restore_shapes(suite: Suite) -> None:
-    """The shapes of the user's statistics follow from the rows' folders, as all else does."""
+    """Take the shapes of the user's statistics from the rows' folders, as all else is."""
     if not suite.has_statistics:
         return
     stored = {}
@@ -105,7 +105,10 @@ def _forget_what_has_changed(suite: Suite, ledger: Ledger) -> None:
 
 
 def _require_same_runs(suite: Suite, ledger: Ledger, begun: list[int]) -> None:
-    """Each row that has begun must be able to go on. Rows that differ alike are tried once."""
+    """Refuse the suite if a row that has begun cannot go on.
+
+    Rows that differ alike are tried once.
+    """
     digests = ledger.entries(range(len(suite)))["digest"]
     tried = set()
     for row in begun:
@@ -157,7 +160,7 @@ def _require_same_run(suite: Suite, row: int, config: Config, record: dict[str, 
 
 
 def _require_a_start(suite: Suite, doomed: set[int]) -> None:
-    """Before any row is removed, plan the first in full, and see that no input goes with them."""
+    """Plan the first row in full before any is removed, and see that no input goes with them."""
     with naming(suite, suite.rows[0]):
         make_plan(suite.config(suite.rows[0]), Communicator())
     inputs = input_files(suite.base.given)

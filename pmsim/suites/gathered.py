@@ -36,7 +36,7 @@ log = logging.getLogger("pmsim")
 
 
 def require_ours(path: Path) -> None:
-    """One that cannot be read at all is made anew from the rows."""
+    """Refuse a suite.hdf5 that we did not write. One that cannot be read at all is made anew."""
     with suppress(OSError), open_hdf5(path) as file:
         if file.attrs.get(VERSION_KEY, np.inf) > VERSION:
             raise InputError(
@@ -219,7 +219,7 @@ class _Stacks:
 def _products(
     folder: Path, record: dict[str, Any]
 ) -> Iterator[tuple[str, tuple[int, ...], np.ndarray, float]]:
-    """Each dataset's name, the place within the row, the values and the padding, in time order."""
+    """Yield each dataset's name, place within the row, values and padding, in time order."""
     outputs = outputs_of(record)
     first = max(record["parameters"]["output"]["redshifts"], default=0)
     redshifts = [first, *(round(1 / step["a"] - 1, 12) for step in record["schedule"])]

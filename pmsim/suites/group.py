@@ -60,7 +60,7 @@ class Group:
             self._digests = np.array(digests, np.uint64)
 
     def is_done(self) -> np.ndarray:
-        """For each of this job's rows, whether it is finished with the present parameters."""
+        """Whether each of this job's rows is finished with the present parameters."""
         return self.ledger.entries(self.suite.rows)["digest"] == self._digests
 
     def ended(self) -> int:
@@ -87,14 +87,17 @@ class Group:
         return self.everyone.any(self.reason is not None)
 
     def _round(self, rows: list[int], takes_suspects: bool) -> None:
-        """Each group begins with its own share, so that few of its claims meet another's."""
+        """Run these rows.
+
+        Each group begins with its own share, so that few claims meet another's.
+        """
         mine = [row for row in rows if row % self._groups == self._number]
         others = [row for row in reversed(rows) if row % self._groups != self._number]
         self.turns.offer(mine + others, takes_suspects, is_alone=self._groups == 1)
         self._take_turns()
 
     def _take_turns(self) -> None:
-        """The first row is always begun, so that restarts cannot loop for ever."""
+        """Run rows while there is time. The first is always begun, so restarts make progress."""
         while not self.reason:
             row = self.comm.on_root(self._next)
             if row is None:
@@ -119,14 +122,17 @@ class Group:
         return row
 
     def _reason_to_stop(self, within: float) -> str | None:
-        """A signal may reach only one rank."""
+        """Any rank's reason to stop within so many seconds. A signal may reach only one."""
         asked = self.comm.allgather((self.deadlines.request(), self.deadlines.within(within)))
         return next(
             (reason for kind in zip(*asked, strict=True) for reason in kind if reason), None
         )
 
     def _run(self, row: int) -> None:
-        """A row that stops stays claimed, so that no other group of this job goes on with it."""
+        """Run a row, and report its outcome.
+
+        A row that stops stays claimed, so that no other group of this job goes on with it.
+        """
         clock = time.time()
         with diverted() as warnings:
             is_finished, cause = self._outcome(row)

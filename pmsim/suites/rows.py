@@ -29,7 +29,7 @@ _NOT_IN_RESULTS = ("compute.", "checkpoint.", "output.directory")
 
 @dataclass(frozen=True)
 class Options:
-    """Those of `pmsim suite`, beside the parameter file and the table."""
+    """The options of `pmsim suite`, beside the parameter file and the table."""
 
     rows: Any = None
     ranks_per_run: int = 1
@@ -84,7 +84,7 @@ class Suite:
 
     @property
     def notes(self) -> list[str]:
-        """For the log: how the table was taken, where that is not plain."""
+        """Lines for the log on how the table was taken, where that is not plain."""
         notes = [
             f"the column {title!r} holds text and names no key, so it is kept as a label"
             for title in self.table.labels
@@ -101,14 +101,14 @@ class Suite:
         return self.directory / f"{row:04d}"
 
     def recorded_at(self, row: int) -> float:
-        """When the row's record was last written, as a Unix time, or 0 if it has none."""
+        """The Unix time when the row's record was last written, or 0 if it has none."""
         try:
             return (self.folder(row) / RECORD).stat().st_mtime
         except FileNotFoundError:
             return 0.0
 
     def run_directory(self, row: int) -> RunDirectory:
-        """For one rank alone."""
+        """A row's directory, for one rank alone."""
         return RunDirectory(self.folder(row), Communicator())
 
     def config(self, row: int, values: dict[str, Any] | None = None) -> Config:
@@ -175,7 +175,8 @@ def count_groups(ranks: int, ranks_per_run: Any) -> int:
 
 
 def _chosen(rows: Any, length: int | None) -> range:
-    """From a range, a slice, or text such as "0:100" or "7". An end beyond the table's is cut."""
+    """The rows in a range, a slice, or text such as "0:100" or "7". An end beyond the table's is cut.
+    """
     span = slice(None) if rows is None else rows
     found = re.fullmatch(r"(\d{0,9})(:?)(\d{0,9})", rows.strip()) if isinstance(rows, str) else None
     if found:

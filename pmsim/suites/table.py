@@ -211,7 +211,7 @@ def _cells(
 
 
 def _join_species(row: list[str], titles: list[str]) -> None:
-    """In CLASS's keys, omega_ncdm has one value for each of N_ncdm species. Make them one cell."""
+    """Make one cell of CLASS's omega_ncdm, which has a value for each of N_ncdm species."""
     extra = len(row) - len(titles)
     if extra > 0 and "omega_ncdm" in titles and "N_ncdm" in titles:
         first = titles.index("omega_ncdm")

@@ -56,7 +56,7 @@ class Titles:
 
     @classmethod
     def of(cls, columns: Any, ignore: Any) -> "Titles":
-        """From a dict or texts TITLE=KEY, and from a list of titles."""
+        """Make the titles from a dict or texts TITLE=KEY, and from a list of titles."""
         ignore = [ignore] if isinstance(ignore, str) else ignore or []
         instance("ignore", ignore, (list, tuple, set), 'a list of titles, such as ["Name"]')
         if isinstance(columns, list | tuple):
@@ -185,7 +185,7 @@ def _key(title: Any, key: Any) -> str:
 
 
 def _numbers(values: list[Any]) -> list[float]:
-    """Those of the values, or of the cells, that are numbers."""
+    """The values, or the cells, that are numbers."""
     found = []
     for value in values:
         try:
@@ -252,7 +252,7 @@ def _second_amplitudes(keyed: Mapping[str, Column]) -> dict[str, Problem]:
 
 
 def _neutrino_mass(density: Any) -> Any:
-    """In eV, from Ω_ν·h², or from a list with that of each species."""
+    """The summed mass in eV, from Ω_ν·h², or from a list with that of each species."""
     species = density if isinstance(density, list) else [density]
     if all(type(value) in (int, float) for value in species):
         return NEUTRINO_EV * sum(species)

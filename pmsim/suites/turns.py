@@ -122,7 +122,10 @@ class Turns:
         return None
 
     def _attempt(self, row: int) -> dict[str, Any]:
-        """All that makes one try at a row like another. One that got further was not in vain."""
+        """The facts that make one try at a row like another.
+
+        One that got further was not in vain.
+        """
         checkpoints = self._suite.run_directory(row).checkpoints.newest_first()
         newest = checkpoints[0].name if checkpoints else None
         return {"digest": self._suite.digest(row), "ranks": self._ranks, "checkpoint": newest}

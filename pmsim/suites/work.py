@@ -79,7 +79,10 @@ def run_suite(
     request: Callable[[], str | None],
     display: Display = lambda *_: nullcontext(),
 ) -> bool:
-    """`request` gives a reason if this rank has been asked to stop. `started` is a `time.time`."""
+    """Run a suite, and return whether it has finished.
+
+    `request` gives a reason if this rank has been asked to stop. `started` is a `time.time`.
+    """
     require_config(config)
     require_one_way(options.resume, options.overwrite)
     with logbook(keeps_lines=False), ExitStack() as stack:

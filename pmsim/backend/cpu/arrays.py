@@ -74,7 +74,10 @@ class CpuArrays(Backend):
             self.for_parts(transform, modes.shape[1 if axis == 0 else 0])
 
     def convolve(self, source: Array, axis: int, results: Sequence[tuple[Filter, Array]]) -> None:
-        """Each thread takes its lines through all stages, while they are in its cache."""
+        """Filter along one axis.
+
+        Each thread takes its lines through all stages, while they are in its cache.
+        """
         across = 1 - axis
         along = self._transforms.along
         last = results[-1][1]

@@ -30,7 +30,7 @@ def _lanes_to_store(width: int) -> int:
 def _in_lanes(
     tables: Sequence[np.ndarray], lanes: Sequence[int], real: np.dtype
 ) -> tuple[Array, ...]:
-    """Each table of a window as one vector for each power, end to end."""
+    """Lay out each table of a window as one vector for each power, end to end."""
     return tuple(
         np.pad(table, [(0, 0), (0, count - table.shape[1])]).astype(real).ravel()
         for table, count in zip(tables, lanes, strict=True)
@@ -69,7 +69,8 @@ def _prefetch_rows(mesh: Array, at: int, slab: Slab) -> None:
 
 @macro
 def _prefetch_stencil(mesh: Array, at: int, slab: Slab, width: int, rx: int, ry: int) -> None:
-    """For a window that begins at `at`, with finite differences that reach further in x and y."""
+    """Prefetch the cells of a window that begins at `at`, and those of its differences in x and y.
+    """
     far_corner = at + (width - 1) * (slab.x_stride + slab.y_stride)
     _prefetch_rows(mesh, far_corner + rx * slab.x_stride, slab)
     if rx or ry:

@@ -33,7 +33,9 @@ class CpuBackend(CpuArrays):
         return sum(self.for_parts(lambda part: kernel(first[part], second[part]), len(first)))
 
     def deposit(self, particles: ParticleSet, window: Window, mesh: Array, slab: Slab) -> None:
-        """Each thread owns a band of the mesh in y, and takes the lattice rows that reach it.
+        """Deposit in bands of the mesh in y.
+
+        Each thread takes the lattice rows that reach its band.
 
         So threads cannot race, and each cell sums in the same order for any number of them.
         """
@@ -177,7 +179,8 @@ class CpuBackend(CpuArrays):
         return order[: starts[-1]], starts
 
     def _sort_in_buckets(self, keys: Array, ends: Array, order: Array) -> None:
-        """Each thread deals its particles into buckets of cells, and then sorts a few buckets."""
+        """Sort on threads: each deals its particles into buckets of cells, then sorts a few buckets.
+        """
         shift = (len(ends) // (BUCKETS_A_THREAD * self.threads)).bit_length()
         parts = self._parts(len(keys))
         counts = np.zeros((len(parts), (len(ends) >> shift) + 1), np.int32)

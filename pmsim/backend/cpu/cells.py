@@ -11,7 +11,7 @@ from .jit import kernel, macro
 
 @macro
 def cell_of(position: Any, cells: int, spare_bits: int) -> Any:
-    """Which of `cells` even cells holds a fixed-point position. Its top 32 bits decide."""
+    """The one of `cells` even cells that holds a fixed-point position. Its top 32 bits decide."""
     top = np.uint64(position) >> np.uint64(spare_bits)
     return np.int64(top * np.uint64(cells) >> np.uint64(32))
 
@@ -24,7 +24,7 @@ def fixed_point_kernel(source: np.dtype, fixed: np.dtype, listed: bool) -> Any:
     def fixed_point(
         offsets: Array, sites: Array, first: int, place: Placement, axis: int, out: Array
     ) -> None:
-        """Along one axis, with lengths in boxes. Unless `listed`, sites count on from `first`."""
+        """Convert one axis, with lengths in boxes. Unless `listed`, sites count on from `first`."""
         first_plane = place.first if axis == 0 else 0
         start = place.origin[axis] + place.spacing * first_plane
         per_stride = 1 / place.side ** (2 - axis)
@@ -70,7 +70,7 @@ def keys_kernel(fixed: np.dtype, kinds: int) -> Any:
     def find_keys(
         x: Array, y: Array, z: Array, kind: Array, slots: Array, rows: int, depth: int, keys: Array
     ) -> None:
-        """Each particle's cell, which is negative in a layer without a slot."""
+        """Find each particle's cell, which is negative in a layer without a slot."""
         for n in range(len(keys)):
             slot = slots[np.uint64(cell_of(x[n], len(slots), spare))]
             row = (slot * rows + cell_of(y[n], rows, spare)) * kinds + (kind[n] if kinds > 1 else 0)

@@ -75,7 +75,7 @@ def crossings_kernel(real: np.dtype) -> Any:
 
 @strict_helper
 def _prepare(paths: Paths, first: int, size: int, span: Span, work: Array) -> tuple[Any, Any]:
-    """Rows of `work`: the start, the end, and a path's terms in lag and lag². Returns their box.
+    """Fill `work` with paths' starts, ends, and terms in lag and lag². Returns the ends' box.
 
     The parabola meets both ends of the step, and is exact for a path Dψ₁ + D²ψ₂. A whole step's
     start has the bits of the last one's end, so that no image is missed or counted twice.

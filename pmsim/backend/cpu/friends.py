@@ -35,7 +35,10 @@ class _Forest(NamedTuple):
 
 
 def link(backend: Backend, cells: CellList, order: Array, linking: Linking) -> Array:
-    """For each particle, the first of its group. Sorts each column's positions and `order` by z."""
+    """Find the first particle of each one's group.
+
+    Sorts each column's positions and `order` by z.
+    """
     sort, join, flatten = _kernels()
     types = np.uint32, np.int32, np.uint32  # Numba checks a signed index for being negative
     parent, level, after = (backend.borrow(order.shape, dtype) for dtype in types)

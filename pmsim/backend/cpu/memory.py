@@ -23,7 +23,7 @@ class Recycler:
 
     @contextmanager
     def sharing(self) -> Iterator[None]:
-        """Meanwhile, loans are cut from the largest idle block for as long as they fit."""
+        """Within this context, cut loans from the largest idle block for as long as they fit."""
         outer = self._shared
         if self._idle and not outer:
             self._shared = _SharedBlock(self.borrow(max(b.size for b in self._idle) * 8 // 9))
@@ -33,7 +33,7 @@ class Recycler:
             self._shared = outer
 
     def borrow(self, size: int) -> np.ndarray:
-        """`size` uninitialised bytes."""
+        """Lend `size` uninitialised bytes."""
         loan = self._shared.cut(size) if self._shared else None
         if loan is not None:
             return loan
@@ -67,7 +67,7 @@ class _SharedBlock:
         self._ends: dict[int, int] = {}  # of the parts in use, by their start
 
     def cut(self, size: int) -> np.ndarray | None:
-        """From the first gap that is wide enough."""
+        """Cut a loan from the first gap that is wide enough."""
         start = 0
         for taken, end in [*sorted(self._ends.items()), (self._whole.size, 0)]:
             if start + size <= taken:

@@ -32,7 +32,7 @@ MEMORY_ERROR = 1
 
 @cache
 def library_path() -> Path | None:
-    """Only the wheel's library is taken: another MKL on the system might be any version."""
+    """The path of the wheel's MKL. Another MKL on the system might be any version."""
     try:
         files = metadata.files("mkl") or []
     except metadata.PackageNotFoundError:
@@ -112,7 +112,7 @@ class Plan:
         self._call("DftiCommitDescriptor", self._handle)
 
     def run(self, sources: np.ndarray, targets: np.ndarray, inverse: bool) -> None:
-        """On each of the arrays along the first axis."""
+        """Transform each of the arrays along the first axis."""
         name = "DftiComputeBackward" if inverse else "DftiComputeForward"
         source = sources.ctypes.data
         target = targets.ctypes.data

@@ -101,7 +101,7 @@ def _strength(r2: Any, limit: Any, law: Coefficients) -> Any:
 
 @macro
 def _top_bits(position: Any, run: int) -> Any:
-    """In 2⁻³² boxes."""
+    """Positions in 2⁻³² boxes."""
     return np.int64(position >> np.uint64(8 * RUN_BYTES // run - 32))
 
 
@@ -130,7 +130,10 @@ def _take_aim(
 def _recoil(
     out: Array, at: int, forces: Any, factor: float, first: int, end: int, run: int
 ) -> None:
-    """Of a run of sources, as far as they lie in [first, end). Masked stores can be slow."""
+    """Add the recoil of those of a run of sources that lie in [first, end).
+
+    Masked stores can be slow.
+    """
     change = sum_tiles(forces, run) * -factor
     if first <= at <= end - run:
         store(out, at, change + load(out, at, run))
@@ -207,7 +210,7 @@ def _sum_column(
     run: int,
     lanes: int,
 ) -> None:
-    """Its particles within this rank's span become targets, a few at a time."""
+    """Sum the forces on a column's particles within this rank's span, a few at a time."""
     side = len(cells.slots)
     low, high = cells.span
     shared = low * side >= (x << 32) + side or high * side < (x + 1) << 32

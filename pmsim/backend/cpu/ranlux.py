@@ -41,7 +41,7 @@ def _fill(seeds: Array, words: Array, out: Array) -> None:
 
 @helper
 def _seed(words: Array, seed: int) -> None:
-    """From a shift register that starts with the seed's 31 bits."""
+    """Fill the words from a shift register that starts with the seed's 31 bits."""
     register = seed & 0x7FFFFFFF
     for n in range(WORDS):
         word = 0

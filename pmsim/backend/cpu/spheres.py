@@ -18,7 +18,7 @@ PADDING = 2.0**-30  # of the box: more than the rounding of a cell's or a rank's
 @cache
 def deepest_kernel() -> Any:
     def deepest(points: Array, spans: Array, candidates: Array, offers: Array, out: Array) -> None:
-        """For each halo, the candidate with the lowest potential from the halo's own points.
+        """Find each halo's candidate with the lowest potential from the halo's own points.
 
         `points` (3, count) are float32, in the softening's radius. The rows of `spans` and of
         `offers` are each halo's first and last place in them and in `candidates`.
@@ -93,7 +93,7 @@ def within_kernel() -> Any:
 
 @helper
 def _cells(centre: Any, reach: float, side: int) -> tuple[int, int]:
-    """Along one axis, unwrapped, and none twice."""
+    """The cells within reach along one axis, unwrapped, and none twice."""
     first = int(np.floor((centre * 2.0**-64 - reach) * side))
     return first, min(int(np.floor((centre * 2.0**-64 + reach) * side)) + 1, first + side)
 
@@ -102,7 +102,7 @@ def _cells(centre: Any, reach: float, side: int) -> tuple[int, int]:
 def _scan(
     positions: Array, first: int, last: int, centre: Any, radius: float, cursor: int, out: Array
 ) -> int:
-    """Up one column from the sphere's bottom, and on through the box's edge."""
+    """Scan up one column from the sphere's bottom, and on through the box's edge."""
     step = np.uint64((radius + PADDING) * 2.0**64)
     bottom = centre[2] - step
     n = first
@@ -131,7 +131,7 @@ def profile_kernel() -> Any:
     def profile(
         r2: Array, ends: Array, least: Array, densities: Array, softening: float, out: Array
     ) -> None:
-        """For each halo, from the sorted squared distances `r2` of the particles around it.
+        """Measure each halo, from the sorted squared distances `r2` of the particles around it.
 
         A row of `out` gets how many of them have each mean density, and then the largest N(<r)/r
         within the first of those spheres, and that r. A search ends at the first particle that

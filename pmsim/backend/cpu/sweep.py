@@ -70,7 +70,7 @@ def _load(modes: Planes, halo: Planes, y: int, first: int, last: int, work: Rows
 
 @macro
 def _kappa2(sweep: Sweep, y: int, z: int) -> float:
-    """For the mean, which has no decay, any value will do."""
+    """κ² of one mode of a plane. For the mean, which has no decay, any value will do."""
     is_the_mean = y == 0 and z < 2
     return sweep.squares[y] + sweep.squares[z >> 1] + (1 if is_the_mean else 0)
 
@@ -105,7 +105,7 @@ def carries_kernel(real: np.dtype) -> Any:
     def carries(
         modes: Planes, halo: Planes, sweep: Sweep, low: int, high: int, work: Rows, out: Planes
     ) -> None:
-        """For the rows low ≤ y < high.
+        """Find the carries that leave the slab, for the rows low ≤ y < high.
 
         Only the planes near either end count, but for long waves.
         """
@@ -134,7 +134,10 @@ def sweep_kernel(real: np.dtype) -> Any:
     def solve(
         modes: Planes, halo: Planes, sweep: Sweep, low: int, high: int, work: Rows, arriving: Planes
     ) -> None:
-        """With u[x] = σ[x] + r·u[x−1] and w[x] = u[x] + r·w[x+1], φ is w under (1, 10, 1)/12."""
+        """Solve along x.
+
+        With u[x] = σ[x] + r·u[x−1] and w[x] = u[x] + r·w[x+1], φ is w under (1, 10, 1)/12.
+        """
         width = len(work.decay)
         size = len(sweep.squares)
         r = work.decay

@@ -73,7 +73,9 @@ class Grid(NamedTuple):
 
 
 def tasks(own: tuple[int, int], side: int) -> list[np.ndarray]:
-    """Rows (first x, last x, first y, last y), in rounds within which no two share a particle.
+    """The threads' tasks, as rows (first x, last x, first y, last y).
+
+    They come in rounds, within which no two share a particle.
 
     So threads cannot race, and each kick sums in the same order for any number of them.
     """

@@ -22,10 +22,10 @@ class Transforms(Protocol):
         """Transform a complex array along axis 0 or 1, into itself or into another."""
 
     def to_modes(self, real: np.ndarray, modes: np.ndarray, axes: tuple[int, ...]) -> None:
-        """Along (1, 2), the two may be views of the same memory."""
+        """Transform real planes to modes. Along (1, 2), the two may be views of the same memory."""
 
     def from_modes(self, modes: np.ndarray, real: np.ndarray, axes: tuple[int, ...]) -> None:
-        """The reverse, which may overwrite `modes`."""
+        """Transform modes to real planes, which may overwrite `modes`."""
 
 
 class Ducc:
@@ -70,7 +70,8 @@ class Ducc:
 
 
 class Mkl:
-    """One plane at a time, so that the bits do not depend on how planes are shared out."""
+    """MKL's FFTs, a plane at a time, so that the bits do not depend on how planes are shared out.
+    """
 
     name = "mkl"
 
@@ -110,12 +111,15 @@ _plan = lru_cache(maxsize=128)(mkl.Plan)
 
 
 def _strides(array: np.ndarray) -> tuple[int, ...]:
-    """Of one plane, in elements."""
+    """The strides of one plane, in elements."""
     return array.strides[1] // array.itemsize, 1
 
 
 def transforms_from(library: str) -> Transforms:
-    """By a fixed rule, so that runs repeat: "auto" is our MKL on Intel, unless one is loaded."""
+    """The FFTs of a library.
+
+    So that runs repeat, "auto" is our MKL on Intel, unless one is loaded.
+    """
     if library == "mkl" and not mkl.library_path():
         raise InputError(
             'compute.fft_library = "mkl" needs the `mkl` extra, which is for Linux on x86. Install '

@@ -52,7 +52,7 @@ class Forest(NamedTuple):
 
 
 def plant(positions: np.ndarray, cells: int) -> Forest:
-    """`positions` (count, 3) lie in [0, cells), periodically."""
+    """Build an octree in each top cell. `positions` (count, 3) lie in [0, cells), periodically."""
     keys = _keys(positions, cells)
     order = np.argsort(keys, kind="stable")
     keys = keys[order]

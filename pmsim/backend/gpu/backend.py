@@ -63,7 +63,10 @@ class GpuBackend(Backend):
         self.xp.get_default_memory_pool().free_all_blocks()
 
     def from_host(self, array: ArrayLike, dtype: DTypeLike) -> Array:
-        """`asarray` would stage it in CuPy's pinned pool, which rounds up and keeps its blocks."""
+        """Copy an array to the device.
+
+        `asarray` would stage it in CuPy's pinned pool, which rounds up and keeps its blocks.
+        """
         values = np.ascontiguousarray(array, dtype=dtype)
         if values.nbytes <= STAGED_BYTES:
             return self.xp.asarray(values)
@@ -89,7 +92,10 @@ class GpuBackend(Backend):
         return self.xp.cuda.get_elapsed_time(start, end) / 1000
 
     def make_current(self) -> None:
-        """Each thread of the host has its own current GPU, which at first is number 0."""
+        """Make this rank's GPU the current one.
+
+        Each thread of the host has its own current GPU, which at first is number 0.
+        """
         self.xp.cuda.Device(self._number).use()
 
     def swap(self, link: Link, sends: Messages, receives: Messages) -> None:
@@ -121,7 +127,8 @@ class GpuBackend(Backend):
             )
 
     def fft(self, modes: Array, axis: int, inverse: bool = False) -> None:
-        """In batches, each of which CuPy copies so that a batched 1-D plan can take it."""
+        """Transform in batches, each of which CuPy copies so that a batched 1-D plan can take it.
+        """
         transform = partial(self._fft.ifftn, norm="forward") if inverse else self._fft.fftn
         for part in self._batches(modes, 1 - axis):
             lines = modes[part] if axis else modes[:, part]

@@ -11,7 +11,10 @@ ALIGNMENT = 16
 
 
 class Staging:
-    """Each message is sent as soon as it has left the device, while the next is still copying."""
+    """Passes messages through pinned host memory.
+
+    Each message is sent as soon as it has left the device, while the next is still copying.
+    """
 
     def __init__(self, cupy: Any) -> None:
         self._cupy = cupy
