@@ -141,8 +141,7 @@ class Simulation(MainLoop):
         return list(self.plan.steps)
 
     def lpt(self, order: int, redshift: float) -> State:
-        """A new state from this run's linear field, in Lagrangian perturbation theory of any order.
-        """
+        """A new state from this run's linear field, in Lagrangian perturbation theory of any order."""
         order = whole("order", order, 1)
         redshift = number("redshift", redshift, 0)
         start = self.plan.start
@@ -153,7 +152,9 @@ class Simulation(MainLoop):
     def linear_power(self, k: np.ndarray, redshift: float | None = None) -> np.ndarray:
         """The linear P(k) in (Mpc/h)³ for k in h/Mpc, by default at the state's redshift."""
         a = self.state.a if redshift is None else 1 / (1 + number("redshift", redshift, 0))
-        return self.plan.linear_power(real_array("k", k, None, "h/Mpc", self.config.cosmology.h), a)
+        return self.plan.linear_power(
+            real_array("k", value=k, shape=None, unit="h/Mpc", h=self.config.cosmology.h), a
+        )
 
 
 def local_planes(config: Config, *, comm: Any = None) -> slice:

@@ -29,8 +29,7 @@ class PowerSpectrum(NamedTuple):
 
 
 class Multipoles(NamedTuple):
-    """The multipoles of the power in redshift space, in the shells of `PowerSpectrum` and in (Mpc/h)³.
-    """
+    """The multipoles of the power in redshift space, in the shells of `PowerSpectrum` and in (Mpc/h)³."""
 
     k: np.ndarray
     P0: np.ndarray
@@ -139,7 +138,9 @@ def cross_spectrum(
     (k, (cross,), count), (_, (own,), _), (_, (other,), _) = (
         shell_means(team, first.box_size, *pair) for pair in ((a, b), (a, a), (b, b))
     )
-    return CrossSpectrum(k, cross, count, cross / np.sqrt(own * other), own / other)
+    return CrossSpectrum(
+        k, power=cross, modes=count, correlation=cross / np.sqrt(own * other), ratio=own / other
+    )
 
 
 def bispectrum(
@@ -187,7 +188,9 @@ def shell_means(
     The power has one row, or with an `axis` one for each of the multipoles 0, 2 and 4 about it.
     """
     size = len(first)
-    sums = team.backend.bin_modes(first, second, team.slabs(size).start, size, axis or 0)
+    sums = team.backend.bin_modes(
+        first, second, row=team.slabs(size).start, size=size, axis=axis or 0
+    )
     return _means_of(team.comm.sum(sums), box_size, axis)
 
 

@@ -41,7 +41,7 @@ class UserArray:
             raise InputError(f"{name} must have the shape {wanted}, not {self.values.shape}.")
         self.name = name
         self.mask = _mask_of(value)
-        self._factor = factor_to(name, value, unit, h, a) if unit else 1.0
+        self._factor = factor_to(name, value, wanted=unit, h=h, a=a) if unit else 1.0
 
     def take(self, part: Any = ..., masked_as: float | None = None) -> np.ndarray:
         """A finite copy, in pmsim's unit. Masked values are refused, unless they stand for one."""

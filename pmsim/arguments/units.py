@@ -43,7 +43,7 @@ def factor_to(name: str, value: Any, wanted: str, h: float | None = None, a: flo
         return float(_factor(value, unit, target, h, a))
     cause = f"which pmsim cannot take to {wanted}" if target.without_h else "but it must have none"
     with suppress(Exception):
-        _factor(value, unit, target, 1.0, a)
+        _factor(value, unit, target, h=1.0, a=a)
         cause = f"and it is in doubt with which h that becomes {wanted}"
     raise InputError(f"{name} has the unit {str(unit)[:60]}, {cause}. Convert it to bare numbers.")
 

@@ -77,9 +77,11 @@ def gather(
     """
 
     def read(these: ParticleSet, _: Terms, results: Sequence[Array]) -> None:
-        mesh.team.backend.gather(these, window, mesh.flat, mesh.slab, reach, factor, results)
+        mesh.team.backend.gather(
+            these, window, mesh=mesh.flat, slab=mesh.slab, reach=reach, factor=factor, out=results
+        )
 
-    _read_everywhere(mesh, particles, [(None, window)], shift, read, out)
+    _read_everywhere(mesh, particles, terms=[(None, window)], shift=shift, read=read, out=out)
 
 
 def gather_gradient(
@@ -90,9 +92,10 @@ def gather_gradient(
     factor: float,
     out: Sequence[Array],
 ) -> None:
-    """Add factor·weight·∇(the mesh at each particle) to `out`, on whichever rank that place lies.
-    """
-    gather_gradients(mesh, particles, [(particles.weights, window)], shift, factor, out)
+    """Add factor·weight·∇(the mesh at each particle) to `out`, on whichever rank that place lies."""
+    gather_gradients(
+        mesh, particles, terms=[(particles.weights, window)], shift=shift, factor=factor, out=out
+    )
 
 
 def gather_gradients(
@@ -108,7 +111,9 @@ def gather_gradients(
     def read(these: ParticleSet, terms: Terms, results: Sequence[Array]) -> None:
         for weights, window in terms:
             probes = replace(these, weights=weights)
-            mesh.team.backend.gather_gradient(probes, window, mesh.flat, mesh.slab, factor, results)
+            mesh.team.backend.gather_gradient(
+                probes, window, mesh=mesh.flat, slab=mesh.slab, factor=factor, out=results
+            )
 
     _read_everywhere(mesh, particles, terms, shift, read, out)
 
@@ -186,7 +191,7 @@ def _visits(mesh: Mesh, particles: ParticleSet, terms: Terms) -> Iterator[_Visit
             team.swap(_messages([*packed, *weights], sent), _messages([*guests, *carried], arrived))
             guests = ParticleSet.of_points(_unpacked(guests, mesh.size), mesh.size)
             theirs = [(w, term[1]) for w, term in zip(carried, terms, strict=False)] or terms
-            yield _Visit(guests, theirs, arrived, strays, sent)
+            yield _Visit(guests, terms=theirs, arrived=arrived, index=strays, sent=sent)
 
 
 def _packed(positions: Array, size: int, real: np.dtype) -> Array:

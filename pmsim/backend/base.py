@@ -285,7 +285,7 @@ class Backend(ABC):
         low, high = (-(-(layer << 32) // side) for layer in own)
         forces = self.borrow(in_order.shape, self.real)
         self.pair_forces(
-            CellList(in_order, starts, slots, depth, 1, (low, high)), law, factor, forces
+            CellList(in_order, starts, slots, depth, kinds=1, span=(low, high)), law, factor, forces
         )
         for component, force in zip(velocities, forces, strict=True):
             self.add_at(component, order, force)

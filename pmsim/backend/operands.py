@@ -39,7 +39,12 @@ class ParticleSet:
     ) -> ParticleSet:
         """Particles at the given float64 positions, shape (3, count), on no lattice."""
         row_length = 256  # arbitrary: it only sets the kernels' unit of work
-        return cls(positions, Placement(row_length, 0, 0.0, 1.0, (0.0, 0.0, 0.0)), period, weights)
+        return cls(
+            positions,
+            Placement(row_length, first=0, spacing=0.0, scale=1.0, origin=(0.0, 0.0, 0.0)),
+            period,
+            weights,
+        )
 
     @property
     def count(self) -> int:
@@ -55,7 +60,9 @@ class ParticleSet:
         ratio = mesh_size / self.period
         side, first, spacing, scale, origin = self.placement
         x, y, z = (float(start * ratio + move) for start, move in zip(origin, shift, strict=True))
-        placement = Placement(side, first, spacing * ratio, scale * ratio, (x, y, z))
+        placement = Placement(
+            side, first, spacing=spacing * ratio, scale=scale * ratio, origin=(x, y, z)
+        )
         return replace(self, placement=placement, period=mesh_size)
 
 

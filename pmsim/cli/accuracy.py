@@ -55,7 +55,9 @@ def accuracy(
         report = judge(config, team, particles, progress=work_bar)
         comm.on_root(lambda: _deliver(report, stem, ""))
         return
-    reports = judge_suite(config, table, Options(**chosen), team, particles, progress=work_bar)
+    reports = judge_suite(
+        config, table, options=Options(**chosen), team=team, particles=particles, progress=work_bar
+    )
     for row, report in reports:
         say(f"\nrow {row}:")
         comm.on_root(partial(_deliver, report, stem, f"_{row:04d}"))

@@ -87,7 +87,15 @@ def run(params: str, changes: tuple[str, ...], resume: bool, overwrite: bool) ->
             signals.catch()  # mpi4py-fft starts MPI even in a lone process
             display.enter_context(progress_bar(loop))
 
-        finished = run_job(config, resume, overwrite, None, started, signals.request, on_start)
+        finished = run_job(
+            config,
+            resume,
+            overwrite,
+            comm=None,
+            started=started,
+            request=signals.request,
+            on_start=on_start,
+        )
     return 0 if finished else STOPPED
 
 
@@ -114,5 +122,13 @@ def suite(params: str, changes: tuple[str, ...], table: str | None, **chosen: An
         signals.catch()  # mpi4py-fft starts MPI even in a lone process
         return rows_bar(comm, ended, total)
 
-    finished = run_suite(config, table, Options(**chosen), None, started, signals.request, display)
+    finished = run_suite(
+        config,
+        table,
+        options=Options(**chosen),
+        mpi=None,
+        started=started,
+        request=signals.request,
+        display=display,
+    )
     return 0 if finished else STOPPED

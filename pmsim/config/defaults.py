@@ -30,7 +30,7 @@ def implied_values(plain: Mapping[str, Any], given: Collection[str]) -> dict[str
     if plain["preset"]:
         own = {key: plain[key] for key in given if plain[key] is not None}
         stops = sorted(1 / (1 + z) for z in {end, *outputs})
-        fill(preset_values(plain["preset"], side, size / side, stops, own))
+        fill(preset_values(plain["preset"], side, spacing=size / side, stops=stops, given=own))
     for table in ("force.early.", "force.late."):
         force = FORCES[found.get(f"{table}method", plain[f"{table}method"])]
         mesh = plain[f"{table}mesh"] or 2 * side

@@ -59,7 +59,11 @@ def accuracy(
     team = Team.start(comm, **config.compute.model_dump())
     if table is None:
         return judge(config, team, particles, spectrum)
-    return dict(judge_suite(config, table, Options(), team, particles, spectrum=spectrum))
+    return dict(
+        judge_suite(
+            config, table, options=Options(), team=team, particles=particles, spectrum=spectrum
+        )
+    )
 
 
 def judge_suite(

@@ -81,14 +81,14 @@ class Background:
         """Growth at a scale factor 0 ≤ a ≤ 1."""
         s = self.early_power
         if a == 0:
-            return Growth(0.0, 0.0, s, 0.0, 0.0, 0.0)
+            return Growth(0.0, D=0.0, f=s, E=0.0, dE_dD=0.0, F=0.0)
         d, d_rate, e, e_rate = self._evaluate(a)
         today = self._evaluate(1.0)[0]
         D = a**s * d / today
         f = s + d_rate / d
         E = (a**s / today) ** 2 * e
         dE_dlna = (a**s / today) ** 2 * (2 * s * e + e_rate)
-        return Growth(a, D, f, E, dE_dlna / (f * D), a**2 * self.hubble(a) * f * D)
+        return Growth(a, D, f, E, dE_dD=dE_dlna / (f * D), F=a**2 * self.hubble(a) * f * D)
 
     @property
     def growth_today(self) -> float:

@@ -86,10 +86,10 @@ class Force(ABC):
 
         Returns remarks for the log.
         """
-        coast(lattice, psi, pi, step, step.half, step.p)
+        coast(lattice, psi, pi, step, interval=step.half, damping=step.p)
         midway()
         self.kick(lattice, psi, pi, step)
-        coast(lattice, psi, pi, step, step.half)
+        coast(lattice, psi, pi, step, interval=step.half)
         return []
 
 

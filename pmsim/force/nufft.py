@@ -49,7 +49,9 @@ class NUFFT(MeshForce):
     def memory(self, sizes: Sizes) -> Memory:
         size = OVERSAMPLING * self.modes
         ghosts = nufft_width(self.tolerance) // 2
-        return sizes.on_device(ParticleMesh.memory(sizes, size, ghosts, True, self.resample))
+        return sizes.on_device(
+            ParticleMesh.memory(sizes, size, ghosts, spectral=True, resample=self.resample)
+        )
 
     def solver(self, lattice: Lattice, step: Step) -> ParticleMesh:
         return ParticleMesh(

@@ -36,6 +36,7 @@ CROWDED = 0.1  # the spacing, in Mpc/h, below which halos hold so many pairs tha
 @dataclass(frozen=True)
 class P3M(Force):
     """P³M: a smooth force from the mesh, and the rest summed over pairs of neighbours."""
+
     mesh: int
     assignment: str
     interlace: int
@@ -267,8 +268,7 @@ class P3M(Force):
         )
 
     def _long_range(self, lattice: Lattice, step: Step) -> ParticleMesh:
-        """The solver for the mesh's part: a Gaussian, which makes good fd4's and the lattice's losses.
-        """
+        """The solver for the mesh's part: a Gaussian, which makes good fd4's and the lattice's losses."""
         # The tree is better with it too, but parameter files without rungs must keep their results.
         is_restored = self.rungs > 1 or self.lattice_boost > 0 or not self.uses_tree
         boost = FD4_LOSS if self.gradient == "fd4" and is_restored else 0.0
@@ -285,13 +285,20 @@ class P3M(Force):
     def _short_range(self, lattice: Lattice, softening: float) -> ShortRange:
         """The solver for the part of the force that the mesh leaves out."""
         if self.uses_tree:
-            return TreeWalk(lattice, self.mesh, self.split, softening, self.opening_angle)
+            return TreeWalk(
+                lattice,
+                mesh_size=self.mesh,
+                split=self.split,
+                softening=softening,
+                opening_angle=self.opening_angle,
+            )
         return PairSum(lattice, self.scale, softening)
 
 
 @dataclass(frozen=True)
 class TreePM(P3M):
     """Tree-PM: the same split of the force as in P³M, with a tree for the short range."""
+
     name = "treepm"
 
     @classmethod

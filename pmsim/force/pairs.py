@@ -19,6 +19,7 @@ TERMS = 6  # of the polynomial for the mesh's share
 @dataclass(frozen=True)
 class PairSum:
     """The direct sum of the short-range force, for the steps that have no shells."""
+
     lattice: Lattice
     scale: float  # of the split, in Mpc/h
     softening: float  # Plummer-equivalent, in Mpc/h

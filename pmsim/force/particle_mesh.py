@@ -32,6 +32,7 @@ class ParticleMesh:
     It deposits resample³ copies of the sheet on each of `interlace` shifted grids, solves for −φ,
     and reads its gradient at the particles.
     """
+
     lattice: Lattice
     mesh_size: int
     window: Window
@@ -63,11 +64,13 @@ class ParticleMesh:
                 self._potential(mesh)
                 mesh.fill_ghosts()
                 per_length = factor * self.mesh_size / box_size
-                gather(mesh, particles, self.window, shift, reach, per_length, out)
+                gather(mesh, particles, self.window, shift, reach, factor=per_length, out=out)
             else:
                 for total, field in zip(out, self._spectral_gradient(mesh), strict=True):
                     field.fill_ghosts()
-                    gather(field, particles, self.window, shift, 0, factor, [total])
+                    gather(
+                        field, particles, self.window, shift, reach=0, factor=factor, out=[total]
+                    )
                 del field  # so that the next grid's sheet can have its memory
 
     def pull_back(self, psi: Array, weights: Array, factor: float, out: Array) -> None:
@@ -94,7 +97,9 @@ class ParticleMesh:
             for axis, field in enumerate(fields):
                 field.fill_ghosts()
                 read = terms if reach else [terms[axis]]
-                gather_gradients(field, probes, read, shift, factor, _flat(out))
+                gather_gradients(
+                    field, particles=probes, terms=read, shift=shift, factor=factor, out=_flat(out)
+                )
 
         def through_the_sources(shift: Sequence[float]) -> None:
             def deposit_weights(*axes: int) -> None:
@@ -103,7 +108,9 @@ class ParticleMesh:
                 mesh.fold_ghosts()
 
             def add_gradient(particles: ParticleSet, field: Array) -> None:
-                gather_gradient(mesh, particles, self.window, shift, signed, _flat(field))
+                gather_gradient(
+                    mesh, particles, self.window, shift, factor=signed, out=_flat(field)
+                )
 
             if reach:
                 deposit_weights(0, 1, 2)

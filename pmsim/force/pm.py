@@ -33,8 +33,7 @@ class MeshForce(Force):
         return 0.0
 
     def by_sharpening(self, lattice: Lattice, psi: Array, weights: Array, step: Step) -> float:
-        """The gradient of weights·(the step's kick) by the `sharpening`, from this rank's particles.
-        """
+        """The gradient of weights·(the step's kick) by the `sharpening`, from this rank's particles."""
         return 0.0
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
@@ -57,6 +56,7 @@ class PM(MeshForce):
 
     With the sheet, interlacing and deconvolution, it is the paper's force.
     """
+
     assignment: str
     interlace: int
     deconvolve: bool
@@ -105,7 +105,12 @@ class PM(MeshForce):
         spectral = self.gradient == "spectral"
         return sizes.on_device(
             ParticleMesh.memory(
-                sizes, self.mesh, ghosts, spectral, self.resample, sweeps=self.poisson == "sweep"
+                sizes,
+                size=self.mesh,
+                ghosts=ghosts,
+                spectral=spectral,
+                resample=self.resample,
+                sweeps=self.poisson == "sweep",
             )
         )
 

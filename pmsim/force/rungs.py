@@ -27,8 +27,7 @@ def thresholds(step: Step, collapsed: float, kicks: Sequence[int], eta: float) -
 
 
 def depths(lattice: Lattice, psi: Array, mesh_size: int, limits: Sequence[float]) -> Array:
-    """Each particle's rung: how many of the `limits` the density around it exceeds (flat, uint8).
-    """
+    """Each particle's rung: how many of the `limits` the density around it exceeds (flat, uint8)."""
     team = lattice.team
     window = spline_window("cic")
     particles = lattice.particles(psi)
@@ -40,7 +39,15 @@ def depths(lattice: Lattice, psi: Array, mesh_size: int, limits: Sequence[float]
     with team.timed("rungs"):
         density = team.backend.borrow((particles.count,), team.backend.real)
         density.fill(0)
-        gather(mesh, particles, window, UNSHIFTED, 0, (mesh_size / lattice.side) ** 3, [density])
+        gather(
+            mesh,
+            particles,
+            window,
+            shift=UNSHIFTED,
+            reach=0,
+            factor=(mesh_size / lattice.side) ** 3,
+            out=[density],
+        )
         found = team.backend.xp.zeros(particles.count, np.uint8)
         for limit in limits:
             found += (density > limit).view(np.uint8)

@@ -19,6 +19,7 @@ from .pairs import pair_law, strength_of_a_particle
 
 class Kick(NamedTuple):
     """One kick by a shell of the pair force."""
+
     time: float  # as a share of the half-step's drift
     is_outer: bool
     weight: float  # the factor of the acceleration

@@ -18,6 +18,7 @@ from .base import coast
 
 class ShortRange(Protocol):
     """A solver for the force between neighbours: a direct sum, or a tree."""
+
     def kick(
         self, psi: Array, pi: Array, factor: float, sites: Array = None, deeper: Array = None
     ) -> None:
@@ -29,8 +30,8 @@ class ShortRange(Protocol):
 
 
 class Rung(NamedTuple):
-    """The particles that take the same number of short-range kicks, with a softening of their own.
-    """
+    """The particles that take the same number of short-range kicks, with a softening of their own."""
+
     kicks: int  # in a step
     force: ShortRange
 
@@ -56,7 +57,7 @@ class EvenSubsteps:
         """Drift and kick through half of the step, and then multiply Π by `damping`."""
         interval = self.step.half / self.rung.kicks
         for n in range(self.rung.kicks // 2):
-            coast(self.lattice, psi, pi, self.step, 2 * interval if n else interval)
+            coast(self.lattice, psi, pi, self.step, interval=2 * interval if n else interval)
             self.rung.force.kick(psi, pi, _weight(self.step, self.rung.kicks))
         coast(self.lattice, psi, pi, self.step, interval, damping)
 
@@ -92,7 +93,7 @@ class RungSubsteps:
         if self.counts[1:].any():
             with self.backend.sharing():
                 self._deflect(psi, pi)
-        coast(self.lattice, psi, pi, self.step, self.step.half, damping)
+        coast(self.lattice, psi, pi, self.step, interval=self.step.half, damping=damping)
 
     def kick(self, psi: Array, pi: Array) -> None:
         """Apply rung 0's kick, which falls half-way through the step."""
@@ -134,7 +135,13 @@ class RungSubsteps:
         if self.counts[depth + 1 :].any():
             deeper = self.backend.xp.zeros(len(sites), np.uint8)
             deeper[below - first :] = 1
-        force.kick(psi[:, first:], pi[:, first:], _weight(self.step, kicks), sites, deeper)
+        force.kick(
+            psi[:, first:],
+            pi=pi[:, first:],
+            factor=_weight(self.step, kicks),
+            sites=sites,
+            deeper=deeper,
+        )
 
     def _coast(self, psi: Array, pi: Array, part: slice, interval: float) -> None:
         with self.lattice.team.timed("drift"):

@@ -23,6 +23,7 @@ PARTICLE_BYTES = 230  # float64 positions and accelerations in several orders, k
 @dataclass(frozen=True)
 class TreeWalk:
     """The short-range force from octrees of monopoles, one in each cell as wide as its range."""
+
     lattice: Lattice
     mesh_size: int
     split: float  # in mesh cells
@@ -71,7 +72,9 @@ class TreeWalk:
         law = self._law(cells)
         accelerations = np.empty(points.shape[::-1])
         for kind, targets, sources in zip(kinds, forests, [forests, forests[:1]], strict=False):
-            found = short_range(backend, targets, sources, domain.cells.own, cells, law)
+            found = short_range(
+                backend, targets, sources, layers=domain.cells.own, cells=cells, law=law
+            )
             accelerations[:, kind] = found.T
         return accelerations
 

@@ -108,7 +108,9 @@ class Recording(Listener):
             d_before = None
             d_half = 0.0
             if self.sky and sky and step.number in self.sky.cone.spans:
-                d_before, d_half = self._add_crossings(self.sky, entry, pi_after, sky, d_psi, d_pi)
+                d_before, d_half = self._add_crossings(
+                    self.sky, entry, pi=pi_after, sky=sky, d_psi=d_psi, d_pi=d_pi
+                )
             d_half += dot(d_psi, pi_after)
             drift(d_pi, d_psi, step.half, 1.0)
             force = cast(MeshForce, self.plan.forces[step.stage])

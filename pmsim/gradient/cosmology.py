@@ -99,7 +99,14 @@ def _moved(plan: Plan, name: str, value: float) -> Plan:
         dict(zip(dotted(derived), derived.values(), strict=True)), Origin.IMPLIED
     )
     ends = step_times(config, 0.0, output_times(config, 0.0), early=np.inf)
-    steps = plan_steps(config.cosmology.background, 0.0, ends, config.time.integrator, 0, 0.0)
+    steps = plan_steps(
+        config.cosmology.background,
+        start=0.0,
+        ends=ends,
+        integrator=config.time.integrator,
+        early_steps=0,
+        early_until=0.0,
+    )
     staged = (new._replace(stage=old.stage) for new, old in zip(steps, plan.steps, strict=True))
     return replace(plan, config=config, steps=tuple(staged))
 

@@ -81,8 +81,12 @@ class PureRun:
 
     def __init__(self, config: Config, spectrum: Any, comm: Any) -> None:
         side = config.box.particles
-        self._arguments = Arguments(None, np.broadcast_to(0.0, (side,) * 3), spectrum, True)
-        plan, self.team, self._cone = plan_with_gradient(config, comm, self._arguments, True)
+        self._arguments = Arguments(
+            None, noise=np.broadcast_to(0.0, (side,) * 3), spectrum=spectrum, is_trial=True
+        )
+        plan, self.team, self._cone = plan_with_gradient(
+            config, comm, self._arguments, has_outputs=True
+        )
         self._config = config
         self._first = plan
         self.real = self.team.backend.real
@@ -153,7 +157,13 @@ class PureRun:
         if self._has_run:  # one look for a folded sheet, and one warning, are enough
             start.unfolded_until = math.inf
         self._has_run = True
-        return Recording(replace(plan, start=start), self.team, plan.outputs, cone, has_adjoint)
+        return Recording(
+            replace(plan, start=start),
+            self.team,
+            kept=plan.outputs,
+            cone=cone,
+            has_adjoint=has_adjoint,
+        )
 
     def _plan(self, values: Values) -> tuple[Plan, SmoothCone | None]:
         """Plan the run with other parameters.

@@ -35,7 +35,9 @@ def mass_function(
     h = halos.cosmology.known.get("h")
     given = edges is not None
     edges = (
-        real_array("edges", edges, (-1,), "Msun/h", h) if given else _default_edges(halos, masses)
+        real_array("edges", value=edges, shape=(-1,), unit="Msun/h", h=h)
+        if given
+        else _default_edges(halos, masses)
     )
     if len(edges) > 1 and abs(edges).max() < min(halos.one_particle or np.inf, LEAST_MASS):
         raise InputError(

@@ -92,8 +92,7 @@ class Halos(Catalogue):
         return self.count
 
     def __getitem__(self, which: Any) -> Halos:
-        """Select halos by a mask, a slice or an array of rows, which must be the same on every rank.
-        """
+        """Select halos by a mask, a slice or an array of rows, which must be the same on every rank."""
         with self.team.comm.together():
             rows = _rows(which, len(self.mass))
         if len({*self.team.comm.allgather(xxhash.xxh3_64_intdigest(rows.tobytes()))}) > 1:
@@ -102,7 +101,7 @@ class Halos(Catalogue):
 
     def above(self, mass: float) -> Halos:
         """The halos of at least `mass` Msun/h, by friends of friends."""
-        least = number("mass", mass, 0, "Msun/h", self.cosmology.known.get("h"))
+        least = number("mass", value=mass, least=0, unit="Msun/h", h=self.cosmology.known.get("h"))
         return self.taken(np.flatnonzero(self.mass >= least))
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -209,5 +208,11 @@ def read_halos(path: str | PathLike[str], team: Team, distributed: bool) -> Halo
         overdensities=tuple(name for name in SPHERES if f"m{name}" in columns),
     )
     return Halos(
-        columns, team, header["box_size"], header["redshift"], cosmology, settings, distributed
+        columns,
+        team,
+        box_size=header["box_size"],
+        redshift=header["redshift"],
+        cosmology=cosmology,
+        settings=settings,
+        distributed=distributed,
     )

@@ -31,7 +31,7 @@ class Groups:
         particle_sets = (
             replace(c, offsets=list(map(to_host, c.offsets))) for c in matter.particle_sets()
         )
-        domain = Domain(team, particle_sets, 8, (side, side, 1), reach)
+        domain = Domain(team, particle_sets, itemsize=8, shape=(side, side, 1), margin=reach)
         self.domain = domain
         cells = domain.cells
         self._comm = team.comm
@@ -57,8 +57,7 @@ class Groups:
 
     @staticmethod
     def memory(sizes: Sizes, linking_length: float) -> float:
-        """The finder's bytes on the host: positions before and after sorting, keys, order and columns.
-        """
+        """The finder's bytes on the host: positions before and after sorting, keys, order and columns."""
         side, reach, _ = _grid(linking_length, sizes.side**3)
         listed, handled = Domain.population(sizes, side, reach)
         return 36 * (listed + handled) + 12 * side**2 * listed / sizes.side**3

@@ -30,8 +30,7 @@ SHAPING_NOISE = ("initial.cutoff", "initial.fixed", "initial.inverted", "cosmolo
 
 
 class BigBang(Start):
-    """A start at a = 0, from a given `density` or from the spectrum times given or drawn `noise`.
-    """
+    """A start at a = 0, from a given `density` or from the spectrum times given or drawn `noise`."""
 
     density: Field | None = None
     noise: Field | None = None
@@ -71,7 +70,9 @@ class BigBang(Start):
             instance(
                 kind, array, object if hasattr(array, "__array__") else list, "an (N, N, N) array"
             )
-        field = Field(comm, key, array, self.config.box.particles, initial.field_order)
+        field = Field(
+            comm, key, source=array, side=self.config.box.particles, order=initial.field_order
+        )
         self.findings.digests[key] = field.digest
         self.findings.notes.append(f"{key}: rms = {field.rms:.4g}")
         return field, field.rms
@@ -80,7 +81,13 @@ class BigBang(Start):
         """A copy of this start with other noise, for a sampler."""
         other = copy(self)
         config = self.config
-        other.noise = Field(comm, "noise", noise, config.box.particles, config.initial.field_order)
+        other.noise = Field(
+            comm,
+            key="noise",
+            source=noise,
+            side=config.box.particles,
+            order=config.initial.field_order,
+        )
         return other
 
     @classmethod

@@ -43,7 +43,15 @@ def run(
     spectrum: Any = None,
 ) -> bool:
     """Do what `pmsim run` does. Returns True if finished, False if stopped with a checkpoint."""
-    return run_job(config, resume, overwrite, comm, time.time(), lambda: None, spectrum=spectrum)
+    return run_job(
+        config,
+        resume,
+        overwrite,
+        comm,
+        started=time.time(),
+        request=lambda: None,
+        spectrum=spectrum,
+    )
 
 
 def run_job(
@@ -117,10 +125,10 @@ def _watch(team: Team, config: Config, overdue: Callable[[], str | None]) -> Non
     minutes = config.checkpoint.stall_minutes
     team.comm.watchdog = Watchdog(
         team.comm.rank,
-        minutes and 60 * minutes,
-        lambda: team.timed.current,
-        overdue,
-        team.node.rank < 2,
+        deadline=minutes and 60 * minutes,
+        section=lambda: team.timed.current,
+        overdue=overdue,
+        speaks=team.node.rank < 2,
     )
 
 
@@ -139,7 +147,9 @@ class _Job(Listener):
         self.stop_file = directory.path / STOP_FILE
         config = self.plan.config
         size = 6 * config.box.particles**3 * self.team.backend.real.itemsize
-        self.limits = Limits(config.checkpoint, self.team.comm, self.stop_file, deadlines, size)
+        self.limits = Limits(
+            config.checkpoint, self.team.comm, self.stop_file, deadlines, checkpoint_bytes=size
+        )
         self.steps: list[dict[str, Any]] = []  # the timings of those that this job has taken
         self._step_began = 0.0
 

@@ -87,7 +87,7 @@ def take_over(
         _ = loop.state  # the old run goes only once the new one is known to start
 
     def claim() -> None:
-        _require_free(directory, loop.plan, _names(planned), ours, overwrite)
+        _require_free(directory, loop.plan, names=_names(planned), ours=ours, overwrite=overwrite)
         parameters = _parameter_file(outputs)
         _require_utf8(parameters)
         if overwrite:

@@ -45,7 +45,7 @@ class Recorder:
         pixels = team.slabs(self.cone.pixels)
         counts = np.zeros((len(shells), pixels.count), np.int64)
         with team.timed("lightcone"):
-            pieces = crossings(self.cone, step, before, state, _in_pixels(self.cone))
+            pieces = crossings(self.cone, step, before, state, digest=_in_pixels(self.cone))
             for found in _sent_to_owners(team.comm, pixels, pieces):
                 places = (found[:, 0] - shells[0]) * pixels.count + found[:, 1] - pixels.start
                 np.add.at(counts.reshape(-1), places, 1)

@@ -59,7 +59,7 @@ class Domain:
             self.order, starts = team.backend.sort_by_cell(everything, slots, *shape[1:], deeper)
             positions = taken(team, everything, self.order)
         span = self.layers.span(team.comm.rank)
-        self.cells = CellList(positions, starts, slots, shape[2], kinds, span)
+        self.cells = CellList(positions, starts, slots, depth=shape[2], kinds=kinds, span=span)
 
     @staticmethod
     def population(
@@ -92,8 +92,7 @@ class Domain:
             return taken(self.team, everything, self.order)
 
     def bringer(self, places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """A function like `bring` for flat values on the host, for some `places` in `cells` alone.
-        """
+        """A function like `bring` for flat values on the host, for some `places` in `cells` alone."""
         index = self.order[places]
         guests = np.flatnonzero(index >= self.given)
         among_guests = index[guests] - self.given

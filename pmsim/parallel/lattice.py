@@ -58,7 +58,13 @@ class Lattice:
     ) -> ParticleSet:
         """Particles at q + phase·spacing + Ψ, where Ψ starts at the local plane `first`."""
         origin = (phase[0], phase[1], phase[2])
-        placement = Placement(self.side, self.slabs.start + first, 1.0, 1 / self.spacing, origin)
+        placement = Placement(
+            self.side,
+            first=self.slabs.start + first,
+            spacing=1.0,
+            scale=1 / self.spacing,
+            origin=origin,
+        )
         return ParticleSet([component.reshape(-1) for component in psi], placement, self.side)
 
     def filtered(self, field: Array, axis: int, response: Response) -> Array:

@@ -43,7 +43,12 @@ class Mesh:
         self.cells = self._planes[:, inside, inside]
         origin = (ghosts * rows + self._margin) * y_stride + self._margin
         self.slab = Slab(
-            size, self.slabs.start, self.slabs.count, origin, rows * y_stride, y_stride
+            size,
+            self.slabs.start,
+            planes=self.slabs.count,
+            origin=origin,
+            x_stride=rows * y_stride,
+            y_stride=y_stride,
         )
 
     def _lay_out_padded(self, planes: int) -> tuple[Array, Array, int]:

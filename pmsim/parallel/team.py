@@ -81,7 +81,14 @@ class Team:
             warn(comm, f"compute.threads = {threads} is cut to each rank's share of the cores")
         threads = min(threads or node.cores, node.cores)
         with comm.together():
-            backend = _backend(device, precision, threads, fft_library, node.rank, cuda_aware_mpi)
+            backend = _backend(
+                device,
+                precision,
+                threads,
+                fft_library,
+                node_rank=node.rank,
+                cuda_aware_mpi=cuda_aware_mpi,
+            )
         return cls(comm, backend, fft, node)
 
     @classmethod

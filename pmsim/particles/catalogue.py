@@ -162,18 +162,20 @@ class Catalogue(Matter):
         if count:
             mean, square = comm.sum([sample.sum(axis=0), (sample**2).sum(axis=0)]) / count
             rms = np.sqrt(abs(square - mean**2))
-            for warning in range_warnings("the positions", low, high, rms, count, self._box_size):
+            for warning in range_warnings(
+                "the positions", low, high, rms, count, size=self._box_size
+            ):
                 warn(comm, warning)
 
 
 def _edge(box_size: Any, h: float | None) -> float:
     """The box's edge, from one number or from a cube's three."""
     if isinstance(box_size, list | tuple | np.ndarray) and np.size(box_size) == 3:
-        edges = real_array("box_size", box_size, (3,), "Mpc/h", h)
+        edges = real_array("box_size", value=box_size, shape=(3,), unit="Mpc/h", h=h)
         if np.ptp(edges) > 1e-6 * edges[0]:
             raise InputError(f"box_size = {edges.tolist()} is no cube, and pmsim takes only cubes.")
         box_size = edges[0]
-    return number("box_size", box_size, 1e-6, "Mpc/h", h)
+    return number("box_size", value=box_size, least=1e-6, unit="Mpc/h", h=h)
 
 
 def _kept_rows(given: dict[str, UserArray], share: slice) -> dict[str, np.ndarray]:

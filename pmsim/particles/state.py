@@ -176,7 +176,9 @@ class State(Matter):
         """A user's vectors at this rank's sites (internal)."""
         shape = (*self.lattice.shape[1:], 3)
         h = self.cosmology.known.get("h")
-        return UserArray(f"this rank's {name}", vectors, shape, unit, h, self.a)
+        return UserArray(
+            f"this rank's {name}", value=vectors, shape=shape, unit=unit, h=h, a=self.a
+        )
 
 
 def load_state(path: str | PathLike[str], *, comm: Any = None, device: str = "cpu") -> State:

@@ -21,7 +21,15 @@ def sizes_of(config: Config, ranks: int, threads: int = 1) -> Sizes:
     box = config.box
     compute = config.compute
     real = 8 if compute.precision == "double" else 4
-    return Sizes(box.particles, box.size, ranks, threads, compute.device, real, compute.fft)
+    return Sizes(
+        box.particles,
+        box_size=box.size,
+        ranks=ranks,
+        threads=threads,
+        device=compute.device,
+        real=real,
+        engine=compute.fft,
+    )
 
 
 def peak_memory(config: Resolved, sizes: Sizes, needs: Iterable[Memory] = ()) -> Memory:

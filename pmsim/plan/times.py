@@ -84,7 +84,7 @@ def long_steps(config: Resolved, start: float, ends: list[float], early: float) 
     count = config.time.steps
     if config.preset and not config.is_given("time.steps"):
         count = PRESETS[config.preset].step_count(config.box.spacing, ends[-1:])
-    plain = np.array([start, *_even_times(config, start, [], early, count)])
+    plain = np.array([start, *_even_times(config, start, outputs=[], early=early, steps=count)])
     found = []
     for before, after in pairwise([start, *ends]):
         overlaps = (plain[:-1] < after * (1 - 1e-9)) & (plain[1:] > before * (1 + 1e-9))
@@ -138,7 +138,9 @@ def _even_times(
             raise InputError('spacing = "log-a" needs time.z_first above time.z_end. Raise it.')
     if not stops:
         return first
-    return first + step_ends(background, start, stops, steps - len(first), time.spacing)
+    return first + step_ends(
+        background, start, stops, steps=steps - len(first), spacing=time.spacing
+    )
 
 
 def _listed(ends: list[float], start: float, outputs: list[float]) -> list[float]:

@@ -74,7 +74,15 @@ def _blocks_in(path: Path, says: Attributes, first: Path) -> list[Block]:
         for name, group in file.items():
             found = re.fullmatch(r"PartType(\d+)", name)
             if found and len(group):
-                blocks.append(_block(path, int(found[1]), group, table.get(int(found[1]), 0), says))
+                blocks.append(
+                    _block(
+                        path,
+                        kind=int(found[1]),
+                        group=group,
+                        listed=table.get(int(found[1]), 0),
+                        says=says,
+                    )
+                )
     return [block for block in blocks if block.size]
 
 
@@ -94,7 +102,9 @@ def _block(path: Path, kind: int, group: h5py.Group, listed: float, says: Attrib
     elif "masses" in fields and size:
         masses = _masses(dataset(group, "masses"), size)
         is_tracer |= not masses[2] and kind != 1
-    return Block(path, kind, size, masses, frozenset(fields), is_tracer)
+    return Block(
+        path, type=kind, size=size, masses=masses, fields=frozenset(fields), is_tracer=is_tracer
+    )
 
 
 def _masses(values: h5py.Dataset, count: int) -> tuple[float, float, float]:

@@ -81,7 +81,11 @@ def without_units(given: Any, h: float) -> tuple[Any, bool]:
 def _column(name: Any, column: Any, h: float | None) -> UserArray:
     is_k = name == 0 or is_wave_number(str(name).lower())
     return UserArray(
-        f"the spectrum's {'k' if is_k else 'P'}", column, None, "h/Mpc" if is_k else "(Mpc/h)^3", h
+        f"the spectrum's {'k' if is_k else 'P'}",
+        value=column,
+        shape=None,
+        unit="h/Mpc" if is_k else "(Mpc/h)^3",
+        h=h,
     )
 
 

@@ -107,11 +107,11 @@ def _of_kind(text: str, where: str) -> Iterator[Statement]:
         if kind != "a" or (0 < value <= 1 and (where == NOTES or not number.isdigit())):
             yield Statement("redshift", 1 / value - 1 if kind == "a" else value, where, text)
     if _NON_LINEAR.search(_DENIED.sub("", text)):
-        yield Statement("linear", False, where, text)
+        yield Statement("linear", value=False, where=where, words=text)
     if _LINEAR.search(text):
-        yield Statement("linear", True, where, text)
+        yield Statement("linear", value=True, where=where, words=text)
     if _COLD.search(text):
-        yield Statement("cold", True, where, text)
+        yield Statement("cold", value=True, where=where, words=text)
 
 
 def _units_in(note: str) -> Iterator[Statement]:

@@ -71,14 +71,14 @@ def spectrum_in(table: Columns, name: str, initial: Initial, cosmology: Cosmolog
     values = values @ list(choice.weights.values())
     if format == "auto":
         format = _power_or_logarithm(given, values, table.title(choice.k), table.title(column))
-    k, power, rows = _as_power(format, given, values, cosmology, lines)
+    k, power, rows = _as_power(format, k=given, values=values, cosmology=cosmology, lines=lines)
     header.require_smooth(k, power, rows)
     if initial.spectrum_format == "auto":
         _check_shape(k, power, format, cosmology.n_s)
     total = None
     if choice.total is not None:
         values = table.values[:, list(choice.total)] @ list(choice.total.values())
-        total = _as_power(format, given, values, cosmology, lines)[1]
+        total = _as_power(format, k=given, values=values, cosmology=cosmology, lines=lines)[1]
     elif cosmology.m_nu and len(choice.weights) == 1:
         header.expect_cold()
     length = header.length("transfer" not in format)
@@ -90,7 +90,9 @@ def spectrum_in(table: Columns, name: str, initial: Initial, cosmology: Cosmolog
     k = k / length
     power = power * length**3
     total = None if total is None else total * length**3
-    return SpectrumTable(k, power, total, format, header.redshift(), header, unit)
+    return SpectrumTable(
+        k, power, total, format, redshift=header.redshift(), header=header, transfer_unit=unit
+    )
 
 
 def _choose(table: Columns, initial: Initial, cosmology: Cosmology) -> _Choice:

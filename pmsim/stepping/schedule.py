@@ -117,5 +117,14 @@ def plan_steps(
         else:
             early = before.a == 0 or early_until > (before.D + after.D) / 2
         p = INTEGRATORS[integrator](before, after)
-        steps.append(Step(number, after.a, before.D, after.D, p, "early" if early else "late"))
+        steps.append(
+            Step(
+                number,
+                after.a,
+                D_start=before.D,
+                D_end=after.D,
+                p=p,
+                stage="early" if early else "late",
+            )
+        )
     return steps

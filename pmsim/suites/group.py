@@ -53,7 +53,11 @@ class Group:
         self._gathered = time.time()
         self._seconds = -math.inf  # that the last row took
         self.turns = Turns(
-            self.suite, self.ledger, self.comm.size, self.started, self.deadlines.request
+            self.suite,
+            self.ledger,
+            ranks=self.comm.size,
+            started=self.started,
+            is_stopping=self.deadlines.request,
         )
         if self.ledger:
             digests = [self.suite.digest(row) for row in self.suite.rows]

@@ -67,7 +67,7 @@ def suite(
         resume=resume,
         overwrite=overwrite,
     )
-    return run_suite(config, table, options, comm, time.time(), lambda: None)
+    return run_suite(config, table, options, mpi=comm, started=time.time(), request=lambda: None)
 
 
 def run_suite(
@@ -100,7 +100,9 @@ def run_suite(
         requests = _Requests(plan.directory, everyone.broadcast(uuid.uuid4().hex[:12]), request)
         deadlines = Deadlines(config.checkpoint, everyone, requests.reason, started)
         # Groups end at very different times, so only the end of the job's time is a stall.
-        everyone.watchdog = Watchdog(everyone.rank, math.inf, str, deadlines.overdue, False)
+        everyone.watchdog = Watchdog(
+            everyone.rank, deadline=math.inf, section=str, overdue=deadlines.overdue, speaks=False
+        )
         comm = stack.enter_context(everyone.split(everyone.size // groups))
         with everyone.together():
             ledger = Ledger(plan.directory) if comm.is_root else None

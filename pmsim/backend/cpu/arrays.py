@@ -126,10 +126,10 @@ class CpuArrays(Backend):
         self.for_parts(lambda part: self._multiply(modes, filter, part), len(modes))
 
     def carries(self, modes: Array, halo: Array, sweep: Sweep, out: Array) -> None:
-        self._by_rows(carries_kernel(self.real), modes, halo, sweep, out)
+        self._by_rows(carries_kernel(self.real), modes, halo, sweep, carries=out)
 
     def sweep(self, modes: Array, halo: Array, arriving: Array, sweep: Sweep) -> None:
-        self._by_rows(sweep_kernel(self.real), modes, halo, sweep, arriving)
+        self._by_rows(sweep_kernel(self.real), modes, halo, sweep, carries=arriving)
 
     def _by_rows(
         self, kernel: Any, modes: Array, halo: Array, sweep: Sweep, carries: Array

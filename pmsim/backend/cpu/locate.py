@@ -31,10 +31,10 @@ def new_row(place: Placement, source: np.dtype, real: np.dtype) -> Row:
     whole = np.floor(sites)
     return Row(
         whole.astype(source),
-        (sites - whole).astype(source),
-        np.empty((3, place.side), np.int32),
-        np.empty((3, place.side), real),
-        np.zeros(place.side + AHEAD, np.int64),
+        rest=(sites - whole).astype(source),
+        cells=np.empty((3, place.side), np.int32),
+        fractions=np.empty((3, place.side), real),
+        corners=np.zeros(place.side + AHEAD, np.int64),
     )
 
 

@@ -62,7 +62,7 @@ def plant(positions: np.ndarray, cells: int) -> Forest:
     nodes = _new_nodes(build(keys, positions, _new_nodes(0), pending))
     build(keys, positions, nodes, pending)
     tops, starts = np.unique(keys >> 3 * LEVELS, return_index=True)
-    return Forest(order, positions, nodes, tops, np.searchsorted(nodes.first, starts))
+    return Forest(order, positions, nodes, tops, roots=np.searchsorted(nodes.first, starts))
 
 
 def short_range(

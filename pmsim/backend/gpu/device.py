@@ -42,7 +42,7 @@ def open_device(node_rank: int) -> Device:
             properties = cupy.cuda.runtime.getDeviceProperties(number)
             description = f"GPU {number} ({properties['name'].decode()})"
             fft = import_module("cupyx.scipy.fft")
-            return Device(cupy, fft, number, description, properties["uuid"])
+            return Device(cupy, fft, number, description, uuid=properties["uuid"])
         cause = "no device is visible"
     except (RuntimeError, OSError, ImportError) as error:
         cause = str(error).splitlines()[0]
