@@ -15,7 +15,13 @@ _HOMES = {
     "analysis.density": ["density_slice"],
     "analysis.grids": ["grid", "grid_vjp"],
     "analysis.lagrangian": ["cauchy_invariants", "jacobian", "residual", "residual_spectrum"],
-    "analysis.spectra": ["bias", "bispectrum", "cross_spectrum", "multipoles", "power_spectrum"],
+    "analysis.measured_power": [
+        "bias",
+        "bispectrum",
+        "cross_spectrum",
+        "multipoles",
+        "power_spectrum",
+    ],
     "particles.catalogue": ["Catalogue"],
     "config.load": ["load_config"],
     "config.schema": ["Config"],
@@ -42,11 +48,11 @@ if TYPE_CHECKING:
     from .analysis.lagrangian import jacobian as jacobian
     from .analysis.lagrangian import residual as residual
     from .analysis.lagrangian import residual_spectrum as residual_spectrum
-    from .analysis.spectra import bias as bias
-    from .analysis.spectra import bispectrum as bispectrum
-    from .analysis.spectra import cross_spectrum as cross_spectrum
-    from .analysis.spectra import multipoles as multipoles
-    from .analysis.spectra import power_spectrum as power_spectrum
+    from .analysis.measured_power import bias as bias
+    from .analysis.measured_power import bispectrum as bispectrum
+    from .analysis.measured_power import cross_spectrum as cross_spectrum
+    from .analysis.measured_power import multipoles as multipoles
+    from .analysis.measured_power import power_spectrum as power_spectrum
     from .config.load import load_config as load_config
     from .config.schema import Config as Config
     from .convergence.accuracy import accuracy as accuracy

@@ -141,7 +141,7 @@ class Simulation(MainLoop):
         return list(self.plan.steps)
 
     def lpt(self, order: int, redshift: float) -> State:
-        """A new state from this run's linear field, in Lagrangian perturbation theory of any order."""
+        """A new state from this run's linear field, by Lagrangian perturbation theory."""
         order = whole("order", order, 1)
         redshift = number("redshift", redshift, 0)
         start = self.plan.start

@@ -51,8 +51,9 @@ def is_truth(node):
 def may_be_an_array(node):
     if isinstance(node, ast.Call):
         return ast.unparse(node.func) != "bool"
-    is_negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
-    return not (is_negation or isinstance(node, ast.BoolOp))
+    if isinstance(node, ast.BoolOp):  # `or` may also give a default
+        return isinstance(node.op, ast.Or) and not any(map(is_truth, node.values))
+    return not (isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not))
 
 
 @pytest.mark.parametrize("rule", [crowded_lines, products_with_truth])

@@ -8,6 +8,7 @@ import signal
 import subprocess
 from importlib.util import resolve_name
 
+import h5py
 import numpy as np
 import pytest
 
@@ -22,7 +23,7 @@ LAYERS = [
     {"files", "assignment", "stepping"},
     {"force"},
     {"config"},
-    {"particles", "spectra"},
+    {"particles", "linear_tables"},
     {"snapshots"},
     {"initial"},
     {"plan", "analysis"},
@@ -102,12 +103,22 @@ def test_the_library_installs_no_signal_handlers(tmp_path):
     assert list(map(signal.getsignal, signal.Signals)) == before
 
 
+RECIPES = ("numpyro", "halotools", "nz.png")  # which have tests of their own
+
+
+def recipe(page, word):
+    """The names that the example with this word leaves behind."""
+    codes = re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / "docs" / page).read_text())
+    exec(next(code for code in codes if word in code), names := {})
+    return names
+
+
 def examples(language):
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))):
         for n, code in enumerate(re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())):
-            is_slow = "pmsim.vjp" in code
+            is_slow = any(word in code for word in ("pmsim.vjp", "pmsim.accuracy"))
             marks = pytest.mark.system if is_slow else pytest.mark.any_ranks
-            if page.stem != "tutorial" and "numpyro" not in code:
+            if page.stem != "tutorial" and not any(word in code for word in RECIPES):
                 yield pytest.param(
                     code, id=f"{page.stem}-{n}", marks=[marks] * (language == "python")
                 )
@@ -148,12 +159,31 @@ def test_the_tutorial(tmp_path, monkeypatch):
 
 
 @pytest.mark.system
-def test_the_sampler_finds_sigma8_and_the_field():
-    codes = re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / "docs/gradients.md").read_text())
-    exec(next(code for code in codes if "numpyro" in code), names := {})
-    sigma8, noise = (np.asarray(names["samples"][name]) for name in ("sigma8", "noise"))
-    assert sigma8.min() < 0.9 < sigma8.max() and abs(sigma8.mean() - 0.9) < 3 * sigma8.std() < 0.25
-    assert np.corrcoef(noise.mean(axis=0).ravel(), names["truth"].ravel())[0, 1] > 0.5
+def test_the_sampler_finds_the_bias_sigma8_and_the_field():
+    names = recipe("gradients.md", "numpyro")
+    for name, truth, prior in (("sigma8", 0.9, 0.2), ("b1", 0.7, 0.72)):
+        found = np.asarray(names["samples"][name])
+        assert abs(found.mean() - truth) < 3 * found.std() and found.std() < prior / 2
+    noise = np.asarray(names["samples"]["noise"]).mean(axis=0)
+    assert np.corrcoef(noise.ravel(), names["truth"].ravel())[0, 1] > 0.5
+
+
+@pytest.mark.system
+def test_the_survey_has_galaxies_at_all_its_redshifts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    counts, _ = np.histogram(recipe("lightcones.md", "nz.png")["z"], 4, (0.4, 0.6))
+    assert counts.min() > 50 and counts.max() < 1.6 * counts.min()
+    assert (tmp_path / "nz.png").exists()
+
+
+@pytest.mark.system
+def test_the_suite_gathers_the_galaxies_clustering(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    recipe("suites.md", "halotools")
+    with h5py.File("galaxies/suite.hdf5") as file:
+        assert file["wp"].shape == (2, 1, 3)
+        near, _, far = file["wp"][:, 0].mean(axis=0)
+    assert 20 < near < 300 and far < near
 
 
 @pytest.mark.system
@@ -178,3 +208,8 @@ def test_the_benchmark_runs(tmp_path):
     arguments = "memory", "checkpoint", "phases", "--particles", 32, "--repeats", 1
     result = launch(*arguments, cwd=tmp_path, program=(ROOT / "benchmarks" / "benchmark.py",))
     assert result.returncode == 0 and "late steps" in result.stdout, result.stderr
+
+
+def test_the_manual_stays_short():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    assert sum(len(page.read_text().split()) for page in pages) <= 20_000

@@ -20,15 +20,19 @@ KEPT_WHOLE = 1 << 29  # the bytes of a rank's modes up to which time matters mor
 MOST_PARTS = 4  # each costs one more deposit
 
 
-def mesh_size(matter: Matter, mesh: Any, copies: float = 1.25) -> int:
+def mesh_size(matter: Matter, mesh: Any, copies: float | None = None) -> int:
     """A mesh's cells per side, by default two for each spacing.
 
-    Refuses one if `copies` would not fit.
+    It is refused if so many `copies` would not fit, which by default are those of one spectrum.
     """
     require_matter("matter", matter)
     default = max(2 * round(matter.count ** (1 / 3)), 8)
     size = default if mesh is None else whole("mesh", mesh, 8, LARGEST_MESH)
-    require_room(matter.team, copies * size**3 * matter.team.backend.real.itemsize)
+    team = matter.team
+    real_bytes = team.backend.real.itemsize
+    if copies is None:
+        copies = 1 + 1 / parts_of_a_spectrum(size, real_bytes, team.comm.size, team.engine)
+    require_room(team, copies * size**3 * real_bytes)
     return size
 
 

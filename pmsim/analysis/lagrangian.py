@@ -14,7 +14,7 @@ from ..initial.lpt import CYCLIC, cauchy_term
 from ..parallel.fourier import fourier
 from ..parallel.mesh import Mesh
 from ..particles.state import State, to_sites
-from .spectra import PowerSpectrum, shell_means
+from .measured_power import PowerSpectrum, shell_means
 
 
 def residual(state: State, reference: State, field: str = "displacement") -> float:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .spectra import PowerSpectrum
+from .measured_power import PowerSpectrum
 
 SLICE_THICKNESS = 0.02  # of the box
 LARGEST_PICTURE = 2048  # cells per side

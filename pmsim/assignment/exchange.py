@@ -92,7 +92,7 @@ def gather_gradient(
     factor: float,
     out: Sequence[Array],
 ) -> None:
-    """Add factor·weight·∇(the mesh at each particle) to `out`, on whichever rank that place lies."""
+    """Add factor·weight·∇(the mesh at each particle) to `out`, wherever that place lies."""
     gather_gradients(
         mesh, particles, terms=[(particles.weights, window)], shift=shift, factor=factor, out=out
     )

@@ -123,7 +123,7 @@ class Backend(ABC):
     def from_modes(
         self, modes: Array, real: Array, axes: tuple[int, ...], filter: Filter | None = None
     ) -> None:
-        """Transform modes back to real space, after an optional filter that ignores the plane's index.
+        """Transform modes to real space, after any filter, which ignores the plane's index.
 
         The modes are kept, unless the result takes their place.
         """

@@ -87,7 +87,7 @@ def power(
 
     SNAPSHOT is a Gadget or SWIFT snapshot, or a halo file.
     """
-    from ..analysis.spectra import cross_spectrum, power_spectrum
+    from ..analysis.measured_power import cross_spectrum, power_spectrum
     from ..files.results import format_power, format_table
 
     if cross:
@@ -116,11 +116,11 @@ def multipoles(path: str, mesh: int | None, output: str | None, axis: str, **sou
 
     SNAPSHOT is a Gadget or SWIFT snapshot, or a halo file.
     """
-    from ..analysis import spectra
+    from ..analysis import measured_power
     from ..files.results import format_multipoles
 
     (matter,) = _open([path], output, **source)
-    poles = spectra.multipoles(matter, axis=axis, mesh=mesh)
+    poles = measured_power.multipoles(matter, axis=axis, mesh=mesh)
     text = format_multipoles(poles, _kind(matter), axis, matter.redshift, notes=_notes(matter))
     _deliver(matter, text, output)
 
@@ -135,11 +135,11 @@ def bispectrum(path: str, mesh: int | None, output: str | None, bins: int, **sou
 
     SNAPSHOT is a Gadget or SWIFT snapshot, or a halo file.
     """
-    from ..analysis import spectra
+    from ..analysis import measured_power
     from ..files.results import format_table
 
     (matter,) = _open([path], output, **source)
-    result = spectra.bispectrum(matter, mesh=mesh, bins=bins)
+    result = measured_power.bispectrum(matter, mesh=mesh, bins=bins)
     columns = dict(zip(("k [h/Mpc]", "B [(Mpc/h)^6]", "triangles"), result, strict=True))
     title = f"Equilateral bispectrum at redshift z={matter.redshift:.9g}"
     notes = ["Shot noise is not subtracted.", *_notes(matter)]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cosmology.spectrum import Spectrum
+from ..cosmology.linear_power import Spectrum
 
 
 class MissingWaves(NamedTuple):

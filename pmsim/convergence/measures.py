@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..analysis.spectra import multipoles, power_spectrum
+from ..analysis.measured_power import multipoles, power_spectrum
 from ..config.tables import HaloFinder
 from ..halos.finder import share_of_halos
 from ..particles.matter import Matter

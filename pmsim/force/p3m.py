@@ -37,21 +37,21 @@ CROWDED = 0.1  # the spacing, in Mpc/h, below which halos hold so many pairs tha
 class P3M(Force):
     """P³M: a smooth force from the mesh, and the rest summed over pairs of neighbours."""
 
-    mesh: int
+    mesh: int  # cells per side
     assignment: str
     interlace: int
     gradient: str
     split: float  # s, in cells
     softening: float  # Plummer-equivalent, in Mpc/h
-    substeps: int  # of the deepest rung
-    rungs: int
+    substeps: int  # kicks by the pairs in a step: by the outer shell, or on the deepest rung
+    rungs: int  # classes of particles by density, with more kicks for denser ones; 1 for none
     collapsed: float  # the density, over the mean, above which particles leave rung 0
-    eta: float
-    opening_angle: float
+    eta: float  # radians: the most that an orbit turns between two kicks on a middle rung
+    opening_angle: float  # of the tree
     shell: float  # the inner shell's radius, in spacings
     shell_kicks: int  # the least that the inner shell takes in a step, or 0 if there is none
-    lattice_boost: float
-    poisson: str
+    lattice_boost: float  # makes good the slow growth of a lattice's short waves
+    poisson: str  # "fft" or "sweep"
     name = "p3m"
     resolves_halos = True
 
@@ -210,13 +210,13 @@ class P3M(Force):
         return [f"{shells.inner_kicks} inner kicks for {close / self.side**3:.0%} of the particles"]
 
     def _inner_kicks(self, step: Step) -> int:
-        """The kicks of the inner shell: more than `shell_kicks` in a step that is long beside its orbits.
+        """The inner shell's kicks: over `shell_kicks` in a step that is long beside its orbits.
 
         Within the core, two particles attract each other as a spring does, with ω² =
         2·(35/8)·Gm/h³.
         """
         core = CORE_PER_PLUMMER * self.softening / self.spacing
-        over_the_mean = 2 * 35 / 8 / core**3 / (4 / 3 * np.pi)
+        over_the_mean = 2 * 35 / 8 / core**3 / (4 / 3 * np.pi)  # that ω², over 4πGρ/3 of the mean
         needed = (over_the_mean * abs(squared_phase(step))) ** 0.5 / PAIR_TURN
         return 2 * math.ceil(np.clip(needed, self.shell_kicks, MOST_INNER * self.shell_kicks) / 2)
 
@@ -268,17 +268,19 @@ class P3M(Force):
         )
 
     def _long_range(self, lattice: Lattice, step: Step) -> ParticleMesh:
-        """The solver for the mesh's part: a Gaussian, which makes good fd4's and the lattice's losses."""
+        """The solver for the mesh's part: a Gaussian, with two corrections."""
         # The tree is better with it too, but parameter files without rungs must keep their results.
         is_restored = self.rungs > 1 or self.lattice_boost > 0 or not self.uses_tree
-        boost = FD4_LOSS if self.gradient == "fd4" and is_restored else 0.0
-
-        lack = self.lattice_boost * order_left(self.rms * step.D_middle)
+        fd4_loss = FD4_LOSS if self.gradient == "fd4" and is_restored else 0.0
+        lattice_loss = self.lattice_boost * order_left(self.rms * step.D_middle)
 
         def taper(n: np.ndarray) -> np.ndarray:
-            phase = np.pi * n / self.mesh
-            smooth = np.exp(-2 * (phase * self.split) ** 2) * (1 + boost * (2 * np.sin(phase)) ** 4)
-            return smooth * (1 + lack * np.sin(np.pi * n / self.side) ** 2)
+            """Green's function's factor on one axis, at whole wave numbers."""
+            half_k = np.pi * n / self.mesh  # in radians a cell
+            gaussian = np.exp(-2 * (half_k * self.split) ** 2)
+            for_fd4 = 1 + fd4_loss * (2 * np.sin(half_k)) ** 4
+            for_the_lattice = 1 + lattice_loss * np.sin(np.pi * n / self.side) ** 2
+            return gaussian * for_fd4 * for_the_lattice
 
         return replace(self._pm.solver(lattice, step), taper=taper)
 

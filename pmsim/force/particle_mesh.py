@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..assignment.exchange import (
+    Terms,
     count_particles,
     deposit_each,
     gather,
@@ -34,12 +35,12 @@ class ParticleMesh:
     """
 
     lattice: Lattice
-    mesh_size: int
-    window: Window
-    resample: int = 1
-    interlace: int = 1
-    deconvolve: bool = False
-    gradient: str = "fd4"
+    mesh_size: int  # cells per side
+    window: Window  # of the deposit and the gather
+    resample: int = 1  # copies of the sheet per side
+    interlace: int = 1  # shifted grids
+    deconvolve: bool = False  # whether Green's function is divided by the window, twice
+    gradient: str = "fd4"  # one of REACH
     taper: Callable[[np.ndarray], np.ndarray] = np.ones_like  # on each axis, by wave number
     sweeps: bool = False  # whether it solves by sweeps along x, which needs a finite difference
 
@@ -49,81 +50,121 @@ class ParticleMesh:
         return Mesh(self.lattice.team, self.mesh_size, ghosts)
 
     def kick(self, psi: Array, pi: Array, factor: float) -> None:
-        """Π += factor·A(Ψ). No array of accelerations is ever formed."""
-        box_size = self.lattice.box_size
-        reach = REACH[self.gradient]
+        """Π += factor·A(Ψ), as the mean over the interlaced grids. No array of A is ever formed."""
         mesh = self.new_mesh()
         particles = self.lattice.particles(psi)
-        out = _flat(pi)
         factor /= self.interlace
-
         for shift in INTERLACING[self.interlace]:
-            copies = sheet_copies(self.lattice, psi, self.resample)
-            count_particles(mesh, copies, self.window, shift)
-            if reach:  # one inverse FFT will do: the gather takes the differences
-                self._potential(mesh)
-                mesh.fill_ghosts()
-                per_length = factor * self.mesh_size / box_size
-                gather(mesh, particles, self.window, shift, reach, factor=per_length, out=out)
+            self._deposit(mesh, psi, shift)
+            if self.gradient == "spectral":
+                self._gather_each_component(mesh, particles, shift, factor, out=_flat(pi))
             else:
-                for total, field in zip(out, self._spectral_gradient(mesh), strict=True):
-                    field.fill_ghosts()
-                    gather(
-                        field, particles, self.window, shift, reach=0, factor=factor, out=[total]
-                    )
-                del field  # so that the next grid's sheet can have its memory
+                self._gather_differences(mesh, particles, shift, factor, out=_flat(pi))
+
+    def _deposit(self, mesh: Mesh, psi: Array, shift: Sequence[float]) -> None:
+        """Count the copies of the sheet in the cells of a grid that is shifted by so many cells."""
+        count_particles(mesh, sheet_copies(self.lattice, psi, self.resample), self.window, shift)
+
+    def _gather_differences(
+        self,
+        mesh: Mesh,
+        probes: ParticleSet,
+        shift: Sequence[float],
+        factor: float,
+        out: Sequence[Array],
+    ) -> None:
+        """Solve for −φ on a mesh of counts, and add its finite differences at the particles."""
+        self._potential(mesh)
+        mesh.fill_ghosts()
+        per_length = factor * self.mesh_size / self.lattice.box_size
+        reach = REACH[self.gradient]
+        gather(mesh, probes, self.window, shift, reach, factor=per_length, out=out)
+
+    def _gather_each_component(
+        self,
+        mesh: Mesh,
+        probes: ParticleSet,
+        shift: Sequence[float],
+        factor: float,
+        out: Sequence[Array],
+    ) -> None:
+        """Solve for A on a mesh of counts, with one inverse FFT for each axis, and add it."""
+        for total, field in zip(out, self._spectral_gradient(mesh), strict=True):
+            field.fill_ghosts()
+            gather(field, probes, self.window, shift, reach=0, factor=factor, out=[total])
 
     def pull_back(self, psi: Array, weights: Array, factor: float, out: Array) -> None:
         """The adjoint of `kick`: out += factor·∂(weights·A)/∂Ψ.
 
         A particle's Ψ enters twice: as the place where A is read, and as a source of the field.
         """
-        lattice = self.lattice
-        reach = REACH[self.gradient]
         mesh = self.new_mesh()
-        per_length = mesh.size / lattice.box_size
-        probes = lattice.particles(psi)
-        windows = (self.window.differenced(a, reach) for a in range(3))
+        reach = REACH[self.gradient]
+        cells_per_length = mesh.size / self.lattice.box_size
+        factor *= cells_per_length / self.interlace  # windows' gradients are for each cell
+        if reach:
+            factor *= cells_per_length  # and so are finite differences
+        # Each component of the weights, with the window through which `kick` read that of A:
+        windows = (self.window.differenced(axis, reach) for axis in range(3))
         terms = list(zip(_flat(weights), windows, strict=True))
-        factor *= per_length / self.interlace * (per_length if reach else 1)
-
-        signed = factor if reach else -factor
-
-        def through_the_field(shift: Sequence[float]) -> None:
-            count_particles(mesh, sheet_copies(lattice, psi, self.resample), self.window, shift)
-            if reach:
-                self._potential(mesh)
-            fields = [mesh] if reach else self._spectral_gradient(mesh)
-            for axis, field in enumerate(fields):
-                field.fill_ghosts()
-                read = terms if reach else [terms[axis]]
-                gather_gradients(
-                    field, particles=probes, terms=read, shift=shift, factor=factor, out=_flat(out)
-                )
-
-        def through_the_sources(shift: Sequence[float]) -> None:
-            def deposit_weights(*axes: int) -> None:
-                mesh.clear()
-                deposit_each(mesh, probes, [terms[axis] for axis in axes], shift)
-                mesh.fold_ghosts()
-
-            def add_gradient(particles: ParticleSet, field: Array) -> None:
-                gather_gradient(
-                    mesh, particles, self.window, shift, factor=signed, out=_flat(field)
-                )
-
-            if reach:
-                deposit_weights(0, 1, 2)
-                self._potential(mesh)
-            else:
-                fft = fourier(lattice.team, self.mesh_size)
-                fft.divergence(mesh, deposit_weights, self._green(), lattice.box_size)
-            mesh.fill_ghosts()
-            pull_back_copies(lattice, psi, self.resample, add_gradient, out)
-
         for shift in INTERLACING[self.interlace]:
-            through_the_field(shift)
-            through_the_sources(shift)
+            self._pull_back_places(mesh, psi, terms, shift, factor, out)
+            self._pull_back_sources(mesh, psi, terms, shift, factor, out)
+
+    def _pull_back_places(
+        self,
+        mesh: Mesh,
+        psi: Array,
+        terms: Terms,
+        shift: Sequence[float],
+        factor: float,
+        out: Array,
+    ) -> None:
+        """Add the gradient that comes from reading the same field at other places."""
+        probes = self.lattice.particles(psi)
+        self._deposit(mesh, psi, shift)
+        if self.gradient == "spectral":
+            for term, field in zip(terms, self._spectral_gradient(mesh), strict=True):
+                field.fill_ghosts()
+                gather_gradients(field, probes, [term], shift, factor, out=_flat(out))
+        else:
+            self._potential(mesh)
+            mesh.fill_ghosts()
+            gather_gradients(mesh, probes, terms, shift, factor, out=_flat(out))
+
+    def _pull_back_sources(
+        self,
+        mesh: Mesh,
+        psi: Array,
+        terms: Terms,
+        shift: Sequence[float],
+        factor: float,
+        out: Array,
+    ) -> None:
+        """Add the gradient that comes from moving the sources.
+
+        Gravity is mutual, so that is the force on the sheet from the weights, deposited as dipoles.
+        """
+        lattice = self.lattice
+        probes = lattice.particles(psi)
+
+        def deposit_weights(*axes: int) -> None:
+            mesh.clear()
+            deposit_each(mesh, probes, [terms[axis] for axis in axes], shift)
+            mesh.fold_ghosts()
+
+        def add_gradient(copies: ParticleSet, field: Array) -> None:
+            gather_gradient(mesh, copies, self.window, shift, factor, out=_flat(field))
+
+        if self.gradient == "spectral":
+            fft = fourier(lattice.team, self.mesh_size)
+            fft.divergence(mesh, deposit_weights, self._green(), lattice.box_size)
+            factor = -factor  # the adjoint of a gradient is minus the divergence
+        else:
+            deposit_weights(0, 1, 2)
+            self._potential(mesh)
+        mesh.fill_ghosts()
+        pull_back_copies(lattice, psi, self.resample, add_gradient, out)
 
     @staticmethod
     def memory(
@@ -177,4 +218,5 @@ class ParticleMesh:
 
 
 def _flat(field: Array) -> list[Array]:
+    """The three components of a vector field, as flat views."""
     return [component.reshape(-1) for component in field]

@@ -22,18 +22,19 @@ from .particle_mesh import REACH, ParticleMesh
 class MeshForce(Force):
     """A force from a mesh alone. It has an adjoint, so gradients can pass through it."""
 
-    mesh: int
-    resample: int
+    mesh: int  # cells per side
+    resample: int  # copies of the sheet per side
 
     @abstractmethod
-    def solver(self, lattice: Lattice, step: Step) -> ParticleMesh: ...
+    def solver(self, lattice: Lattice, step: Step) -> ParticleMesh:
+        """The solver of Poisson's equation for one step."""
 
     def sharpening(self, step: Step) -> float:
         """The part of the sharpening in this step that follows the amplitude."""
         return 0.0
 
     def by_sharpening(self, lattice: Lattice, psi: Array, weights: Array, step: Step) -> float:
-        """The gradient of weights·(the step's kick) by the `sharpening`, from this rank's particles."""
+        """This rank's part of the gradient of weights·(the step's kick) by the `sharpening`."""
         return 0.0
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
@@ -61,9 +62,9 @@ class PM(MeshForce):
     interlace: int
     deconvolve: bool
     gradient: str
-    sharpen: float
-    sharpen_halos: float
-    poisson: str
+    sharpen: float  # strengthens the force of short waves, which CIC weakens
+    sharpen_halos: float  # what is added to that as halos form
+    poisson: str  # "fft" or "sweep"
     name = "pm"
 
     @property

@@ -27,7 +27,7 @@ def thresholds(step: Step, collapsed: float, kicks: Sequence[int], eta: float) -
 
 
 def depths(lattice: Lattice, psi: Array, mesh_size: int, limits: Sequence[float]) -> Array:
-    """Each particle's rung: how many of the `limits` the density around it exceeds (flat, uint8)."""
+    """Each particle's rung, flat and uint8: how many `limits` the density around it exceeds."""
     team = lattice.team
     window = spline_window("cic")
     particles = lattice.particles(psi)

@@ -73,6 +73,7 @@ class Shells:
         self._half_step(copy, step, is_second_half=False)
         copy.damp(step.p)
 
+        # The mesh works on the lattice's own arrays. The copy holds Π, so `pi` can take the kick.
         copy.return_positions(psi)
         pi.fill(0)
         mesh_kick()
@@ -94,20 +95,17 @@ class Shells:
         kicks = kicks_in(step, self.outer_kicks, is_second_half, is_outer=True)
         if copy.close_on_all_ranks and self.core < self.shell:
             kicks += kicks_in(step, self.inner_kicks, is_second_half, is_outer=False)
-        reached = {True: 0.0, False: 0.0}  # the time of the close particles, and of the others
-
-        def drift(time: float, close: bool) -> None:
-            if time > reached[close]:
-                copy.drift((time - reached[close]) * step.half, close)
-            reached[close] = time
-
+        close_time = 0.0  # as shares of the half-step
+        lone_time = 0.0
         for kick in sorted(kicks):
-            drift(kick.time, close=True)
+            copy.drift((kick.time - close_time) * step.half, close=True)
+            close_time = kick.time
             if kick.is_outer:
-                drift(kick.time, close=False)
+                copy.drift((kick.time - lone_time) * step.half, close=False)
+                lone_time = kick.time
             self._kick(copy, kick)
-        drift(1.0, close=True)
-        drift(1.0, close=False)
+        copy.drift((1 - close_time) * step.half, close=True)
+        copy.drift((1 - lone_time) * step.half, close=False)
 
     def _kick(self, copy: WorkingCopy, kick: Kick) -> None:
         """Apply one kick, by the outer shell to all particles or by the inner to the close ones."""

@@ -30,7 +30,7 @@ class ShortRange(Protocol):
 
 
 class Rung(NamedTuple):
-    """The particles that take the same number of short-range kicks, with a softening of their own."""
+    """The particles that take the same number of short-range kicks, with one softening."""
 
     kicks: int  # in a step
     force: ShortRange

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import instance, real_array
-from ..cosmology.spectrum import Spectrum
+from ..cosmology.linear_power import Spectrum
 from ..errors import InputError
 from .catalogue import Halos
 from .fits import Fit, standard_fit

@@ -92,7 +92,7 @@ class Halos(Catalogue):
         return self.count
 
     def __getitem__(self, which: Any) -> Halos:
-        """Select halos by a mask, a slice or an array of rows, which must be the same on every rank."""
+        """Select halos by a mask, a slice or an array of rows, the same on every rank."""
         with self.team.comm.together():
             rows = _rows(which, len(self.mass))
         if len({*self.team.comm.allgather(xxhash.xxh3_64_intdigest(rows.tobytes()))}) > 1:

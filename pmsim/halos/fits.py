@@ -6,7 +6,7 @@ import numpy as np
 
 from ..config.cosmology import Cosmology
 from ..config.defaults import DEFAULT_SIGMA8
-from ..cosmology.spectrum import Spectrum, eisenstein_hu, normalised, top_hat_rms
+from ..cosmology.linear_power import Spectrum, eisenstein_hu, normalised, top_hat_rms
 from .catalogue import Halos
 from .thresholds import thresholds
 

@@ -57,7 +57,7 @@ class Groups:
 
     @staticmethod
     def memory(sizes: Sizes, linking_length: float) -> float:
-        """The finder's bytes on the host: positions before and after sorting, keys, order and columns."""
+        """The host's bytes for positions before and after sorting, keys, order and columns."""
         side, reach, _ = _grid(linking_length, sizes.side**3)
         listed, handled = Domain.population(sizes, side, reach)
         return 36 * (listed + handled) + 12 * side**2 * listed / sizes.side**3

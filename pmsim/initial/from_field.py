@@ -9,7 +9,7 @@ from ..arguments import instance
 from ..backend import Array
 from ..config.cosmology import Cosmology
 from ..config.schema import Resolved
-from ..cosmology.spectrum import Spectrum, primordial
+from ..cosmology.linear_power import Spectrum, primordial
 from ..errors import InputError
 from ..files.paths import expanded
 from ..files.shared import require_same_files
@@ -30,7 +30,7 @@ SHAPING_NOISE = ("initial.cutoff", "initial.fixed", "initial.inverted", "cosmolo
 
 
 class BigBang(Start):
-    """A start at a = 0, from a given `density` or from the spectrum times given or drawn `noise`."""
+    """A start at a = 0, from a given `density`, or from the spectrum and white `noise`."""
 
     density: Field | None = None
     noise: Field | None = None

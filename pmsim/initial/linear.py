@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..backend import Array, Filter
-from ..cosmology.spectrum import Spectrum
+from ..cosmology.linear_power import Spectrum
 from ..parallel.fourier import derivative, fourier, wave_numbers
 from ..parallel.lattice import Lattice
 from ..parallel.mesh import Mesh

@@ -11,7 +11,7 @@ import xxhash
 
 from ..errors import InputError
 from ..findings import Findings
-from ..spectra.columns import Unclear
+from ..linear_tables.columns import Unclear
 from .footprint import Mask
 from .pixel_ranges import AT_A_TIME, PixelRanges
 from .source_files import is_fits

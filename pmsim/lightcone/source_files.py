@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..initial.fields import split_path
-from ..spectra.binary import is_numpy_file, read_numpy_table
-from ..spectra.columns import LIMIT_ROWS, Columns, Unclear
-from ..spectra.text import read_text_table
+from ..linear_tables.binary import is_numpy_file, read_numpy_table
+from ..linear_tables.columns import LIMIT_ROWS, Columns, Unclear
+from ..linear_tables.text import read_text_table
 from .source_tables import REDSHIFT
 
 WHAT = "the table of sources"

@@ -10,7 +10,7 @@ from ..cosmology.background import Background
 from ..errors import InputError
 from ..files.paths import expanded
 from ..findings import Findings
-from ..spectra.columns import Unclear
+from ..linear_tables.columns import Unclear
 from .source_files import WHAT, read_columns
 from .source_tables import distributions_in
 

@@ -92,7 +92,7 @@ class Domain:
             return taken(self.team, everything, self.order)
 
     def bringer(self, places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """A function like `bring` for flat values on the host, for some `places` in `cells` alone."""
+        """A function like `bring`, for flat values on the host and some `places` in `cells`."""
         index = self.order[places]
         guests = np.flatnonzero(index >= self.given)
         among_guests = index[guests] - self.given

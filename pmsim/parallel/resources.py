@@ -37,7 +37,10 @@ def address_space_left() -> float:
 
 
 def return_freed_memory() -> None:
-    """Give freed memory back to the system. glibc keeps freed arrays of up to 32 MiB, and cannot make a larger one of them."""
+    """Give freed memory back to the system.
+
+    The C library keeps freed arrays of up to 32 MiB, and cannot make a larger one of them.
+    """
     with suppress(AttributeError, OSError):
         ctypes.CDLL(None).malloc_trim(0)
 

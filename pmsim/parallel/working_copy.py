@@ -55,6 +55,8 @@ class WorkingCopy:
 
     def drift(self, interval: float, close: bool) -> None:
         """Ψ += interval·Π, either for the particles with a close neighbour or for the others."""
+        if not interval:
+            return
         part = slice(self.first_close, self.count) if close else slice(0, self.first_close)
         ticks = interval * self._ticks_per_length
         with self._team.timed("drift"):

@@ -6,9 +6,9 @@ from .halos import HaloBias, HaloFile, HaloMultipoles, MassFunctionPlot, MassFun
 from .lightcone import LightconeFile, LightconePlot, LightconeSpectra
 from .lightcone_halos import LightconeHalos
 from .pictures import PowerPlot, SlicePlot
+from .power_tables import MultipoleTable, PowerTable
 from .product import OutputTime, Product
 from .snapshot import SnapshotFile, StartingParameters
-from .spectra import MultipoleTable, PowerTable
 
 __all__ = ["KINDS", "OutputTime", "Product", "every_product", "products_of"]
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..analysis.measured_power import Bias, Multipoles, bias, multipoles
 from ..analysis.plots import plot_mass_function
-from ..analysis.spectra import Bias, Multipoles, bias, multipoles
 from ..config.roles import Role
 from ..config.tables import HaloFinder
 from ..files.results import (
@@ -27,8 +27,8 @@ from ..halos.spheres import sphere_memory
 from ..halos.thresholds import require_thresholds
 from ..parallel.sizes import Memory, Sizes
 from ..plan.plan import Plan
+from .power_tables import poles_in
 from .product import MESH, OutputTime, Product, Stacked, spectrum_memory
-from .spectra import poles_in
 
 IN_HALOS = 0.6  # the most of the particles that halos are expected to hold
 SUBSAMPLE_BYTES = 44  # for each of its particles

@@ -6,12 +6,12 @@ from pathlib import Path
 from ..analysis.plots import plot_sky
 from ..files.results import matter_notes
 from ..findings import Findings
+from ..lightcone.angular_power import spectra_memory, spectra_table
 from ..lightcone.cone import Cone
 from ..lightcone.crossings import ConeListener
 from ..lightcone.recorder import Recorder
 from ..lightcone.sky import check_shells, sky_image, write_maps
 from ..lightcone.sources import all_sources
-from ..lightcone.spectra import spectra_memory, spectra_table
 from ..parallel.sizes import Memory, Sizes
 from ..plan.plan import Plan
 from ..stepping.schedule import Step

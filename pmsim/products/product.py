@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ..analysis.density import parts_of_a_spectrum
-from ..analysis.spectra import PowerSpectrum, power_spectrum
+from ..analysis.measured_power import PowerSpectrum, power_spectrum
 from ..findings import Findings
 from ..halos.catalogue import Halos
 from ..halos.finder import share_of_halos

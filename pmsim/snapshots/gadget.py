@@ -71,7 +71,10 @@ class Gadget(Format):
         }
 
     def groups(self, count: int) -> dict[str, Attributes]:
-        """The header's groups. yt takes the cosmology from /Header; pynbody and Pylians take it from /Parameters."""
+        """The header's groups.
+
+        The cosmology is in /Header for yt, and in /Parameters for pynbody and Pylians.
+        """
         header = self._header(count) | {
             "NumPart_Total": self._by_type(self.side**3, np.uint64),
             "NumPart_Total_HighWord": self._by_type(0, np.uint32),

@@ -175,7 +175,7 @@ def count_groups(ranks: int, ranks_per_run: Any) -> int:
 
 
 def _chosen(rows: Any, length: int | None) -> range:
-    """The rows in a range, a slice, or text such as "0:100" or "7". An end beyond the table's is cut."""
+    """The rows in a range, a slice, or text such as "0:100". An end beyond the table's is cut."""
     span = slice(None) if rows is None else rows
     found = re.fullmatch(r"(\d{0,9})(:?)(\d{0,9})", rows.strip()) if isinstance(rows, str) else None
     if found:

@@ -4,7 +4,7 @@ from scipy.integrate import quad
 from scipy.special import spherical_jn
 
 import pmsim
-from pmsim.cosmology.spectrum import eisenstein_hu, normalised
+from pmsim.cosmology.linear_power import eisenstein_hu, normalised
 
 from ..support.helpers import config
 

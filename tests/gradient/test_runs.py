@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pmsim
-from pmsim.cosmology.spectrum import eisenstein_hu, normalised
+from pmsim.cosmology.linear_power import eisenstein_hu, normalised
 from pmsim.parallel.launch import world
 
 from ..support.helpers import ROOT, config, displacements, error, launch, velocities

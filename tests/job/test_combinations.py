@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, Phase, event, given, settings
 from hypothesis import strategies as st
 
 import pmsim
-from pmsim.cosmology.spectrum import eisenstein_hu
+from pmsim.cosmology.linear_power import eisenstein_hu
 from pmsim.job.job import run_job
 
 from ..support.helpers import config

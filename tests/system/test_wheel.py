@@ -27,7 +27,7 @@ def test_the_wheel_without_mpi_and_then_on_two_ranks(tmp_path):
     shell("pip wheel -q --no-deps ./source; rm -r source; pip install -q --no-compile pmsim-*.whl")
     (wheel,) = tmp_path.glob("pmsim-*.whl")
     names = {name.rpartition("/")[2] for name in zipfile.ZipFile(wheel).namelist()}
-    assert {"particles.cu", "fields.cu", "cells.cu", "template.toml", "py.typed"} <= names
+    assert {"particles.cu", "fields.cu", "cells.cu", "all_keys.toml", "py.typed"} <= names
 
     hidden = {"MPI4PY_LIBMPI": "/nonexistent"}  # as on a machine with no MPI
     printed = shell("pmsim init > p.toml && pmsim run p.toml && pmsim doctor", **hidden)

@@ -69,7 +69,7 @@ def _prefetch_rows(mesh: Array, at: int, slab: Slab) -> None:
 
 @macro
 def _prefetch_stencil(mesh: Array, at: int, slab: Slab, width: int, rx: int, ry: int) -> None:
-    """Prefetch the cells of a window that begins at `at`, and those of its differences in x and y."""
+    """Prefetch the cells of a window that begins at `at`, and of its differences in x and y."""
     far_corner = at + (width - 1) * (slab.x_stride + slab.y_stride)
     _prefetch_rows(mesh, far_corner + rx * slab.x_stride, slab)
     if rx or ry:

@@ -179,7 +179,7 @@ class CpuBackend(CpuArrays):
         return order[: starts[-1]], starts
 
     def _sort_in_buckets(self, keys: Array, ends: Array, order: Array) -> None:
-        """Sort on threads: each deals its particles into buckets of cells, then sorts a few buckets."""
+        """Sort on threads: each deals its particles into buckets, then sorts a few buckets."""
         shift = (len(ends) // (BUCKETS_A_THREAD * self.threads)).bit_length()
         parts = self._parts(len(keys))
         counts = np.zeros((len(parts), (len(ends) >> shift) + 1), np.int32)

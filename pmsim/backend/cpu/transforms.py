@@ -70,7 +70,7 @@ class Ducc:
 
 
 class Mkl:
-    """MKL's FFTs, a plane at a time, so that the bits do not depend on how planes are shared out."""
+    """MKL's FFTs, a plane at a time, so that no bit depends on how planes are shared out."""
 
     name = "mkl"
 

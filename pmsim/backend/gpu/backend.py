@@ -127,7 +127,7 @@ class GpuBackend(Backend):
             )
 
     def fft(self, modes: Array, axis: int, inverse: bool = False) -> None:
-        """Transform in batches, each of which CuPy copies so that a batched 1-D plan can take it."""
+        """Transform in batches, which CuPy copies so that a batched 1-D plan can take them."""
         transform = partial(self._fft.ifftn, norm="forward") if inverse else self._fft.fftn
         for part in self._batches(modes, 1 - axis):
             lines = modes[part] if axis else modes[:, part]

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.spectra import multipoles
+from ..analysis.measured_power import multipoles
 from ..files.results import (
     SHOT_NOISE,
     format_multipoles,

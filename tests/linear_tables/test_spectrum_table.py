@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pmsim
-from pmsim.cosmology.spectrum import eisenstein_hu, normalised
+from pmsim.cosmology.linear_power import eisenstein_hu, normalised
 
 from ..support.helpers import config
 

@@ -13,7 +13,7 @@ from ..config.roles import Role
 from ..config.schema import Resolved
 from ..config.tables import Initial
 from ..cosmology.background import Background
-from ..cosmology.spectrum import (
+from ..cosmology.linear_power import (
     Spectrum,
     camb_table,
     eisenstein_hu,

@@ -29,7 +29,7 @@ class PowerSpectrum(NamedTuple):
 
 
 class Multipoles(NamedTuple):
-    """The multipoles of the power in redshift space, in the shells of `PowerSpectrum` and in (Mpc/h)³."""
+    """The power's multipoles in redshift space, in (Mpc/h)³ and the shells of `PowerSpectrum`."""
 
     k: np.ndarray
     P0: np.ndarray

@@ -105,7 +105,7 @@ class TableHeader:
             )
 
     def require_smooth(self, k: np.ndarray, power: np.ndarray, lines: Any) -> None:
-        """Check each value against the line through its two nearest neighbours, in ln P and ln k."""
+        """Check each value against the line through its two neighbours, in ln P and ln k."""
         x = np.log(k)
         y = np.log(power)
         n = np.arange(len(k))
