@@ -5,10 +5,12 @@ export MPIRUN ?= $(BIN)/mpirun
 # Every rank of every test would otherwise compile the Python of its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/python -m pytest -q
-# The tests' oracles need not be fast, and optimising Pylians would take ten minutes.
-QUICK_INSTALL := CC="sh -c 'exec cc \"\$$@\" -O0 -g0' cc" $(BIN)/python -m pip install -q --no-compile -e
+# The tests' oracles need not be fast, and optimising Pylians and halotools would take ten minutes.
+UNOPTIMISED = "sh -c 'exec $(1) \"\$$@\" -O0 -g0' $(1)"
+QUICK_INSTALL := CC=$(call UNOPTIMISED,cc) CXX=$(call UNOPTIMISED,c++) \
+    $(BIN)/python -m pip install -q --no-compile -e
 
-.PHONY: demo test test-mpi test-launch test-system lint docs benchmark
+.PHONY: demo test test-mpi test-launch test-thorough test-system lint docs benchmark
 
 demo: .venv/installed
 	$(MPIRUN) -n 2 $(BIN)/pmsim run run/demo.toml --overwrite
@@ -25,6 +27,10 @@ test-mpi: .venv/installed-test
 # The tests of `make test` that start their own ranks, to repeat them with another $MPIRUN.
 test-launch: .venv/installed-test
 	$(PYTEST) tests/cli/test_launch.py
+
+# The property-based test of restarts, with 300 seeded examples instead of 24.
+test-thorough: .venv/installed-test
+	THOROUGH=1 $(PYTEST) tests/job/test_combinations.py
 
 # Faults, several hosts, SLURM, wheels, Pylians and every CUDA variant. .ci/run lists the system packages needed.
 test-system: .venv/installed-test

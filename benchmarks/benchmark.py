@@ -24,6 +24,7 @@ import numpy as np
 from bench import FIRST_RELEASE, FULL_OUTPUT, HERE, LATE_ONLY, SPACING, Bench
 from cost_model import run_bytes
 from science import (
+    footprint,
     gradient,
     halos,
     hosts,
@@ -195,6 +196,7 @@ PARTS = {
         halos,
         lightcone,
         survey,
+        footprint,
         phases,
         gradient,
         suite,

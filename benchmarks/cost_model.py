@@ -16,8 +16,9 @@ REAL = 4  # bytes
 POSITION = 3 * REAL
 # For each particle in a late step, from the benchmark's part `presets`.
 CORE_SECONDS = {"pm": 92e-9, "nbody": 748e-9}
-SHELL = 0.42  # the inner one's radius, in spacings
-INNER_KICKS = 8
+NBODY = pmsim.Config(preset="nbody", box={"size": 16, "particles": 8}).completed().force.late
+SHELL = NBODY.shell  # the inner one's radius, in spacings
+INNER_KICKS = NBODY.shell_kicks
 CLOSE = 0.65  # the share of the particles that take those at z = 0
 GPU_IN_CORES = 100  # assumed, from the bandwidths of their memories
 GPU_BANDWIDTH = 12.5e9  # bytes a second: 100 Gbit/s for each GPU

@@ -136,21 +136,35 @@ def halos(bench: Bench) -> None:
 def survey(bench: Bench) -> None:
     """A cone half a box deep, with its maps and with halos that have two overdensities."""
     changes = {
-        "preset": "balanced-v2",
+        "preset": "nbody",
         "halos.overdensities": ["200c", "200m"],
         "lightcone.halos": True,
     }
     bench.run(changes | {"box.particles": 32, "lightcone.z_max": 0.01})
     changes["lightcone.z_max"] = _redshift_at(SPACING * bench.particles / 2)
-    runs = [
-        (bench.run(changes), bench.run({"preset": "balanced-v2"})) for _ in range(bench.repeats)
-    ]
+    runs = [(bench.run(changes), bench.run({"preset": "nbody"})) for _ in range(bench.repeats)]
     added = [100 * (cone["wall"] / plain["wall"] - 1) for cone, plain in runs]
     bench.report(
-        "a halo lightcone adds", median(added), "%", f"{min(added):.0f} to {max(added):.0f}"
+        "a halo lightcone adds to nbody",
+        median(added),
+        "%",
+        f"{min(added):.0f} to {max(added):.0f}",
     )
     cone, plain = (run["peak_memory"]["total"] / bench.particles**3 for run in runs[0])
     bench.report("  it raises the peak by", cone - plain, "bytes a particle")
+
+
+def footprint(bench: Bench) -> None:
+    """A tenth of the sky over the whole, for the maps and halos of a cone two boxes deep."""
+    cone = {"z_max": _redshift_at(2 * SPACING * bench.particles), "halos": True}
+    seconds = []
+    sizes = []
+    for part in ({}, {"ra": [330, 38], "dec": [-20, 45]}):
+        run = bench.run({"preset": "pm", "lightcone": cone | part, "output.power": False})
+        seconds.append(run["sections"]["lightcone"]["max"])
+        sizes.append(sum(path.stat().st_size for path in bench.scratch.glob("output/lightcone*")))
+    bench.report("a tenth of the sky over the whole: time", seconds[1] / seconds[0], "")
+    bench.report("  disk space", sizes[1] / sizes[0], "")
 
 
 def _redshift_at(distance: float) -> float:

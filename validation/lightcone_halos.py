@@ -1,50 +1,70 @@
-"""Whether halos are lost or seen twice where one step hands the cone to the next."""
+"""The density of halos on the cone, over that of boxes at the same redshifts.
+
+The boxes are the outputs of a second run, at the redshifts where the first hands the cone from one
+step to the next, and half-way to those. The cone is so deep that a thin shell holds many boxes.
+"""
 
 import h5py
 import numpy as np
 from common import Experiment, save_table
-from scipy.spatial import KDTree
 
 import pmsim
 
-experiment = Experiment(__doc__, particles=96)
-folder, size, WIDTH = experiment.results / "lightcone_halos", 2 * experiment.side, 10
-cone = {"z_max": 0.3, "nside": 1, "shells": 1, "halos": True}
-output = {"directory": folder, "snapshot": "none", "plots": False}
-config = experiment.config.replace({"preset": "balanced-v2", "box.size": size, "output": output})
-pmsim.run(config.replace({"lightcone": cone}), overwrite=True)
-with h5py.File(folder / "lightcone_halos.hdf5") as file:
-    found = {name: dataset[...] for name, dataset in file.items()}
-distance, epochs = found["distance"], found["redshift_found"]
-
-simulation = pmsim.Simulation(config)
-states = (simulation.state for step in simulation if np.isclose(step.redshift, epochs).any())
-boxes = [pmsim.find_halos(state) for state in states][::-1]
+experiment = Experiment(__doc__, particles=64)
+SIZE = 2 * experiment.side  # Mpc/h
+CUTS = (50, 100, 300)  # in particles
+WIDTH = 24  # of a shell, in Mpc/h
+CONE = {"z_min": 0.5, "z_max": 1.2, "dec": [10, 35], "maps": False, "halos": True}
 
 
-def density(near: float, far: float) -> float:
-    """In halos a box."""
-    return (
-        ((near <= distance) & (distance < far)).sum()
-        * size**3
-        / (4 / 3 * np.pi * (far**3 - near**3))
-    )
+def on_the_cone(config: pmsim.Config) -> dict[str, np.ndarray]:
+    folder = experiment.results / "lightcone_halos"
+    output = {"directory": folder, "snapshot": "none", "plots": False, "power": False}
+    pmsim.run(config.replace({"lightcone": CONE, "output": output}), overwrite=True)
+    with h5py.File(folder / "lightcone_halos.hdf5") as file:
+        names = ("distance", "redshift", "redshift_found", "mass", "mass_found")
+        return {name: file[name][...] for name in names}
 
 
-rows = []
-for z, box, later in zip(np.unique(epochs)[1:], boxes[1:], boxes, strict=False):
-    edge, far = distance[epochs == z][[0, -1]]
-    before, after = (
-        (epochs == e) & (abs(distance - edge) < 2) for e in (z, epochs[epochs < z].max())
-    )
-    twice = KDTree(found["position"][before]).query(found["position"][after])[0] < 0.4
-    mean, across = (len(box) + len(later)) / 2, density(edge - WIDTH, edge + WIDTH)
-    error = (across * 8 * np.pi * edge**2 * WIDTH / size**3) ** -0.5
-    growth = [len(later.above(mass)) / len(box.above(mass)) for mass in (0, 1e14)]
-    ratios = density(edge, far) / len(box), across / mean, error, *growth
-    rows.append(
-        [f"{edge:.0f}", *(f"{r:.3f}" for r in ratios), f"{twice.sum()} of {(epochs == z).sum()}"]
-    )
+def rows_of(preset: str) -> list[list[str]]:
+    config = experiment.config.replace({"preset": preset, "box.size": SIZE, "time.z_end": 0.5})
+    cone = on_the_cone(config)
+    edges = np.flatnonzero(np.diff(cone["redshift_found"]))
+    places = np.concatenate([edges, (edges[1:] + 3 * edges[:-1]) // 4])
+    redshifts = sorted(cone["redshift"][places], reverse=True)
+    simulation = pmsim.Simulation(config.replace({"output.redshifts": redshifts}))
+    states = (simulation.state for step in simulation if np.isclose(step.redshift, redshifts).any())
+    steradians = 2 * np.pi * np.diff(np.sin(np.radians(CONE["dec"])))[0]
+
+    errors: dict[tuple[str, int], list[float]] = {}
+    for state in states:
+        box = pmsim.find_halos(state)
+        middle = np.interp(state.redshift, cone["redshift"], cone["distance"])
+        for near in (middle - WIDTH, middle):
+            inside = (cone["distance"] >= near) & (cone["distance"] < near + WIDTH)
+            boxes = steradians * ((near + WIDTH) ** 3 - near**3) / 3 / SIZE**3
+            if near < cone["distance"][0] or near + WIDTH > cone["distance"][-1]:
+                continue
+            for name in ("mass", "mass_found"):
+                for cut in CUTS:
+                    least = (cut - 0.5) * state.particle_mass
+                    expected = np.count_nonzero(box.mass > least)
+                    if expected >= 100:
+                        ratio = np.count_nonzero(cone[name][inside] > least) / boxes / expected
+                        errors.setdefault((name, cut), []).append(100 * (ratio - 1))
+    return [
+        [
+            preset,
+            name,
+            str(cut),
+            f"{np.sqrt(np.mean(np.square(found))):.1f}",
+            f"{max(found, key=abs):+.1f}",
+        ]
+        for (name, cut), found in errors.items()
+    ]
+
+
+table = rows_of("pm") + rows_of("nbody")
 if experiment.is_root:
-    titles = ["edge", "shell over box", "at the edge", "Poisson", "growth", "above 1e14", "twice"]
-    save_table(experiment.results / "lightcone_halos.md", titles, rows)
+    titles = ["preset", "column", "from particles", "rms error in %", "worst"]
+    save_table(experiment.results / "lightcone_halos.md", titles, table)

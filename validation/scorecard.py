@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from common import save_table
+from matplotlib.figure import Figure
 from scores import (
     BOXES,
     CLUSTERS,
@@ -28,9 +29,16 @@ from scores import (
 )
 
 import pmsim
+from pmsim.convergence.comparison import SPECTRA, spectrum_errors
+from pmsim.convergence.reach import smoothed
 
 TITLES = ["P to 1/d", "2/d", "π/d", "P0 to 1/d", "2/d", "P2 to 1/d", "2/d"]
 TITLES += ["Dispersion from 50", "20", "M200c from 50", "20", "Counts from 50", "20"]
+PICTURE_TITLES = [
+    "P(k), against 27 times the particles",
+    "P0, against the same particles, converged",
+    "P2 over P0, against the same",
+]
 SCANS = {"sigma8": np.linspace(0.6, 1.0, 21), "omega_m": np.linspace(0.2, 0.45, 21)}
 
 
@@ -47,6 +55,7 @@ def parse() -> argparse.Namespace:
         metavar=("SPACING", "SIGMA8", "OMEGA_M", "SEED"),
         help="instead of the four usual ones; may be repeated",
     )
+    parser.add_argument("--no-jumps", action="store_true", help="leave out the scans and the times")
     parsed = parser.parse_args()
     if parsed.particles < 32:
         parser.error("fewer than 32 --particles leave too few modes below k = 1/d")
@@ -73,12 +82,39 @@ def errors(run: Run, box: Box, finer: Run, converged: Run) -> list[float]:
     return cells + [count_error(run, converged, least) for least in (50, 20)]
 
 
+def draw(path: Path, runs: dict[str, Run], box: Box, references: dict[str, Run]) -> None:
+    """Draw each preset's errors in P, P0 and P2 at every redshift."""
+    figure = Figure(figsize=(10.5, 2.7 * len(runs) + 0.5), layout="constrained")
+    panels = figure.subplots(len(runs), len(SPECTRA), sharex=True, squeeze=False)
+    for row, (preset, run) in zip(panels, runs.items(), strict=True):
+        row[0].set_ylabel(f"{preset}: error [%]")
+        for axes, name in zip(row, SPECTRA, strict=True):
+            axes.axhspan(-1, 1, color="0.9")
+            axes.axvline(1 / box.spacing, color="0.5", linestyle=":")
+            for z, theirs in references[name].items():
+                found = spectrum_errors(run[z], theirs, name)
+                error, _ = smoothed(theirs["k"], theirs["modes"], found)
+                shown = theirs["k"] <= 2.1 / box.spacing
+                axes.plot(theirs["k"][shown], 100 * error[shown], label=f"z = {z:g}")
+            low, high = axes.get_ylim()
+            axes.set_ylim(min(low, -3), max(high, 3))
+    for top, bottom, title in zip(panels[0], panels[-1], PICTURE_TITLES, strict=True):
+        top.set_title(title, fontsize=10)
+        bottom.set_xlabel("k [h/Mpc]")
+    panels[0, 0].legend(ncols=3, fontsize="small", loc="upper left")
+    figure.savefig(path, dpi=100)
+
+
 def rows_of(box: Box) -> list[list[str]]:
     finer = reference(box, "finer")
     converged = reference(box, "converged")
+    runs = {name: simulate(box.config(name), mesh=2 * box.side) for name in arguments.presets}
+    if is_root:
+        references = {"P": finer, "P0": converged, "P2": converged}
+        draw(arguments.results / f"scorecard_{box.name}.png", runs, box, references)
     rows = []
-    for preset in arguments.presets:
-        found = errors(simulate(box.config(preset), mesh=2 * box.side), box, finer, converged)
+    for preset, run in runs.items():
+        found = errors(run, box, finer, converged)
         cells = ["" if np.isnan(error) else f"{error:+.1f}" for error in found]
         rows.append([f"{box.spacing:g}, {box.sigma8:g}, {box.omega_m:g}", preset, *cells])
     return rows
@@ -104,8 +140,10 @@ except pmsim.InputError as error:
 
 boxes = [Box(*values[:3], seed=int(values[3])) for values in arguments.box or []] or BOXES
 table = [row for box in boxes for row in rows_of(replace(box, side=arguments.particles))]
-smoothness = [jumps_and_time(preset) for preset in arguments.presets]
 if is_root:
     save_table(arguments.results / "scorecard.md", ["d, σ8, Ω_m", "Preset", *TITLES], table)
-    titles = ["Preset", "Jump with σ8", "With Ω_m", "Seconds to z = 0"]
-    save_table(arguments.results / "jumps.md", titles, smoothness)
+if not arguments.no_jumps:
+    smoothness = [jumps_and_time(preset) for preset in arguments.presets]
+    if is_root:
+        titles = ["Preset", "Jump with σ8", "With Ω_m", "Seconds to z = 0"]
+        save_table(arguments.results / "jumps.md", titles, smoothness)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pmsim
-from pmsim.gradient.pure import PureGrid
+from pmsim.gradient.pure_fields import PureGrid
 
 from ..support.helpers import config
 
