@@ -140,7 +140,8 @@ def _planned(name: str, config: Config, team: Team, arguments: Arguments) -> tup
 
 
 def _costs(plan: Plan) -> list[float]:
-    return [plan.config.box.particles**3 * plan.forces[step.stage].cost for step in plan.steps]
+    steps = plan.steps[: max(plan.outputs)]
+    return [plan.config.box.particles**3 * plan.forces[step.stage].cost for step in steps]
 
 
 def _observed(trials: Trials, plan: Plan, team: Team, advance: Callable[[float], None]) -> Run:

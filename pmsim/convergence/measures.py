@@ -1,6 +1,7 @@
 """What users measure in a run: spectra in real and redshift space, and halos."""
 
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def observe(
     measurement: Callable[[Matter], Output],
     on_step: Callable[[], object] = lambda: None,
 ) -> Run:
-    """Take all the steps of a run, and make the `measurement` at each of its outputs."""
+    """Take a run to its last output, and make the `measurement` at each of its outputs."""
     run = {}
 
     def look() -> None:
@@ -52,7 +53,7 @@ def observe(
             run[round(loop.state.redshift, 9)] = measurement(loop.state)
 
     look()
-    for _ in loop:
+    for _ in islice(loop, max(loop.plan.outputs)):
         look()
         on_step()
     return run

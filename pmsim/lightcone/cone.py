@@ -96,15 +96,16 @@ class Cone:
 
     def check_maps(self, findings: Findings) -> None:
         """Refuse maps without pixels, or with too many."""
+        in_all_shells = round(self._sky_share * 12 * self.settings.nside**2 * self.shells)
+        if in_all_shells > MOST_PIXELS:
+            raise InputError(
+                f"the lightcone would have {in_all_shells:,} pixels, beyond the "
+                f"limit of {MOST_PIXELS:,}. Lower lightcone.nside or lightcone.shells."
+            )
         if not self.pixels:
             raise InputError(
                 "no pixel of the maps has its centre in the footprint. Raise lightcone.nside, or "
                 "set lightcone.maps = false."
-            )
-        if self.pixels * self.shells > MOST_PIXELS:
-            raise InputError(
-                f"the lightcone would have {self.pixels * self.shells:,} pixels, beyond the "
-                f"limit of {MOST_PIXELS:,}. Lower lightcone.nside or lightcone.shells."
             )
         images = self.replicas * self.plan.config.box.particles**3
         findings.notes.append(
@@ -143,10 +144,13 @@ class Cone:
     def _whole_replicas(self) -> float:
         return 4 / 3 * math.pi * (self.depth / self.box_size) ** 3
 
+    @property
+    def _sky_share(self) -> float:
+        return self.footprint.share if self.footprint else 1.0
+
     def replicas_between(self, near: float, far: float) -> float:
         """The volume within the footprint between two distances, in boxes."""
-        share = self.footprint.share if self.footprint else 1.0
-        return share * 4 / 3 * math.pi * (far**3 - near**3) / self.box_size**3
+        return self._sky_share * 4 / 3 * math.pi * (far**3 - near**3) / self.box_size**3
 
     @property
     def replicas(self) -> float:

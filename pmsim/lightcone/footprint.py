@@ -27,6 +27,11 @@ def sky_angles(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ra, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
+def _rows_of(dec: np.ndarray) -> np.ndarray:
+    """The rows of a table of clearances for declinations in degrees."""
+    return np.minimum((90 - dec) * ROWS / 180, ROWS - 1).astype(int)
+
+
 class Footprint(ABC):
     """A region of the sky."""
 
@@ -46,8 +51,17 @@ class Footprint(ABC):
     def pixels(self, nside: int) -> PixelRanges:
         """The pixels of a RING map whose centres lie in the region."""
         centres = healpix(nside).pix2vec
-        pieces = (np.arange(span.start, span.stop) for span in in_pieces(12 * nside**2))
-        return PixelRanges.of_flags(self.contains(centres(pixels)) for pixels in pieces)
+        is_row_near = (self.clearances <= 0).any(axis=1)
+
+        def flags(span: slice) -> np.ndarray:
+            # RING runs from north to south, so the span's ends bound its latitudes.
+            _, dec = sky_angles(centres(np.array([span.start, span.stop - 1])))
+            northmost, southmost = _rows_of(dec)
+            if not is_row_near[northmost : southmost + 1].any():
+                return np.zeros(span.stop - span.start, bool)
+            return self.contains(centres(np.arange(span.start, span.stop)))
+
+        return PixelRanges.of_flags(map(flags, in_pieces(12 * nside**2)))
 
     @cached_property
     def clearances(self) -> np.ndarray:
@@ -65,7 +79,7 @@ class Footprint(ABC):
     def may_meet(self, centres: np.ndarray, radius: float, margin: float = 0.0) -> np.ndarray:
         """Whether balls around centres (n, 3) may come within `margin` radians of the region."""
         ra, dec = sky_angles(centres)
-        rows = np.minimum((90 - dec) * ROWS / 180, ROWS - 1).astype(int)
+        rows = _rows_of(dec)
         columns = np.minimum(ra * ROWS / 180, 2 * ROWS - 1).astype(int)
         distances = np.linalg.norm(centres, axis=1)
         seen = np.arcsin(radius / np.maximum(distances, radius))

@@ -1,16 +1,22 @@
 """Lends a team's ranks to a user's function, which may fail on some of them and not on others."""
 
 import time
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..errors import RunError
 from .communicator import Communicator, Pending
 from .team import DEFAULT_TEAM, Team
 
 LOOK_SECONDS = 0.2  # between two looks for the alarm
+ALONE_SECONDS = 5.0  # for which rank 0 goes on waiting when all the others have returned
+RETURNED = 32_101  # the tag of a message that no function of a user's is likely to share
 
 _unfinished: list[Any] = []  # MPI may still write into the buffers of these requests
 
@@ -27,6 +33,17 @@ class LentCommunicator(Communicator):
         self.watchdog = original.watchdog
         self._alarm = alarm
         self._next_look = time.monotonic() + LOOK_SECONDS
+        self._original = original
+        self._alone_since: float | None = None
+        self._returns: list[Pending] = []  # on rank 0, a message from each rank that has returned
+        if self.is_root:
+            others = range(1, self.size)
+            self._returns = [original.receive(np.empty(1), rank, RETURNED) for rank in others]
+
+    def give_back(self) -> None:
+        """Tell rank 0 that this rank has returned. Rank 0 waits for all of them."""
+        original = self._original
+        original.wait(self._returns if self.is_root else [original.send(np.zeros(1), 0, RETURNED)])
 
     def interrupt(self) -> None:
         """End the waits of the other ranks."""
@@ -34,9 +51,10 @@ class LentCommunicator(Communicator):
             self._alarm.touch()
 
     def wait(self, requests: list[Pending]) -> None:
+        self._alone_since = None
         try:
             super().wait(requests)
-        except Interrupted:
+        except (Interrupted, RunError):
             _unfinished.append(requests)
             raise
 
@@ -46,6 +64,15 @@ class LentCommunicator(Communicator):
             self._next_look = time.monotonic() + LOOK_SECONDS
             if self._alarm.exists():
                 raise Interrupted
+            if self.is_root:
+                self._require_company()
+
+    def _require_company(self) -> None:
+        if not all(piece.Test() for message in self._returns for piece in message.requests):
+            return
+        self._alone_since = self._alone_since or time.monotonic()
+        if time.monotonic() > self._alone_since + ALONE_SECONDS:
+            raise RunError("only rank 0 made this call of pmsim's. Make it on every rank.")
 
 
 @contextmanager
@@ -55,7 +82,8 @@ def lent(team: Team, alarm: Path) -> Iterator[Team]:
     `alarm` is a path that all the ranks share. The block must catch its own exceptions.
     """
     team.comm.on_root(lambda: alarm.unlink(missing_ok=True))
-    copy = replace(team, comm=LentCommunicator(team.comm, alarm), plans={})
+    comm = LentCommunicator(team.comm, alarm)
+    copy = replace(team, comm=comm, plans={})
     team.release()  # the copy plans its own FFTs
     token = DEFAULT_TEAM.set(copy)
     try:
@@ -63,10 +91,10 @@ def lent(team: Team, alarm: Path) -> Iterator[Team]:
     finally:
         DEFAULT_TEAM.reset(token)
     copy.release()
-    team.comm.barrier()
+    comm.give_back()
     was_interrupted = team.comm.on_root(alarm.exists)
     if was_interrupted:  # messages may be on their way, so the communicator must stay
         with suppress(OSError):
             alarm.unlink()
-    elif copy.comm.mpi:
-        copy.comm.mpi.Free()
+    elif comm.mpi:  # a state that the user has kept still needs it
+        weakref.finalize(comm, comm.mpi.Free).atexit = False

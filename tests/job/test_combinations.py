@@ -21,6 +21,7 @@ pytestmark = pytest.mark.any_ranks
 BASE = config(8, 120, halos={"min_members": 2, "linking_length": 0.5})
 CONE = {"lightcone": {"z_max": 0.05, "nside": 2, "shells": 2}}
 SURVEY = {"lightcone": CONE["lightcone"] | {"halos": True, "sources": [0.03]}}
+WEDGE = {"lightcone": CONE["lightcone"] | {"halos": True, "z_min": 0.01, "ra": [300, 100]}}
 TABLE = {"initial": {"spectrum": "transfer.dat", "spectrum_format": "camb-transfer"}}
 FEATURES = [
     [{"preset": name} for name in (None, "nbody", "pm", "fast", "balanced-v2")]
@@ -35,7 +36,7 @@ FEATURES = [
     [{}, {"cosmology.f_nl": 100}],
     [{}, {"output.halos": True}, {"output": {"halos": True, "multipoles": True, "grid": 4}}],
     [{}, {"halos": {"overdensities": ["200c"], "subsample": 0.5}}],
-    [{}, CONE, SURVEY, {"output.redshifts": [2, 0]}, {"time.z_end": 49}, {"time.z_end": 1}],
+    [{}, CONE, SURVEY, WEDGE, {"output.redshifts": [2, 0]}, {"time.z_end": 49}, {"time.z_end": 1}],
 ]
 CHANGES = [
     {"time.z_end": 0},
@@ -58,6 +59,9 @@ CHANGES = [
     {"halos.member_ids": True},
     {"halos.min_members": 3},
     {"lightcone": {"z_max": 0.04, "nside": 1}},
+    WEDGE,
+    {"lightcone.maps": False},
+    {"halos.number_density": 2e-6},
 ]
 
 

@@ -74,6 +74,29 @@ def test_an_exception_on_one_rank_fails_that_row_alone(settings, folder, comm):
     assert results(folder)["done"].all()
 
 
+def test_a_call_on_rank_0_alone_is_refused_instead_of_hanging(settings, comm, monkeypatch):
+    if comm.size == 1:
+        pytest.skip("needs several ranks")
+    monkeypatch.setattr(pmsim.parallel.lending, "ALONE_SECONDS", 0.3)
+
+    def lonely(state, row):
+        return {"pk": pmsim.power_spectrum(state).power} if state.rank == 0 else {}
+
+    with pytest.raises(pmsim.RunError, match="Make it on every rank"):
+        pmsim.suite(settings, rows="0:1", each=lonely, ranks_per_run=comm.size)
+
+
+def test_a_state_may_be_kept_for_the_next_output(settings, folder, comm):
+    states = []
+
+    def with_the_first(state, row):
+        states.append(state)
+        return {"count": len(states[0].gather(states[0].local_positions()).reshape(-1, 3))}
+
+    assert pmsim.suite(settings, rows="0:1", each=with_the_first, ranks_per_run=comm.size)
+    assert results(folder)["count"].tolist() == [[512, 512]]
+
+
 @pytest.mark.parametrize(
     ("result", "message"),
     [
