@@ -1,4 +1,4 @@
-"""The nonlinear boost of `precise`, from a pair of fixed runs, against EuclidEmulator2."""
+"""The nonlinear boost of `nbody`, from a pair of fixed runs, against EuclidEmulator2."""
 
 import euclidemu2
 import numpy as np
@@ -9,7 +9,7 @@ import pmsim
 experiment = Experiment(__doc__, particles=160, size=500)
 side, size, KS = experiment.side, experiment.arguments.size, (0.1, 0.2, 0.3, 0.5, 0.7, 1.0)
 settings = {
-    "preset": "precise",
+    "preset": "nbody",
     "box.size": size,
     "output.redshifts": [1, 0],
     "cosmology.A_s": 2.1e-9,

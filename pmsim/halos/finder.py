@@ -15,6 +15,7 @@ from ..snapshots.snapshot import UNRELATED
 from .catalogue import Halos
 from .groups import Groups
 from .parents import find_parents
+from .sample import sample_of
 from .spheres import measure_spheres
 from .subsample import is_chosen, take_subsample
 from .thresholds import require_thresholds, thresholds
@@ -35,14 +36,27 @@ def find_halos(
     member_ids: bool = False,
     overdensities: Sequence[str] = (),
     subsample: float = 0.0,
+    min_mass: float | None = None,
+    number_density: float | None = None,
 ) -> Halos:
     """Friends-of-friends halos, largest first. The arguments are the keys of [halos].
 
-    Every rank gets the whole catalogue, though none holds all the particles.
+    With `min_mass` or `number_density`, only that sample is returned. Every rank gets the whole
+    catalogue, though none holds all the particles.
     """
-    given = {"linking_length": linking_length, "min_members": min_members, "member_ids": member_ids}
-    settings = HaloFinder.of({**given, "overdensities": overdensities, "subsample": subsample})
-    return share_of_halos(matter, settings).whole()
+    settings = HaloFinder.of(
+        {
+            "linking_length": linking_length,
+            "min_members": min_members,
+            "member_ids": member_ids,
+            "overdensities": overdensities,
+            "subsample": subsample,
+            "min_mass": min_mass,
+            "number_density": number_density,
+        }
+    )
+    halos = share_of_halos(matter, settings)
+    return sample_of(halos, settings, matter.particle_mass).halos.whole()
 
 
 def share_of_halos(matter: Matter, settings: HaloFinder, is_checked: bool = False) -> Halos:

@@ -51,7 +51,7 @@ class Footprint(ABC):
     def pixels(self, nside: int) -> PixelRanges:
         """The pixels of a RING map whose centres lie in the region."""
         centres = healpix(nside).pix2vec
-        is_row_near = (self.clearances <= 0).any(axis=1)
+        is_row_near = self.clearances.min(axis=1) <= 0
 
         def flags(span: slice) -> np.ndarray:
             # RING runs from north to south, so the span's ends bound its latitudes.

@@ -169,7 +169,12 @@ def test_work_on_the_host_takes_all_threads(cupy, monkeypatch, tmp_path):
 
     def watch(owner, name):
         work, seen = getattr(owner, name), threads[name]
-        monkeypatch.setattr(owner, name, lambda *a: seen.add(threading.get_ident()) or work(*a))
+
+        def watched(*arguments, **keywords):
+            seen.add(threading.get_ident())
+            return work(*arguments, **keywords)
+
+        monkeypatch.setattr(owner, name, watched)
 
     watch(NGenIcNoise, "_planes")
     watch(Cone, "shifts")

@@ -76,18 +76,21 @@ def test_a_step_is_that_of_direct_sums(device, used):
     assert abs(pushes.sum(axis=(0, 1, 2))).max() < 1e-12 * abs(pushes).sum()
 
 
+def weakened(force, times):
+    def kick(psi, pi, factor, *arguments, **keywords):
+        return force.kick(psi, pi, factor / times, *arguments, **keywords)
+
+    return SimpleNamespace(kick=kick)
+
+
 def test_the_tree_takes_rungs(device):
     """Far from the softening and the cut, where the two laws differ, it is the same sum."""
     psi, pi, rungs = scattered((0, 1, 2))
     psi, pi = 0.01 * psi - 0.9 * sites(SIDE, SIZE), 0.01 * pi
     lattice, results = make_lattice(SIDE, SIZE, device=device), []
     for force in (PairSum(lattice, SCALE, 1e-4), TreeWalk(lattice, 10, SCALE, 1e-4, 0.0)):
-        gentle = SimpleNamespace(
-            kick=lambda x, v, w, *a, f=force, **k: f.kick(x, v, w / 1e4, *a, **k)
-        )
-        weak = SimpleNamespace(
-            kick=lambda x, v, w, *a, f=force, **k: f.kick(x, v, w / 3e4, *a, **k)
-        )
+        gentle = weakened(force, 1e4)
+        weak = weakened(force, 3e4)
         results.append(on_rungs(lattice, [gentle, weak, gentle], psi, pi, rungs)[1] - STEP.p * pi)
     assert error(*results) < 1e-3
 

@@ -173,7 +173,8 @@ def test_a_table_is_found_beside_the_parameter_file_and_from_the_runs_own(tmp_pa
     )
     for name in ("lightcone.hdf5", "lightcone_halos.hdf5"):
         with h5py.File(stored / name) as then, h5py.File(tmp_path / "b" / name) as now:
-            assert {*then} == {*now} and {"kappa_sources", "ra"} & {*now}
+            added = {key for key in now if key.endswith("_at_crossing")}
+            assert {*then} == {*now} - added and {"kappa_sources", "ra"} & {*now}
             for key, values in then.items():
                 assert len(values) and now[key][...] == pytest.approx(values[...])
 

@@ -162,6 +162,8 @@ def test_the_sample_of_halos_is_chosen_and_stated(folder, cut):
             f"is {len(sample)} halos" in (folder / f"suite/000{row}/halo_bias_000.txt").read_text()
         )
     assert found["shot_noise"] == pytest.approx(2.5**3)
+    state = pmsim.Simulation(pmsim.load_config(folder / "suite/0001/parameters.toml")).run()
+    assert pmsim.find_halos(state, **settings.halos.model_dump()).mass == pytest.approx(sample.mass)
 
 
 def test_spectra_with_neutrinos_say_that_they_are_of_the_cold_matter(folder):
