@@ -10,9 +10,9 @@ from common import Experiment, save_table
 
 import pmsim
 
-experiment = Experiment(__doc__, particles=64)
+experiment = Experiment(__doc__, particles=128)
 SIZE = 2 * experiment.side  # Mpc/h
-CUTS = (50, 100, 300)  # in particles
+CUTS = (50, 100)  # in particles
 WIDTH = 24  # of a shell, in Mpc/h
 CONE = {"z_min": 0.5, "z_max": 1.2, "dec": [10, 35], "maps": False, "halos": True}
 
@@ -26,6 +26,13 @@ def on_the_cone(config: pmsim.Config) -> dict[str, np.ndarray]:
         return {name: file[name][...] for name in names}
 
 
+def summary(shells: list[tuple[float, float]]) -> list[str]:
+    """Sum up each shell's error, and the Poisson error of its box, in per cent."""
+    errors, poisson = 100 * np.transpose(shells)
+    rms = np.sqrt(np.mean(errors**2))
+    return [f"{value:.1f}" for value in (errors.mean(), rms, max(errors, key=abs), poisson.mean())]
+
+
 def rows_of(preset: str) -> list[list[str]]:
     config = experiment.config.replace({"preset": preset, "box.size": SIZE, "time.z_end": 0.5})
     cone = on_the_cone(config)
@@ -36,7 +43,7 @@ def rows_of(preset: str) -> list[list[str]]:
     states = (simulation.state for step in simulation if np.isclose(step.redshift, redshifts).any())
     steradians = 2 * np.pi * np.diff(np.sin(np.radians(CONE["dec"])))[0]
 
-    errors: dict[tuple[str, int], list[float]] = {}
+    errors: dict[tuple[str, int], list[tuple[float, float]]] = {}
     for state in states:
         box = pmsim.find_halos(state)
         middle = np.interp(state.redshift, cone["redshift"], cone["distance"])
@@ -51,20 +58,11 @@ def rows_of(preset: str) -> list[list[str]]:
                     expected = np.count_nonzero(box.mass > least)
                     if expected >= 100:
                         ratio = np.count_nonzero(cone[name][inside] > least) / boxes / expected
-                        errors.setdefault((name, cut), []).append(100 * (ratio - 1))
-    return [
-        [
-            preset,
-            name,
-            str(cut),
-            f"{np.sqrt(np.mean(np.square(found))):.1f}",
-            f"{max(found, key=abs):+.1f}",
-        ]
-        for (name, cut), found in errors.items()
-    ]
+                        errors.setdefault((name, cut), []).append((ratio - 1, expected**-0.5))
+    return [[preset, name, str(cut), *summary(found)] for (name, cut), found in errors.items()]
 
 
 table = rows_of("pm") + rows_of("nbody")
 if experiment.is_root:
-    titles = ["preset", "column", "from particles", "rms error in %", "worst"]
+    titles = ["preset", "column", "from particles", "mean in %", "rms", "worst", "Poisson"]
     save_table(experiment.results / "lightcone_halos.md", titles, table)
