@@ -63,6 +63,7 @@ class Report:
     def _spectra(self) -> list[str]:
         rows = [["z", "within", *(f"{name} up to k [h/Mpc]" for name in SPECTRA)]]
         doubts: dict[str, None] = {}
+        k = self.particles / self.box_size  # 1/d
         for output, redshift in enumerate(self.redshifts):
             levels = {
                 f"{tolerance:.0%}": [self.reach[name][tolerance][output] for name in SPECTRA]
@@ -72,6 +73,8 @@ class Report:
             for level, reaches in levels.items():
                 rows.append([f"{redshift:.4g}", level, *map(_reach_cell, reaches)])
                 doubts |= {reach.doubt: None for reach in reaches if reach.doubt}
+            errors = [_error_at(k, self.curves[name][output]) for name in SPECTRA]
+            rows.append([f"{redshift:.4g}", f"error at k = {k:.2g}", *map(_error_cell, errors)])
         lines = _aligned(rows)
         lines.append("* From the steps and the force alone: against the same particles, converged.")
         if doubts:
@@ -107,6 +110,13 @@ class Report:
             f"z = 0, and {self.missing.velocity_share:.1%} of that in velocity.",
             WIDTH,
         )
+
+
+def _error_at(k: float, curve: Curve) -> Estimate:
+    return Estimate(
+        error=float(np.interp(k, curve.k, curve.error)),
+        uncertainty=float(np.interp(k, curve.k, curve.uncertainty)),
+    )
 
 
 def _reach_cell(reach: Reach) -> str:

@@ -1,6 +1,7 @@
 """`pmsim accuracy` on whole runs."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -43,6 +44,7 @@ def test_it_tells_good_runs_from_bad_ones_and_names_the_cause():
     report, advice = judged({"preset": "fast"})
     assert 0.03 < at(report, report.power) < 0.07 and 'preset = "nbody"' in advice
     assert report.reach["P"][0.01][0].k < 0.4
+    assert 3 < float(re.search(r"error at k = 0.5 +(\S+) ±", str(report))[1]) < 7
 
     report, advice = judged({"time.steps": 3})
     assert abs(at(report, report.power)) > 0.05 and "Too few steps" in advice
