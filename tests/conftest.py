@@ -1,8 +1,8 @@
 """Tests run twice: alone, and under `mpirun ... pytest --only-mpi`.
 
 Those marked `mpi` run only the second time, and those marked `any_ranks` both times. Unless
-EVERY_CASE is set, the second time leaves out `thorough` tests, and all but the first case of each
-`any_ranks` one.
+EVERY_CASE is set, the second time leaves out `thorough` tests, and takes only the first `any_ranks`
+test of each file.
 """
 
 import io
@@ -36,7 +36,7 @@ def pytest_collection_modifyitems(config, items):
     on_ranks, is_quick = config.getoption("--only-mpi"), not os.environ.get("EVERY_CASE")
     if on_ranks:
         cases = [item for item in items if item.get_closest_marker("any_ranks")]
-        firsts = {item.function: item for item in reversed(cases)}.values()
+        firsts = {item.path: item for item in reversed(cases)}.values()
         for item in firsts if is_quick else cases:
             item.add_marker(pytest.mark.mpi)
     unwanted = [

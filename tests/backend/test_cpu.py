@@ -41,6 +41,7 @@ def test_short_lived_arrays_share_an_idle_mesh_and_give_it_back():
     assert start in [mesh.ctypes.data for mesh in both]
 
 
+@pytest.mark.system
 def test_work_arrays_may_exceed_what_32_bits_count():
     """Pages that are never touched cost nothing."""
     backend = CpuBackend("single")

@@ -120,6 +120,7 @@ def inputs(folder, comm, monkeypatch):
     pmsim.run(config(8, 120, time__redshifts=[49], output__directory="ics"))
 
 
+@pytest.mark.thorough
 @settings(
     max_examples=300 if os.environ.get("THOROUGH") else 24,
     phases=[Phase.generate],  # a rank that shrank a failure alone would hang the others

@@ -72,6 +72,7 @@ def test_ranks_agree(name):
 
 
 @pytest.mark.parametrize("name", list(CASES)[:5])
+@pytest.mark.thorough
 def test_mpi4py_fft_agrees(name, fftw):
     expected = run_on(1, CASES[name])
     for ranks in (1, *rank_counts()):

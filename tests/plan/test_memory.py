@@ -125,6 +125,7 @@ def test_the_prediction_covers_a_gradient():
     assert traced(work) / (9 / 8) < arrays
 
 
+@pytest.mark.system
 def test_a_gradients_memory_grows_as_the_root_of_the_steps():
     def fields(steps):
         forces = {"early": {"steps": 0}, "late": {"mesh": 48, "assignment": "tsc"}}
