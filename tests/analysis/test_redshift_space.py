@@ -124,8 +124,8 @@ def test_a_catalogue_may_be_whole_or_in_parts(comm):
     assert pmsim.power_spectrum(parts).power == pytest.approx(
         pmsim.power_spectrum(whole).power, rel=1e-4
     )
-    expected = pmsim.multipoles(whole).P2
-    np.testing.assert_allclose(pmsim.multipoles(parts).P2, expected, rtol=0, atol=0.1)
+    quadrupole = pmsim.multipoles(parts).P2
+    assert quadrupole == pytest.approx(pmsim.multipoles(whole).P2, abs=0.1)
     with pytest.raises(pmsim.InputError, match="cosmology"):
         pmsim.multipoles(pmsim.Catalogue(points, SIZE, velocities=points, redshift=1))
     if comm.size > 1:
