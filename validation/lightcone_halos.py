@@ -7,6 +7,7 @@ step to the next, and half-way to those. The cone is so deep that a thin shell h
 import h5py
 import numpy as np
 from common import Experiment, save_table
+from scores import worst
 
 import pmsim
 
@@ -30,7 +31,7 @@ def summary(shells: list[tuple[float, float]]) -> list[str]:
     """Sum up each shell's error, and the Poisson error of its box, in per cent."""
     errors, poisson = 100 * np.transpose(shells)
     rms = np.sqrt(np.mean(errors**2))
-    return [f"{value:.1f}" for value in (errors.mean(), rms, max(errors, key=abs), poisson.mean())]
+    return [f"{value:.1f}" for value in (errors.mean(), rms, worst(errors), poisson.mean())]
 
 
 def rows_of(preset: str) -> list[list[str]]:
