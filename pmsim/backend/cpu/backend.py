@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..operands import Array, CellList, PairLaw, ParticleSet, Slab, Strays, Window
-from . import cells, pairs, tiles
+from . import cells, pairs, strips, tiles
 from .arrays import CpuArrays
 from .assignment import deposit_kernel, gather_kernel, gradient_kernel
 from .fields import bin_kernel, dot_kernel, drift_kernel
@@ -243,7 +243,7 @@ class CpuBackend(CpuArrays):
         rounds = tiles.tasks(own, len(slots))
         if not rounds:
             return
-        grid = tiles.Grid(*self.sort_by_cell(positions, slots, len(slots), 1), slots)
+        grid = strips.Grid(*self.sort_by_cell(positions, slots, len(slots), 1), slots)
         kernel = tiles.tiles_kernel(self.real, len(law.long_range))
         numbers = pairs.coefficients(law, factor, self.real)
         size = tiles.largest_strip(grid, rounds)

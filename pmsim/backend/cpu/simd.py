@@ -73,20 +73,6 @@ load_repeated = _spreading(lambda n, count, lanes: n * count // lanes)  # a a b 
 
 
 @intrinsic
-def leading_below(_: Any, vector: Any, limit: Any) -> Any:
-    """How many of the first lanes of a vector of integers are all below the limit."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        reached = builder.icmp_signed(
-            ">=", args[0], _as_vector(context, builder, args[1], limit, vector)
-        )
-        bits = builder.bitcast(reached, ir.IntType(vector.lanes))
-        return builder.zext(builder.cttz(bits, ir.IntType(1)(0)), ir.IntType(64))
-
-    return types.int64(vector, limit), generate
-
-
-@intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """array[index : index + lanes] = vector."""
 
@@ -261,7 +247,9 @@ def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
     def apply(_: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             second = _as_vector(context, builder, args[1], right, left)
-            return getattr(builder, instruction)(args[0], second, flags=("contract", "nsz"))
+            if isinstance(left.dtype, types.Integer):
+                return getattr(builder, instruction)(args[0], second)
+            return getattr(builder, f"f{instruction}")(args[0], second, flags=("contract", "nsz"))
 
         return left(left, right), generate
 
@@ -270,6 +258,6 @@ def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
         return (lambda left, right: apply(left, right)) if isinstance(left, Vector) else None
 
 
-_define_arithmetic(operator.add, "fadd")
-_define_arithmetic(operator.sub, "fsub")
-_define_arithmetic(operator.mul, "fmul")
+_define_arithmetic(operator.add, "add")
+_define_arithmetic(operator.sub, "sub")
+_define_arithmetic(operator.mul, "mul")
