@@ -13,7 +13,7 @@ import numpy as np
 from ..backend import Array, ParticleSet, Window
 from ..backend.base import Messages
 from ..backend.batches import round_size
-from ..parallel.mesh import Mesh
+from ..parallel.mesh import Depths, Mesh
 from ..parallel.slabs import clip
 
 UNSHIFTED = (0.0, 0.0, 0.0)
@@ -25,6 +25,11 @@ Terms = Sequence[tuple[Array, Window]]
 def ghosts_for(window: Window, reach: int = 0) -> int:
     """The ghost cells that a mesh needs for a window and a finite difference."""
     return window.width // 2 + reach
+
+
+def depths_for(window: Window, reach: int = 0) -> Depths:
+    """The ghost planes that are in use. An even window reaches further up than down."""
+    return Depths(below=(window.width - 1) // 2 + reach, above=ghosts_for(window, reach))
 
 
 def deposit(
@@ -59,7 +64,7 @@ def count_particles(
     for particles in particle_sets:
         deposit(mesh, particles, window, shift)
         del particles  # so that the next one can have its memory
-    mesh.fold_ghosts(ghosts_for(window))
+    mesh.fold_ghosts(depths_for(window))
 
 
 def gather(

@@ -18,12 +18,16 @@ from .operands import Array, CellList, Filter, PairLaw, ParticleSet, Slab, Stray
 Messages: TypeAlias = Sequence[tuple[int, Array]]
 """Pairs of a rank and a contiguous array. Those for one rank arrive in order."""
 
+Pieces: TypeAlias = Sequence[Callable[[], None]]
+"""Work that is cut into short pieces, to be done while messages travel."""
+
 
 class Link(Protocol):
     """Non-blocking messages between ranks."""
 
     def send(self, array: Array, rank: int) -> Any: ...
     def receive(self, array: Array, rank: int) -> Any: ...
+    def poll(self, requests: list[Any]) -> None: ...
     def wait(self, requests: list[Any]) -> None: ...
 
 
@@ -60,10 +64,14 @@ class Backend(ABC):
         """The array on the device, contiguous and of the given type."""
         return self.xp.asarray(np.ascontiguousarray(array, dtype=dtype))
 
-    def swap(self, link: Link, sends: Messages, receives: Messages) -> None:
-        """Deliver all messages and wait for them."""
+    def swap(self, link: Link, sends: Messages, receives: Messages, meanwhile: Pieces = ()) -> None:
+        """Deliver all messages, and do some work while they travel."""
         requests = [link.receive(array, rank) for rank, array in receives]
-        link.wait(requests + [link.send(array, rank) for rank, array in sends])
+        requests += [link.send(array, rank) for rank, array in sends]
+        for piece in meanwhile:
+            link.poll(requests)
+            piece()
+        link.wait(requests)
 
     def free_device_memory(self) -> int:
         """The device's free memory, in bytes."""
@@ -73,8 +81,11 @@ class Backend(ABC):
     def borrow(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
         """An uninitialised work array, whose memory is lent again once nothing refers to it."""
 
-    def sharing(self) -> AbstractContextManager[None]:
-        """Work arrays that are borrowed within this may share an idle mesh. None may outlive it."""
+    def sharing(self, least_bytes: int = 0) -> AbstractContextManager[None]:
+        """Work arrays that are borrowed within this may share an idle mesh. None may outlive it.
+
+        The mesh's memory grows if they are known to need more.
+        """
         return nullcontext()
 
     @abstractmethod

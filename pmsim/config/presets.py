@@ -110,6 +110,7 @@ class EarlierPreset(Preset):
         return {"sharpen": round(max(1.5 * min(USUAL_SPACING / spacing, 1) ** 1.7, 0.2), 3)}
 
 
+_FIRST_STEP = {"steps": "first", "assignment": "pcs", "resample": 1, "interlace": 2}
 _SHEET = {"assignment": "pcs", "gradient": "spectral", "interlace": 1}
 _RUNGS = {"substeps": 8, "rungs": 3}
 _TOO_COLD = "1 to 10% high in redshift space at k = 0.5, as its small halos are too cold"
@@ -121,7 +122,7 @@ PRESETS: dict[str, Preset] = {
         reach=(1.0, 1.0),
         finer=0.8,
         coarser=0.45,
-        early=_SHEET | {"steps": "first"},
+        early=_FIRST_STEP,
         late={"substeps": 2, "shell_kicks": 8, "lattice_boost": LATTICE_BOOST, "poisson": "sweep"},
     ),
     "pm": CurrentPreset(
@@ -131,7 +132,7 @@ PRESETS: dict[str, Preset] = {
         finer=1.7,
         coarser=0.5,
         finest=0.5,
-        early={"steps": "first", "assignment": "pcs", "resample": 1, "interlace": 2},
+        early=_FIRST_STEP,
         late={"sharpen": 0.15, "sharpen_halos": 1.5, "poisson": "sweep"},
     ),
     "fast": EarlierPreset(

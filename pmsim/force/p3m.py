@@ -161,7 +161,8 @@ class P3M(Force):
         if self.uses_tree:
             return self._pm.memory(sizes) + TreeWalk.memory(sizes, self.mesh, self.split)
         if self.has_shells:
-            return self._pm.memory(sizes) + WorkingCopy.memory(sizes)
+            kept, in_use = WorkingCopy.memory(sizes)
+            return kept + (in_use | self._pm.memory(sizes))
         has_rungs = self.rungs > 1
         rungs = sizes.on_device(RUNG_BYTES * sizes.particles) if has_rungs else Memory()
         pairs = PairSum.memory(sizes, self.scale, kinds=2 if has_rungs else 1)
@@ -191,13 +192,11 @@ class P3M(Force):
         self, lattice: Lattice, psi: Array, pi: Array, step: Step, midway: Callable[[], None]
     ) -> list[str]:
         """Take one step in which the closest pairs get the most kicks."""
-        solver = self._long_range(lattice, step)
 
         def mesh_kick() -> None:
             midway()
-            solver.kick(psi, pi, step.kick)
+            self._long_range(lattice, step).kick(psi, pi, step.kick)
 
-        solver.new_mesh()  # which is idle at once, and so lends its memory to the first half-step
         shells = Shells(
             lattice,
             reach=PAIR_RANGE * self.scale,

@@ -9,6 +9,7 @@ from ..assignment.exchange import (
     Terms,
     count_particles,
     deposit_each,
+    depths_for,
     gather,
     gather_gradient,
     gather_gradients,
@@ -75,7 +76,6 @@ class ParticleMesh:
     ) -> None:
         """Solve for −φ on a mesh of counts, and add its finite differences at the particles."""
         self._potential(mesh)
-        mesh.fill_ghosts()
         per_length = factor * self.mesh_size / self.lattice.box_size
         reach = REACH[self.gradient]
         gather(mesh, probes, self.window, shift, reach, factor=per_length, out=out)
@@ -129,7 +129,6 @@ class ParticleMesh:
                 gather_gradients(field, probes, [term], shift, factor, out=_flat(out))
         else:
             self._potential(mesh)
-            mesh.fill_ghosts()
             gather_gradients(mesh, probes, terms, shift, factor, out=_flat(out))
 
     def _pull_back_sources(
@@ -160,10 +159,10 @@ class ParticleMesh:
             fft = fourier(lattice.team, self.mesh_size)
             fft.divergence(mesh, deposit_weights, self._green(), lattice.box_size)
             factor = -factor  # the adjoint of a gradient is minus the divergence
+            mesh.fill_ghosts()
         else:
             deposit_weights(0, 1, 2)
             self._potential(mesh)
-        mesh.fill_ghosts()
         pull_back_copies(lattice, psi, self.resample, add_gradient, out)
 
     @staticmethod
@@ -182,16 +181,18 @@ class ParticleMesh:
         return mesh + max(second, sheet) + sizes.fft(size, not spectral)
 
     def _potential(self, mesh: Mesh) -> None:
-        """Take a mesh of counts to −φ, in place. This is its own adjoint."""
+        """Take a mesh of counts to −φ, in place, and fill its ghosts. This is its own adjoint."""
         team = self.lattice.team
+        ghosts = depths_for(self.window, REACH[self.gradient])
         if not self.sweeps:
             fourier(team, self.mesh_size).convolve(mesh, self._green())
+            mesh.fill_ghosts(ghosts)
             return
         per_radian = self.mesh_size / (2 * np.pi)
         stencil = Stencil.nearest(lambda k: self._along_an_axis(per_radian * k, sources=1))
         cell = self.lattice.box_size / self.mesh_size
         per_count = (self.mesh_size / (self.lattice.side * self.resample)) ** 3
-        sweeper(team, self.mesh_size).solve(mesh, stencil, per_count * cell**2)
+        sweeper(team, self.mesh_size).solve(mesh, stencil, per_count * cell**2, ghosts)
 
     def _spectral_gradient(self, mesh: Mesh) -> Iterator[Mesh]:
         """Take a mesh of counts to the three components of A, one after the other."""

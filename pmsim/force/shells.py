@@ -69,21 +69,15 @@ class Shells:
     def advance(self, psi: Array, pi: Array, step: Step, mesh_kick: Callable[[], None]) -> int:
         """Take the step. `mesh_kick` adds to Π. Returns how many particles took inner kicks."""
         size = self.lattice.box_size
-        copy = WorkingCopy(self.lattice, psi, pi, reach=self.reach / size, close=self.shell / size)
-        self._half_step(copy, step, is_second_half=False)
-        copy.damp(step.p)
-
-        # The mesh works on the lattice's own arrays. The copy holds Π, so `pi` can take the kick.
-        copy.return_positions(psi)
-        pi.fill(0)
+        copy = WorkingCopy(self.lattice, psi, reach=self.reach / size, close=self.shell / size)
+        with copy.in_use(psi, pi):
+            self._half_step(copy, step, is_second_half=False)
+            copy.damp(step.p)
         mesh_kick()
-        copy.add_velocities(pi)
-        if self.outer_kicks == 1:
-            self._kick(copy, Kick(time=0.0, is_outer=True, weight=step.kick))
-
-        self._half_step(copy, step, is_second_half=True)
-        copy.return_positions(psi)
-        copy.return_velocities(pi)
+        with copy.in_use(psi, pi):
+            if self.outer_kicks == 1:
+                self._kick(copy, Kick(time=0.0, is_outer=True, weight=step.kick))
+            self._half_step(copy, step, is_second_half=True)
         coast(self.lattice, psi, pi, step, interval=0.0)  # which looks for NaN
         return copy.close_on_all_ranks
 

@@ -28,12 +28,14 @@ class SharesByPairs:
         return self._edges
 
 
-def most_particles(mean: float) -> float:
+def most_particles(mean: float, most_share: float = MOST_SHARE) -> float:
     """The most particles that a rank gets, if the ranks have this mean."""
-    return max(MOST_SHARE * mean, mean + FEW)
+    return max(most_share * mean, mean + FEW)
 
 
-def edges_by_pairs(team: Team, counts: np.ndarray, positions: Array, deeper: Array) -> np.ndarray:
+def edges_by_pairs(
+    team: Team, counts: np.ndarray, positions: Array, deeper: Array, most_share: float = MOST_SHARE
+) -> np.ndarray:
     """Share out the box by work.
 
     Each slice costs its particles and their pairs, which are counted in a random sample.
@@ -55,7 +57,7 @@ def edges_by_pairs(team: Team, counts: np.ndarray, positions: Array, deeper: Arr
 
     particles = np.repeat(counts / SLICES, SLICES)
     work = PAIRS_PER_PARTICLE * particles + stride**2 * comm.sum(pairs)
-    most = most_particles(counts.sum() / comm.size)
+    most = most_particles(counts.sum() / comm.size, most_share)
     for _ in range(20):  # raise the price of the cheapest particles until none has too many
         work = np.maximum(work, particles * work.sum() / (most * comm.size))
     return even_shares(work, comm.size)

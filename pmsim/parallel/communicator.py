@@ -32,7 +32,7 @@ class Pending(NamedTuple):
 class Communicator:
     """Wraps an mpi4py communicator, or None for a lone process.
 
-    All methods but `send`, `receive` and `wait` are collective: every rank must call them.
+    All methods but `send`, `receive`, `poll` and `wait` are collective: every rank must call them.
     """
 
     def __init__(self, mpi: Any = None) -> None:
@@ -64,6 +64,12 @@ class Communicator:
 
     def receive(self, array: Any, rank: int, tag: int = TAG) -> Pending:
         return Pending([self.mpi.Irecv(piece, rank, tag) for piece in _pieces(array)], rank)
+
+    def poll(self, requests: list[Pending]) -> None:
+        """Let MPI move messages on, which most can do only while they are being called."""
+        pending = [request for pieces, _ in requests for request in pieces]
+        if pending:
+            pending[0].Testall(pending)
 
     def wait(self, requests: list[Pending]) -> None:
         """Wait for what `send` and `receive` returned, without starving ranks that share a core."""

@@ -3,13 +3,24 @@
 On the CPU each plane has ghost cells too, so that no kernel has to wrap an index.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..backend import Array, Slab
-from ..backend.base import Messages
+from ..backend.base import Messages, Pieces
+from .slabs import clip
 from .team import Team
+
+PIECES = 16  # of the work that is done while planes travel: MPI makes progress only between them
+
+
+class Depths(NamedTuple):
+    """The ghost planes that are in use on either side of a slab."""
+
+    below: int
+    above: int
 
 
 def padded_shape(size: int, planes: int, ghosts: int) -> tuple[int, int, int]:
@@ -37,10 +48,9 @@ class Mesh:
         lay_out = self._lay_out_bare if team.backend.wraps_indices else self._lay_out_padded
         self._padded, self.modes, self._margin = lay_out(self.slabs.count)
         self.flat = self._padded.reshape(-1)
-        self._planes = self._padded[ghosts:][: self.slabs.count]
         inside = slice(self._margin, self._margin + size)
         _, rows, y_stride = self._padded.shape
-        self.cells = self._planes[:, inside, inside]
+        self.cells = self._padded[ghosts:][: self.slabs.count, inside, inside]
         origin = (ghosts * rows + self._margin) * y_stride + self._margin
         self.slab = Slab(
             size,
@@ -76,74 +86,106 @@ class Mesh:
     def clear(self) -> None:
         self.team.backend.for_parts(lambda part: self.flat[part].fill(0), self.flat.size)
 
-    def fold_ghosts(self, depth: int | None = None) -> None:
-        """Add the ghost cells to those that they stand for: all, or to that `depth`."""
-        depth = self.ghosts if depth is None else depth
+    def fold_ghosts(self, depths: Depths | None = None) -> None:
+        """Add the ghost cells to those that they stand for: all, or to these depths."""
+        depths = depths or Depths(self.ghosts, self.ghosts)
 
-        def fold_sides(part: slice) -> None:
-            for ghost, image in self._side_ghosts(part, depth):
+        def fold_sides(planes: Array) -> None:
+            for ghost, image in self._side_ghosts(planes, max(depths)):
                 np.add(image, ghost, out=image, order="C")
 
-        team = self.team
         backend = self.team.backend
-        with team.timed("exchange"):
-            for ghost, images, own in self._ghost_planes(depth):
-                shape = (len(images), *self._padded.shape[1:])
-                arrived = backend.borrow(shape, backend.real)
-                team.swap(ghost, [(rank, arrived[n]) for n, (rank, _) in enumerate(images)])
-                for plane, image in own + [(arrived[n], to) for n, (_, to) in enumerate(images)]:
-                    image += plane
-            backend.for_parts(fold_sides, self.slabs.count)
+        with self.team.timed("exchange"):
+            self._for_planes(fold_sides, depths)
+            ghosts, images, own = self._ghost_planes(depths)
+            arrived = [(rank, backend.borrow(image.shape, backend.real)) for rank, image in images]
+            self.team.swap(ghosts, arrived)
+            theirs = [(got[1], to[1]) for got, to in zip(arrived, images, strict=True)]
+            inside = slice(self._margin, self._margin + self.size)
+            for plane, image in own + theirs:
+                image[:, inside] += plane[:, inside]
 
-    def fill_ghosts(self) -> None:
-        """Give every ghost cell the value of the cell that it stands for."""
+    def fill_ghosts(self, depths: Depths | None = None, meanwhile: Pieces = ()) -> None:
+        """Give ghost cells the values of those that they stand for: all, or to these depths.
 
-        def fill_sides(part: slice) -> None:
-            for ghost, image in self._side_ghosts(part, self.ghosts):
+        The work `meanwhile` may still change the planes that are not near the slab's ends.
+        """
+        depths = depths or Depths(self.ghosts, self.ghosts)
+
+        def fill_sides(planes: Array) -> None:
+            for ghost, image in self._side_ghosts(planes, self.ghosts):
                 np.positive(image, out=ghost, order="C")
 
         with self.team.timed("exchange"):
-            self.team.backend.for_parts(fill_sides, self.slabs.count)
-            for ghost, images, own in self._ghost_planes(self.ghosts):
-                self.team.swap(images, ghost)
-                for plane, image in own:
-                    plane[...] = image
+            ghosts, images, own = self._ghost_planes(depths)
+            self.team.swap(images, ghosts, meanwhile)
+            for plane, image in own:
+                plane[...] = image
+            self._for_planes(fill_sides, depths)
 
-    def _side_ghosts(self, part: slice, ghosts: int) -> Iterator[tuple[Array, Array]]:
+    def ends_and_middle(self, depth: int) -> tuple[list[slice], list[slice]]:
+        """The planes within `depth` of the slab's ends, and the others in a few pieces.
+
+        A GPU must transform its planes in their order, so there all count as ends.
+        """
+        count = self.slabs.count
+        backend = self.team.backend
+        if self.team.comm.size == 1 or backend.wraps_indices or count <= 2 * depth:
+            return [slice(0, count)], []
+        step = -(-(count - 2 * depth) // (PIECES * backend.threads)) * backend.threads
+        middle = [clip(start, step, count - depth) for start in range(depth, count - depth, step)]
+        return [slice(0, depth), slice(count - depth, count)], middle
+
+    def _for_planes(self, work: Callable[[Array], None], depths: Depths) -> None:
+        """Share out the slab's padded planes among the threads, with the ghost planes in use."""
+        if self.slabs.count:
+            last = self.ghosts + self.slabs.count + depths.above
+            planes = self._padded[self.ghosts - depths.below : last]
+            self.team.backend.for_parts(lambda part: work(planes[part]), len(planes))
+
+    def _side_ghosts(self, padded: Array, ghosts: int) -> Iterator[tuple[Array, Array]]:
         """Strips of ghost cells in y, then in z, each with the cells that it stands for.
 
         A strip's long side is its last axis. NumPy is three times faster in that order, "C".
         """
         size = self.size
         margin = self._margin
-        for planes in (self._planes[part], self._planes[part].swapaxes(1, 2)) if margin else ():
+        for planes in (padded, padded.swapaxes(1, 2)) if margin else ():
             for start, image in (
                 (margin - ghosts, margin - ghosts + size),
                 (margin + size, margin),
             ):
                 yield planes[:, start : start + ghosts], planes[:, image : image + ghosts]
 
-    def _ghost_planes(
-        self, ghosts: int
-    ) -> Iterator[tuple[Messages, Messages, list[tuple[Array, Array]]]]:
-        """Who must talk to whom for each layer of ghost planes, however thin the slabs are.
+    def _ghost_planes(self, depths: Depths) -> tuple[Messages, Messages, list[tuple[Array, Array]]]:
+        """Who must talk to whom, however thin the slabs are. Planes go without their ghost rows.
 
-        Yields this rank's ghost plane with the rank that owns its image; this rank's planes with
-        the ranks that hold ghosts of them; and the pair (ghost, image) if both are on this rank.
+        Returns this rank's ghost planes with the ranks that own their images; this rank's planes
+        with the ranks that hold ghosts of them; and the pairs (ghost, image) that are both here.
         """
         slabs = self.slabs
         me = self.team.comm.rank
         if not slabs.count:
-            return
+            return [], [], []
+
+        def plane(x: int) -> Array:
+            return self._padded[x - slabs.start + self.ghosts, self._margin :][: self.size]
+
         starts = np.flatnonzero(np.diff(slabs.owners, prepend=-1))
         stops = np.append(starts[1:], self.size)
-        layers = [starts - depth for depth in range(1, ghosts + 1)]
-        for planes in layers + [stops + depth for depth in range(ghosts)]:
-            ghost = self._padded[int(planes[me]) - slabs.start + self.ghosts]
-            owners = slabs.owners[planes % self.size]
-            images = {
-                int(rank): self._planes[int(planes[rank]) % self.size - slabs.start]
-                for rank in np.flatnonzero(owners == me)
-            }
-            own = [(ghost, images.pop(me))] if me in images else []
-            yield [] if own else [(int(owners[me]), ghost)], list(images.items()), own
+        layers = [starts - depth for depth in range(1, depths.below + 1)]
+        layers += [stops + depth for depth in range(depths.above)]
+        ghosts = []
+        images = []
+        own = []
+        for places in layers:  # of each rank's ghost plane
+            owners = slabs.owners[places % self.size]
+            if owners[me] != me:
+                ghosts.append((int(owners[me]), plane(places[me])))
+            for rank in np.flatnonzero(owners == me).tolist():
+                image = plane(places[rank] % self.size)
+                if rank == me:
+                    own.append((plane(places[me]), image))
+                else:
+                    images.append((rank, image))
+        return ghosts, images, own

@@ -11,14 +11,16 @@ Lengths are in cells. A solve takes two rounds of messages and one sum, on any n
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..backend import Array
+from ..backend.base import Pieces
 from ..backend.operands import HALO, Sweep, decay_of, negligible
 from .guests import taken
-from .mesh import Mesh
+from .mesh import Depths, Mesh
 from .sizes import Sizes
 from .team import Team
 
@@ -88,18 +90,29 @@ class Sweeper:
             planes += 12
         return planes * size * (size + 2) * sizes.real + sizes.plane_ffts(size)
 
-    def solve(self, mesh: Mesh, stencil: Stencil, scale: float) -> None:
-        """Set the mesh ρ to scale·φ, where −∇²φ is ρ tapered on all three axes, less its mean."""
+    def solve(self, mesh: Mesh, stencil: Stencil, scale: float, ghosts: Depths) -> None:
+        """Set the mesh ρ to scale·φ, where −∇²φ is ρ tapered on all three axes, less its mean.
+
+        Its `ghosts` are filled too. The planes at the slab's ends are transformed first, so that
+        they travel while the others are.
+        """
         team = self.team
         backend = team.backend
         modes = mesh.modes
         factors = backend.from_host(stencil.at(self._k), np.float64)
         sweep = Sweep(self._squares, factors, stencil.taps, scale / self.size**2)
-        with team.timed("fft"):
-            backend.to_modes(mesh.cells, modes, (1, 2))
+
+        def to_modes(planes: slice) -> None:
+            with team.timed("fft"):
+                backend.to_modes(mesh.cells[planes], modes[planes], (1, 2))
+
+        def from_modes(planes: slice) -> None:
+            with team.timed("fft"):
+                backend.from_modes(modes[planes], mesh.cells[planes], (1, 2))
+
         with team.timed("exchange"):
+            halo = self._halo(modes, meanwhile=_ends_first(to_modes, mesh, HALO))
             means = backend.to_host(modes[:, 0, 0].copy()).real
-            halo = self._halo(modes)
         with team.timed("sweep"):
             leaving = backend.borrow((2, *modes.shape[1:]), backend.complex)
             backend.carries(modes, halo, sweep, leaving)
@@ -109,10 +122,9 @@ class Sweeper:
             backend.sweep(modes, halo, arriving, sweep)
             potentials = sweep.scale * self._of_the_means(all_means, stencil)
             modes[:, 0, 0] = backend.from_host(potentials, backend.complex)
-        with team.timed("fft"):
-            backend.from_modes(modes, mesh.cells, (1, 2))
+        mesh.fill_ghosts(ghosts, meanwhile=_ends_first(from_modes, mesh, max(ghosts)))
 
-    def _halo(self, modes: Array) -> Array:
+    def _halo(self, modes: Array, meanwhile: Pieces) -> Array:
         """The planes of modes just below this rank's slab, and then those just above."""
         backend = self.team.backend
         slabs = self._slabs
@@ -137,7 +149,7 @@ class Sweeper:
                         sends.append((rank, copy))
                 elif rank == slabs.rank:
                     receives.append((owner, halo[place]))
-        self.team.swap(sends, receives)
+        self.team.swap(sends, receives, meanwhile)
         return halo
 
     def _exchanged(self, leaving: Array, means: np.ndarray) -> tuple[Array, np.ndarray]:
@@ -159,6 +171,14 @@ class Sweeper:
         green = np.zeros(self.size)
         green[1:] = stencil.at(self._k[1:]) / squared(self._k[1:])
         return np.fft.ifft(np.fft.fft(means) * green).real[self._slabs.local]
+
+
+def _ends_first(work: Callable[[slice], None], mesh: Mesh, depth: int) -> Pieces:
+    """Do the work on the planes within `depth` of the slab's ends. Returns what is left to do."""
+    ends, middle = mesh.ends_and_middle(depth)
+    for planes in ends:
+        work(planes)
+    return [partial(work, planes) for planes in middle]
 
 
 class _Post(NamedTuple):

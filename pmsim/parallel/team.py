@@ -13,7 +13,7 @@ from typing import Any
 
 from ..arguments import one_of
 from ..backend import Backend
-from ..backend.base import Messages
+from ..backend.base import Messages, Pieces
 from ..errors import InputError
 from .communicator import Communicator
 from .launch import CRAY_GPU_SUPPORT, Node, load_mpi, world
@@ -118,11 +118,14 @@ class Team:
     def slabs(self, size: int) -> Slabs:
         return Slabs(size, self.comm.size, self.comm.rank)
 
-    def swap(self, sends: Messages, receives: Messages) -> None:
-        """Exchange contiguous arrays of the back end with other ranks. Empty ones are skipped."""
+    def swap(self, sends: Messages, receives: Messages, meanwhile: Pieces = ()) -> None:
+        """Exchange contiguous arrays of the back end with other ranks. Empty ones are skipped.
+
+        The work `meanwhile` must leave those arrays alone.
+        """
         sends, receives = ([(r, a) for r, a in side if a.size] for side in (sends, receives))
-        if sends or receives:
-            self.backend.swap(self.comm, sends, receives)
+        if sends or receives or meanwhile:
+            self.backend.swap(self.comm, sends, receives, meanwhile)
 
     def release(self) -> None:
         """Free the FFT plans, and the memory of work arrays that are no longer in use."""

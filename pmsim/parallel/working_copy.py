@@ -1,8 +1,12 @@
 """A copy of the particles for one step, sorted by place and on the ranks that own those places.
 
-It is made once, and then takes many drifts and kicks by pairs. For each kick, only the particles
-near or beyond the edges of a rank's span travel. The state itself stays with the lattice.
+Its order is found once, and then serves many drifts and kicks by pairs. For each kick, only the
+particles near or beyond the edges of a rank's span travel. The state itself stays with the lattice.
 """
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -15,16 +19,20 @@ from .layers import WHOLE_BOX, Layers, slots_of, to_whole_layers
 from .sizes import Memory, Sizes
 
 SPARE_PLANES = 6  # of the lattice: the room for guests, which grows if they need more
+MOST_SHARE = 1.25  # of the particles on one rank, over the mean: the copy outgrows the mesh by that
+COLUMN_PARTICLES = 6  # the fewest for which a column of cells is worth its overhead
+SORTED_LAYERS = 4  # of close pairs, in the width of the columns by which the copy is sorted
 
 
 class WorkingCopy:
     """Fixed-point positions and Π, each (3, count and some room for guests).
 
-    The particles from `first_close` on had a close neighbour when the copy was made. They come
-    last, so that they and the guests are one run of memory.
+    They exist only while the copy is `in_use`, and take the memory of the idle mesh. The particles
+    from `first_close` on had a close neighbour when the copy was made. They come last, so that they
+    and the guests are one run of memory.
     """
 
-    def __init__(self, lattice: Lattice, psi: Array, pi: Array, reach: float, close: float) -> None:
+    def __init__(self, lattice: Lattice, psi: Array, reach: float, close: float) -> None:
         """Pairs within `reach` cost work, and those within `close` are close. Both are in boxes."""
         self._lattice = lattice
         self._team = lattice.team
@@ -36,22 +44,43 @@ class WorkingCopy:
         self._arrivals = Guests(self._team)  # the particles that came here from other ranks' states
         self.first_close = 0
 
-        with self._backend.sharing():
-            self._take_positions(psi, _layers_for(reach), _layers_for(close))
-        self._velocities = self._backend.xp.zeros(self._positions.shape, self._backend.real)
-        self._put_close_last(close)
-        self._velocities.fill(0)
-        self.add_velocities(pi)
+        if self._team.comm.size > 1:
+            with self._backend.sharing():
+                self._share_out(psi, _layers_for(reach), _layers_for(close))
+        with self._arrays():
+            self._sort(self._staged_positions(psi), _layers_for(close))
+            self._put_close_last(close)
         self.close_on_all_ranks = int(self._team.comm.sum(self.count - self.first_close))
 
     @staticmethod
-    def memory(sizes: Sizes) -> Memory:
-        """Positions, Π and the way home. All else is cut from the mesh while that is idle."""
-        count: float = sizes.particles
+    def memory(sizes: Sizes) -> tuple[Memory, Memory]:
+        """What the copy keeps through a step, and what it needs in the mesh's place while in use.
+
+        It keeps each particle's way home. A GPU's kick sorts the positions, and sums into an array.
+        """
+        count = min(most_particles(sizes.particles, MOST_SHARE), sizes.side**3)
+        room = count
         if sizes.ranks > 1:
-            count = min(most_particles(count), sizes.side**3) + SPARE_PLANES * sizes.side**2
+            room += sizes.strays * sizes.particles + SPARE_PLANES * sizes.side**2
+        each = _bytes_each(sizes.real, sizes.threads)
+        if sizes.device == "gpu":
+            each += 6 * sizes.real
         items = sizes.side**3 / sizes.ranks * (1 + sizes.strays)
-        return sizes.on_device((6 * sizes.real + 4) * count) + Memory(items=items)
+        return sizes.on_device(4 * count) + Memory(items=items), sizes.on_device(each * room)
+
+    @contextmanager
+    def in_use(self, psi: Array, pi: Array) -> Iterator[None]:
+        """Copy the state's Ψ and Π, and afterwards bring them to where the copy has got."""
+        with self._arrays():
+            with self._team.timed("sort"):
+                self._take(self._staged_positions(psi), self._positions)
+                for component, velocities in zip(pi, self._velocities, strict=True):
+                    self._take(self._with_arrivals(component.reshape(1, -1)), velocities[None])
+            yield
+            with self._team.timed("sort"):
+                for component, velocities in zip(pi, self._velocities, strict=True):
+                    self._send_home(velocities, component.reshape(-1))
+                self._return_positions(psi)
 
     def drift(self, interval: float, close: bool) -> None:
         """Ψ += interval·Π, either for the particles with a close neighbour or for the others."""
@@ -73,86 +102,105 @@ class WorkingCopy:
         first = self.first_close if only_close else 0
         rank = self._team.comm.rank
         side = _layers_for(law.reach)
+        if only_close:
+            side = min(side, max(math.isqrt(self.close_on_all_ranks // COLUMN_PARTICLES), 3))
         layers = Layers(side, to_whole_layers(self._edges, side))
-        with self._backend.sharing():
-            guests = self._guests_for(self._positions[:, first : self.count], layers)
-            end = self.count + guests.count
-            self._make_room(end)
-            positions = self._positions[:, first:end]
-            velocities = self._velocities[:, first:end]
-            with self._team.timed("exchange"):
-                guests.fetch(positions, self._positions[:, self.count : end])
-                self._velocities[:, self.count : end] = 0
-            with self._team.timed("close pairs" if only_close else "pairs"):
-                slots = slots_of(layers.window(rank), side)
-                own = (int(layers.own[0, rank]), int(layers.own[1, rank]))
-                self._backend.kick_pairs(positions, velocities, slots, own, law, factor)
-            with self._team.timed("exchange"):
-                guests.answer(self._velocities[:, self.count : end], velocities)
+        guests = self._guests_for(self._positions[:, first : self.count], layers)
+        end = self.count + guests.count
+        self._make_room(end)
+        positions = self._positions[:, first:end]
+        velocities = self._velocities[:, first:end]
+        with self._team.timed("exchange"):
+            guests.fetch(positions, self._positions[:, self.count : end])
+            self._velocities[:, self.count : end] = 0
+        with self._team.timed("close pairs" if only_close else "pairs"):
+            slots = slots_of(layers.window(rank), side)
+            own = (int(layers.own[0, rank]), int(layers.own[1, rank]))
+            self._backend.kick_pairs(positions, velocities, slots, own, law, factor)
+        with self._team.timed("exchange"):
+            guests.answer(self._velocities[:, self.count : end], velocities)
 
-    def add_velocities(self, pi: Array) -> None:
-        """Add a vector field on the lattice to the copy's Π."""
-        for component, velocities in zip(pi, self._velocities, strict=True):
-            with self._backend.sharing(), self._team.timed("sort"):
-                values = self._with_arrivals(component.reshape(1, -1))
-                velocities[: self.count] += taken(self._team, values, self._origins)[0]
-                del values
+    @contextmanager
+    def _arrays(self) -> Iterator[None]:
+        """Borrow the positions and Π, with room for the state's particles and the arrivals."""
+        shape = (3, self._given + self._arrivals.count + self._spare)
+        require_countable(self._team, shape[1])
+        each = _bytes_each(self._backend.real.itemsize, self._backend.threads)
+        with self._backend.sharing(least_bytes=each * shape[1]):
+            self._positions = self._backend.borrow(shape, f"u{self._backend.real.itemsize}")
+            self._velocities = self._backend.borrow(shape, self._backend.real)
+            try:
+                yield
+            finally:
+                del self._positions, self._velocities
 
-    def return_positions(self, psi: Array) -> None:
-        """Bring the state's Ψ to where the copy's particles are now."""
-        with self._backend.sharing(), self._team.timed("sort"):
-            before = self._fixed_point(psi)
-            now = self._backend.borrow((self._given,), before.dtype)
-            for axis in range(3):
-                self._send_home(self._positions[axis], now)
-                flat = psi[axis].reshape(-1)
-                self._backend.add_moves(flat, before[axis], now, 1 / self._ticks_per_length)
+    def _fixed_point(self, psi: Array, out: Array) -> Array:
+        with self._team.timed("sort"):
+            self._backend.fixed_point(self._lattice.particles(psi), out[:, : self._given])
+        return out
 
-    def return_velocities(self, pi: Array) -> None:
-        """Set the state's Π to the copy's."""
-        with self._backend.sharing(), self._team.timed("sort"):
-            for component, velocities in zip(pi, self._velocities, strict=True):
-                self._send_home(velocities, component.reshape(-1))
+    def _staged_positions(self, psi: Array) -> Array:
+        """The state's positions and then the arrivals', which lie in Π's memory meanwhile."""
+        staged = self._fixed_point(psi, self._velocities.view(self._positions.dtype))
+        end = self._given + self._arrivals.count
+        with self._team.timed("exchange"):
+            self._arrivals.fetch(staged, staged[:, self._given : end])
+        return staged[:, :end]
 
-    def _fixed_point(self, psi: Array) -> Array:
-        positions = self._backend.borrow((3, self._given), f"u{psi.itemsize}")
-        self._backend.fixed_point(self._lattice.particles(psi), positions)
-        return positions
+    def _take(self, values: Array, out: Array) -> None:
+        """Put values (columns, the state's particles and the arrivals) into the copy's order."""
+        for row, sorted_row in zip(values, out, strict=True):
+            self._backend.take(row, self._origins, sorted_row[: self.count])
 
-    def _take_positions(self, psi: Array, coarse: int, fine: int) -> None:
-        """Share out the box by the work in `coarse` layers, and sort our part in `fine` columns."""
+    def _return_positions(self, psi: Array) -> None:
+        """Add the particles' moves to the state's Ψ. This overwrites the copy's Π."""
+        before = self._fixed_point(psi, self._velocities.view(self._positions.dtype))
+        now = self._backend.borrow((self._given,), before.dtype)
+        for axis in range(3):
+            self._send_home(self._positions[axis], now)
+            flat = psi[axis].reshape(-1)
+            tick = 1 / self._ticks_per_length
+            self._backend.add_moves(flat, before[axis, : self._given], now, tick)
+
+    def _share_out(self, psi: Array, coarse: int, fine: int) -> None:
+        """Give each rank whole `fine` layers of the box, by the work in `coarse` ones."""
         team = self._team
-        with team.timed("sort"):
-            positions = self._fixed_point(psi)
-        if team.comm.size > 1:
-            with team.timed("exchange"):
-                counts = team.comm.sum(np.diff(by_layer(team, positions, coarse)[1]))
-                self._edges = to_whole_layers(edges_by_pairs(team, counts, positions, None), fine)
-            self._arrivals = self._guests_for(positions, Layers(fine, self._edges, margin=0))
-            positions = self._with_arrivals(positions)
-        require_countable(team, positions.shape[1] + self._spare)
-        with team.timed("sort"):
-            own = Layers(fine, self._edges, margin=0).window(team.comm.rank)
-            order, _ = self._backend.sort_by_cell(positions, slots_of(own, fine), fine, 1)
+        room = self._backend.borrow((3, self._given), f"u{psi.itemsize}")
+        positions = self._fixed_point(psi, room)
+        with team.timed("exchange"):
+            counts = team.comm.sum(np.diff(by_layer(team, positions, coarse)[1]))
+            edges = edges_by_pairs(team, counts, positions, deeper=None, most_share=MOST_SHARE)
+            self._edges = to_whole_layers(edges, fine)
+        self._arrivals = self._guests_for(positions, Layers(fine, self._edges, margin=0))
+
+    def _sort(self, staged: Array, fine: int) -> None:
+        """Pick this rank's `fine` layers from the staged positions, in the order of columns."""
+        with self._team.timed("sort"):
+            own = Layers(fine, self._edges, margin=0).window(self._team.comm.rank)
+            slots = slots_of(own, fine) // SORTED_LAYERS
+            order, _ = self._backend.sort_by_cell(staged, slots, fine // SORTED_LAYERS + 1, 1)
             self.count = len(order)
             self._origins = order.copy()  # each particle's place among the state's and the arrivals
-            shape = (3, self.count + self._spare)
-            self._positions = self._backend.xp.empty(shape, positions.dtype)
-            for row, out in zip(positions, self._positions, strict=True):
-                self._backend.take(row, order, out[: self.count])
+            self._take(staged, self._positions)
 
     def _put_close_last(self, close: float) -> None:
         """A trial kick, by a force that acts only within `close`, shows who has a neighbour."""
+        self._velocities.fill(0)
         self.kick(PairLaw(close, softening=1.0, long_range=(0.0, 0.0, 0.0)), 1.0, only_close=False)
-        xp = self._backend.xp
-        with self._backend.sharing(), self._team.timed("sort"):
+        with self._team.timed("sort"):
             x, y, z = self._velocities[:, : self.count]
-            is_close = (x != 0) | (y != 0) | (z != 0)
-            alone = xp.flatnonzero(~is_close).astype(np.int32)
-            order = xp.concatenate([alone, xp.flatnonzero(is_close).astype(np.int32)])
-            self.first_close = len(alone)
-            for row in (*self._positions, self._origins):
-                row[: self.count] = taken(self._team, [row], order)[0]
+            is_close = x != 0
+            is_close |= y != 0
+            is_close |= z != 0
+            order, starts = self._backend.sort_by_cell(
+                self._positions[:, : self.count],
+                slots=np.zeros(1, np.int32),
+                rows=1,
+                depth=1,
+                kinds=is_close.view(np.uint8),
+            )
+            self.first_close = int(starts[1])
+            self._origins[...] = taken(self._team, [self._origins], order)[0]
 
     def _make_room(self, count: int) -> None:
         def enlarged(old: Array) -> Array:
@@ -199,6 +247,11 @@ class WorkingCopy:
         out[...] = both[: self._given]
         with self._team.timed("exchange"):
             self._arrivals.answer([both[self._given :]], [out])
+
+
+def _bytes_each(real_bytes: int, threads: int) -> int:
+    """For a particle's position and Π, and for a sort: its key, its place, and threads' lists."""
+    return 6 * real_bytes + (8 if threads == 1 else 12)
 
 
 def _layers_for(reach: float) -> int:

@@ -6,7 +6,7 @@ import pytest
 from pmsim.backend.operands import HALO, Sweep, decay_of
 from pmsim.parallel import sweep
 from pmsim.parallel.launch import world
-from pmsim.parallel.mesh import Mesh
+from pmsim.parallel.mesh import Depths, Mesh
 from pmsim.parallel.sweep import Stencil, Sweeper, squared
 from pmsim.parallel.team import Team
 
@@ -27,7 +27,7 @@ def assert_solves(team, size, tolerance):
     density = np.random.default_rng(size).normal(mean, 1, (size,) * 3)
     mesh = Mesh(team, size, 3)
     mesh.cells[...] = team.backend.from_host(density[mesh.slabs.local], team.backend.real)
-    Sweeper(team, size).solve(mesh, STENCIL, 0.7)
+    Sweeper(team, size).solve(mesh, STENCIL, 0.7, Depths(2, 3))
     k = 2 * np.pi * np.fft.fftfreq(size)
     expected = 0.7 * np.fft.ifftn(np.fft.fftn(density) * green(k, k, k)).real
     assert error(team.comm.concatenate(team.backend.to_host(mesh.cells)), expected) < tolerance
@@ -60,7 +60,7 @@ def test_the_rounds_do_not_grow_with_the_ranks_and_few_planes_travel(comm):
     waits = []
     wait = team.comm.wait
     team.comm.wait = lambda requests: waits.append(wait(requests))
-    Sweeper(team, mesh.size).solve(mesh, STENCIL, 1.0)
+    Sweeper(team, mesh.size).solve(mesh, STENCIL, 1.0, Depths(0, 0))
     assert len(waits) <= 4 and team.comm.bytes_sent < 7 * mesh.modes[0].nbytes
 
 

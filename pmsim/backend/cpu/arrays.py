@@ -42,8 +42,8 @@ class CpuArrays(Backend):
         # Kernels may read one SIMD vector past the end.
         return self._memory.borrow(size + pairs.RUN_BYTES)[:size].view(dtype).reshape(shape)
 
-    def sharing(self) -> AbstractContextManager[None]:
-        return self._memory.sharing()
+    def sharing(self, least_bytes: int = 0) -> AbstractContextManager[None]:
+        return self._memory.sharing(least_bytes)
 
     def release(self) -> None:
         self._memory.release()

@@ -22,11 +22,15 @@ class Recycler:
         self._shared: _SharedBlock | None = None
 
     @contextmanager
-    def sharing(self) -> Iterator[None]:
-        """Within this context, cut loans from the largest idle block for as long as they fit."""
+    def sharing(self, least: int) -> Iterator[None]:
+        """Within this context, cut loans from the largest idle block for as long as they fit.
+
+        If that has fewer than `least` bytes, a larger one takes its place.
+        """
         outer = self._shared
-        if self._idle and not outer:
-            self._shared = _SharedBlock(self.borrow(max(b.size for b in self._idle) * 8 // 9))
+        size = max([least, *(block.size * 8 // 9 for block in self._idle)])
+        if size and not outer:
+            self._shared = _SharedBlock(self.borrow(size))
         try:
             yield
         finally:

@@ -204,6 +204,17 @@ def separation(_: Any, points: Any, origin: Any) -> Any:
 
 
 @intrinsic
+def converted(_: Any, vector: Any, model: Any) -> Any:
+    """A vector of floats in the precision of another."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        is_wider = model.dtype.bitwidth > vector.dtype.bitwidth
+        return (builder.fpext if is_wider else builder.fptrunc)(args[0], args[1].type)
+
+    return model(vector, model), generate
+
+
+@intrinsic
 def inverse_sqrt(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = args[0].type

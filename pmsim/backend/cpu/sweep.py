@@ -1,4 +1,4 @@
-"""The two recursions of the Poisson solver along x, for one row of every plane at a time.
+"""The two recursions of the Poisson solver along x, for one SIMD vector of every plane at a time.
 
 A row's real and imaginary parts are one run of reals, which share their coefficients in pairs. The
 running sums are in double precision, as the longest waves add up thousands of planes.
@@ -11,6 +11,10 @@ import numpy as np
 
 from ..operands import HALO, Array, Sweep, decay_of, negligible
 from .jit import helper, kernel, macro
+from .simd import converted, load, prefetch, store, zeros_like
+
+LANES = 16  # reals that go through the planes together; the rest of a row goes in pairs
+AHEAD = 2 * LANES  # how far along its row each plane is prefetched
 
 _decay_of = helper(decay_of)
 
@@ -33,39 +37,30 @@ class Planes(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """One thread's work arrays, each as wide as a row."""
+    """One thread's coefficients, for each real of a row."""
 
-    column: Array  # that row of every plane, between those of the halo
-    decay: Array
+    decay: Array  # r
     gain: Array
-    here: Array  # the running sums
-    before: Array
+    periods: Array  # sums a carry over all periods of the box
+    tail: Array  # 1/(1 − r²), which sums the planes above the slab
 
 
 def new_rows(modes: np.ndarray) -> Rows:
-    width = 2 * modes.shape[2]
-    column = np.empty((len(modes) + 2 * HALO, width), modes.real.dtype)
-    return Rows(column, *np.empty((4, width)))
+    return Rows(*np.empty((4, 2 * modes.shape[2])))
 
 
 @macro
-def _row(planes: Planes, x: int, y: int, width: int) -> Array:
-    start = x * planes.x_stride + y * planes.y_stride
-    return planes.values[start : start + width]
+def _place(planes: Planes, x: int, y: int, z: int) -> int:
+    return x * planes.x_stride + y * planes.y_stride + z
 
 
-@helper
-def _load(modes: Planes, halo: Planes, y: int, first: int, last: int, work: Rows) -> None:
-    """Copy row y of the planes first ≤ x < last, and of those that their taper reaches."""
-    width = len(work.decay)
-    for x in range(first - HALO, last + HALO):
-        if 0 <= x < modes.length:
-            source = _row(modes, x, y, width)
-        else:
-            source = _row(halo, x + HALO if x < 0 else x - modes.length + HALO, y, width)
-        target = work.column[x + HALO]
-        for z in range(width):
-            target[z] = source[z]
+@macro
+def _read(modes: Planes, halo: Planes, x: int, y: int, z: int, lanes: int) -> Any:
+    """Some reals of plane x, which may be one of the halo's."""
+    if 0 <= x < modes.length:
+        return load(modes.values, _place(modes, x, y, z), lanes)
+    plane = x + HALO if x < 0 else x - modes.length + HALO
+    return load(halo.values, _place(halo, plane, y, z), lanes)
 
 
 @macro
@@ -75,27 +70,71 @@ def _kappa2(sweep: Sweep, y: int, z: int) -> float:
     return sweep.squares[y] + sweep.squares[z >> 1] + (1 if is_the_mean else 0)
 
 
-@helper
-def _advance(x: int, sweep: Sweep, work: Rows, keeps: bool) -> None:
-    """Add the tapered plane x to the running sum, which it `keeps` in a spent plane's place."""
-    real = work.column.dtype.type
-    middle = real(sweep.taps[0])
-    near = real(sweep.taps[1])
-    far = real(sweep.taps[2])
-    rows = work.column
-    a = rows[x]
-    b = rows[x + 1]
-    c = rows[x + 2]
-    d = rows[x + 3]
-    e = rows[x + 4]
-    sums = work.here
-    for z in range(len(sums)):
-        sums[z] = work.decay[z] * sums[z] + (
-            middle * c[z] + near * (b[z] + d[z]) + far * (a[z] + e[z])
-        )
-    if keeps:
-        for z in range(len(sums)):
-            a[z] = sums[z]
+@macro
+def _advance(
+    sums: Any, r: Any, modes: Planes, halo: Planes, sweep: Sweep, path: Any, lanes: int, keeps: bool
+) -> Any:
+    """sums = r·sums + the tapered plane, along a path. If it `keeps` them, they replace the planes.
+
+    The path is the first plane, the way (±1), the number of planes, y and z.
+    """
+    x, way, length, y, z = path
+    middle, near, far = sweep.taps
+    a = _read(modes, halo, x - 2 * way, y, z, lanes)
+    b = _read(modes, halo, x - way, y, z, lanes)
+    c = _read(modes, halo, x, y, z, lanes)
+    d = _read(modes, halo, x + way, y, z, lanes)
+    for _ in range(length):
+        prefetch(modes.values, _place(modes, x, y, z + AHEAD))
+        e = _read(modes, halo, x + 2 * way, y, z, lanes)
+        sums = r * sums + converted(c * middle + (b + d) * near + (a + e) * far, sums)
+        if keeps:
+            store(modes.values, _place(modes, x, y, z), converted(sums, c))
+        a, b, c, d = b, c, d, e
+        x += way
+    return sums
+
+
+@macro
+def _carry(
+    modes: Planes, halo: Planes, sweep: Sweep, where: Any, work: Rows, out: Planes, lanes: int
+) -> None:
+    """Find both carries of one vector. `where` is y, z and the number of planes that count."""
+    y, z, depth = where
+    r = load(work.decay, z, lanes)
+    for side in range(2):
+        path = depth - 1 if side else modes.length - depth, -1 if side else 1, depth, y, z
+        sums = _advance(zeros_like(r), r, modes, halo, sweep, path, lanes, False)
+        at = _place(out, side, y, z)
+        store(out.values, at, converted(sums, load(out.values, at, lanes)))
+
+
+@macro
+def _solve(
+    modes: Planes, halo: Planes, sweep: Sweep, where: Any, work: Rows, arriving: Planes, lanes: int
+) -> None:
+    """Solve for the vector at `where`, which is y and z.
+
+    With u[x] = σ[x] + r·u[x−1] and w[x] = u[x] + r·w[x+1], φ is w under (1, 10, 1)/12.
+    """
+    y, z = where
+    r = load(work.decay, z, lanes)
+    gain = load(work.gain, z, lanes)
+    periods = load(work.periods, z, lanes)
+    carry = load(arriving.values, _place(arriving, 0, y, z), lanes)
+    below = converted(carry, r) * periods
+    above = converted(load(arriving.values, _place(arriving, 1, y, z), lanes), r) * periods
+    last = _advance(below, r, modes, halo, sweep, (0, 1, modes.length, y, z), lanes, True)
+
+    before = (r * last + above) * load(work.tail, z, lanes)
+    here = last + r * before
+    for x in range(modes.length - 1, -1, -1):
+        u = converted(load(modes.values, _place(modes, x - 1, y, z), lanes), r) if x else below
+        w = u + r * here
+        potential = gain * (w + here * 10 + before)
+        store(modes.values, _place(modes, x, y, z), converted(potential, carry))
+        before = here
+        here = w
 
 
 @cache
@@ -113,18 +152,16 @@ def carries_kernel(real: np.dtype) -> Any:
         for y in range(low, high):
             for z in range(width):
                 work.decay[z] = _decay_of(_kappa2(sweep, y, z))
-            slowest = max(work.decay[0], work.decay[2], 1e-3)
-            depth = min(int(cutoff / np.log(slowest)) + 1, modes.length)
-            for way in range(2):
-                first = 0 if way else modes.length - depth
-                _load(modes, halo, y, first, first + depth, work)
-                for z in range(width):
-                    work.here[z] = 0
-                for n in range(depth):
-                    _advance(depth - 1 - n if way else first + n, sweep, work, False)
-                carry = _row(out, way, y, width)
-                for z in range(width):
-                    carry[z] = work.here[z]
+            z = 0
+            while z < width:
+                slowest = max(work.decay[z], work.decay[min(z + 2, width - 1)], 1e-3)
+                where = y, z, min(int(cutoff / np.log(slowest)) + 1, modes.length)
+                if z + LANES <= width:
+                    _carry(modes, halo, sweep, where, work, out, LANES)
+                    z += LANES
+                else:
+                    _carry(modes, halo, sweep, where, work, out, 2)
+                    z += 2
 
     return kernel(carries, real)
 
@@ -134,42 +171,22 @@ def sweep_kernel(real: np.dtype) -> Any:
     def solve(
         modes: Planes, halo: Planes, sweep: Sweep, low: int, high: int, work: Rows, arriving: Planes
     ) -> None:
-        """Solve along x.
-
-        With u[x] = σ[x] + r·u[x−1] and w[x] = u[x] + r·w[x+1], φ is w under (1, 10, 1)/12.
-        """
+        """Solve along x, for the rows low ≤ y < high."""
         width = len(work.decay)
+        whole = width - width % LANES
         size = len(sweep.squares)
-        r = work.decay
-        gain = work.gain
-        here = work.here
-        before = work.before
         for y in range(low, high):
-            below = _row(arriving, 0, y, width)
-            above = _row(arriving, 1, y, width)
             for z in range(width):
                 kappa2 = _kappa2(sweep, y, z)
-                r[z] = _decay_of(kappa2)
+                r = _decay_of(kappa2)
                 taper = sweep.scale * sweep.factors[y] * sweep.factors[z >> 1]
-                gain[z] = taper * (1 - r[z]) ** 2 / (12 * kappa2)
-                before[z] = 1 / (1 - r[z] ** size) if size * (1 - r[z]) < 40 else 1.0  # all periods
-                here[z] = below[z] * before[z]
-                below[z] = here[z]
-            _load(modes, halo, y, 0, modes.length, work)
-            for x in range(modes.length):
-                _advance(x, sweep, work, True)
-
-            for z in range(width):
-                last = here[z]
-                before[z] = (r[z] * last + above[z] * before[z]) / (1 - r[z] * r[z])
-                here[z] = last + r[z] * before[z]
-            for x in range(modes.length - 1, -1, -1):
-                u = work.column[x - 1] if x else below
-                potential = _row(modes, x, y, width)
-                for z in range(width):
-                    w = u[z] + r[z] * here[z]
-                    potential[z] = gain[z] * (w + 10 * here[z] + before[z])
-                    before[z] = here[z]
-                    here[z] = w
+                work.decay[z] = r
+                work.gain[z] = taper * (1 - r) ** 2 / (12 * kappa2)
+                work.periods[z] = 1 / (1 - r**size) if size * (1 - r) < 40 else 1.0
+                work.tail[z] = 1 / (1 - r * r)
+            for z in range(0, whole, LANES):
+                _solve(modes, halo, sweep, (y, z), work, arriving, LANES)
+            for z in range(whole, width, 2):
+                _solve(modes, halo, sweep, (y, z), work, arriving, 2)
 
     return kernel(solve, real)

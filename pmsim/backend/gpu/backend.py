@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..base import Backend, Link, Messages
+from ..base import Backend, Link, Messages, Pieces
 from ..operands import (
     Array,
     CellList,
@@ -98,7 +98,9 @@ class GpuBackend(Backend):
         """
         self.xp.cuda.Device(self._number).use()
 
-    def swap(self, link: Link, sends: Messages, receives: Messages) -> None:
+    def swap(self, link: Link, sends: Messages, receives: Messages, meanwhile: Pieces = ()) -> None:
+        for piece in meanwhile:
+            piece()
         if self._staging:
             self._staging.swap(link, sends, receives)
         else:
