@@ -34,7 +34,7 @@ def kicks(simulation: pmsim.Simulation) -> dict[str, float]:
     reach = PAIR_RANGE * late.split * size / late.mesh
     shell = late.shell * size / state.lattice.side
     shells = Shells(state.lattice, reach, shell, CORE_PER_PLUMMER * late.softening, 2, 8)
-    copy = WorkingCopy(state.lattice, state.psi, state.pi, reach / size, shell / size)
+    copy = WorkingCopy(state.lattice, state.psi, reach / size, shell / size)
     tree = KDTree(state.local_positions().reshape(-1, 3).astype(float) % size, boxsize=size)
     figures = {}
     for name, radius, count in (
@@ -42,7 +42,8 @@ def kicks(simulation: pmsim.Simulation) -> dict[str, float]:
         ("outer", reach, copy.count),
     ):
         kick = Kick(time=0.0, is_outer=name == "outer", weight=0.0)
-        seconds = seconds_of(lambda kick=kick: shells._kick(copy, kick))
+        with copy.in_use(state.psi, state.pi):
+            seconds = seconds_of(lambda kick=kick: shells._kick(copy, kick))
         pairs = (tree.count_neighbors(tree, radius) - tree.n) / 2
         figures[f"{name} particle"] = seconds / count
         figures[f"{name} pair"] = seconds / pairs

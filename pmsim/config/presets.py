@@ -127,13 +127,13 @@ PRESETS: dict[str, Preset] = {
     ),
     "pm": CurrentPreset(
         method="pm",
-        steps=18,
+        steps=20,
         reach=(1.5, 1.0),
-        finer=1.7,
-        coarser=0.5,
+        finer=1.55,
+        coarser=0.65,
         finest=0.5,
         early=_FIRST_STEP,
-        late={"sharpen": 0.15, "sharpen_halos": 1.5, "poisson": "sweep"},
+        late={"sharpen": 0.03, "sharpen_halos": 1.8, "poisson": "sweep"},
     ),
     "fast": EarlierPreset(
         method="pm",

@@ -7,8 +7,8 @@ import numpy as np
 # the lattice's Madelung constant, and Σ sin²(k_i·d/2) is (kd)²/4 for such a wave.
 LATTICE_BOOST = round(4 * 2 / 15 * 2.837297 / (4 * np.pi), 3)
 DISSOLVED = 0.35  # the σ at which half of that lack is left
-HALOS_FORM = 1.85  # the σ at which a mesh force needs half of its last sharpening
-ONSET = 0.42  # the range of σ over which that sets in
+HALOS_FORM = 1.75  # the σ at which a mesh force needs half of its last sharpening
+ONSET = 0.5  # the range of σ over which that sets in
 
 
 def order_left(sigma: float) -> float:

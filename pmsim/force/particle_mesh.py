@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..assignment.exchange import (
-    Terms,
     count_particles,
     deposit_each,
     depths_for,
@@ -16,6 +16,7 @@ from ..assignment.exchange import (
     ghosts_for,
 )
 from ..assignment.sheet import pull_back_copies, sheet_copies
+from ..assignment.strays import KeptVisits, Terms
 from ..assignment.windows import INTERLACING, transform
 from ..backend import Array, Filter, ParticleSet, Window
 from ..parallel.fourier import fourier, wave_numbers
@@ -53,45 +54,32 @@ class ParticleMesh:
     def kick(self, psi: Array, pi: Array, factor: float) -> None:
         """Π += factor·A(Ψ), as the mean over the interlaced grids. No array of A is ever formed."""
         mesh = self.new_mesh()
-        particles = self.lattice.particles(psi)
-        factor /= self.interlace
         for shift in INTERLACING[self.interlace]:
-            self._deposit(mesh, psi, shift)
-            if self.gradient == "spectral":
-                self._gather_each_component(mesh, particles, shift, factor, out=_flat(pi))
-            else:
-                self._gather_differences(mesh, particles, shift, factor, out=_flat(pi))
+            self._kick_on_one_grid(mesh, psi, shift, factor / self.interlace, out=_flat(pi))
 
-    def _deposit(self, mesh: Mesh, psi: Array, shift: Sequence[float]) -> None:
+    def _kick_on_one_grid(
+        self, mesh: Mesh, psi: Array, shift: Sequence[float], factor: float, out: Sequence[Array]
+    ) -> None:
+        """Add factor·A to `out`: from finite differences of −φ, or by one inverse FFT an axis."""
+        kept = KeptVisits()
+        self._deposit(mesh, psi, shift, kept=kept if self.resample == 1 else None)
+        particles = self.lattice.particles(psi)
+        read = partial(gather, particles=particles, window=self.window, shift=shift, kept=kept)
+        if self.gradient == "spectral":
+            for total, field in zip(out, self._spectral_gradient(mesh), strict=True):
+                field.fill_ghosts()
+                read(field, reach=0, factor=factor, out=[total])
+        else:
+            self._potential(mesh)
+            per_length = factor * self.mesh_size / self.lattice.box_size
+            read(mesh, reach=REACH[self.gradient], factor=per_length, out=out)
+
+    def _deposit(
+        self, mesh: Mesh, psi: Array, shift: Sequence[float], kept: KeptVisits | None = None
+    ) -> None:
         """Count the copies of the sheet in the cells of a grid that is shifted by so many cells."""
-        count_particles(mesh, sheet_copies(self.lattice, psi, self.resample), self.window, shift)
-
-    def _gather_differences(
-        self,
-        mesh: Mesh,
-        probes: ParticleSet,
-        shift: Sequence[float],
-        factor: float,
-        out: Sequence[Array],
-    ) -> None:
-        """Solve for −φ on a mesh of counts, and add its finite differences at the particles."""
-        self._potential(mesh)
-        per_length = factor * self.mesh_size / self.lattice.box_size
-        reach = REACH[self.gradient]
-        gather(mesh, probes, self.window, shift, reach, factor=per_length, out=out)
-
-    def _gather_each_component(
-        self,
-        mesh: Mesh,
-        probes: ParticleSet,
-        shift: Sequence[float],
-        factor: float,
-        out: Sequence[Array],
-    ) -> None:
-        """Solve for A on a mesh of counts, with one inverse FFT for each axis, and add it."""
-        for total, field in zip(out, self._spectral_gradient(mesh), strict=True):
-            field.fill_ghosts()
-            gather(field, probes, self.window, shift, reach=0, factor=factor, out=[total])
+        copies = sheet_copies(self.lattice, psi, self.resample)
+        count_particles(mesh, copies, self.window, shift, kept)
 
     def pull_back(self, psi: Array, weights: Array, factor: float, out: Array) -> None:
         """The adjoint of `kick`: out += factor·∂(weights·A)/∂Ψ.
@@ -175,10 +163,11 @@ class ParticleMesh:
         """
         mesh = sizes.mesh(size, ghosts)
         sheet = 3 * sizes.field if resample > 1 else 0
+        strays = KeptVisits.memory(sizes)
         if sweeps:
-            return mesh + sheet + Sweeper.memory(sizes, size)
+            return mesh + sheet + strays + Sweeper.memory(sizes, size)
         second = mesh if spectral or sizes.engine == "mpi4py-fft" else 0
-        return mesh + max(second, sheet) + sizes.fft(size, not spectral)
+        return mesh + max(second, sheet) + strays + sizes.fft(size, not spectral)
 
     def _potential(self, mesh: Mesh) -> None:
         """Take a mesh of counts to −φ, in place, and fill its ghosts. This is its own adjoint."""

@@ -41,6 +41,14 @@ def test_short_lived_arrays_share_an_idle_mesh_and_give_it_back():
     assert start in [mesh.ctypes.data for mesh in both]
 
 
+def test_an_idle_mesh_that_is_too_small_to_share_makes_way():
+    backend = CpuBackend("single")
+    backend.borrow((4000,), np.uint8)
+    with backend.sharing(least_bytes=6000):
+        start = backend.borrow((5900,), np.uint8).ctypes.data
+    assert backend.borrow((4000,), np.uint8).ctypes.data == start
+
+
 @pytest.mark.system
 def test_work_arrays_may_exceed_what_32_bits_count():
     """Pages that are never touched cost nothing."""

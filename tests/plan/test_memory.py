@@ -52,6 +52,18 @@ def test_the_prediction_covers_the_arrays(device):
     assert arrays > traced_peak(settings) / untouched
 
 
+def test_the_steps_of_nbody_need_little_beside_the_state_and_one_mesh():
+    """A mesh of 96³ with its ghosts and its slack is 45 bytes a particle, and the state is 24."""
+    settings = config(
+        48, 96, preset="nbody", time__steps=3, compute={"threads": 1, "precision": "single"}
+    )
+    nbody, pm = (
+        traced(lambda name=name: pmsim.Simulation(settings.replace({"preset": name})).run())
+        for name in ("nbody", "pm")
+    )
+    assert nbody < pm + 25 * 48**3, "a working copy beside the mesh would add 28, and a sort 8"
+
+
 def test_the_papers_step_fits_a_24_gb_card():
     settings = config(512, compute__device="gpu", compute__precision="single").completed()
     assert 88 * 512**3 < predicted(settings.replace({"time.redshifts": [18]})).device < 24e9

@@ -1,0 +1,72 @@
+"""What a kick by the mesh sends beside the solver's own messages."""
+
+import numpy as np
+import pytest
+
+from pmsim.assignment import strays
+from pmsim.assignment.exchange import depths_for
+from pmsim.assignment.windows import spline_window
+from pmsim.force.particle_mesh import ParticleMesh
+from pmsim.parallel.mesh import Depths, Mesh
+from pmsim.parallel.sweep import Stencil, Sweeper
+from pmsim.parallel.team import Team
+
+from ..support.helpers import collect, make_lattice, scatter
+
+pytestmark = pytest.mark.mpi
+CIC = spline_window("cic")
+
+
+def test_a_stray_travels_once_unless_some_rank_lacks_the_room(comm, monkeypatch):
+    def kick(displacement):
+        lattice = make_lattice(2 * comm.size, float(comm.size))
+        whole = np.random.default_rng(0).uniform(0.1, 0.2, (lattice.side,) * 3 + (3,))
+        whole[:2, :, :, 0] += displacement  # which takes all of rank 0's particles to rank 1
+        pi = lattice.zeros()
+        psi = scatter(lattice, whole)
+        before = lattice.team.comm.bytes_sent
+        ParticleMesh(lattice, 2 * lattice.side, CIC, sweeps=True).kick(psi, pi, 1.0)
+        sent = comm.sum(lattice.team.comm.bytes_sent - before) / (2 * lattice.side**2)
+        return sent, collect(lattice, pi)
+
+    planes, _ = kick(0.0)
+    once, kept = kick(1.0)
+    monkeypatch.setattr(strays, "FEW_KEPT", 0)
+    twice, sent_again = kick(1.0)
+    assert (once - planes, twice - planes) == pytest.approx((48, 72))
+    assert np.array_equal(kept, sent_again)
+
+
+def test_only_the_ghost_planes_in_use_travel():
+    mesh = Mesh(Team.start(), 20, ghosts=3)
+    mesh.clear()
+    plane = 20 * (20 + 8) * 4  # whose rows keep their ghost cells
+    mesh.fold_ghosts(depths_for(CIC))
+    assert mesh.team.comm.bytes_sent == plane
+    mesh.fill_ghosts(depths_for(CIC, reach=2))
+    assert mesh.team.comm.bytes_sent == 6 * plane
+
+
+def test_the_middle_of_a_slab_is_transformed_while_its_ends_travel(comm, monkeypatch):
+    team = Team.start(threads=1)
+    mesh = Mesh(team, 12 * comm.size, ghosts=3)
+    mesh.clear()
+    events = []
+
+    def record(owner, name, entry):
+        original = getattr(owner, name)
+
+        def recorded(*arguments):
+            events.append(entry(*arguments))
+            return original(*arguments)
+
+        monkeypatch.setattr(owner, name, recorded)
+
+    record(team.comm, "send", lambda *_: "s")
+    record(team.comm, "wait", lambda *_: "w")
+    record(team.backend, "to_modes", lambda cells, *_: "f" * len(cells))
+    record(team.backend, "from_modes", lambda modes, *_: "b" * len(modes))
+    Sweeper(team, mesh.size).solve(mesh, Stencil(0.0, 0.0), 1.0, Depths(2, 3))
+    order = "".join(events)
+    assert order.startswith(4 * "f" + 4 * "s" + 8 * "f" + "w")
+    assert order.endswith(6 * "b" + 5 * "s" + 6 * "b" + "w")
