@@ -110,7 +110,6 @@ class EarlierPreset(Preset):
         return {"sharpen": round(max(1.5 * min(USUAL_SPACING / spacing, 1) ** 1.7, 0.2), 3)}
 
 
-_FIRST_STEP = {"steps": "first", "assignment": "pcs", "resample": 1, "interlace": 2}
 _SHEET = {"assignment": "pcs", "gradient": "spectral", "interlace": 1}
 _RUNGS = {"substeps": 8, "rungs": 3}
 _TOO_COLD = "1 to 10% high in redshift space at k = 0.5, as its small halos are too cold"
@@ -122,7 +121,7 @@ PRESETS: dict[str, Preset] = {
         reach=(1.0, 1.0),
         finer=0.8,
         coarser=0.45,
-        early=_FIRST_STEP,
+        early=_SHEET | {"steps": "first", "assignment": "tsc", "resample": 3},
         late={"substeps": 2, "shell_kicks": 8, "lattice_boost": LATTICE_BOOST, "poisson": "sweep"},
     ),
     "pm": CurrentPreset(
@@ -132,7 +131,7 @@ PRESETS: dict[str, Preset] = {
         finer=1.55,
         coarser=0.65,
         finest=0.5,
-        early=_FIRST_STEP,
+        early={"steps": "first", "assignment": "pcs", "resample": 1, "interlace": 2},
         late={"sharpen": 0.03, "sharpen_halos": 1.8, "poisson": "sweep"},
     ),
     "fast": EarlierPreset(
@@ -166,6 +165,20 @@ PRESETS: dict[str, Preset] = {
 }
 
 
+def _early_values(preset: Preset, side: int, given: dict[str, Any]) -> dict[str, Any]:
+    """The keys of [force.early]. A preset's own number of copies goes with its own mesh."""
+    early = dict(preset.early)
+    resample = early.get("resample")
+    if resample == 3 and "force.early.mesh" in given:
+        del early["resample"]
+    elif resample and given.get("force.early.resample", resample) == resample:
+        # Without the sheet, a finer mesh would see the lattice. With it, two must fit into one 2N.
+        early["mesh"] = side if resample == 1 else side * resample // 2
+    if "force.early.until" in given:
+        early.pop("steps", None)
+    return early
+
+
 def preset_values(
     name: str, side: int, spacing: float, stops: list[float], given: dict[str, Any]
 ) -> dict[str, Any]:
@@ -176,11 +189,7 @@ def preset_values(
     preset = PRESETS[name]
     method = given.get("force.late.method", preset.method)
     time = {"integrator": "bullfrog", "steps": preset.step_count(spacing, stops)}
-    early = dict(preset.early)
-    if given.get("force.early.resample", early.get("resample")) == 1 and "resample" in early:
-        early["mesh"] = side  # without the sheet, a finer mesh would see the lattice itself
-    if "force.early.until" in given:
-        early.pop("steps", None)
+    early = _early_values(preset, side, given)
     late = preset.late | preset.tuned(spacing)
     if given.get("force.late.rungs", 1) > 1:
         late.pop("shell_kicks", None)
