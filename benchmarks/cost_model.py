@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import erf
 
 import pmsim
+from pmsim.assignment.strays import FEW_KEPT, KEPT_SHARE
 from pmsim.backend.batches import LONG_ROUND, batches_for
 from pmsim.backend.operands import HALO
 from pmsim.force.p3m import P3M
@@ -19,6 +20,7 @@ CORE_SECONDS = {"pm": 112e-9, "nbody": 1161e-9}
 NBODY = pmsim.Config(preset="nbody", box={"size": 16, "particles": 8}).completed().force.late
 SHELL = NBODY.shell  # the inner one's radius, in spacings
 INNER_KICKS = NBODY.shell_kicks
+GHOST_PLANES = {"pm": 1 + 5, "nbody": 2 + 6}  # that a rank folds and fills
 CLOSE = 0.65  # the share of the particles that take those at z = 0
 GPU_IN_CORES = 100  # assumed, from the bandwidths of their memories
 GPU_BANDWIDTH = 12.5e9  # bytes a second: 100 Gbit/s for each GPU
@@ -45,31 +47,37 @@ def transpose_bytes(mesh: int, ranks: int) -> float:
     return REAL * mesh**2 * (mesh + 2) * (1 - 1 / ranks)
 
 
-def ghost_bytes(mesh: int, ghosts: int, ranks: int) -> float:
-    return REAL * (mesh + 2 * ghosts) ** 2 * 2 * ghosts * ranks
+def ghost_bytes(mesh: int, planes: int, ranks: int) -> float:
+    return REAL * mesh * (mesh + 8) * planes * ranks
+
+
+def stray_bytes(side: int, ranks: int, strays: float) -> float:
+    """A position goes out and three values come back. Too many to keep go out again."""
+    are_kept = strays <= max(KEPT_SHARE, FEW_KEPT * ranks / side**3)
+    return strays * side**3 * ((1 if are_kept else 2) * POSITION + 3 * REAL)
 
 
 def late_bytes(side: int, ranks: int, strays: float) -> float:
-    """A stray's position goes out for the deposit and the gather, and three values come back."""
-    mesh = transpose_bytes(2 * side, ranks) + ghost_bytes(2 * side, 3, ranks)
-    return 2 * mesh + strays * side**3 * (2 * POSITION + 3 * REAL)
+    """Two transposes, the ghost planes of CIC with fd4, and the strays."""
+    mesh = 2 * transpose_bytes(2 * side, ranks) + ghost_bytes(2 * side, GHOST_PLANES["pm"], ranks)
+    return mesh + stray_bytes(side, ranks, strays)
 
 
-def sweep_bytes(side: int, ranks: int, strays: float) -> float:
-    """The same with sweeps. One ghost plane is folded on each side, and three are filled."""
+def sweep_bytes(side: int, ranks: int, strays: float, preset: str) -> float:
+    """The halo and the carries of the sweeps, the preset's ghost planes, and the strays."""
     mesh = 2 * side
-    ghosts = ghost_bytes(mesh, 3, ranks) * (1 / 3 + 1)
+    ghosts = ghost_bytes(mesh, GHOST_PLANES[preset], ranks)
     far = min((12 * ranks / mesh) ** 2, 4)  # the planes of long waves that pass the next slab
     planes = 2 * HALO + 2 + far
     solver = planes * REAL * mesh * (mesh + 2) * ranks
-    return ghosts + solver + strays * side**3 * (2 * POSITION + 3 * REAL)
+    return ghosts + solver + stray_bytes(side, ranks, strays)
 
 
 def pair_bytes(side: int, ranks: int, strays: float) -> float:
-    """A stray's vectors travel six times for the working copy, and the margins for each kick."""
+    """A stray's vectors travel nine times for the working copy, and the margins for each kick."""
     reach = PAIR_RANGE * P3M.defaults(side, 1.0, 2 * side)["split"] / 2
     margins = 2 * ranks / side * (2 * reach + (1 + INNER_KICKS * CLOSE) * SHELL)
-    return (6 * strays + 2 * margins) * POSITION * side**3
+    return (9 * strays + 2 * margins) * POSITION * side**3
 
 
 def step_bytes(side: int, size: float, ranks: int, preset: str | None = None) -> float:
@@ -78,7 +86,7 @@ def step_bytes(side: int, size: float, ranks: int, preset: str | None = None) ->
     if preset not in CORE_SECONDS:
         return late_bytes(side, ranks, strays)
     pairs = pair_bytes(side, ranks, strays) if preset == "nbody" else 0
-    return sweep_bytes(side, ranks, strays) + pairs
+    return sweep_bytes(side, ranks, strays, preset) + pairs
 
 
 def step_seconds(
@@ -90,7 +98,7 @@ def step_seconds(
     preset: str | None = None,
     threads: int = 1,
 ) -> float:
-    """With no overlap of work and messages. `bandwidth` is what each rank can send in a second."""
+    """As if no work overlapped messages. `bandwidth` is what each rank can send in a second."""
     sending = step_bytes(side, size, ranks, preset) / ranks / (PAYLOAD * bandwidth)
     if preset in CORE_SECONDS:  # whose few messages go to neighbours
         return computing + sending
@@ -101,9 +109,9 @@ def step_seconds(
 
 def early_bytes(side: int, ranks: int, strays: float) -> float:
     """Two grids, each with 8 copies deposited and 3 components gathered."""
-    mesh = 3 * transpose_bytes(2 * side, ranks) + 4 * ghost_bytes(2 * side, 2, ranks)
+    mesh = 3 * transpose_bytes(2 * side, ranks) + ghost_bytes(2 * side, 3 + 3 * 4, ranks)
     sheet = 6 * transpose_bytes(side, ranks)
-    return 2 * (mesh + sheet + strays * side**3 * (8 * POSITION + 3 * (POSITION + REAL)))
+    return 2 * (mesh + sheet + strays * side**3 * (9 * POSITION + 3 * REAL))
 
 
 def run_bytes(side: int, size: float, ranks: int) -> float:
@@ -111,7 +119,7 @@ def run_bytes(side: int, size: float, ranks: int) -> float:
     rms, growths = displacement_rms(side, size), [*np.arange(0.05, 1, 0.1), 1]
     first, *later, last = (stray_share(D * rms, size / ranks) for D in growths)
     steps = early_bytes(side, ranks, first) + sum(late_bytes(side, ranks, s) for s in later)
-    deposits = 3 * (ghost_bytes(2 * side, 2, ranks) + last * side**3 * POSITION)
+    deposits = ghost_bytes(2 * side, 2 * 3 + 1, ranks) + 3 * last * side**3 * POSITION
     return (
         steps + deposits + 2 * transpose_bytes(2 * side, ranks) + 3 * transpose_bytes(side, ranks)
     )

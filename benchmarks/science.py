@@ -1,11 +1,13 @@
 """The benchmark's parts for presets, pairs, halos, lightcones, gradients, suites and hosts."""
 
 import json
+import os
 import sys
 from collections.abc import Sequence
 from importlib.util import find_spec
 from statistics import median
 from typing import Any
+from unittest.mock import patch
 
 from bench import HERE, SECOND_RELEASE, SPACING, THIRD_RELEASE, Bench, timed
 from cost_model import step_bytes, step_seconds
@@ -248,28 +250,36 @@ def hosts(bench: Bench) -> None:
     """The cost model against late steps over throttled links. It needs root, and takes 64^3."""
     from tests.support.hosts import three_hosts
 
-    def throttled(changes: dict[str, Any], count: int, megabits: int) -> dict[str, Any]:
-        with three_hosts(bench.scratch) as network:
+    def throttled(
+        changes: dict[str, Any], count: int, megabits: int, **environment: str
+    ) -> dict[str, Any]:
+        with patch.dict(os.environ, environment), three_hosts(bench.scratch) as network:
             network.throttle(megabits)
             run = "-m", "pmsim", "run", bench.parameters(changes), "--overwrite"
             network.run([1] * count, *run).check_returncode()
         return json.loads((bench.scratch / "output" / "timings.json").read_text())
 
-    seconds = {}
-    for preset in ("fast", *PRESETS):
+    for preset in PRESETS:
         changes = {"box.particles": 64, "preset": preset}
         bench.run(changes)
         for count in (2, 3):
             computing = _last_steps(bench.run(changes, ranks=count))
             timings = throttled(changes, count, 50)
-            seconds[preset] = timings["seconds"]
             model = step_seconds(64, SPACING * 64, count, computing, 50e6 / 8, preset)
             name = f"model over measured: {preset}, {count} hosts, 50 Mbit/s"
             bench.report(name, model / _last_steps(timings), "", f"{_last_steps(timings):.2f} s")
-    remark = f"{seconds['pm']:.1f} s against {seconds['fast']:.1f} s"
-    bench.report(
-        "a whole run on 3 hosts, pm over fast", seconds["pm"] / seconds["fast"], "", remark
-    )
+    released = bench.release(THIRD_RELEASE)
+    bench.run({"box.particles": 32, "preset": "fast"}, **released)
+    turns = [
+        [
+            throttled({"box.particles": 64, "preset": preset}, 3, 50, **environment)["seconds"]
+            for preset, environment in (("fast", released), ("pm", {}))
+        ]
+        for _ in range(bench.repeats)
+    ]
+    old, new = map(median, zip(*turns, strict=True))
+    remark = f"{new:.1f} s against {old:.1f} s"
+    bench.report("a whole run on 3 hosts, pm over fast", new / old, "", remark)
 
 
 def _last_steps(timings: dict) -> float:
