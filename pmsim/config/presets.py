@@ -18,7 +18,7 @@ FIRST_END = 0.066  # of the first step, in a: the rms density is then about 0.2 
 COARSEST = 8.0  # Mpc/h: a wider spacing gets no fewer steps
 SLACK = 0.15  # of a step: no step is added for so small a remainder before an output
 NOT_FOR_SWEEPS = ("assignment", "gradient", "deconvolve", "split")  # if given, FFTs are the default
-SOFTENING = 1 / 29  # of nbody, in spacings
+SOFTENING = 1 / 28.5  # of nbody, in spacings
 
 
 @dataclass(frozen=True)
