@@ -104,7 +104,7 @@ def test_a_crowded_box_takes_the_tree():
     settings = config(12, 0.96, preset="nbody", time__steps=4, time__z_end=10)
     simulation = pmsim.Simulation(settings)
     assert "by a tree" in " ".join(simulation.plan.notes)
-    assert simulation.config.force.late.softening == pytest.approx(0.08 / 29, rel=1e-3)
+    assert simulation.config.force.late.softening == pytest.approx(0.08 / 28.5, rel=1e-3)
     converged = settings.replace({"time.steps": 16})
     assert power(settings) == pytest.approx(power(converged), rel=0.02)
 

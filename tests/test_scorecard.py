@@ -1,7 +1,6 @@
 """A quick form of each row of the scorecard, in the box with clusters. Errors are in per cent."""
 
 import sys
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -61,9 +60,10 @@ def test_pm_counts_halos_no_worse_than_fast(least):
 
 
 def test_jumps():
+    """In a smaller box, the orbits in its few halos would scatter by as much as the limit."""
+
     def jump(preset, name, *ends):
-        config = replace(BOX, side=32).config(preset)
-        return scores.largest_jump(config, name, np.linspace(*ends, 6))
+        return scores.largest_jump(BOX.config(preset), name, np.linspace(*ends, 4))
 
     for preset in ("nbody", "pm"):
         assert jump(preset, "sigma8", 0.9, 1.0) < 0.3

@@ -121,9 +121,8 @@ def rows_of(box: Box) -> list[list[str]]:
 
 
 def jumps_and_time(preset: str) -> list[str]:
-    config = replace(CLUSTERS, side=arguments.particles // 4 * 2).config(preset)
-    jumps = [f"{largest_jump(config, name, values):.2f}" for name, values in SCANS.items()]
     config = replace(CLUSTERS, side=arguments.particles).config(preset)
+    jumps = [f"{largest_jump(config, name, values):.2f}" for name, values in SCANS.items()]
     start = time.perf_counter()
     pmsim.Simulation(config.replace({"output.redshifts": [0]})).run()
     return [preset, *jumps, f"{time.perf_counter() - start:.1f}"]

@@ -132,7 +132,7 @@ PRESETS: dict[str, Preset] = {
         coarser=0.65,
         finest=0.5,
         early={"steps": "first", "assignment": "pcs", "resample": 1, "interlace": 2},
-        late={"sharpen": 0.03, "sharpen_halos": 1.8, "poisson": "sweep"},
+        late={"sharpen": 0.03, "sharpen_halos": 1.7, "poisson": "sweep"},
     ),
     "fast": EarlierPreset(
         method="pm",

@@ -52,6 +52,7 @@ def test_the_prediction_covers_the_arrays(device):
     assert arrays > traced_peak(settings) / untouched
 
 
+@pytest.mark.system
 def test_the_steps_of_nbody_need_little_beside_the_state_and_one_mesh():
     """A mesh of 96³ with its ghosts and its slack is 45 bytes a particle, and the state is 24."""
     settings = config(

@@ -90,7 +90,10 @@ def _advance(
         sums = r * sums + converted(c * middle + (b + d) * near + (a + e) * far, sums)
         if keeps:
             store(modes.values, _place(modes, x, y, z), converted(sums, c))
-        a, b, c, d = b, c, d, e
+        a = b
+        b = c
+        c = d
+        d = e
         x += way
     return sums
 
@@ -103,7 +106,7 @@ def _carry(
     y, z, depth = where
     r = load(work.decay, z, lanes)
     for side in range(2):
-        path = depth - 1 if side else modes.length - depth, -1 if side else 1, depth, y, z
+        path = (depth - 1, -1, depth, y, z) if side else (modes.length - depth, 1, depth, y, z)
         sums = _advance(zeros_like(r), r, modes, halo, sweep, path, lanes, False)
         at = _place(out, side, y, z)
         store(out.values, at, converted(sums, load(out.values, at, lanes)))
