@@ -6,7 +6,7 @@ particles near or beyond the edges of a rank's span travel. The state itself sta
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class WorkingCopy:
         self.first_close = 0
 
         if self._team.comm.size > 1:
-            with self._backend.sharing():
+            with self._sharing():
                 self._share_out(psi, _layers_for(reach), _layers_for(close))
         with self._arrays():
             self._sort(self._staged_positions(psi), _layers_for(close))
@@ -120,13 +120,22 @@ class WorkingCopy:
         with self._team.timed("exchange"):
             guests.answer(self._velocities[:, self.count : end], velocities)
 
+    @property
+    def _room(self) -> int:
+        """For the state's particles, the arrivals, and the usual number of guests."""
+        return self._given + self._arrivals.count + self._spare
+
+    def _sharing(self) -> AbstractContextManager[None]:
+        """Cut all work arrays from one block, as any others would stay idle beside the mesh."""
+        each = _bytes_each(self._backend.real.itemsize, self._backend.threads)
+        return self._backend.sharing(least_bytes=each * self._room)
+
     @contextmanager
     def _arrays(self) -> Iterator[None]:
-        """Borrow the positions and Π, with room for the state's particles and the arrivals."""
-        shape = (3, self._given + self._arrivals.count + self._spare)
-        require_countable(self._team, shape[1])
-        each = _bytes_each(self._backend.real.itemsize, self._backend.threads)
-        with self._backend.sharing(least_bytes=each * shape[1]):
+        """Borrow the positions and Π."""
+        shape = (3, self._room)
+        require_countable(self._team, self._room)
+        with self._sharing():
             self._positions = self._backend.borrow(shape, f"u{self._backend.real.itemsize}")
             self._velocities = self._backend.borrow(shape, self._backend.real)
             try:
@@ -250,8 +259,9 @@ class WorkingCopy:
 
 
 def _bytes_each(real_bytes: int, threads: int) -> int:
-    """For a particle's position and Π, and for a sort: its key, its place, and threads' lists."""
-    return 6 * real_bytes + (8 if threads == 1 else 12)
+    """For a particle's position and Π, its key and place in a sort, threads' lists, and cells."""
+    sort = 8 if threads == 1 else 12
+    return 6 * real_bytes + max(sort, 2 * real_bytes) + 1  # the way home takes two reals
 
 
 def _layers_for(reach: float) -> int:
