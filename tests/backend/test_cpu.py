@@ -1,5 +1,7 @@
 import errno
 import mmap
+import subprocess
+import sys
 import types
 from pathlib import Path
 
@@ -111,6 +113,26 @@ def test_numbas_private_names_are_still_there():
         assert compiled(2) == 6
     assert isinstance(compiled._cache, jit._ForgivingCache) and compiled.stats.cache_hits
     assert hasattr(compiled._cache, "_load_overload") and compiled.targetoptions["_nrt"] is False
+
+
+COUNT_COMPILATIONS = """
+import pmsim
+from numba.core import event
+
+with event.install_recorder("numba:compile") as recorder:
+    for preset in ("nbody", "pm"):
+        config = pmsim.Config(preset=preset, box={"size": 32, "particles": 16})
+        pmsim.power_spectrum(pmsim.Simulation(config).run())
+print(len(recorder.buffer))
+"""
+
+
+@pytest.mark.system
+def test_a_second_run_of_the_presets_compiles_nothing():
+    """Numba silently misses the cache for a kernel that closes over a compiled function."""
+    command = [sys.executable, "-c", COUNT_COMPILATIONS]
+    _, second = (subprocess.check_output(command, text=True) for _ in range(2))
+    assert int(second) == 0
 
 
 def test_unlike_cpus_share_no_cached_kernel(monkeypatch):

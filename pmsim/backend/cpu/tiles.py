@@ -228,32 +228,34 @@ def _attract(blocks: Blocks, block: int, sources: Sources, count: int, law: Coef
     store(blocks.forces, 3 * BLOCK * block + 2 * BLOCK, sum_runs(az, BLOCK))
 
 
+@helper
+def _sum_strip(
+    blocks: Blocks,
+    here: Strip,
+    ahead: Strip,
+    shifts: Any,
+    width: int,
+    spare_bits: int,
+    law: Coefficients,
+    sources: Sources,
+) -> None:
+    """Let each block of the strip's own columns meet its sources."""
+    for block in range(here.starts[1] >> 2, here.starts[width - 1] >> 2):
+        place = np.int64(blocks.columns[np.uint64(block)]), block
+        lowest, highest = _heights(blocks, block, spare_bits)
+        low = lowest - law.window
+        high = highest + law.window
+        if low >= 0 and high < TOP:
+            count = _list_sources(here, ahead, shifts, place, low, high, sources)
+        else:
+            count = _list_wrapped_sources(here, ahead, shifts, place, low, high, sources)
+        sources.blocks[np.uint64(count)] = block
+        _attract(blocks, block, sources, count, law)
+
+
 @cache
 def tiles_kernel(real: np.dtype, terms: int) -> Any:
     spare_bits = 8 * real.itemsize - 32
-
-    @helper
-    def sum_strip(
-        blocks: Blocks,
-        here: Strip,
-        ahead: Strip,
-        shifts: Any,
-        width: int,
-        law: Coefficients,
-        sources: Sources,
-    ) -> None:
-        """Let each block of the strip's own columns meet its sources."""
-        for block in range(here.starts[1] >> 2, here.starts[width - 1] >> 2):
-            place = np.int64(blocks.columns[np.uint64(block)]), block
-            lowest, highest = _heights(blocks, block, spare_bits)
-            low = lowest - law.window
-            high = highest + law.window
-            if low >= 0 and high < TOP:
-                count = _list_sources(here, ahead, shifts, place, low, high, sources)
-            else:
-                count = _list_wrapped_sources(here, ahead, shifts, place, low, high, sources)
-            sources.blocks[np.uint64(count)] = block
-            _attract(blocks, block, sources, count, law)
 
     def kick(
         positions: Any,
@@ -272,7 +274,8 @@ def tiles_kernel(real: np.dtype, terms: int) -> Any:
             shift = load_strip(positions, grid, task[0], task, spare_bits, here, blocks)
             for x in range(task[0], task[1]):
                 next_shift = load_strip(positions, grid, x + 1, task, spare_bits, ahead, blocks)
-                sum_strip(blocks, here, ahead, (shift, next_shift), width, law, sources)
+                shifts = shift, next_shift
+                _sum_strip(blocks, here, ahead, shifts, width, spare_bits, law, sources)
                 unload_strip(here, width, blocks, law.factor, velocities)
                 here, ahead = ahead, here
                 shift = next_shift
