@@ -90,7 +90,7 @@ def largest_strip(grid: Grid, rounds: list[np.ndarray]) -> int:
 
 
 @macro
-def _seat_at(strip: Strip, column: int, level: int) -> int:
+def _seat_at(strip: Strip, column: int, level: int) -> Any:
     """The column's first seat at that level or above."""
     return np.int64(strip.seats[np.uint64(WIDTH * level + column)])
 
@@ -212,7 +212,7 @@ def _attract(blocks: Blocks, block: int, sources: Sources, count: int, law: Coef
     az = zeros_like(r2)
     source = block
     for n in range(count + 1):  # the list's entry after the last is looked at in vain
-        following = np.int64(sources.blocks[np.uint64(n)])
+        following = int(sources.blocks[np.uint64(n)])
         next_tile = _separations(targets, blocks, following, law)
         strength = _strength(r2, limit, law)
         ax = multiply_add(strength, dx, ax)
