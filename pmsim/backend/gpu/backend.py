@@ -308,7 +308,7 @@ class GpuBackend(Backend):
 
     def fixed_point(self, particles: ParticleSet, out: Array) -> None:
         side, first, spacing, scale, origin = particles.in_cells(1, (0, 0, 0)).placement
-        sites = (0, out.view(np.int32)) if particles.sites is None else (1, particles.sites)
+        sites = (0, out[0].view(np.int32)) if particles.sites is None else (1, particles.sites)
         place = side, first, float(spacing), float(scale), *origin
         arguments = *particles.offsets, *sites, *place, *out
         self._cells("fixed_point", out, *arguments, source=particles.offsets[0].dtype)
