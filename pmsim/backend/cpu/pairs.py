@@ -92,7 +92,7 @@ def polynomial(terms: tuple[float, ...], x: Any) -> Any:
 
 
 @macro
-def _strength(r2: Any, limit: Any, law: Coefficients) -> Any:
+def pair_strength(r2: Any, limit: Any, law: Coefficients) -> Any:
     per_r = inverse_sqrt(r2)
     core = polynomial(law.core, r2)
     whole = where_below(r2, law.softening2, core, per_r * per_r * per_r)
@@ -182,7 +182,7 @@ def _attract(
                 dz = separation(load_tiled(cells.positions[2], m, run, lanes), z)
                 r2 = (dx * dx + dy * dy + dz * dz) * law.per_reach2 + idle
                 limit = load_tiled(scratch.limits, max(m + run - last, 0), run, lanes)
-                strength = _strength(r2, limit, law)
+                strength = pair_strength(r2, limit, law)
                 ax = multiply_add(strength, dx, ax)
                 ay = multiply_add(strength, dy, ay)
                 az = multiply_add(strength, dz, az)

@@ -11,9 +11,8 @@ import numpy as np
 
 from ..operands import Array
 from .jit import helper, kernel, macro
-from .pairs import Coefficients, polynomial
+from .pairs import Coefficients, pair_strength
 from .simd import (
-    inverse_sqrt,
     load,
     load_repeated,
     load_tiled,
@@ -21,7 +20,6 @@ from .simd import (
     separation,
     store,
     sum_runs,
-    where_below,
     zeros_like,
 )
 from .strips import (
@@ -181,13 +179,6 @@ def _separations(targets: Any, blocks: Blocks, block: int, law: Coefficients) ->
 
 
 @macro
-def _strength(r2: Any, limit: Any, law: Coefficients) -> Any:
-    per_r = inverse_sqrt(r2)
-    whole = where_below(r2, law.softening2, polynomial(law.core, r2), per_r * per_r * per_r)
-    return where_below(r2, limit, whole - polynomial(law.long_range, r2), zeros_like(r2))
-
-
-@macro
 def _recoil(blocks: Blocks, at: int, strength: Any, distance: Any) -> None:
     store(blocks.recoils, at, multiply_add(strength, distance, load(blocks.recoils, at, LANES)))
 
@@ -214,7 +205,7 @@ def _attract(blocks: Blocks, block: int, sources: Sources, count: int, law: Coef
     for n in range(count + 1):  # the list's entry after the last is looked at in vain
         following = int(sources.blocks[np.uint64(n)])
         next_tile = _separations(targets, blocks, following, law)
-        strength = _strength(r2, limit, law)
+        strength = pair_strength(r2, limit, law)
         ax = multiply_add(strength, dx, ax)
         ay = multiply_add(strength, dy, ay)
         az = multiply_add(strength, dz, az)
