@@ -124,8 +124,11 @@ class Team:
         The work `meanwhile` must leave those arrays alone.
         """
         sends, receives = ([(r, a) for r, a in side if a.size] for side in (sends, receives))
-        if sends or receives or meanwhile:
+        if sends or receives:
             self.backend.swap(self.comm, sends, receives, meanwhile)
+        else:
+            for piece in meanwhile:
+                piece()
 
     def release(self) -> None:
         """Free the FFT plans, and the memory of work arrays that are no longer in use."""

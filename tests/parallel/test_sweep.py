@@ -59,7 +59,7 @@ def test_the_rounds_do_not_grow_with_the_ranks_and_few_planes_travel(comm):
     mesh.clear()
     waits = []
     wait = team.comm.wait
-    team.comm.wait = lambda requests: waits.append(wait(requests)) if requests else None
+    team.comm.wait = lambda requests: waits.append(wait(requests))
     Sweeper(team, mesh.size).solve(mesh, STENCIL, 1.0, Depths(0, 0))
     assert len(waits) <= 4 and team.comm.bytes_sent < 7 * mesh.modes[0].nbytes
 
