@@ -60,20 +60,16 @@ def _weighted_sum(mesh: Array, at: int, lanes: int, outer: Any, inner: Any) -> A
 
 
 @macro
-def _prefetch_rows(mesh: Array, at: int, slab: Slab) -> None:
-    """Fetch the 2 × 2 mesh rows that end at `at`: those that the last lattice row did not use."""
-    for x in range(2):
-        for y in range(2):
-            prefetch(mesh, at - x * slab.x_stride - y * slab.y_stride)
-
-
-@macro
 def _prefetch_stencil(mesh: Array, at: int, slab: Slab, width: int, rx: int, ry: int) -> None:
     """Prefetch the cells of a window that begins at `at`, and of its differences in x and y."""
-    far_corner = at + (width - 1) * (slab.x_stride + slab.y_stride)
-    _prefetch_rows(mesh, far_corner + rx * slab.x_stride, slab)
-    if rx or ry:
-        _prefetch_rows(mesh, far_corner + ry * slab.y_stride, slab)
+    dx = slab.x_stride
+    dy = slab.y_stride
+    for across in range(width):
+        for x in range(-rx, width + rx):
+            prefetch(mesh, at + x * dx + across * dy)
+        for y in range(ry):
+            prefetch(mesh, at + across * dx - (1 + y) * dy)
+            prefetch(mesh, at + across * dx + (width + y) * dy)
 
 
 @cache

@@ -13,7 +13,7 @@ from .assignment import deposit_kernel, gather_kernel, gradient_kernel
 from .fields import bin_kernel, dot_kernel, drift_kernel
 from .locate import Row, new_row, strays_kernel
 
-TILE = 8  # neighbouring lattice rows taken together, so that their cells stay in the cache
+TILE = 32  # neighbouring lattice rows taken together, so that their cells stay in the cache
 BUCKETS_A_THREAD = 16
 SUMS = 64  # partial sums of a spectrum: a fixed number, so that threads change no bit
 

@@ -7,6 +7,9 @@ import numpy as np
 
 from ..operands import Array, Placement
 from .jit import kernel, macro
+from .simd import prefetch
+
+AHEAD = 256  # how far along a list of indices memory is prefetched
 
 
 @macro
@@ -123,10 +126,16 @@ def counting_sort_kernel(is_listed: bool) -> Any:
     return kernel(counting_sort, is_listed)
 
 
+@macro
+def _index_ahead(index: Array, n: int) -> int:
+    return index[np.uint64(min(n + AHEAD, len(index) - 1))]
+
+
 @cache
 def take_kernel(dtype: np.dtype) -> Any:
     def take(values: Array, index: Array, out: Array) -> None:
         for n in range(len(index)):
+            prefetch(values, _index_ahead(index, n))
             out[n] = values[np.uint32(index[n])]
 
     return kernel(take, dtype)
@@ -136,6 +145,7 @@ def take_kernel(dtype: np.dtype) -> Any:
 def put_kernel(dtype: np.dtype) -> Any:
     def put(values: Array, index: Array, out: Array) -> None:
         for n in range(len(index)):
+            prefetch(out, _index_ahead(index, n))
             out[np.uint32(index[n])] = values[n]
 
     return kernel(put, dtype)

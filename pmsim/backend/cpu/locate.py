@@ -80,6 +80,10 @@ def find_corners(
     for k in range(count):
         corner = origin + np.int64(np.uint32(x[k]) * dx + np.uint32(y[k]) * dy) + z[k]
         work.corners[k] = corner if (x[k] >= start) & (x[k] < stop) else -1
+    # For prefetching: the next row will begin about one spacing further in y than this one did.
+    onward = np.int64(place.spacing) * slab.y_stride
+    for k in range(min(AHEAD, count)):
+        work.corners[count + k] = work.corners[k] + onward
     return count
 
 
