@@ -6,13 +6,14 @@ import sys
 from collections.abc import Sequence
 from importlib.util import find_spec
 from statistics import median
-from typing import Any
+from typing import Any, get_args
 from unittest.mock import patch
 
 from bench import HERE, SECOND_RELEASE, SPACING, THIRD_RELEASE, Bench, timed
 from cost_model import step_bytes, step_seconds
 
 import pmsim
+from pmsim.config.presets import PresetName
 
 sys.path.insert(0, str(HERE.parent))  # for the tests' hosts
 
@@ -51,6 +52,14 @@ def presets(bench: Bench) -> None:
         for job, sections in JOBS.items():
             seconds = sum(run["sections"].get(section, {"mean": 0})["mean"] for section in sections)
             bench.report(f"  {job}, {name}", 100 * seconds / run["wall"], "% of the time")
+
+
+def predictions(bench: Bench) -> None:
+    """What `pmsim check` says of a rank's memory, over the peak of a whole run of each preset."""
+    for name in get_args(PresetName):
+        bench.run({"box.particles": 32, "preset": name})  # the compiler would add to the peak
+        peak = bench.run({"preset": name})["peak_memory"]["max"]
+        bench.report(f"predicted memory over the peak, {name}", bench.predicted_bytes() / peak, "")
 
 
 def _median_run(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -247,7 +256,7 @@ def suite(bench: Bench) -> None:
 
 
 def hosts(bench: Bench) -> None:
-    """The cost model against late steps over throttled links. It needs root, and takes 64^3."""
+    """Over throttled links: the cost model against late steps, and whole runs. It needs root."""
     from tests.support.hosts import three_hosts
 
     def throttled(
@@ -270,16 +279,17 @@ def hosts(bench: Bench) -> None:
             bench.report(name, model / _last_steps(timings), "", f"{_last_steps(timings):.2f} s")
     released = bench.release(THIRD_RELEASE)
     bench.run({"box.particles": 32, "preset": "fast"}, **released)
-    turns = [
-        [
-            throttled({"box.particles": 64, "preset": preset}, 3, 50, **environment)["seconds"]
-            for preset, environment in (("fast", released), ("pm", {}))
+    for side in (64, 96, 128):  # sweeps send planes, where transposes send the whole mesh
+        turns = [
+            [
+                throttled({"box.particles": side, "preset": name}, 3, 50, **environment)["seconds"]
+                for name, environment in (("fast", released), ("pm", {}))
+            ]
+            for _ in range(bench.repeats)
         ]
-        for _ in range(bench.repeats)
-    ]
-    old, new = map(median, zip(*turns, strict=True))
-    remark = f"{new:.1f} s against {old:.1f} s"
-    bench.report("a whole run on 3 hosts, pm over fast", new / old, "", remark)
+        old, new = map(median, zip(*turns, strict=True))
+        remark = f"{new:.1f} s against {old:.1f} s"
+        bench.report(f"a whole run on 3 hosts, {side}^3: pm over fast", new / old, "", remark)
 
 
 def _last_steps(timings: dict) -> float:

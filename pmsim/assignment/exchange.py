@@ -1,7 +1,7 @@
 """Deposit and gather across ranks.
 
 Particles never change owner. Those that lie in another rank's slab of the mesh, the strays, visit
-that rank.
+that rank. While they travel, each rank works on the particles that stayed at home.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -9,7 +9,8 @@ from dataclasses import replace
 
 from ..backend import Array, ParticleSet, Window
 from ..parallel.mesh import Depths, Mesh
-from .strays import KeptVisits, Terms, messages, visits
+from .home import HomeWork
+from .strays import KeptVisits, Terms, messages, terms_in, visits
 
 UNSHIFTED = (0.0, 0.0, 0.0)
 
@@ -51,10 +52,11 @@ def deposit_each(
             for weights, window in terms:
                 team.backend.deposit(replace(these, weights=weights), window, mesh.flat, mesh.slab)
 
-    add(particles, terms)
+    home = HomeWork(team, particles, lambda span: add(particles.part(span), terms_in(terms, span)))
     with team.timed("exchange"):
-        for visit in (kept or visits)(mesh, particles, terms):
+        for visit in (kept or visits)(mesh, particles, terms, home):
             add(visit.guests, visit.terms)
+    home.finish()
 
 
 def count_particles(
@@ -147,19 +149,24 @@ def _read_everywhere(
     team = mesh.team
     backend = mesh.team.backend
     particles = _in_cells(mesh, particles, terms[0][1], shift)
-    with team.timed("gather"):
-        read(particles, terms, out)
+
+    def read_own(span: slice) -> None:
+        with team.timed("gather"):
+            read(particles.part(span), terms_in(terms, span), [total[span] for total in out])
+
+    home = HomeWork(team, particles, read_own)
     with team.timed("exchange"):
-        for visit in (kept or visits)(mesh, particles, terms):
+        for visit in (kept or visits)(mesh, particles, terms, home):
             replies = backend.borrow((len(out), visit.guests.count), backend.real)
             replies.fill(0)
             with team.timed("gather"):
                 read(visit.guests, visit.terms, replies)
             results = backend.borrow((len(out), len(visit.index)), backend.real)
-            team.swap(messages(replies, visit.arrived), messages(results, visit.sent))
+            home.swap(messages(replies, visit.arrived), messages(results, visit.sent), visit.rows)
             for total, result in zip(out, results, strict=True):
                 for _, part in visit.sent:
                     backend.add_at(total, visit.index[part], result[part])
+    home.finish()
 
 
 def _in_cells(

@@ -14,6 +14,7 @@ from ..backend.batches import round_size
 from ..parallel.mesh import Mesh
 from ..parallel.sizes import Sizes
 from ..parallel.slabs import clip
+from .home import HomeWork
 
 KEPT_BYTES = 32  # for each stray: its position on the rank that it visits, and its index at home
 KEPT_SHARE = 1 / 8  # of the particles: if more are strays, they travel anew for each gather
@@ -29,6 +30,7 @@ class Visit(NamedTuple):
     arrived: list[tuple[int, slice]]  # which of the guests came from which rank
     index: Array  # our strays' places in their set
     sent: list[tuple[int, slice]]  # which of our strays went to which rank
+    rows: slice  # of their set, from which our strays came
 
 
 class KeptVisits:
@@ -43,14 +45,16 @@ class KeptVisits:
         most = max(KEPT_SHARE * sizes.particles, FEW_KEPT)
         return KEPT_BYTES * min(2 * sizes.strays * sizes.particles, most)
 
-    def __call__(self, mesh: Mesh, particles: ParticleSet, terms: Terms) -> Iterator[Visit]:
+    def __call__(
+        self, mesh: Mesh, particles: ParticleSet, terms: Terms, home: HomeWork
+    ) -> Iterator[Visit]:
         """Yield the `visits`: from memory, if they were made before and all ranks had room."""
         if self._visits is not None:
             yield from self._visits
             return
         kept = []
         room = KEPT_BYTES * max(KEPT_SHARE * particles.count, FEW_KEPT)
-        for visit in visits(mesh, particles, terms):
+        for visit in visits(mesh, particles, terms, home):
             yield visit
             kept.append(visit)
             room -= visit.index.nbytes + 3 * visit.guests.offsets[0].nbytes
@@ -60,9 +64,8 @@ class KeptVisits:
             self._visits = kept
 
 
-def visits(mesh: Mesh, particles: ParticleSet, terms: Terms) -> Iterator[Visit]:
+def visits(mesh: Mesh, particles: ParticleSet, terms: Terms, home: HomeWork) -> Iterator[Visit]:
     """Send the strays to the ranks in whose slabs they lie, and yield the guests of each round."""
-    team = mesh.team
     backend = mesh.team.backend
     comm = mesh.team.comm
     if comm.size == 1:
@@ -90,10 +93,11 @@ def visits(mesh: Mesh, particles: ParticleSet, terms: Terms) -> Iterator[Visit]:
             arrived = _spans(coming.cumsum() - coming, coming)
             guests = backend.borrow((3, int(coming.sum())), packed.dtype)
             carried = [backend.borrow(guests.shape[1:], backend.real) for _ in weights]
-            team.swap(messages([*packed, *weights], sent), messages([*guests, *carried], arrived))
+            outgoing = messages([*packed, *weights], sent)
+            home.swap(outgoing, messages([*guests, *carried], arrived), rows)
             guests = ParticleSet.of_points(_unpacked(guests, mesh.size), mesh.size)
             theirs = [(w, term[1]) for w, term in zip(carried, terms, strict=False)] or terms
-            yield Visit(guests, terms=theirs, arrived=arrived, index=strays, sent=sent)
+            yield Visit(guests, terms=theirs, arrived=arrived, index=strays, sent=sent, rows=rows)
 
 
 def _packed(positions: Array, size: int, real: np.dtype) -> Array:
@@ -113,6 +117,11 @@ def _ticks(size: int) -> float:
 def _spans(starts: np.ndarray, counts: np.ndarray) -> list[tuple[int, slice]]:
     ranks = np.flatnonzero(counts).tolist()
     return [(rank, slice(int(starts[rank]), int(starts[rank] + counts[rank]))) for rank in ranks]
+
+
+def terms_in(terms: Terms, span: slice) -> Terms:
+    """The terms of some of the particles."""
+    return [(None if weights is None else weights[span], window) for weights, window in terms]
 
 
 def messages(columns: Array, spans: list[tuple[int, slice]]) -> Messages:

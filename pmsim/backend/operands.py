@@ -55,6 +55,16 @@ class ParticleSet:
         """The number of rows of `side` particles. The last may be short."""
         return -(-self.count // self.placement.side)
 
+    def part(self, span: slice) -> ParticleSet:
+        """The particles in a span of the set, which must begin with a plane of the lattice."""
+        first = self.placement.first + span.start // self.placement.side**2
+        return ParticleSet(
+            [offsets[span] for offsets in self.offsets],
+            self.placement._replace(first=first),
+            self.period,
+            weights=None if self.weights is None else self.weights[span],
+        )
+
     def in_cells(self, mesh_size: int, shift: Sequence[float]) -> ParticleSet:
         """These particles in units of mesh cells, moved by `shift` cells."""
         ratio = mesh_size / self.period

@@ -1,10 +1,12 @@
 """What a kick by the mesh sends beside the solver's own messages."""
 
+import re
+
 import numpy as np
 import pytest
 
 from pmsim.assignment import strays
-from pmsim.assignment.exchange import depths_for
+from pmsim.assignment.exchange import UNSHIFTED, deposit, depths_for, gather
 from pmsim.assignment.windows import spline_window
 from pmsim.force.particle_mesh import ParticleMesh
 from pmsim.parallel.mesh import Depths, Mesh
@@ -15,6 +17,16 @@ from ..support.helpers import collect, make_lattice, scatter
 
 pytestmark = pytest.mark.mpi
 CIC = spline_window("cic")
+
+
+def record(monkeypatch, events, owner, name, entry):
+    original = getattr(owner, name)
+
+    def recorded(*arguments, **keywords):
+        events.append(entry(*arguments, **keywords))
+        return original(*arguments, **keywords)
+
+    monkeypatch.setattr(owner, name, recorded)
 
 
 def test_a_stray_travels_once_unless_some_rank_lacks_the_room(comm, monkeypatch):
@@ -52,21 +64,39 @@ def test_the_middle_of_a_slab_is_transformed_while_its_ends_travel(comm, monkeyp
     mesh = Mesh(team, 12 * comm.size, ghosts=3)
     mesh.clear()
     events = []
-
-    def record(owner, name, entry):
-        original = getattr(owner, name)
-
-        def recorded(*arguments):
-            events.append(entry(*arguments))
-            return original(*arguments)
-
-        monkeypatch.setattr(owner, name, recorded)
-
-    record(team.comm, "send", lambda *_: "s")
-    record(team.comm, "wait", lambda *_: "w")
-    record(team.backend, "to_modes", lambda cells, *_: "f" * len(cells))
-    record(team.backend, "from_modes", lambda modes, *_: "b" * len(modes))
+    record(monkeypatch, events, team.comm, "send", lambda *_: "s")
+    record(monkeypatch, events, team.comm, "wait", lambda *_: "w")
+    record(monkeypatch, events, team.backend, "to_modes", lambda cells, *_: "f" * len(cells))
+    record(monkeypatch, events, team.backend, "from_modes", lambda modes, *_: "b" * len(modes))
     Sweeper(team, mesh.size).solve(mesh, Stencil(0.0, 0.0), 1.0, Depths(2, 3))
     order = "".join(events)
     assert order.startswith(4 * "f" + 4 * "s" + 8 * "f" + "w")
     assert order.endswith(6 * "b" + 5 * "s" + 6 * "b" + "w")
+
+
+def test_a_rank_works_on_its_own_particles_while_strays_travel(comm, monkeypatch):
+    lattice = make_lattice(4 * comm.size, 4.0 * comm.size)
+    team = lattice.team
+    plane = lattice.side**2
+    team.backend.round_particles = 2 * plane
+    psi = lattice.zeros()
+    psi[0, 0] = -1.0  # so the first of the two rounds has strays, and the second has none
+    particles = lattice.particles(psi)
+    mesh = Mesh(team, 2 * lattice.side, ghosts=1)
+    mesh.clear()
+    events = []
+
+    def planes_at_home(these, *_, **__):
+        return "h" * (these.count // plane) if these.placement.spacing else ""
+
+    record(monkeypatch, events, team.comm, "send", lambda *_: "s")
+    record(monkeypatch, events, team.comm, "wait", lambda *_: "w")
+    record(monkeypatch, events, team.backend, "deposit", planes_at_home)
+    record(monkeypatch, events, team.backend, "gather", planes_at_home)
+    kept = strays.KeptVisits()
+    deposit(mesh, particles, CIC, kept=kept)
+    assert re.fullmatch("w*ssshhw+hh", "".join(events))
+    events.clear()
+    out = [lattice.zeros()[0].reshape(-1)]
+    gather(mesh, particles, CIC, UNSHIFTED, reach=0, factor=1.0, out=out, kept=kept)
+    assert "".join(events) == "shhwhh"

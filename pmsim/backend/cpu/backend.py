@@ -161,7 +161,7 @@ class CpuBackend(CpuArrays):
         """A stable counting sort, so the order is the same with any number of threads."""
         keys = self.borrow(positions.shape[1:], np.int32)
         lists = 1 if kinds is None else 2
-        find_keys = cells.keys_kernel(positions.dtype, lists)
+        find_keys = cells.keys_kernel(positions.dtype, lists, is_deep=depth > 1)
 
         def find(part: slice) -> None:
             kind = None if kinds is None else kinds[part]
@@ -272,7 +272,7 @@ def _source(particles: ParticleSet) -> tuple[Any, ...]:
     return tuple(particles.offsets), particles.placement
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def _tiled_rows(count: int, side: int) -> np.ndarray:
     """Lattice rows, ordered so that each tile in y runs through all planes."""
     rows = np.arange(count)

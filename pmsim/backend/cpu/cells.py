@@ -67,7 +67,7 @@ def add_moves_kernel(real: np.dtype) -> Any:
 
 
 @cache
-def keys_kernel(fixed: np.dtype, kinds: int) -> Any:
+def keys_kernel(fixed: np.dtype, kinds: int, is_deep: bool) -> Any:
     spare = 8 * fixed.itemsize - 32
 
     def find_keys(
@@ -77,9 +77,9 @@ def keys_kernel(fixed: np.dtype, kinds: int) -> Any:
         for n in range(len(keys)):
             slot = slots[np.uint64(cell_of(x[n], len(slots), spare))]
             row = (slot * rows + cell_of(y[n], rows, spare)) * kinds + (kind[n] if kinds > 1 else 0)
-            keys[n] = row * depth + cell_of(z[n], depth, spare)
+            keys[n] = row * depth + cell_of(z[n], depth, spare) if is_deep else row
 
-    return kernel(find_keys, fixed, kinds)
+    return kernel(find_keys, fixed, kinds, is_deep)
 
 
 @cache
