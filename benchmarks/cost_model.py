@@ -16,7 +16,7 @@ from pmsim.force.pairs import PAIR_RANGE
 REAL = 4  # bytes
 POSITION = 3 * REAL
 # For each particle in a late step, from the benchmark's part `presets`.
-CORE_SECONDS = {"pm": 172e-9, "nbody": 1784e-9}
+CORE_SECONDS = {"pm": 127e-9, "nbody": 946e-9}
 NBODY = pmsim.Config(preset="nbody", box={"size": 16, "particles": 8}).completed().force.late
 SHELL = NBODY.shell  # the inner one's radius, in spacings
 INNER_KICKS = NBODY.shell_kicks

@@ -27,7 +27,7 @@ FD4_LOSS = 0.03  # of the force, in (kΔ)⁴. It matters for P³M, whose split i
 SOFTENING_PER_SPACING = 1 / 30  # Tree-PM's default
 WIDEST_CORE = 0.7  # of the pair force's range
 PAIR_CORE = 2.4  # in spacings, if (ωΔt)² is 1 at the mean density: a pair then turns by 0.19 a kick
-RUNG_BYTES = 12  # for each particle: its rung, its site, and a second list of cells
+RUNG_BYTES = {"cpu": 6, "gpu": 12}  # for each particle: its rung and site, and a GPU's temporaries
 PAIR_TURN = 0.6  # radians: the most that the closest pairs should orbit between two inner kicks
 MOST_INNER = 3  # times shell_kicks, in the long early steps
 CROWDED = 0.1  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
@@ -164,9 +164,11 @@ class P3M(Force):
             kept, in_use = WorkingCopy.memory(sizes)
             return kept + (in_use | self._pm.memory(sizes))
         has_rungs = self.rungs > 1
-        rungs = sizes.on_device(RUNG_BYTES * sizes.particles) if has_rungs else Memory()
+        rungs = RUNG_BYTES[sizes.device] * sizes.particles if has_rungs else 0
         pairs = PairSum.memory(sizes, self.scale, kinds=2 if has_rungs else 1)
-        return self._pm.memory(sizes) + pairs + rungs
+        if sizes.device == "cpu":  # where the pairs' arrays are cut from the idle mesh
+            pairs = replace(pairs, host=max(pairs.host - sizes.mesh(self.mesh), 0))
+        return self._pm.memory(sizes) + pairs + sizes.on_device(rungs)
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
         self._long_range(lattice, step).kick(psi, pi, step.kick)

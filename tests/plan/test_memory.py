@@ -126,6 +126,16 @@ def test_the_prediction_covers_forces_and_products(tmp_path, changes):
     assert peak / (9 / 8) < arrays < 2 * peak
 
 
+@pytest.mark.parametrize("preset", ["balanced", "balanced-v2"])
+@pytest.mark.system
+def test_the_pairs_are_not_counted_beside_the_mesh_whose_memory_they_take(preset):
+    changes = {"preset": preset, "force.early.steps": 0, "output.power": False}
+    settings = config(64, 128, time__steps=3, compute__threads=1).replace(changes)
+    arrays = predicted(settings).host - memory.INTERPRETER
+    peak = traced(lambda: pmsim.Simulation(settings).run())
+    assert peak / (9 / 8) < arrays < 1.15 * peak
+
+
 @pytest.mark.system
 def test_the_prediction_covers_a_gradient():
     settings = config(48, 300, time__steps=4, compute__threads=1)
