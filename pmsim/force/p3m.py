@@ -27,7 +27,9 @@ FD4_LOSS = 0.03  # of the force, in (kΔ)⁴. It matters for P³M, whose split i
 SOFTENING_PER_SPACING = 1 / 30  # Tree-PM's default
 WIDEST_CORE = 0.7  # of the pair force's range
 PAIR_CORE = 2.4  # in spacings, if (ωΔt)² is 1 at the mean density: a pair then turns by 0.19 a kick
-RUNG_BYTES = {"cpu": 6, "gpu": 12}  # for each particle: its rung and site, and a GPU's temporaries
+# For each particle: its rung and its site. A GPU also gets room for a second list of cells, which
+# on the CPU fits into that of the pairs.
+RUNG_BYTES = {"cpu": 6, "gpu": 12}
 PAIR_TURN = 0.6  # radians: the most that the closest pairs should orbit between two inner kicks
 MOST_INNER = 3  # times shell_kicks, in the long early steps
 CROWDED = 0.1  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
