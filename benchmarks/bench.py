@@ -18,8 +18,7 @@ from pmsim.config.keys import assign
 
 HERE = Path(__file__).parent
 SPACING = 2.0  # Mpc/h between particles
-FIRST_RELEASE, SECOND_RELEASE = "ae7f191", "2dc4f84"
-THIRD_RELEASE = "298409e"
+LAST_RELEASE = "2dd1776"
 FULL_OUTPUT = {"output.snapshot": "gadget", "output.plots": True}
 LATE_ONLY = {"force.early.steps": 0, "output.power": False}
 
@@ -60,12 +59,13 @@ class Bench:
             folder.mkdir()
             archive = subprocess.check_output(["git", "archive", commit, "pmsim"], cwd=HERE.parent)
             subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-            self.run({"box.particles": 32}, PYTHONPATH=str(folder))  # compiles its kernels
         return {"PYTHONPATH": str(folder)}
 
     def parameters(self, changes: dict[str, Any]) -> Path:
+        """A parameter file. Its method is the paper's, unless the changes name another preset."""
         particles = changes.get("box.particles", self.particles)
         tables = {
+            "preset": "paper",
             "box": {"size": SPACING * particles, "particles": particles},
             "output": {
                 "directory": str(self.scratch / "output"),

@@ -21,7 +21,7 @@ from typing import Any
 
 import click
 import numpy as np
-from bench import FIRST_RELEASE, FULL_OUTPUT, HERE, LATE_ONLY, SPACING, Bench
+from bench import FULL_OUTPUT, HERE, LATE_ONLY, SPACING, Bench
 from cost_model import run_bytes
 from science import (
     footprint,
@@ -43,17 +43,16 @@ from science import (
 
 def speed(bench: Bench) -> None:
     """The variants take turns, so that a slow spell of the machine meets them all."""
-    variants: dict[str, tuple[dict, dict]] = {
-        "": ({}, {}),
-        f", {FIRST_RELEASE}": ({}, bench.release(FIRST_RELEASE)),
-        ", ducc0": ({"compute.fft_library": "ducc0"}, {}),
-        ", fast": ({"preset": "fast"}, {}),
+    variants: dict[str, dict] = {
+        "": {},
+        ", ducc0": {"compute.fft_library": "ducc0"},
+        ", pm": {"preset": "pm"},
     }
-    bench.run({"box.particles": 32, "preset": "fast"})
+    bench.run({"box.particles": 32, "preset": "pm"})
     yardsticks, runs = [bench.yardstick()], {name: [] for name in variants}
     for _ in range(bench.repeats):
-        for name, (changes, environment) in variants.items():
-            runs[name].append(bench.run(changes, **environment))
+        for name, changes in variants.items():
+            runs[name].append(bench.run(changes))
         yardsticks.append(bench.yardstick())
     bench.report(
         "F", unit := median(yardsticks), "s", f"{min(yardsticks):.2f} to {max(yardsticks):.2f}"
@@ -66,7 +65,7 @@ def speed(bench: Bench) -> None:
     for name in runs[""][0]["sections"]:
         if seconds := median(run["sections"][name]["mean"] for run in runs[""]):
             bench.report(f"  of the process: {name}", seconds / unit, "F")
-    for name in list(variants)[:2]:
+    for name in ("", ", pm"):
         sent = runs[name][0]["bytes_sent"]["total"] / bench.particles**3
         bench.report(f"sent in the whole run{name}", sent, "bytes a particle")
 

@@ -32,7 +32,7 @@ LATENCY = 3e-6  # seconds for each message
 def displacement_rms(side: int, size: float) -> float:
     """Along one axis at z = 0, in Mpc/h, from linear theory."""
     box = {"size": size, "particles": 8}
-    simulation = pmsim.Simulation(pmsim.Config(box=box, compute={"precision": "double"}))
+    simulation = pmsim.Simulation(pmsim.Config(preset="pm", box=box))
     k = np.geomspace(0.62 * 2 * np.pi / size, np.pi * side / size, 500)  # 0.62: the k = 0 cell
     return np.sqrt(np.trapezoid(simulation.linear_power(k, 0), k) / (6 * np.pi**2))
 
@@ -80,7 +80,7 @@ def pair_bytes(side: int, ranks: int, strays: float) -> float:
     return (9 * strays + 2 * margins) * POSITION * side**3
 
 
-def step_bytes(side: int, size: float, ranks: int, preset: str | None = None) -> float:
+def step_bytes(side: int, size: float, ranks: int, preset: str = "paper") -> float:
     """Of a late step at z = 0, on all ranks together."""
     strays = stray_share(displacement_rms(side, size), size / ranks)
     if preset not in CORE_SECONDS:
@@ -95,7 +95,7 @@ def step_seconds(
     ranks: int,
     computing: float,
     bandwidth: float,
-    preset: str | None = None,
+    preset: str = "paper",
     threads: int = 1,
 ) -> float:
     """As if no work overlapped messages. `bandwidth` is what each rank can send in a second."""

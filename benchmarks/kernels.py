@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from functools import partial
 from statistics import median
 
 import numpy as np
@@ -10,9 +11,7 @@ from scipy.spatial import KDTree
 
 import pmsim
 from pmsim.backend.cpu import CpuBackend
-from pmsim.force.pairs import CORE_PER_PLUMMER, PAIR_RANGE
-from pmsim.force.shells import Kick, Shells
-from pmsim.parallel.working_copy import WorkingCopy
+from pmsim.force.pairs import CORE_PER_PLUMMER, PAIR_RANGE, Pairs
 
 THREADS = 16  # for which the sort's serial share is found
 
@@ -33,17 +32,17 @@ def kicks(simulation: pmsim.Simulation) -> dict[str, float]:
     size = state.box_size
     reach = PAIR_RANGE * late.split * size / late.mesh
     shell = late.shell * size / state.lattice.side
-    shells = Shells(state.lattice, reach, shell, CORE_PER_PLUMMER * late.softening, 2, 8)
-    copy = WorkingCopy(state.lattice, state.psi, reach / size, shell / size)
+    force = Pairs(
+        state.lattice, state.psi, state.pi, reach, CORE_PER_PLUMMER * late.softening, shell
+    )
     tree = KDTree(state.local_positions().reshape(-1, 3).astype(float) % size, boxsize=size)
     figures = {}
     for name, radius, count in (
-        ("inner", shell, copy.close_on_all_ranks),
-        ("outer", reach, copy.count),
+        ("inner", shell, force.close_count),
+        ("outer", reach, state.count),
     ):
-        kick = Kick(time=0.0, is_outer=name == "outer", weight=0.0)
-        with copy.in_use(state.psi, state.pi):
-            seconds = seconds_of(lambda kick=kick: shells._kick(copy, kick))
+        with force.in_use():
+            seconds = seconds_of(partial(force.kick, 0.0, is_outer=name == "outer"))
         pairs = (tree.count_neighbors(tree, radius) - tree.n) / 2
         figures[f"{name} particle"] = seconds / count
         figures[f"{name} pair"] = seconds / pairs

@@ -1,6 +1,6 @@
 """Times the pair kernel on each rank, around a cluster and in a void. Prints the figures as JSON.
 
-It runs on earlier commits too. CPU time is used, so the ranks may outnumber the cores.
+CPU time is used, so the ranks may outnumber the cores.
 """
 
 import json
@@ -15,7 +15,12 @@ import pmsim
 
 SIDE, MEMBERS, CONCENTRATION = 64, 30_000, 5  # 2.5e15 Msun/h, at a spacing of 1 Mpc/h
 CELLS = 50  # per side, as wide as the pair force's range
-STEP = {"time.redshifts": [0], "force.early.steps": 0, "force.late.method": "p3m"}
+STEP = {
+    "preset": "paper",
+    "time.redshifts": [0],
+    "force.early.steps": 0,
+    "force.late.method": "p3m",
+}
 
 
 def positions(members: int) -> np.ndarray:
@@ -44,7 +49,7 @@ def kernel_seconds(x: np.ndarray) -> list[float]:
     state, backend, seconds = simulation.state, simulation.team.backend, []
     psi = (x - np.indices((SIDE,) * 3).transpose(1, 2, 3, 0))[state.lattice.slabs.local]
     state.psi[...], state.pi[...] = np.moveaxis(psi, -1, 0), 0
-    kernel = backend.pair_forces
+    kernel = backend.kick_pairs
 
     def repeated(*arguments: object) -> None:
         for _ in range(7):
@@ -52,7 +57,7 @@ def kernel_seconds(x: np.ndarray) -> list[float]:
             kernel(*arguments)
             seconds.append(time.process_time() - start)
 
-    backend.pair_forces = repeated
+    backend.kick_pairs = repeated
     simulation.run()
     return simulation.team.comm.allgather(median(seconds))
 

@@ -16,7 +16,7 @@ from bench import timed
 
 import pmsim
 from pmsim.checkpoints.store import Checkpoints
-from pmsim.force.pairs import PairSum
+from pmsim.force.pairs import CORE_PER_PLUMMER, PAIR_RANGE, Pairs
 from pmsim.force.tree import TreeWalk
 from pmsim.job.timings import peak_memory
 from pmsim.plan.plan import force_of
@@ -54,13 +54,15 @@ def seconds_for(
 def short_range(simulation: pmsim.Simulation) -> dict[str, float]:
     state, lattice = simulation.run(), simulation.lattice
     softening = lattice.spacing / 8
-    forces = {
-        "pairs": PairSum(lattice, 0.4 * lattice.spacing, softening),
-        "tree": TreeWalk(lattice, 2 * lattice.side, 0.8, softening, 0.5),
-    }
-    return seconds_for(
-        simulation, {n: partial(f.kick, state.psi, state.pi, 0.0) for n, f in forces.items()}
-    )
+    reach = PAIR_RANGE * 0.4 * lattice.spacing
+
+    def by_pairs() -> None:
+        pairs = Pairs(lattice, state.psi, state.pi, reach, core=CORE_PER_PLUMMER * softening)
+        with pairs.in_use():
+            pairs.kick(0.0)
+
+    tree = TreeWalk(lattice, state.psi, state.pi, 2 * lattice.side, 0.8, softening, 0.5)
+    return seconds_for(simulation, {"pairs": by_pairs, "tree": partial(tree.kick, 0.0)})
 
 
 def halos(simulation: pmsim.Simulation) -> dict[str, float]:
@@ -72,11 +74,11 @@ def halos(simulation: pmsim.Simulation) -> dict[str, float]:
     found = {"more bytes": int(team.comm.sum(peak_memory() - before))}
 
     def step(late: dict[str, object]) -> None:
-        config = pmsim.Config(box=simulation.config.box, force={"late": late}).completed()
+        config = pmsim.Config(preset="paper", box=simulation.config.box, force={"late": late})
         for _ in range(2):
             team.backend.drift(state.psi, state.pi, 0.0, 0.999999)
         idle = Step(1, 1.0, 1.0, 1.0, p=1.0, stage="late")
-        force_of(config, "late").kick(state.lattice, state.psi, state.pi, idle)
+        force_of(config.completed(), "late").kick(state.lattice, state.psi, state.pi, idle)
 
     works = {
         "pm step": partial(step, {}),

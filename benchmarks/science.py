@@ -1,15 +1,13 @@
 """The benchmark's parts for presets, pairs, halos, lightcones, gradients, suites and hosts."""
 
 import json
-import os
 import sys
 from collections.abc import Sequence
 from importlib.util import find_spec
 from statistics import median
 from typing import Any, get_args
-from unittest.mock import patch
 
-from bench import HERE, SECOND_RELEASE, SPACING, THIRD_RELEASE, Bench, timed
+from bench import HERE, LAST_RELEASE, SPACING, Bench, timed
 from cost_model import step_bytes, step_seconds
 
 import pmsim
@@ -17,7 +15,7 @@ from pmsim.config.presets import PresetName
 
 sys.path.insert(0, str(HERE.parent))  # for the tests' hosts
 
-PRESETS = {"pm": "fast", "nbody": "precise-v2"}  # each with the one that it replaces
+PRESETS = ("pm", "nbody")
 JOBS = {  # the sections of timings.json that belong to each
     "Poisson's equation": ("fft", "transpose", "sweep"),
     "deposit, gather and sheet": ("deposit", "gather", "sheet"),
@@ -29,22 +27,22 @@ JOBS = {  # the sections of timings.json that belong to each
 
 
 def presets(bench: Bench) -> None:
-    """Whole runs, in turn with those of the presets that they replace, as those were released."""
-    released = bench.release(THIRD_RELEASE)
-    for name, earlier in PRESETS.items():
-        bench.run({"box.particles": 32, "preset": earlier}, **released)
+    """Whole runs, in turn with those of the last release."""
+    released = bench.release(LAST_RELEASE)
+    for name in PRESETS:
+        bench.run({"box.particles": 32, "preset": name}, **released)
         bench.run({"box.particles": 32, "preset": name})
         idle = bench.run({"box.particles": 16, "preset": name})["peak_memory"]["total"]
         turns = [
-            (bench.run({"preset": earlier}, **released), bench.run({"preset": name}))
+            (bench.run({"preset": name}, **released), bench.run({"preset": name}))
             for _ in range(bench.repeats)
         ]
         old, run = (_median_run(runs) for runs in zip(*turns, strict=True))
         remark = f"{run['wall']:.1f} s against {old['wall']:.1f} s"
-        bench.report(f"{name} over {earlier}", run["wall"] / old["wall"], "", remark)
+        bench.report(f"{name} over that of {LAST_RELEASE}", run["wall"] / old["wall"], "", remark)
         core_seconds = _last_steps(run) * bench.ranks / bench.particles**3
         bench.report(f"  a step near z = 0, {name}", 1e9 * core_seconds, "core ns a particle")
-        for label, timings in ((name, run), (earlier, old)):
+        for label, timings in ((name, run), (LAST_RELEASE, old)):
             peak = (timings["peak_memory"]["total"] - idle) / bench.particles**3
             bench.report(f"  peak memory, {label}", peak, "bytes a particle")
         predicted = bench.predicted_bytes() / run["peak_memory"]["max"]
@@ -78,7 +76,7 @@ def kicks(bench: Bench) -> None:
 
 def sent(bench: Bench) -> None:
     """The bytes of the last step, for 96^3 particles on 6 ranks."""
-    for name in ("fast", *PRESETS):
+    for name in ("paper", *PRESETS):
         found = bench.probe("sent", {"preset": name, "box.particles": 96}, ranks=6)["bytes"]
         model = step_bytes(96, SPACING * 96, 6, name) / 96**3
         bench.report(f"a late step sends, {name}", found, "bytes a particle", f"model: {model:.0f}")
@@ -111,22 +109,19 @@ def _whole_run(bench: Bench, preset: str, side: int) -> dict[str, Any]:
 
 
 def pairs(bench: Bench) -> None:
-    """The pair kernel on one core, and how four ranks share it, now and as it was released."""
-    for name, environment in (("", {}), (f", {SECOND_RELEASE}", bench.release(SECOND_RELEASE))):
-        one, four = (
-            json.loads(bench.launch(n, HERE / "pair_kernel.py", **environment)) for n in (1, 4)
-        )
-        bench.report(f"in a cluster{name}", 1e9 * one["pair"], "ns a pair")
-        bench.report(f"in a void{name}", 1e9 * one["particle"], "ns a particle")
-        bench.report(f"slowest of 4 ranks over their mean{name}", four["imbalance"], "")
+    """A kick by all pairs on one core, and how four ranks share it."""
+    one, four = (json.loads(bench.launch(n, HERE / "pair_kernel.py")) for n in (1, 4))
+    bench.report("in a cluster", 1e9 * one["pair"], "ns a pair")
+    bench.report("in a void", 1e9 * one["particle"], "ns a particle")
+    bench.report("slowest of 4 ranks over their mean", four["imbalance"], "")
 
 
 def halos(bench: Bench) -> None:
-    """On the particles of `fast`, whose halos are as many and as large as the others'."""
-    bench.probe("halos", {"box.particles": 32, "preset": "fast"})
+    """On the particles of `pm`, whose halos are about as many and as large as `nbody`'s."""
+    bench.probe("halos", {"box.particles": 32, "preset": "pm"})
     tenth = 2 * round(bench.particles / 10 ** (1 / 3) / 2)
     small, large = (
-        bench.probe("halos", {"box.particles": side, "preset": "fast"})
+        bench.probe("halos", {"box.particles": side, "preset": "pm"})
         for side in (tenth, bench.particles)
     )
     for name in sorted(large.keys() - {"pm step", "kdcount", "more bytes"}):
@@ -236,7 +231,7 @@ def suite(bench: Bench) -> None:
 
     def run(changes: dict, rows: int) -> tuple[float, list[dict]]:
         folder = bench.scratch / f"suite-{rows}"
-        path = bench.parameters(changes | {"preset": "fast", "output.directory": str(folder)})
+        path = bench.parameters(changes | {"preset": "pm", "output.directory": str(folder)})
         command = "-m", "pmsim", "suite", path, "--rows", f"0:{rows}", "--overwrite"
         wall = timed(lambda: bench.launch(bench.ranks, *command))
         return wall, [json.loads(p.read_text()) for p in sorted(folder.glob("*/timings.json"))]
@@ -259,10 +254,8 @@ def hosts(bench: Bench) -> None:
     """Over throttled links: the cost model against late steps, and whole runs. It needs root."""
     from tests.support.hosts import three_hosts
 
-    def throttled(
-        changes: dict[str, Any], count: int, megabits: int, **environment: str
-    ) -> dict[str, Any]:
-        with patch.dict(os.environ, environment), three_hosts(bench.scratch) as network:
+    def throttled(changes: dict[str, Any], count: int, megabits: int) -> dict[str, Any]:
+        with three_hosts(bench.scratch) as network:
             network.throttle(megabits)
             run = "-m", "pmsim", "run", bench.parameters(changes), "--overwrite"
             network.run([1] * count, *run).check_returncode()
@@ -277,19 +270,18 @@ def hosts(bench: Bench) -> None:
             model = step_seconds(64, SPACING * 64, count, computing, 50e6 / 8, preset)
             name = f"model over measured: {preset}, {count} hosts, 50 Mbit/s"
             bench.report(name, model / _last_steps(timings), "", f"{_last_steps(timings):.2f} s")
-    released = bench.release(THIRD_RELEASE)
-    bench.run({"box.particles": 32, "preset": "fast"}, **released)
     for side in (64, 96, 128):  # sweeps send planes, where transposes send the whole mesh
+        changes = {"box.particles": side, "preset": "pm"}
         turns = [
             [
-                throttled({"box.particles": side, "preset": name}, 3, 50, **environment)["seconds"]
-                for name, environment in (("fast", released), ("pm", {}))
+                throttled(changes | {"force.late.poisson": solver}, 3, 50)["seconds"]
+                for solver in ("fft", "sweep")
             ]
             for _ in range(bench.repeats)
         ]
-        old, new = map(median, zip(*turns, strict=True))
-        remark = f"{new:.1f} s against {old:.1f} s"
-        bench.report(f"a whole run on 3 hosts, {side}^3: pm over fast", new / old, "", remark)
+        slow, quick = map(median, zip(*turns, strict=True))
+        remark = f"{quick:.1f} s against {slow:.1f} s"
+        bench.report(f"pm on 3 hosts, {side}^3: sweeps over transposes", quick / slow, "", remark)
 
 
 def _last_steps(timings: dict) -> float:

@@ -4,6 +4,7 @@ The public interface is what `__all__` lists. Names load on first use, so that t
 starts quickly and importing pmsim never starts MPI.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -39,6 +40,7 @@ _HOMES = {
 }
 __all__ = ["InputError", "RunError", "__version__"]
 __all__ += [name for names in _HOMES.values() for name in names]
+sys.modules["pmsim.state"] = sys.modules[__name__]  # where the first stored pickles look for State
 
 if TYPE_CHECKING:
     from .analysis.density import density_slice as density_slice

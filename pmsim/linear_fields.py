@@ -58,7 +58,8 @@ def field_alone(config: Config) -> Config:
         for key, value in config.given.items()
         if key.startswith(OF_THE_FIELD) and key not in OF_A_LATE_START
     }
-    values |= {"time.steps": 1, "force.early.mesh": config.box.particles, "force.early.resample": 1}
+    values |= {"preset": "paper", "time.steps": 1}
+    values |= {"force.early.mesh": config.box.particles, "force.early.resample": 1}
     return Config(**nested(values))
 
 

@@ -109,11 +109,9 @@ def test_a_crowded_box_takes_the_tree():
     assert power(settings) == pytest.approx(power(converged), rel=0.02)
 
 
-def test_the_earlier_presets_say_how_far_off_they_are():
-    assert any('"nbody" replaces it' in note for note in plan("precise").notes)
-    assert any('"pm" replaces it' in note for note in plan("fast").notes)
-    assert not any("replaces" in note for note in plan("nbody").notes)
-    assert not plan("fast", output__redshifts=[0.3, 0]).check()
-    for far in ({"output__redshifts": [0.5, 0]}, {"lightcone__z_max": 0.4}):
-        assert any("tuned at z = 0" in warning for warning in plan("fast", 4000, **far).check())
-        assert not any("tuned" in warning for warning in plan("pm", 4000, **far).check())
+def test_the_papers_method_says_that_it_is_not_made_for_late_times():
+    def is_told(found):
+        return any("several per cent low" in note for note in found.notes)
+
+    assert is_told(plan("paper")) and not is_told(plan("nbody")) and not is_told(plan("pm"))
+    assert not is_told(plan("paper", time={"steps": 1, "z_end": 36}))

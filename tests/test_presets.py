@@ -11,17 +11,12 @@ import pmsim
 from pmsim.parallel.communicator import Communicator
 from pmsim.plan.plan import make_plan
 
-from .support.helpers import ROOT, config
+from .support.helpers import ROOT, config, launch
 
 DATA = ROOT / "tests" / "data"
 TARGETS = {  # the largest error in P up to each k, and the least halos whose counts hold
     "nbody": ({1.0: 0.01, 2.0: 0.015}, 20),
     "pm": ({0.5: 0.015}, 50),
-    "fast": ({0.5: 0.01}, 50),
-    "balanced-v2": ({0.8: 0.01}, 20),
-    "precise-v2": ({2.0: 0.01, 3.0: 0.02}, 20),
-    "balanced": ({0.7: 0.01, 1.0: 0.025}, 20),
-    "precise": ({1.5: 0.01, 2.0: 0.03}, 20),
 }
 
 
@@ -55,10 +50,9 @@ def test_against_gadget4(preset):
         assert 0.95 < ratio < 1.05 + 3 * SCATTER[count]
 
 
-@pytest.mark.parametrize("preset", ["nbody", "precise-v2"])
-def test_the_spherical_masses_of_subfind(preset):
+def test_the_spherical_masses_of_subfind():
     theirs = np.load(DATA / "subfind_128.npz")
-    ours = pmsim.find_halos(continued_by_gadget(preset), overdensities=["200c"])
+    ours = pmsim.find_halos(continued_by_gadget("nbody"), overdensities=["200c"])
     large = theirs["members"] >= 100
     apart, twins = KDTree(ours.centre, boxsize=128).query(theirs["centre"][large])
     assert np.median(apart) < 0.3
@@ -66,7 +60,7 @@ def test_the_spherical_masses_of_subfind(preset):
 
 
 def test_the_users_keys_win_and_all_is_shown():
-    found = plan("balanced", time__steps=7, force__late__substeps=6, force__early__gradient="fd2")
+    found = plan("nbody", time__steps=7, force__late__substeps=6, force__early__gradient="fd2")
     shown = tomllib.loads(found.config.to_toml())
     assert (shown["time"]["steps"], shown["time"]["integrator"]) == (7, "bullfrog")
     assert (shown["force"]["early"]["gradient"], shown["force"]["early"]["interlace"]) == ("fd2", 1)
@@ -74,13 +68,42 @@ def test_the_users_keys_win_and_all_is_shown():
     assert (late["method"], late["substeps"], late["split"]) == ("p3m", 6, 0.8) and late[
         "softening"
     ]
-    assert plan("balanced", force__late__method="pm").config.force.late.assignment == "cic"
-    assert plan("fast", force__late__method="p3m").config.force.late.sharpen == 0
+    assert plan("nbody", force__late__method="pm").config.force.late.assignment == "cic"
+    assert plan("pm", force__late__method="p3m").config.force.late.sharpen == 0
+
+
+def softening(preset, **changes):
+    return plan(preset, **changes).config.force.late.softening
 
 
 def test_softening_follows_the_step():
-    few, many = (plan("balanced", time__steps=n).config.force.late.softening for n in (25, 100))
+    few, many = (
+        softening("paper", time={"steps": n, "spacing": "a"}, force__late__method="p3m")
+        for n in (25, 100)
+    )
     assert few / many == pytest.approx(2, rel=0.01)
+
+
+def test_nbodys_softening_follows_the_users_own_steps_and_kicks():
+    own = softening("nbody")
+    assert own == pytest.approx(2 / 28.5, rel=1e-3) == softening("nbody", time__steps=100)
+    assert softening("nbody", output__redshifts=[3, 1.01, 1, 0.2, 0]) == own
+    assert 0.35 < softening("nbody", time__steps=4) < 0.5
+    assert softening("nbody", time__redshifts=[14, 1.5, 0.5, 0]) > 5 * own
+    assert softening("nbody", force__late__shell_kicks=0) > 2 * own
+    assert softening("nbody", time__steps=4, force__late__softening=0.05) == 0.05
+    assert plan("nbody", time__steps=2).check() == []
+
+
+def test_the_default_is_nbody_on_its_tuned_path(tmp_path):
+    (tmp_path / "p.toml").write_text("[box]\nsize = 32\nparticles = 16\n")
+    result = launch("run", "p.toml", cwd=tmp_path, ranks=2)
+    log = (tmp_path / "output/run.log").read_text()
+    assert result.returncode == 0 and 'preset "nbody": 27 bullfrog steps' in log
+    assert log.count("inner kicks for") == 26 and "sweep" in log
+    named = pmsim.Config(preset="nbody", box={"size": 32, "particles": 16})
+    expected = pmsim.power_spectrum(pmsim.Simulation(named).run()).power
+    assert np.loadtxt(tmp_path / "output/power_000.txt")[:, 1] == pytest.approx(expected, rel=0.01)
 
 
 @pytest.mark.parametrize("preset", TARGETS)
@@ -99,12 +122,12 @@ def test_any_outputs_and_any_end(preset, changes):
     found = plan(preset, **changes)
     reached = [found.steps[n - 1].redshift for n in found.outputs]
     assert reached == pytest.approx(found.config.output.redshifts)
-    assert all(preset == "fast" and "tuned at z = 0" in warning for warning in found.check())
+    assert found.check() == []
 
 
 def test_a_crowded_box_says_that_it_takes_the_tree():
-    assert "pairs summed directly" in plan("balanced").notes[-1]
-    assert "by a tree" in plan("balanced", size=1).notes[-1]
+    assert "pairs summed directly" in plan("nbody").notes[-1]
+    assert "by a tree" in plan("nbody", size=1).notes[-1]
     crowded, tree = (
         pmsim.Simulation(config(12, 0.8, time__steps=3, force__late=late)).run()
         for late in (
@@ -124,8 +147,9 @@ def test_a_file_of_the_first_release_keeps_its_results(tmp_path):
 
 @pytest.mark.parametrize("sigma8", [0.6, 0.8, 1.0])
 def test_the_early_stage_ends_just_at_the_density_that_is_set(sigma8):
-    found = plan("balanced-v2", cosmology__sigma8=sigma8, output__redshifts=[1, 0])
+    keys = {"time": {"steps": 16, "spacing": "a"}, "force__early__until": 0.33}
+    found = plan("paper", cosmology__sigma8=sigma8, output__redshifts=[1, 0], **keys)
     last = [step for step in found.steps if step.stage == "early"][-1]
     assert last.D_end * found.start.rms == pytest.approx(0.33) and len(found.steps) == 16
-    near = plan("balanced-v2", cosmology__sigma8=sigma8, output__redshifts=[1.01 * last.redshift])
+    near = plan("paper", cosmology__sigma8=sigma8, output__redshifts=[1.01 * last.redshift], **keys)
     assert min(np.diff([step.a for step in near.steps])) > 0.03

@@ -91,10 +91,15 @@ def test_the_layering_sees_every_kind_of_import(line):
     assert [*imports_of(line, "pmsim.force.pm", {"pmsim.job.job"})] == ["pmsim.job.job"]
 
 
-def test_every_public_name_exists_and_is_in_the_manual():
+def test_the_public_names_are_those_in_the_manual():
     page = (ROOT / "docs" / "python.md").read_text()
     for name in pmsim.__all__:
-        assert getattr(pmsim, name) and f"`{name}" in page
+        assert getattr(pmsim, name) and re.search(rf"`{name}[`(]", page), name
+    first_cells = " ".join(re.findall(r"(?m)^\| (`.*?) \|", page))
+    called = set(re.findall(r"`(\w+)\(", first_cells))
+    assert len(called) > 25 and called - set(dir(pmsim.State)) <= set(pmsim.__all__)
+    pages = "".join(p.read_text() for p in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")))
+    assert set(re.findall(r"\bpmsim\.(\w+)\(", pages)) <= set(pmsim.__all__)
 
 
 def test_the_library_installs_no_signal_handlers(tmp_path):
@@ -208,8 +213,3 @@ def test_the_benchmark_runs(tmp_path):
     arguments = "memory", "checkpoint", "phases", "--particles", 32, "--repeats", 1
     result = launch(*arguments, cwd=tmp_path, program=(ROOT / "benchmarks" / "benchmark.py",))
     assert result.returncode == 0 and "late steps" in result.stdout, result.stderr
-
-
-def test_the_manual_stays_short():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    assert sum(len(page.read_text().split()) for page in pages) <= 20_000

@@ -29,17 +29,17 @@ def spectrum_error(preset, name, kd):
 
 
 @pytest.mark.parametrize(
-    ("preset", "earlier", "name", "kd", "limit"),
+    ("preset", "name", "kd", "limit"),
     [
-        ("nbody", "fast", "P", 1, 1.0),
-        ("nbody", "precise-v2", "P", 2, 1.5),
-        ("nbody", "precise-v2", "P0", 1, 1.0),
-        ("nbody", "precise-v2", "P2", 1, 1.0),
-        ("pm", "fast", "P", 1, 1.5),
+        ("nbody", "P", 1, 1.0),
+        ("nbody", "P", 2, 1.5),
+        ("nbody", "P0", 1, 1.0),
+        ("nbody", "P2", 1, 1.0),
+        ("pm", "P", 1, 1.5),
     ],
 )
-def test_spectra(preset, earlier, name, kd, limit):
-    assert spectrum_error(preset, name, kd) < limit < spectrum_error(earlier, name, kd)
+def test_spectra(preset, name, kd, limit):
+    assert spectrum_error(preset, name, kd) < limit < spectrum_error("paper", name, kd)
 
 
 @pytest.mark.parametrize("name", ["m200c", "velocity_dispersion"])
@@ -50,13 +50,13 @@ def test_matched_halos(name):
         found = [scores.matched(run(preset)[z], CONVERGED[z], name, BOX, 50) for z in (1, 0.5, 0)]
         return 100 * abs(np.median(np.concatenate(found)) - 1)
 
-    assert error("nbody") < 3 < error("precise-v2")
+    assert error("nbody") < 3 < error("pm")
 
 
-@pytest.mark.parametrize("least", [20, 50])
-def test_pm_counts_halos_no_worse_than_fast(least):
-    now, before = (abs(scores.count_error(run(name), CONVERGED, least)) for name in ("pm", "fast"))
-    assert now <= before
+@pytest.mark.parametrize(("least", "limit"), [(20, 18), (50, 14)])
+def test_pm_counts_halos(least, limit):
+    ours, plain = (abs(scores.count_error(run(name), CONVERGED, least)) for name in ("pm", "paper"))
+    assert ours < limit < plain
 
 
 def test_jumps():
@@ -68,4 +68,6 @@ def test_jumps():
     for preset in ("nbody", "pm"):
         assert jump(preset, "sigma8", 0.9, 1.0) < 0.3
         assert jump(preset, "omega_m", 0.25, 0.3) < 0.3
-    assert scores.largest_jump(BOX.config("fast"), "sigma8", np.linspace(0.6, 1.0, 11)) > 0.3
+    # Here the early stage gains a step at some amplitude, and the two forces differ much.
+    switching = BOX.config("paper").replace({"time.spacing": "a", "force.late.sharpen": 1.5})
+    assert scores.largest_jump(switching, "sigma8", np.linspace(0.6, 1.0, 11)) > 0.3

@@ -95,7 +95,7 @@ def test_the_state_is_local_and_copies_stay():
 
 
 @pytest.mark.parametrize("side", [16, 18])
-@pytest.mark.parametrize("preset", ["nbody", "pm", "fast", "balanced-v2"])
+@pytest.mark.parametrize("preset", ["nbody", "pm", "paper"])
 def test_threads_change_no_bit(preset, side, monkeypatch):
     found = []
     for cores in (1, 3):

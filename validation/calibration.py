@@ -47,8 +47,8 @@ UNIVERSES = [
             {"preset": "nbody"},
             {"preset": "pm"},
             {"preset": "nbody", "time.steps": 6},
-            {"preset": "precise-v2"},
-            {"time.steps": 10},
+            {"preset": "nbody", "force.late.shell_kicks": 0},
+            {"preset": "paper"},
         ],
     ),
     Universe(
@@ -59,8 +59,8 @@ UNIVERSES = [
         cases=[
             {"preset": "nbody"},
             {"preset": "pm"},
-            {"preset": "fast"},
-            {"preset": "balanced-v2"},
+            {"preset": "paper"},
+            {"preset": "nbody", "force.late.softening": 0.4},
             {"preset": "nbody", "time.steps": 3},
         ],
     ),
@@ -72,8 +72,8 @@ UNIVERSES = [
         cases=[
             {"preset": "nbody"},
             {"preset": "pm"},
-            {"preset": "fast"},
-            {"time.steps": 20, "force.late.mesh": 512},
+            {"preset": "paper"},
+            {"preset": "paper", "time.steps": 20, "force.late.mesh": 512},
         ],
     ),
 ]

@@ -33,6 +33,7 @@ class Experiment:
         self.side, self.results = self.arguments.particles, self.arguments.results
         self.size = SPACING * self.side
         self.config = pmsim.Config(
+            preset="paper",
             box={"size": self.size, "particles": self.side},
             compute={"device": self.arguments.device},
         )

@@ -23,7 +23,7 @@ cone = {
     "sources": [0.15, experiment.results / "nz.txt"],
 }
 config = experiment.config.replace(
-    {"preset": "fast", "box.size": 1200, "lightcone": cone, "output": output}
+    {"preset": "pm", "box.size": 1200, "lightcone": cone, "output": output}
 )
 pmsim.run(config, overwrite=True)
 

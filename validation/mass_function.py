@@ -28,13 +28,13 @@ def expected(kind: str, low: float, high: float, particle_mass: float) -> float:
 
 
 rows = []
-for preset in (None, "pm", "nbody"):
+for preset in ("paper", "pm", "nbody"):
     state = pmsim.Simulation(config.replace({"preset": preset})).run()
     halos = pmsim.find_halos(state, overdensities=["200m", "200c"])
     for kind in ("fof", "200m", "200c"):
         fit = np.array([expected(kind, *ends, state.particle_mass) for ends in pairwise(EDGES)])
         counts = pmsim.mass_function(halos, edges=state.particle_mass * EDGES, mass=kind).counts
-        rows.append([kind, preset or "none", *(f"{ratio:.2f}" for ratio in counts / fit)])
+        rows.append([kind, preset, *(f"{ratio:.2f}" for ratio in counts / fit)])
 rows.sort(key=lambda row: row[0], reverse=True)
 rows.append(["", "Poisson error", *(f"{error:.2f}" for error in fit**-0.5)])
 if experiment.is_root:

@@ -36,7 +36,7 @@ class Box:
     def name(self) -> str:
         return "_".join(f"{value:g}" for value in vars(self).values())
 
-    def config(self, preset: str | None) -> pmsim.Config:
+    def config(self, preset: str) -> pmsim.Config:
         return pmsim.Config(
             preset=preset,
             box={"size": self.size, "particles": self.side},

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .batches import batches_for
-from .operands import Array, CellList, Filter, PairLaw, ParticleSet, Slab, Strays, Sweep, Window
+from .operands import Array, Filter, PairLaw, ParticleSet, Slab, Strays, Sweep, Window
 
 Messages: TypeAlias = Sequence[tuple[int, Array]]
 """Pairs of a rank and a contiguous array. Those for one rank arrive in order."""
@@ -263,13 +263,6 @@ class Backend(ABC):
         """totals[index] += values, for flat arrays and an index without repeats."""
 
     @abstractmethod
-    def pair_forces(self, cells: CellList, law: PairLaw, factor: float, out: Array) -> None:
-        """Set `out` (3, count) to this rank's part of factor·Σ (x′ − x)·strength.
-
-        A particle's sum is that of its copies on all ranks. Pairs in which both are of kind 1 are
-        left out.
-        """
-
     def kick_pairs(
         self,
         positions: Array,
@@ -285,21 +278,6 @@ class Backend(ABC):
         layers, no thinner than the law's range. This rank answers for those in first ≤ x < last of
         `own`, and `slots` has a place for them and for one more on either side.
         """
-        side = len(slots)
-        if own[0] == own[1]:
-            return
-        depth = max(positions.shape[1] // ((int(slots.max()) + 1) * side), 1)
-        order, starts = self.sort_by_cell(positions, slots, side, depth)
-        in_order = self.borrow((3, len(order)), positions.dtype)
-        for row, out in zip(positions, in_order, strict=True):
-            self.take(row, order, out)
-        low, high = (-(-(layer << 32) // side) for layer in own)
-        forces = self.borrow(in_order.shape, self.real)
-        self.pair_forces(
-            CellList(in_order, starts, slots, depth, kinds=1, span=(low, high)), law, factor, forces
-        )
-        for component, force in zip(velocities, forces, strict=True):
-            self.add_at(component, order, force)
 
     @abstractmethod
     def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:

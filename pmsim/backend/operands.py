@@ -31,7 +31,6 @@ class ParticleSet:
     placement: Placement
     period: float
     weights: Array = None  # (count,), in the back end's precision; by default each is 1
-    sites: Array = None  # for `fixed_point`: their int32 numbers in the placement, if not 0, 1, ...
 
     @classmethod
     def of_points(
@@ -161,30 +160,16 @@ class Window:
 
 
 class CellList(NamedTuple):
-    """Particles sorted by cell, in some of the box's layers of cells along x.
+    """Particles sorted into columns along z, in some of the box's layers along x.
 
     Positions are fixed-point: unsigned integers whose whole range spans the box. So they are as
     fine everywhere, and the wrapped difference of two is their separation to the nearest image.
     """
 
     positions: Array  # (3, count)
-    starts: Array  # of cell ((slot·rows + y)·kinds + kind)·depth + z, with the count last
+    starts: Array  # of the column slot·rows + y, with the count last
     slots: np.ndarray  # of each layer of the box, or −1 if it is not here
-    depth: int
-    kinds: int  # 2 if the particles of deeper rungs are listed apart, as kind 1
-    span: tuple[int, int]  # this rank's part of the box, low ≤ x < high, in 2⁻³² boxes
-
-    @property
-    def own(self) -> tuple[int, int]:
-        """The layers that the span touches, first ≤ x < last. The others are the margin."""
-        first, last = layers_of(*self.span, len(self.slots))
-        return int(first), int(last)
-
-
-def layers_of(low: Any, high: Any, layers: int) -> tuple[Any, Any]:
-    """The layers first ≤ x < last that hold the positions low ≤ x < high, in 2⁻³² boxes."""
-    first = low * layers >> 32
-    return first, np.where(high > low, ((high - 1) * layers >> 32) + 1, first)
+    own: tuple[int, int]  # this rank's layers, first ≤ x < last. The others are the margin
 
 
 class PairLaw(NamedTuple):

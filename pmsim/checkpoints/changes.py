@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from ..config.keys import flatten
+from ..config.presets import PRESETS
 from ..config.schema import Config, Origin
 from ..errors import InputError
 from ..plan.keys import physics_keys, schedule_keys
 from ..plan.plan import Plan, force_of, steps_to
-from ..plan.times import same_time, steps_before
+from ..plan.times import same_time
 from ..stepping.schedule import Step
 from ..version import __version__
 
 AS_PRINTED = 5e-4  # in a: the log gives a step's redshift to four digits
+OF_THE_STEPS = ("time.steps", "time.spacing", "time.z_first")
 REMEDY = (
     "A run may go on with other [output], [halos], [compute] and [checkpoint], or to a lower "
     "time.z_end. Restore the rest, or start in another output.directory (initial.method = "
@@ -40,24 +42,38 @@ def identity(plan: Plan, asked: Plan) -> Identity:
     }
 
 
-def outputs_of(then: Identity) -> list[int]:
-    """The number of steps before each stored output. The first release did not store them."""
-    if "outputs" in then:
-        return then["outputs"]
-    ends = [step["a"] for step in then["schedule"]]
-    return steps_before([1 / (1 + z) for z in then["parameters"]["output"]["redshifts"]], ends)
-
-
 def as_stored(config: Config) -> dict[str, Any]:
     return flatten(config.model_dump(mode="json"))
 
 
 def parameters_of(then: Identity) -> dict[str, Any]:
-    """A stored run's parameters, by dotted key.
-
-    One that an older release lacked has its default.
-    """
+    """A stored run's parameters, by dotted key. One that is not stored has its default."""
     return as_stored(Config(**then["parameters"]))
+
+
+def as_begun(config: Config, then: Identity) -> Config:
+    """The parameters with which to resume a stored run. If they name no preset, it keeps its own.
+
+    A run of "paper" also keeps its steps and forces, which may be those of a removed preset.
+    """
+    if not config.names_a_preset:
+        config = config.replace({"preset": then["parameters"]["preset"]})
+        if config.preset not in PRESETS:
+            config = config.replace(_own_method(then, config))
+    return config.completed().migrated(then["warning"]) if then.get("warning") else config
+
+
+def _own_method(then: Identity, config: Config) -> dict[str, Any]:
+    """The stored values of the steps and the forces, where `config` would default to others."""
+    old = parameters_of(then) | flatten(then["asked_time"], "time.")
+    keys = [key for key in old if key.startswith("force.") and not key.endswith(".softening")]
+    keys.append("time.integrator")
+    keys += ["time.z_first"] if config.time.redshifts else OF_THE_STEPS
+    open_keys = [key for key in keys if key not in config.given and old[key] is not None]
+    methods = {key: old[key] for key in open_keys if key.endswith(".method")}
+    plain = as_stored(config.completed())
+    defaults = as_stored(config.replace(methods).completed()) | {k: plain[k] for k in methods}
+    return {key: old[key] for key in open_keys if old[key] != defaults[key]}
 
 
 def differences(old: dict[str, Any], new: dict[str, Any], keys: Collection[str]) -> list[str]:
@@ -79,6 +95,7 @@ def require_same_physics(then: Identity, plan: Plan, where: object) -> None:
         if old.get(key) != new.get(key) and not any(c.startswith(f"{key} ") for c in causes)
     ]
     if causes:
+        causes = differences(parameters_of(then), as_stored(plan.config), ["preset"]) or causes
         raise InputError(f"cannot resume {where}, because {'; '.join(causes)}. {REMEDY}")
 
 
@@ -92,13 +109,14 @@ def continued(then: Identity, asked: Plan, done: int, where: object) -> Plan:
     config = asked.config
     start = asked.start
     ends = np.array([start.a, *(step.a for step in steps)])
-    old = outputs_of(then)
+    old = then["outputs"]
     kept = old[: max((n + 1 for n, step in enumerate(old) if step <= done), default=0)]
     outputs = kept + sorted({*_output_steps(config.output.redshifts or (), ends, where)} - {*kept})
     if ends[1:].tolist() != [step.a for step in asked.steps] or {*outputs} != {*asked.outputs}:
         redshifts = [max(1 / a - 1, 0.0) if a else None for a in ends.tolist()]
         listed = {"time.redshifts": redshifts[1:] or None}
-        config = config.replace(listed | {"output.redshifts": [redshifts[n] for n in outputs]})
+        listed["output.redshifts"] = [redshifts[n] for n in outputs]
+        config = config.replace(listed).completed()
     config = Plan.of(config, start, steps, outputs).config
     fixed = {k: v for k, v in _inherited(then, asked).items() if v != config.flat[k]}
     return Plan(config.amended(fixed, Origin.USER), start, tuple(steps), tuple(outputs))
@@ -112,11 +130,13 @@ def _inherited(then: Identity, plan: Plan) -> dict[str, Any]:
     """A default that follows from the steps or the inputs stays as it was, once it is in use."""
     old = parameters_of(then)
     config = plan.config
-    planned = [key for key, value in plan.start.defaults.items() if value is not None]
-    for stage in {step["stage"] for step in then["schedule"]}:
-        planned += [f"force.{stage}.{k}" for k in force_of(config, stage).defaults_for_steps(1.0)]
     is_open = Origin.DEFAULT, Origin.PLANNED
-    return {k: old[k] for k in planned if config.origin(k) in is_open and old[k] is not None}
+    defaults = plan.start.defaults.items()
+    keys = [key for key, value in defaults if value is not None and config.origin(key) in is_open]
+    for stage in {step["stage"] for step in then["schedule"]}:
+        following = (f"force.{stage}.{k}" for k in force_of(config, stage).defaults_for_steps(1.0))
+        keys += [key for key in following if not config.is_given(key)]
+    return {key: old[key] for key in keys if old[key] is not None}
 
 
 def _schedule(then: Identity, asked: Plan, done: int, where: object) -> list[Step]:
@@ -125,9 +145,9 @@ def _schedule(then: Identity, asked: Plan, done: int, where: object) -> list[Ste
     keys = schedule_keys(asked)
     used = parameters_of(then)
     new = as_stored(config)
-    if config.preset and not config.is_given("time.steps"):  # then they follow the outputs
+    if config.preset in PRESETS and not config.is_given("time.steps"):  # they follow the outputs
         keys.discard("time.steps")
-    changes = differences(used | flatten(then.get("asked_time", {}), "time."), new, keys)
+    changes = differences(used | flatten(then["asked_time"], "time."), new, keys)
     if not (changes and differences(used, new, keys)):
         return old
     pairs = zip(old[:done], asked.steps, strict=False)

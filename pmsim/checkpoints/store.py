@@ -18,6 +18,7 @@ import numpy as np
 import xxhash
 
 from ..backend import Array
+from ..config.migrate import migrated_record
 from ..errors import InputError
 from ..files.durable import publish
 from ..files.hdf5 import Dataset, lay_out, open_hdf5, write_at, writing
@@ -87,7 +88,7 @@ class Checkpoints:
                 text = bytes(file["manifest"][0])
                 if _checksum(text) != file.attrs["checksum"]:
                     raise ValueError("its checksum is wrong")
-                return json.loads(text)
+                return migrated_record(json.loads(text))
 
         return self._comm.on_root(read)
 

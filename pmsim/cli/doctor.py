@@ -114,7 +114,7 @@ def _small_run(side: int, compute: dict[str, str], **late: Any) -> "Config":
 
     box = {"size": 8 * side, "particles": side}
     time = {"redshifts": [18, 3, 1]}
-    return Config(box=box, time=time, compute=compute, force={"late": late})
+    return Config(preset="paper", box=box, time=time, compute=compute, force={"late": late})
 
 
 def _mesh_force(side: int, compute: dict[str, str], **late: Any) -> Any:
@@ -173,7 +173,6 @@ def _gradient(side: int, compute: dict[str, str]) -> Any:
 GPU_CHECKS: dict[str, Any] = {  # together they use every kernel
     "mesh force": _mesh_force,
     "pair force": partial(_mesh_force, method="p3m"),
-    "rungs": partial(_mesh_force, method="p3m", substeps=4, rungs=3, collapsed=2.0, eta=0.3),
     "nbody": partial(_preset, "nbody"),
     "pm": partial(_preset, "pm"),
     "statistics": _statistics,
@@ -189,7 +188,10 @@ def _plane_wave_error(side: int) -> float:
     import numpy as np
 
     config = pmsim.Config(
-        box={"size": SIZE, "particles": side}, time={"steps": 2}, force={"early": {"steps": 2}}
+        preset="paper",
+        box={"size": SIZE, "particles": side},
+        time={"steps": 2},
+        force={"early": {"steps": 2}},
     )
     phase = 2 * np.pi * np.arange(side) / side
     amplitude = 0.3

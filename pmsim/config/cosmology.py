@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 
 from ..cosmology.background import NEUTRINO_EV, Background
 from ..errors import InputError
+from .migrate import migrated_pickle
 from .roles import Role, Sets, Spelt
 from .spellings import bare, without_a_key
 from .values import Number, Positive, Table
@@ -139,6 +140,9 @@ class Cosmology(Table):
     ] = 0.0
 
     _unknown: frozenset[str] = frozenset()  # keys that only hold a stand-in, as nobody gave them
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(migrated_pickle(state, fresh=type(self)().__getstate__()))
 
     @classmethod
     def stating(cls, facts: Mapping[str, Any]) -> Self:

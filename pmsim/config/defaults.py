@@ -5,7 +5,7 @@ from typing import Any
 
 from ..force import FORCES
 from .keys import flatten
-from .presets import preset_values
+from .presets import PRESETS, preset_values
 from .values import BUILT_IN_SPECTRA
 
 DEFAULT_SIGMA8 = 0.8
@@ -27,7 +27,7 @@ def implied_values(plain: Mapping[str, Any], given: Collection[str]) -> dict[str
     def fill(defaults: Mapping[str, Any]) -> None:
         found.update({k: v for k, v in defaults.items() if k not in given or plain[k] is None})
 
-    if plain["preset"]:
+    if plain["preset"] in PRESETS:
         own = {key: plain[key] for key in given if plain[key] is not None}
         stops = sorted(1 / (1 + z) for z in {end, *outputs})
         fill(preset_values(plain["preset"], side, spacing=size / side, stops=stops, given=own))

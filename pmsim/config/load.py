@@ -1,6 +1,5 @@
 """Reads parameter files."""
 
-import logging
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -13,7 +12,8 @@ from ..arguments import instance
 from ..errors import InputError
 from ..files.paths import expanded, literal
 from ..files.text import UNREADABLE, read_text
-from .keys import assign, flatten
+from .keys import assign, flatten, nested
+from .migrate import migrated_file
 from .schema import MARKS, Config, Origin
 from .values import TYPOGRAPHY
 
@@ -42,8 +42,6 @@ _SPELLINGS = (
     (r"(?i)\bfalse\b", "false"),
 )
 
-log = logging.getLogger("pmsim")
-
 
 def load_config(path: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> Config:
     """Read a parameter file, with optional changes by dotted key, such as {"time.steps": 20}.
@@ -56,18 +54,27 @@ def load_config(path: str | PathLike[str], changes: Mapping[str, Any] | None = N
     whole = read_text(path, "the parameter file", LIMIT_MIB)
     text = _without_marked(whole, Origin.IMPLIED)
     tables = _parse(text, path)
-    stored = flatten(tables)
     _require_readable(text, path)
+    stored = flatten(tables)
+    marked = {k: v for k, v in flatten(_parse(whole, path)).items() if k not in stored}
+    migration = migrated_file(stored, marked, changed=changes)
+    if migration.given is not stored:
+        tables = nested(migration.given)
     for key, value in changes.items():
         assign(tables, key, value)
     config = Config(**tables)
     config = config.replace(inputs_within(path.absolute().parent, config, INPUT_FILES))
-    _warn_of_old_meshes(config, stored, flatten(changes))
-    if text == whole:
+    if not (marked or migration.warning):
         return config
-    kept = stored.keys() - flatten(changes)
+    unchanged = migration.given.keys() - flatten(changes) if marked else set()
     used = flatten(_parse(_without_marked(text, Origin.UNUSED), path))
-    return config.completed().marked(kept, Origin.STORED).marked(kept - used.keys(), Origin.UNUSED)
+    return (
+        config.completed()
+        .marked(unchanged, Origin.STORED)
+        .marked(unchanged & (stored.keys() - used.keys()), Origin.UNUSED)
+        .marked(unchanged.intersection(migration.kept), Origin.MIGRATED)
+        .migrated(migration.warning)
+    )
 
 
 def _require_readable(text: str, path: Path) -> None:
@@ -113,19 +120,6 @@ def inputs_within(folder: Path, config: Config, keys: Iterable[str]) -> dict[str
 def _without_marked(text: str, origin: Origin) -> str:
     """Blanks each line whose value is still the one that its mark repeats."""
     return re.sub(rf"(?m)^\w+ = (.+){MARKS[origin]}\1 *$", "", text)
-
-
-def _warn_of_old_meshes(config: Config, stored: dict[str, Any], changes: dict[str, Any]) -> None:
-    """The first release wrote its default meshes into parameters.toml without a mark."""
-    before = stored.get("box.particles")
-    now = config.box.particles
-    for name, stage in config.force:
-        key = f"force.{name}.mesh"
-        if stage.mesh and before != now and stage.mesh / 2 == before and key not in changes:
-            log.warning(
-                f"{key} stays at {stage.mesh} although box.particles is now {now}. Remove that key "
-                "to let it follow."
-            )
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:

@@ -16,7 +16,9 @@ from .cosmology import Cosmology, dotted
 from .defaults import implied_values
 from .keys import flatten, nested
 from .messages import explain
+from .migrate import VERSION
 from .presets import PresetName
+from .removed import refuse_removed_preset
 from .tables import (
     Box,
     Checkpoint,
@@ -36,6 +38,7 @@ class Origin(Enum):
 
     USER = "given by the user"
     STORED = "read from a parameter file that pmsim wrote"
+    MIGRATED = "a default of a preset that is gone, kept from a stored parameter file"
     UNUSED = "given, and already known to have no effect"
     DEFAULT = "the table's default"
     IMPLIED = "a default that follows from the preset or from other keys"
@@ -56,8 +59,13 @@ _LONG_ESCAPES = {
 
 
 def _known_version(version: Any) -> Any:
-    if isinstance(version, int) and version > 1:
+    if isinstance(version, int) and version > VERSION:
         raise ValueError("is the format of a newer pmsim. Upgrade pmsim")
+    if version == 1:
+        raise ValueError(
+            f"is a format that only files may have. Read the file with pmsim.load_config, or write "
+            f"version = {VERSION} and name a preset"
+        )
     return version
 
 
@@ -67,8 +75,8 @@ class Config(Table):
     Config(box={"size": 250, "particles": 64}, time={"steps": 5})
     """
 
-    version: Annotated[Literal[1], BeforeValidator(_known_version)] = 1
-    preset: Annotated[PresetName, Word] | None = None
+    version: Annotated[Literal[2], BeforeValidator(_known_version)] = 2
+    preset: Annotated[PresetName, BeforeValidator(refuse_removed_preset), Word] = "nbody"
     box: Box
     cosmology: Cosmology = Cosmology()
     initial: Initial = Initial()
@@ -110,19 +118,27 @@ class Config(Table):
         """What the user set, by dotted key (internal)."""
         return flatten(self.model_dump(exclude_unset=True))
 
+    @property
+    def names_a_preset(self) -> bool:
+        """Whether the user chose the preset, or left it to the default (internal)."""
+        return "preset" in self.given
+
     def replace(self, changes: Mapping[str, Any]) -> Config:
         """A copy with other values, by dotted keys or tables: config.replace({"time.steps": 20}).
 
         Values that were only defaults are worked out anew, so a mesh follows a larger box.
         """
         instance("changes", changes, Mapping, 'a dict, such as {"time.steps": 20}')
-        return Config(**nested(self.given, changes))
+        return self._changed(self.given, changes)
 
     def overruled(self, changes: Mapping[str, Any]) -> Config:
         """A copy with other values by dotted key, each of which displaces its rivals (internal)."""
         displaced = self.displaced_by(changes)
         kept = {key: value for key, value in self.given.items() if key not in displaced}
-        return Config(**nested(kept, changes)) if displaced else self.replace(changes)
+        return self._changed(kept, changes)
+
+    def _changed(self, kept: dict[str, Any], changes: Mapping[str, Any]) -> Config:
+        return Config(**nested(kept, changes))
 
     def displaced_by(self, keys: Iterable[str]) -> list[str]:
         """The given keys that set the same quantities as these do, in another way (internal)."""
@@ -164,6 +180,7 @@ class Resolved(Config):
 
     _given: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies these)
     _origins: dict[str, Origin] = {}  # noqa: RUF012
+    _migration_warning: str | None = None
 
     @property
     def given(self) -> dict[str, Any]:
@@ -194,12 +211,26 @@ class Resolved(Config):
     def completed(self) -> Self:
         return self
 
-    def replace(self, changes: Mapping[str, Any]) -> Resolved:
-        resolved = super().replace(changes).completed()
-        before = self._given
-        same = (key for key, value in resolved._given.items() if before.get(key) == value)
+    def _changed(self, kept: dict[str, Any], changes: Mapping[str, Any]) -> Resolved:
+        """Another preset also takes the place of the values that stand in for a removed one."""
+        has_new_preset = changes.get("preset", self.preset) != self.preset
+        if has_new_preset:
+            kept = {k: v for k, v in kept.items() if self.origin(k) is not Origin.MIGRATED}
+        resolved = super()._changed(kept, changes).completed()
+        same = (key for key, value in resolved._given.items() if kept.get(key) == value)
         resolved._origins |= {key: self.origin(key) for key in same if self.is_given(key)}
+        resolved._migration_warning = None if has_new_preset else self._migration_warning
         return resolved
+
+    @property
+    def migration_warnings(self) -> list[str]:
+        """What this release does otherwise than the one that stored these parameters."""
+        return [self._migration_warning] if self._migration_warning else []
+
+    def migrated(self, warning: str | None) -> Self:
+        copy = self.model_copy()
+        copy._migration_warning = warning
+        return copy
 
     def amended(self, values: Mapping[str, Any], origin: Origin) -> Self:
         """A copy with these values, which are not checked."""

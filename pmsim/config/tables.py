@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..force import FORCES
+from .cosmology import Cosmology as Cosmology  # by this name, stored pickles find it
+from .removed import OF_RUNGS, RUNG_KEYS
 from .roles import Help, Role
 from .values import (
     BUILT_IN_SPECTRA,
@@ -125,7 +127,7 @@ def _known_force(method: str) -> str:
 
 
 class Stage(Table):
-    """The keys of all forces, of which each reads some. The defaults are the late stage's."""
+    """The keys of all forces, of which each reads some. The defaults are `paper`'s late stage."""
 
     method: Annotated[str, AfterValidator(_known_force), Word] = "pm"
     mesh: Annotated[Whole, Field(ge=8, le=32768)] | None = None
@@ -142,13 +144,14 @@ class Stage(Table):
     split: Annotated[Number, Field(ge=0.5, le=16)] = 1.5
     softening: Positive | None = None
     substeps: Annotated[Whole, Field(ge=1, le=64)] = 1
-    rungs: Annotated[Whole, Field(ge=1, le=7)] = 1
-    collapsed: Annotated[Number, Field(ge=0, le=1e6)] = 8.5  # a lone particle measures at most 8
-    eta: Annotated[Number, Field(gt=0, le=1)] = 0.1
     shell: Annotated[Number, Field(ge=0.01, le=1)] = 0.42
     shell_kicks: Annotated[Whole, Field(ge=0, le=64)] = 0
     lattice_boost: Annotated[Number, Field(ge=0, le=1)] = 0.0
     opening_angle: Annotated[Number, Field(ge=0, le=1)] = 0.5
+
+    @classmethod
+    def hint_for(cls, unknown_key: str) -> str | None:
+        return OF_RUNGS if unknown_key in RUNG_KEYS else None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

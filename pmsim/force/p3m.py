@@ -13,23 +13,17 @@ from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory, Sizes
 from ..parallel.working_copy import WorkingCopy
 from ..stepping.schedule import Step
-from .base import Force
+from .base import Force, coast
 from .lattice_growth import order_left
-from .pairs import CORE_PER_PLUMMER, PAIR_RANGE, PairSum
+from .pairs import CORE_PER_PLUMMER, PAIR_RANGE, Pairs
 from .particle_mesh import ParticleMesh
 from .pm import PM, coarse_mesh, require_a_stencil
-from .rungs import depths, squared_phase, thresholds
-from .shells import Shells
-from .substeps import EvenSubsteps, Rung, RungSubsteps, ShortRange
+from .shells import ShortRange, Subcycling
 from .tree import SPLINE_PER_PLUMMER, TREE_RANGE, TreeWalk
 
 FD4_LOSS = 0.03  # of the force, in (kΔ)⁴. It matters for P³M, whose split is so narrow
 SOFTENING_PER_SPACING = 1 / 30  # Tree-PM's default
 WIDEST_CORE = 0.7  # of the pair force's range
-PAIR_CORE = 2.4  # in spacings, if (ωΔt)² is 1 at the mean density: a pair then turns by 0.19 a kick
-# For each particle: its rung and its site. A GPU also gets room for a second list of cells, which
-# on the CPU fits into that of the pairs.
-RUNG_BYTES = {"cpu": 6, "gpu": 12}
 PAIR_TURN = 0.6  # radians: the most that the closest pairs should orbit between two inner kicks
 MOST_INNER = 3  # times shell_kicks, in the long early steps
 CROWDED = 0.1  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
@@ -45,10 +39,7 @@ class P3M(Force):
     gradient: str
     split: float  # s, in cells
     softening: float  # Plummer-equivalent, in Mpc/h
-    substeps: int  # kicks by the pairs in a step: by the outer shell, or on the deepest rung
-    rungs: int  # classes of particles by density, with more kicks for denser ones; 1 for none
-    collapsed: float  # the density, over the mean, above which particles leave rung 0
-    eta: float  # radians: the most that an orbit turns between two kicks on a middle rung
+    substeps: int  # kicks by the short-range force in a step, or by its outer shell if it has two
     opening_angle: float  # of the tree
     shell: float  # the inner shell's radius, in spacings
     shell_kicks: int  # the least that the inner shell takes in a step, or 0 if there is none
@@ -68,10 +59,13 @@ class P3M(Force):
         than 2 Mpc/h.
         """
         length = max(self.spacing, (4 * self.spacing) ** (1 / 3))
-        core = min(
-            1.25 * length * (longest / self.substeps) ** 0.5, WIDEST_CORE * PAIR_RANGE * self.scale
-        )
-        return {"softening": float(f"{core / CORE_PER_PLUMMER:.3g}")}
+        core = 1.25 * length * (longest / self.substeps) ** 0.5
+        return {"softening": min(float(f"{core / CORE_PER_PLUMMER:.3g}"), self.widest_softening)}
+
+    @property
+    def widest_softening(self) -> float:
+        """The most that a default softening can be, in Mpc/h, as its core must fit the range."""
+        return float(f"{WIDEST_CORE * PAIR_RANGE * self.scale / CORE_PER_PLUMMER:.3g}")
 
     @property
     def uses_tree(self) -> bool:
@@ -92,8 +86,6 @@ class P3M(Force):
     def keys(self) -> list[str]:
         is_read = {
             "opening_angle": self.uses_tree,
-            "collapsed": self.rungs > 1,
-            "eta": self.rungs > 2,
             "shell": self.has_shells,
             "shell_kicks": not self.uses_tree,
         }
@@ -106,14 +98,12 @@ class P3M(Force):
     @property
     def cost(self) -> float:
         inner = self.shell_kicks / 4 if self.has_shells else 0
-        return self.interlace + (self.substeps if self.rungs == 1 else self.rungs) + inner
+        return self.interlace + self.substeps + inner
 
     def describe(self) -> list[str]:
         words = self._pm.describe()
         if self.substeps > 1:
             words.append(f"{self.substeps} substeps")
-        if self.rungs > 1:
-            words[-1] = f"rungs with {'/'.join(map(str, self._kicks))} kicks"
         if self.has_shells:
             words.append(f"{self.shell_kicks} or more kicks within {self.shell:g} spacings")
         if self.lattice_boost:
@@ -123,12 +113,6 @@ class P3M(Force):
         return [*words, f"softening {self.softening:.3g} Mpc/h", f"pairs summed {how}{why}"]
 
     def check(self, table: str, precision: str) -> list[str]:
-        period = 2 ** (self.rungs - 1)
-        if self.substeps % period:
-            raise InputError(
-                f"{table}: with rungs = {self.rungs}, substeps must be a multiple of {period}. Set "
-                f"substeps = {self.substeps + -self.substeps % period}, or lower rungs."
-            )
         if self.uses_tree:
             reach = TREE_RANGE * self.scale
             per_plummer = SPLINE_PER_PLUMMER
@@ -150,8 +134,6 @@ class P3M(Force):
         if self.poisson == "sweep":
             is_short = self.assignment == "tsc" and 0.7 <= self.split <= 0.9
             require_a_stencil(table, self.gradient, is_short)
-        if self.has_shells and self.rungs > 1:
-            raise InputError(f"{table}: rungs and shells exclude each other. Set shell_kicks = 0.")
         if self.has_shells and self.shell * self.spacing > reach:
             raise InputError(
                 f"{table}: shell exceeds the short-range force's range. Keep it below "
@@ -162,55 +144,31 @@ class P3M(Force):
     def memory(self, sizes: Sizes) -> Memory:
         if self.uses_tree:
             return self._pm.memory(sizes) + TreeWalk.memory(sizes, self.mesh, self.split)
-        if self.has_shells:
-            kept, in_use = WorkingCopy.memory(sizes)
-            return kept + (in_use | self._pm.memory(sizes))
-        has_rungs = self.rungs > 1
-        rungs = RUNG_BYTES[sizes.device] * sizes.particles if has_rungs else 0
-        pairs = PairSum.memory(sizes, self.scale, kinds=2 if has_rungs else 1)
-        if sizes.device == "cpu":  # where the pairs' arrays are cut from the idle mesh
-            pairs = replace(pairs, host=max(pairs.host - sizes.mesh(self.mesh), 0))
-        return self._pm.memory(sizes) + pairs + sizes.on_device(rungs)
+        kept, in_use = WorkingCopy.memory(sizes)
+        return kept + (in_use | self._pm.memory(sizes))
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
         self._long_range(lattice, step).kick(psi, pi, step.kick)
-        self._short_range(lattice, self.softening).kick(psi, pi, step.kick)
+        particles = self._short_range(lattice, psi, pi, shell=0.0)
+        with particles.in_use():
+            particles.kick(step.kick)
 
     def advance(
         self, lattice: Lattice, psi: Array, pi: Array, step: Step, midway: Callable[[], None]
     ) -> list[str]:
-        """Take one step: in shells of distance, with substeps on rungs, or with a single kick."""
-        if self.has_shells:
-            return self._advance_in_shells(lattice, psi, pi, step, midway)
-        if self.substeps == 1:
-            return super().advance(lattice, psi, pi, step, midway)
-        substeps = self._substeps(lattice, psi, step)
-        substeps.drift(psi, pi, step.p)
-        midway()
-        self._long_range(lattice, step).kick(psi, pi, step.kick)
-        substeps.kick(psi, pi)
-        substeps.drift(psi, pi, 1.0)
-        return substeps.remarks
-
-    def _advance_in_shells(
-        self, lattice: Lattice, psi: Array, pi: Array, step: Step, midway: Callable[[], None]
-    ) -> list[str]:
-        """Take one step in which the closest pairs get the most kicks."""
+        """Take one step, in which the mesh kicks once and the closest pairs kick most often."""
 
         def mesh_kick() -> None:
             midway()
             self._long_range(lattice, step).kick(psi, pi, step.kick)
 
-        shells = Shells(
-            lattice,
-            reach=PAIR_RANGE * self.scale,
-            shell=self.shell * self.spacing,
-            core=CORE_PER_PLUMMER * self.softening,
-            outer_kicks=self.substeps,
-            inner_kicks=self._inner_kicks(step),
-        )
-        close = shells.advance(psi, pi, step, mesh_kick)
-        return [f"{shells.inner_kicks} inner kicks for {close / self.side**3:.0%} of the particles"]
+        shell = self.shell * self.spacing if self.has_shells else 0.0
+        particles = self._short_range(lattice, psi, pi, shell)
+        inner_kicks = self._inner_kicks(step)
+        Subcycling(particles, self.substeps, inner_kicks).advance(step, mesh_kick)
+        coast(lattice, psi, pi, step, interval=0.0)  # which looks for NaN
+        share = particles.close_count / self.side**3
+        return [f"{inner_kicks} inner kicks for {share:.0%} of the particles"] if shell else []
 
     def _inner_kicks(self, step: Step) -> int:
         """The inner shell's kicks: over `shell_kicks` in a step that is long beside its orbits.
@@ -222,36 +180,6 @@ class P3M(Force):
         over_the_mean = 2 * 35 / 8 / core**3 / (4 / 3 * np.pi)  # that ω², over 4πGρ/3 of the mean
         needed = (over_the_mean * abs(squared_phase(step))) ** 0.5 / PAIR_TURN
         return 2 * math.ceil(np.clip(needed, self.shell_kicks, MOST_INNER * self.shell_kicks) / 2)
-
-    @property
-    def _kicks(self) -> list[int]:
-        """The number of kicks that each rung takes in a step."""
-        deep = [self.substeps >> n for n in reversed(range(max(self.rungs - 1, 1)))]
-        return [1, *deep] if self.rungs > 1 else deep
-
-    def _softening(self, kicks: int, step: Step) -> float:
-        """The softening of a rung with so many kicks, in Mpc/h.
-
-        By Kepler's law, h³ ∝ Δt² gives close pairs as many kicks an orbit on every rung.
-
-        Early steps are long beside the dynamical time, so there even the deepest is softer.
-        """
-        if self.rungs == 1:
-            return self.softening
-        core = PAIR_CORE * self.spacing * (squared_phase(step) / self.substeps**2) ** (1 / 3)
-        deepest = max(core / CORE_PER_PLUMMER, self.softening)
-        widest = max(WIDEST_CORE * PAIR_RANGE * self.scale / CORE_PER_PLUMMER, self.softening)
-        return min(deepest * (self.substeps / kicks) ** (2 / 3), widest)
-
-    def _substeps(self, lattice: Lattice, psi: Array, step: Step) -> EvenSubsteps | RungSubsteps:
-        """Share out the particles among the rungs, for this step."""
-        rungs = [Rung(n, self._short_range(lattice, self._softening(n, step))) for n in self._kicks]
-        if self.rungs == 1:
-            return EvenSubsteps(lattice, step, *rungs)
-        limits = thresholds(step, self.collapsed, self._kicks[1:-1], self.eta)
-        found = depths(lattice, psi, self.mesh, limits)
-        with lattice.team.timed("rungs"):
-            return RungSubsteps(lattice, step, rungs, found)
 
     @property
     def _pm(self) -> PM:
@@ -272,9 +200,7 @@ class P3M(Force):
 
     def _long_range(self, lattice: Lattice, step: Step) -> ParticleMesh:
         """The solver for the mesh's part: a Gaussian, with two corrections."""
-        # The tree is better with it too, but parameter files without rungs must keep their results.
-        is_restored = self.rungs > 1 or self.lattice_boost > 0 or not self.uses_tree
-        fd4_loss = FD4_LOSS if self.gradient == "fd4" and is_restored else 0.0
+        fd4_loss = FD4_LOSS if self.gradient == "fd4" else 0.0
         lattice_loss = self.lattice_boost * order_left(self.rms * step.D_middle)
 
         def taper(n: np.ndarray) -> np.ndarray:
@@ -287,17 +213,20 @@ class P3M(Force):
 
         return replace(self._pm.solver(lattice, step), taper=taper)
 
-    def _short_range(self, lattice: Lattice, softening: float) -> ShortRange:
-        """The solver for the part of the force that the mesh leaves out."""
+    def _short_range(self, lattice: Lattice, psi: Array, pi: Array, shell: float) -> ShortRange:
+        """The part of the force that the mesh leaves out. `shell` is in Mpc/h, or 0 for none."""
         if self.uses_tree:
             return TreeWalk(
                 lattice,
+                psi,
+                pi,
                 mesh_size=self.mesh,
                 split=self.split,
-                softening=softening,
+                softening=self.softening,
                 opening_angle=self.opening_angle,
             )
-        return PairSum(lattice, self.scale, softening)
+        core = CORE_PER_PLUMMER * self.softening
+        return Pairs(lattice, psi, pi, reach=PAIR_RANGE * self.scale, core=core, shell=shell)
 
 
 @dataclass(frozen=True)
@@ -313,3 +242,8 @@ class TreePM(P3M):
     @property
     def uses_tree(self) -> bool:
         return True
+
+
+def squared_phase(step: Step) -> float:
+    """(ωΔt)² of an orbit in matter of the mean density, where ω² = 4πGρ/3. It grows as ρ."""
+    return 2 * step.half * 2 * step.kick / (1 + step.p) / 3

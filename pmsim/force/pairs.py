@@ -1,79 +1,66 @@
-"""The short-range force of P³M: a direct sum over the pairs in neighbouring cells."""
+"""The short-range force of P³M: a direct sum over pairs, in two shells of distance.
 
-from dataclasses import dataclass, field, replace
+With F(h) the pair force for a core of radius h, the outer shell is F(shell). The inner one is
+F(core) − F(shell), which vanishes beyond the shell's radius. Together they give F(core).
+"""
+
+from contextlib import AbstractContextManager
 from functools import cache
 
 import numpy as np
 
 from ..backend import Array, PairLaw
-from ..parallel.balance import SharesByPairs
-from ..parallel.domain import Domain
 from ..parallel.lattice import Lattice
-from ..parallel.sizes import Memory, Sizes
+from ..parallel.working_copy import WorkingCopy
 
 PAIR_RANGE = 3.2  # in split scales; the short-range force has fallen to 1.7% of Newton's there
 CORE_PER_PLUMMER = 35 / 16  # the softened core's radius, for the same potential at its centre
 TERMS = 6  # of the polynomial for the mesh's share
 
 
-@dataclass(frozen=True)
-class PairSum:
-    """The direct sum of the short-range force, for the steps that have no shells."""
+class Pairs:
+    """The direct sum, on a working copy of Ψ and Π. `ShortRange` describes its methods.
 
-    lattice: Lattice
-    scale: float  # of the split, in Mpc/h
-    softening: float  # Plummer-equivalent, in Mpc/h
-    shares: SharesByPairs = field(default_factory=SharesByPairs)
+    `reach` is the range of the whole pair force. A `shell` that is no wider than the `core` leaves
+    no inner force. All three are in Mpc/h.
+    """
 
-    def kick(
-        self, psi: Array, pi: Array, factor: float, sites: Array = None, deeper: Array = None
+    def __init__(
+        self, lattice: Lattice, psi: Array, pi: Array, reach: float, core: float, shell: float = 0.0
     ) -> None:
-        """Π += factor·A(Ψ) from the pairs, which stay on their device.
+        self._lattice = lattice
+        self._state = psi, pi
+        self._reach = reach
+        self._core = core
+        self._shell = shell
+        size = lattice.box_size
+        self._copy = WorkingCopy(lattice, psi, reach / size, shell / size if shell > core else 0.0)
+        self.close_count = self._copy.close_on_all_ranks
 
-        `sites` and `deeper` choose a rung's particles, as `ShortRange.kick` describes.
-        """
-        with self.lattice.team.backend.sharing():
-            self._kick(psi, pi, factor, sites, deeper)
+    def in_use(self) -> AbstractContextManager[None]:
+        return self._copy.in_use(*self._state)
 
-    def _kick(self, psi: Array, pi: Array, factor: float, sites: Array, deeper: Array) -> None:
-        lattice = self.lattice
-        team = self.lattice.team
-        backend = self.lattice.team.backend
-        reach = PAIR_RANGE * self.scale
-        particles = replace(lattice.particles(psi), sites=sites)
-        core = CORE_PER_PLUMMER * self.softening / reach
-        law = pair_law(reach / lattice.box_size, core)
-        with team.timed("exchange"):
-            side = max(int(1 / law.reach), 3)
-            count = int(team.comm.sum(particles.count))
-            shape = side, side, max(count // side**2, 1)  # a cell a particle, however few they are
-            domain = Domain(
-                team, [particles], psi.itemsize, shape, deeper=deeper, shares=self.shares
-            )
-        with team.timed("pairs"):
-            accelerations = backend.borrow(domain.cells.positions.shape, backend.real)
-            strength = strength_of_a_particle(lattice, reach)
-            backend.pair_forces(domain.cells, law, factor * strength, accelerations)
-        domain.add_back(accelerations, [component.reshape(-1) for component in pi])
+    def drift(self, interval: float, close: bool) -> None:
+        self._copy.drift(interval, close)
 
-    @staticmethod
-    def memory(sizes: Sizes, scale: float, kinds: int) -> Memory:
-        """The memory for positions before and after sorting, keys, order, cells and sums."""
-        layers = max(int(sizes.box_size / (PAIR_RANGE * scale)), 1)
-        listed, handled = Domain.population(sizes, layers, by_pairs=True)
-        size = (3 * sizes.real + 4) * (listed + handled) + 4 * (2 * listed + handled)
-        shape = (layers, layers, kinds * (sizes.side**3 // layers**2))
-        return sizes.on_device(size) + Memory(items=Domain.items(sizes, shape))
+    def damp(self, factor: float) -> None:
+        self._copy.damp(factor)
+
+    def kick(self, weight: float, is_outer: bool = True) -> None:
+        reach = self._reach if is_outer else self._shell
+        in_boxes = reach / self._lattice.box_size
+        if is_outer:
+            law = PairLaw(in_boxes, max(self._shell, self._core) / reach, _mesh_polynomial())
+        else:  # within the shell, the outer force is that of its core: a polynomial
+            outer = PairLaw(in_boxes, softening=1.0, long_range=())
+            law = PairLaw(in_boxes, softening=self._core / reach, long_range=outer.core)
+        factor = weight * strength_of_a_particle(self._lattice, reach)
+        self._copy.kick(law, factor, only_close=not is_outer)
 
 
 def strength_of_a_particle(lattice: Lattice, distance: float) -> float:
     """The acceleration that one particle causes at a distance, both in Mpc/h."""
     return lattice.spacing**3 / (4 * np.pi * distance**2)
-
-
-def pair_law(reach: float, core: float) -> PairLaw:
-    """The force that the mesh leaves to pairs. `reach` is in boxes, and `core` in units of that."""
-    return PairLaw(reach, core, _mesh_polynomial())
 
 
 @cache

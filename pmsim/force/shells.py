@@ -1,24 +1,38 @@
-"""The pair force in two shells of distance, each with its own rate of kicks (r-RESPA).
+"""Kicks by the short-range force between those of the mesh: multiple time stepping (r-RESPA).
 
-With F(h) the pair force for a core of radius h, the outer shell is F(shell). The inner one is
-F(core) − F(shell), which vanishes beyond the shell's radius. Together they give F(core).
+All particles take the kicks of the outer force. Those with a close neighbour also take the more
+frequent kicks of the inner force, if there is one.
 """
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from ..backend import Array, PairLaw
-from ..parallel.lattice import Lattice
-from ..parallel.working_copy import WorkingCopy
 from ..stepping.schedule import Step
-from .base import coast
-from .pairs import pair_law, strength_of_a_particle
+
+
+class ShortRange(Protocol):
+    """A short-range force with the particles that it moves: a direct sum, or a tree."""
+
+    close_count: int  # of the particles on all ranks that feel the inner force
+
+    def in_use(self) -> AbstractContextManager[None]:
+        """The other methods work within this context. At its end, Ψ and Π show what they did."""
+
+    def drift(self, interval: float, close: bool) -> None:
+        """Ψ += interval·Π, either for the particles with a close neighbour or for the others."""
+
+    def damp(self, factor: float) -> None:
+        """Multiply Π by a factor."""
+
+    def kick(self, weight: float, is_outer: bool = True) -> None:
+        """Π += weight·A, from the outer force or from the inner one."""
 
 
 class Kick(NamedTuple):
-    """One kick by a shell of the pair force."""
+    """One kick by the outer or the inner force."""
 
     time: float  # as a share of the half-step's drift
     is_outer: bool
@@ -26,7 +40,7 @@ class Kick(NamedTuple):
 
 
 def kicks_in(step: Step, count: int, is_second_half: bool, is_outer: bool) -> list[Kick]:
-    """The kicks in one half of a step, for a shell that takes `count` in the whole step.
+    """The kicks in one half of a step, for a force that takes `count` in the whole step.
 
     A step applies all its Hubble friction at its middle, which a halo would feel as a blow. So each
     half is taken as a leapfrog in the canonical momentum F·Π, with F ∝ D^γ and p = F_start/F_end.
@@ -56,59 +70,42 @@ def _growth_after(share: float, first: float, last: float, gamma: float) -> floa
 
 
 @dataclass(frozen=True)
-class Shells:
-    """The pair force of P³M through one step. Lengths are in Mpc/h."""
+class Subcycling:
+    """Takes the particles through one step, with so many kicks by the short-range force."""
 
-    lattice: Lattice
-    reach: float  # of the whole pair force
-    shell: float
-    core: float
+    particles: ShortRange
     outer_kicks: int  # in the step: 1, or an even number
     inner_kicks: int  # an even number
 
-    def advance(self, psi: Array, pi: Array, step: Step, mesh_kick: Callable[[], None]) -> int:
-        """Take the step. `mesh_kick` adds to Π. Returns how many particles took inner kicks."""
-        size = self.lattice.box_size
-        copy = WorkingCopy(self.lattice, psi, reach=self.reach / size, close=self.shell / size)
-        with copy.in_use(psi, pi):
-            self._half_step(copy, step, is_second_half=False)
-            copy.damp(step.p)
+    def advance(self, step: Step, mesh_kick: Callable[[], None]) -> None:
+        """Take the step. `mesh_kick` adds the long-range force to Π, half-way through it."""
+        particles = self.particles
+        with particles.in_use():
+            self._half_step(step, is_second_half=False)
+            particles.damp(step.p)
         mesh_kick()
-        with copy.in_use(psi, pi):
+        with particles.in_use():
             if self.outer_kicks == 1:
-                self._kick(copy, Kick(time=0.0, is_outer=True, weight=step.kick))
-            self._half_step(copy, step, is_second_half=True)
-        coast(self.lattice, psi, pi, step, interval=0.0)  # which looks for NaN
-        return copy.close_on_all_ranks
+                particles.kick(step.kick)
+            self._half_step(step, is_second_half=True)
 
-    def _half_step(self, copy: WorkingCopy, step: Step, is_second_half: bool) -> None:
+    def _half_step(self, step: Step, is_second_half: bool) -> None:
         """Drift and kick through half a step.
 
         Particles without a close neighbour drift only when an outer kick needs them.
         """
+        particles = self.particles
         kicks = kicks_in(step, self.outer_kicks, is_second_half, is_outer=True)
-        if copy.close_on_all_ranks and self.core < self.shell:
+        if particles.close_count:
             kicks += kicks_in(step, self.inner_kicks, is_second_half, is_outer=False)
         close_time = 0.0  # as shares of the half-step
         lone_time = 0.0
         for kick in sorted(kicks):
-            copy.drift((kick.time - close_time) * step.half, close=True)
+            particles.drift((kick.time - close_time) * step.half, close=True)
             close_time = kick.time
             if kick.is_outer:
-                copy.drift((kick.time - lone_time) * step.half, close=False)
+                particles.drift((kick.time - lone_time) * step.half, close=False)
                 lone_time = kick.time
-            self._kick(copy, kick)
-        copy.drift((1 - close_time) * step.half, close=True)
-        copy.drift((1 - lone_time) * step.half, close=False)
-
-    def _kick(self, copy: WorkingCopy, kick: Kick) -> None:
-        """Apply one kick, by the outer shell to all particles or by the inner to the close ones."""
-        reach = self.reach if kick.is_outer else self.shell
-        in_boxes = reach / self.lattice.box_size
-        if kick.is_outer:
-            law = pair_law(in_boxes, max(self.shell, self.core) / reach)
-        else:  # within the shell, the outer force is that of its core: a polynomial
-            outer = PairLaw(in_boxes, softening=1.0, long_range=())
-            law = PairLaw(in_boxes, softening=self.core / reach, long_range=outer.core)
-        factor = kick.weight * strength_of_a_particle(self.lattice, reach)
-        copy.kick(law, factor, only_close=not kick.is_outer)
+            particles.kick(kick.weight, kick.is_outer)
+        particles.drift((1 - close_time) * step.half, close=True)
+        particles.drift((1 - lone_time) * step.half, close=False)

@@ -1,7 +1,8 @@
 """The short-range force of Tree-PM: a Barnes-Hut walk, which runs on the CPU also in a GPU run."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
@@ -10,7 +11,7 @@ from ..backend import Array
 from ..parallel.domain import Domain
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory, Sizes
-from .pairs import mesh_share
+from .pairs import mesh_share, strength_of_a_particle
 
 if TYPE_CHECKING:  # Numba is slow to load
     from ..backend.cpu.tree import Law
@@ -20,63 +21,63 @@ SPLINE_PER_PLUMMER = 2.8
 PARTICLE_BYTES = 230  # float64 positions and accelerations in several orders, keys and nodes
 
 
-@dataclass(frozen=True)
+@dataclass
 class TreeWalk:
-    """The short-range force from octrees of monopoles, one in each cell as wide as its range."""
+    """The short-range force from octrees of monopoles, one in each cell as wide as its range.
+
+    It moves Ψ and Π themselves, and has no inner force. `ShortRange` describes its methods.
+    """
 
     lattice: Lattice
+    psi: Array
+    pi: Array
     mesh_size: int
     split: float  # in mesh cells
     softening: float  # Plummer-equivalent, in Mpc/h
     opening_angle: float
+    close_count: int = 0
 
-    def kick(
-        self, psi: Array, pi: Array, factor: float, sites: Array = None, deeper: Array = None
-    ) -> None:
-        """Π += factor·A(Ψ) from the tree.
+    def in_use(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
-        `sites` and `deeper` choose a rung's particles, as `ShortRange.kick` describes.
-        """
+    def drift(self, interval: float, close: bool) -> None:
+        if not close:
+            with self.lattice.team.timed("drift"):
+                self.lattice.team.backend.drift(self.psi, self.pi, interval, damping=1.0)
+
+    def damp(self, factor: float) -> None:
+        with self.lattice.team.timed("drift"):
+            self.pi *= factor
+
+    def kick(self, weight: float, is_outer: bool = True) -> None:
         lattice = self.lattice
-        backend = self.lattice.team.backend
+        backend = lattice.team.backend
         host = lattice.team.on_host()
         cells = int(self.mesh_size / (TREE_RANGE * self.split))
         with host.timed("tree"):
-            sites, deeper = (None if a is None else backend.to_host(a) for a in (sites, deeper))
-            particles = replace(lattice.particles(backend.to_host(psi)), sites=sites)
-            domain = Domain(host, [particles], 8, (cells, 1, 1))
-            is_deeper = None if deeper is None else domain.bring(deeper[None])[0] > 0
+            particles = lattice.particles(backend.to_host(self.psi))
+            domain = Domain(host, [particles], itemsize=8, shape=(cells, 1))
             accelerations = np.zeros((3, particles.count))
-            domain.add_back(self._accelerations(domain, cells, is_deeper), accelerations)
-            accelerations *= (
-                factor * lattice.spacing**3 / (4 * np.pi * (lattice.box_size / cells) ** 2)
-            )
-            pi += backend.from_host(accelerations.reshape(pi.shape), backend.real)
+            domain.add_back(self._accelerations(domain, cells), accelerations)
+            accelerations *= weight * strength_of_a_particle(lattice, lattice.box_size / cells)
+            self.pi += backend.from_host(accelerations.reshape(self.pi.shape), backend.real)
 
     @staticmethod
     def memory(sizes: Sizes, mesh_size: int, split: float) -> Memory:
         """The memory of the tree, which is always on the host."""
         layers = max(int(mesh_size / TREE_RANGE / split), 1)
         listed, _ = Domain.population(sizes, layers)
-        return Memory(PARTICLE_BYTES * listed, items=Domain.items(sizes, (layers, 1, 1)))
+        return Memory(PARTICLE_BYTES * listed, items=Domain.items(sizes, (layers, 1)))
 
-    def _accelerations(self, domain: Domain, cells: int, deeper: np.ndarray | None) -> np.ndarray:
+    def _accelerations(self, domain: Domain, cells: int) -> np.ndarray:
         """The accelerations (3, count) in the domain's own layers, with lengths in top cells."""
         from ..backend.cpu.tree import plant, short_range
 
         points = np.multiply(domain.cells.positions.T, cells / 2.0**64, order="C")
         np.minimum(points, np.nextafter(cells, 0), out=points)
-        kinds: list[Any] = [slice(None)] if deeper is None else [~deeper, deeper]
-        forests = [plant(points[kind], cells) for kind in kinds]
-        backend = domain.team.backend
-        law = self._law(cells)
-        accelerations = np.empty(points.shape[::-1])
-        for kind, targets, sources in zip(kinds, forests, [forests, forests[:1]], strict=False):
-            found = short_range(
-                backend, targets, sources, layers=domain.cells.own, cells=cells, law=law
-            )
-            accelerations[:, kind] = found.T
-        return accelerations
+        forest = plant(points, cells)
+        found = short_range(domain.team.backend, forest, domain.cells.own, cells, self._law(cells))
+        return np.ascontiguousarray(found.T)
 
     def _law(self, cells: int) -> "Law":
         """The short-range force's law, with lengths in units of the `cells` top cells a side."""

@@ -30,7 +30,7 @@ from ..plan.plan import Plan, make_plan
 from .adjoint import Recording, StateCotangent
 from .cosmology import cosmology_gradient
 from .run import Results
-from .setup import gradient_memory, plan_with_gradient
+from .setup import gradient_memory, plan_with_gradient, with_a_mesh_preset
 
 NAMES = Cosmology.keys_with(Role.DIFFERENCED, Role.EXACT_GRADIENT)
 Arrays = dict[str, np.ndarray]
@@ -87,7 +87,7 @@ class PureRun:
         plan, self.team, self._cone = plan_with_gradient(
             config, comm, self._arguments, has_outputs=True
         )
-        self._config = config
+        self._config = with_a_mesh_preset(config)
         self._first = plan
         self.real = self.team.backend.real
         self._arguments = self._arguments._replace(spectrum=plan.start.linear.source)

@@ -1,5 +1,7 @@
 """Plans a run that is to have a gradient: what is covered, its lightcone and its memory."""
 
+import logging
+from functools import cache
 from typing import Any
 
 from ..config.schema import Config, require_config
@@ -25,6 +27,8 @@ SKY_MAPS = 6  # copies of this rank's pixels
 SKY_BYTES = 40 << 20  # for a round of crossings
 OF_THE_SKY = [f"lightcone.{key}" for key in Lightcone.model_fields if key != "halos"]
 
+log = logging.getLogger("pmsim")
+
 
 def plan_with_gradient(
     config: Config, comm: Any, arguments: Arguments, has_outputs: bool
@@ -36,8 +40,11 @@ def plan_with_gradient(
             "start at a = 0."
         )
     trial = arguments._replace(is_trial=True)
-    plan, team = plan_in_memory(config, comm, trial, also_read=OF_THE_SKY if has_outputs else ())
+    also_read = OF_THE_SKY if has_outputs else ()
+    plan, team = plan_in_memory(with_a_mesh_preset(config), comm, trial, also_read)
     _require_mesh_forces(plan)
+    if not config.names_a_preset and team.comm.is_root:
+        _say_once_that_pm_is_taken()
     if has_outputs and not plan.outputs:
         raise InputError("output.redshifts is empty. Name at least one.")
     if has_outputs and config.lightcone.z_max and config.lightcone.maps:
@@ -45,12 +52,25 @@ def plan_with_gradient(
     return plan, team, None
 
 
+def with_a_mesh_preset(config: Config) -> Config:
+    """The parameters with "pm" if they name no preset, as the pair force has no gradient."""
+    return config if config.names_a_preset else config.replace({"preset": "pm"})
+
+
+@cache
+def _say_once_that_pm_is_taken() -> None:
+    log.warning(
+        'no preset is named, so gradients take preset = "pm", where Simulation would take "nbody". '
+        "Name the preset to get the same run from both"
+    )
+
+
 def _require_mesh_forces(plan: Plan) -> None:
     for stage, force in plan.forces.items():
         if not isinstance(force, MeshForce):
             raise InputError(
-                f'gradients do not cover force.{stage}.method = "{force.name}". Use "pm", as the '
-                'defaults and preset = "pm" do.'
+                f'gradients do not cover force.{stage}.method = "{force.name}". Use the mesh '
+                'alone, as preset = "pm" does.'
             )
     early = plan.config.force.early
     if early.until and early.steps == "auto":

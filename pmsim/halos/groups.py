@@ -31,7 +31,7 @@ class Groups:
         particle_sets = (
             replace(c, offsets=list(map(to_host, c.offsets))) for c in matter.particle_sets()
         )
-        domain = Domain(team, particle_sets, itemsize=8, shape=(side, side, 1), margin=reach)
+        domain = Domain(team, particle_sets, itemsize=8, shape=(side, side), margin=reach)
         self.domain = domain
         cells = domain.cells
         self._comm = team.comm
@@ -66,7 +66,7 @@ class Groups:
     def items(sizes: Sizes, linking_length: float) -> float:
         """The particles or the columns of cells that a rank lists, whichever are more."""
         side, reach, _ = _grid(linking_length, sizes.side**3)
-        return Domain.items(sizes, (side, side, 1), reach)
+        return Domain.items(sizes, (side, side), reach)
 
     def offsets(self, axis: int) -> np.ndarray:
         """The offsets of the members from their anchors, in boxes."""

@@ -8,11 +8,12 @@ import shutil
 import time
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..checkpoints.store import Checkpoints
+from ..checkpoints.store import Checkpoints, Damaged
+from ..config.migrate import migrated_record
 from ..errors import InputError
 from ..files.claims import Claim
 from ..files.durable import publish
@@ -25,20 +26,6 @@ RECORD_VERSION = 1
 LOCK_PATIENCE = 3.0  # seconds for the last processes of a killed run to go
 
 _held: set[Path] = set()  # by this process, which lockf would let in twice
-
-
-def _lock(descriptor: int) -> None:
-    """Lock a file. lockf holds across the nodes of GPFS, where flock does not.
-
-    The first release took flock.
-    """
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        fcntl.flock(descriptor, fcntl.LOCK_UN)  # on NFS the two kinds would exclude each other
-    except OSError as error:
-        if isinstance(error, BlockingIOError):
-            raise
-    fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def unwritable(path: Path, error: OSError) -> InputError:
@@ -123,11 +110,13 @@ class RunDirectory:
         deadline = time.monotonic() + LOCK_PATIENCE
         while time.monotonic() < deadline:
             try:
-                return _lock(self._lock)
+                # lockf holds across the nodes of GPFS, where flock does not.
+                fcntl.lockf(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return
             except (BlockingIOError, PermissionError):
                 time.sleep(0.1)
             except OSError:  # this file system has no locks
-                return None
+                return
         raise self._busy()
 
     def _busy(self) -> InputError:
@@ -144,13 +133,27 @@ class RunDirectory:
         try:
             record = json.loads(path.read_text())
             if record["pmsim_record_version"] <= RECORD_VERSION and "files" in record:
-                return record
+                return migrated_record(record)
         except (ValueError, KeyError, TypeError):
             pass
         raise InputError(
             f"{path} is not a record that this version of pmsim wrote. Move it away, or choose "
             "another output.directory."
         )
+
+    def read_identity(self) -> dict[str, Any] | None:
+        """The record, or else the manifest of a checkpoint that was copied here alone.
+
+        What cannot be read is left for the checks of a restart to report.
+        """
+        with suppress(OSError, InputError):
+            record = self.read_record()
+            if record:
+                return record
+            for path in self.checkpoints.newest_first():
+                with suppress(Damaged):
+                    return self.checkpoints.read_manifest(path)
+        return None
 
     def write_record(self, record: dict[str, Any]) -> None:
         text = json.dumps({"pmsim_record_version": RECORD_VERSION} | record, indent=1)

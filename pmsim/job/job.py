@@ -27,7 +27,7 @@ from ..version import __version__
 from .directory import RunDirectory
 from .logbook import logbook
 from .outputs import Extras, Outputs, write_due
-from .restart import LOG, TIMINGS, Work, mark_finished, take_over
+from .restart import LOG, TIMINGS, Work, mark_finished, take_over, to_resume
 from .stopping import STOP_FILE, obey
 from .timings import collect_timings, summary
 
@@ -79,6 +79,9 @@ def run_job(
         team = Team.start(comm, **config.compute.model_dump())
         deadlines = deadlines or Deadlines(config.checkpoint, team.comm, request, started)
         _watch(team, config, deadlines.overdue)
+        path = team.comm.on_root(lambda: expanded(config.output.directory, "output.directory"))
+        if resume:
+            config = team.comm.on_root(lambda: to_resume(config, path))
         arguments = Arguments(spectrum=spectrum)
         plan = plan_on(team, config, arguments)
         with team.comm.together():  # a product may read an input file
@@ -89,7 +92,6 @@ def run_job(
             warn(team.comm, warning)
         if not team.comm.is_root:
             log.setLevel(logging.WARNING)  # rank 0 tells the story
-        path = team.comm.on_root(lambda: expanded(config.output.directory, "output.directory"))
         directory = RunDirectory(path, team.comm, claim)
         with directory.locked():
             work = take_over(

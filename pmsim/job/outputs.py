@@ -68,9 +68,7 @@ class Outputs:
     def changed_inputs(self, then: Identity) -> dict[str, str]:
         """The earlier digests of the products' input files whose contents are no longer those."""
         now = self.findings.digests
-        return {
-            k: old for k, old in then.get("product_inputs", {}).items() if now.get(k, old) != old
-        }
+        return {k: old for k, old in then["product_inputs"].items() if now.get(k, old) != old}
 
     def made_with(self, then: Identity, there: Collection[str]) -> dict[str, dict[str, Any]]:
         """The products' keys and inputs that were others then, for each file that is `there`."""
@@ -79,7 +77,7 @@ class Outputs:
         shaping = {key for product in every_product(self.plan) for key in product.keys}
         changed = {key: old[key] for key in sorted(shaping) if old[key] != new[key]}
         changed |= self.changed_inputs(then)
-        found = {name: changed | then.get("made_with", {}).get(name, {}) for name in there}
+        found = {name: changed | then["made_with"].get(name, {}) for name in there}
         return {name: values for name, values in found.items() if values}
 
     def files(

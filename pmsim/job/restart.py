@@ -5,11 +5,13 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..checkpoints.changes import Identity, continued, identity, outputs_of, require_same_physics
+from ..checkpoints.changes import Identity, as_begun, continued, identity, require_same_physics
 from ..checkpoints.store import Damaged
 from ..config.load import inputs_within
-from ..config.schema import Origin
+from ..config.migrate import VERSION
+from ..config.schema import Config, Origin
 from ..errors import InputError
+from ..parallel.communicator import Communicator
 from ..parallel.team import Team, warn
 from ..particles.state import State
 from ..plan.doubts import of_long_steps
@@ -34,6 +36,12 @@ class Work(NamedTuple):
     outputs: Outputs
     due: list[Files]
     identity: Identity
+
+
+def to_resume(config: Config, path: Path) -> Config:
+    """The parameters with which to go on in a directory, which may hold no run. For one rank."""
+    then = RunDirectory(path, Communicator()).read_identity()
+    return as_begun(config, then) if then else config
 
 
 def take_over(
@@ -78,8 +86,13 @@ def take_over(
         log.info("the run had finished, so its steps since the newest checkpoint are taken anew")
     if record and checkpoints:
         loop, _, damaged = _restored(loop, directory, checkpoints, has_record=True)
-    due = _still_to_write(loop, directory, planned, ours if then else [])
-    of_products = {"made_with": made_with, "product_inputs": outputs.findings.digests}
+    begun_at = then["begun_at_version"] if then else VERSION
+    due = _still_to_write(loop, directory, planned, ours if then else [], begun_at)
+    of_products = {
+        "made_with": made_with,
+        "product_inputs": outputs.findings.digests,
+        "begun_at_version": begun_at,
+    }
     work = Work(loop, outputs, due, identity(loop.plan, asked) | of_products)
     if then:
         _warn_of_changes(work, asked, then, outdated)
@@ -153,14 +166,18 @@ def _require_free(
 
 def _steps_behind(record: dict[str, Any], there: list[str], checkpoints: list[Path]) -> int:
     """How many steps have left a trace, in a checkpoint or an output."""
-    outputs = outputs_of(record)
+    outputs = record["outputs"]
     traces = [step for n, step in enumerate(outputs) if any(f"_{n:03d}." in name for name in there)]
     traces += [int(path.name.removeprefix("step_")) for path in checkpoints]
     return len(record["schedule"]) if record["finished"] else max(traces, default=0)
 
 
 def _still_to_write(
-    loop: MainLoop, directory: RunDirectory, planned: list[Files], there: Collection[str]
+    loop: MainLoop,
+    directory: RunDirectory,
+    planned: list[Files],
+    there: Collection[str],
+    begun_at: int,
 ) -> list[Files]:
     there = set(there)
     done = loop.steps_done
@@ -168,7 +185,7 @@ def _still_to_write(
     due = [files for files in absent if files.steps_done >= done]
     with loop.team.comm.together():
         for product in dict.fromkeys(files.product for files in due if loop.team.comm.is_root):
-            product.require_records(done, directory.path)
+            product.require_records(done, directory.path, begun_at)
     passed = (name for files in absent if files.steps_done < done for name in files.names)
     _warn_of_missing(loop.team, [name for name in passed if name not in there])
     return due

@@ -14,7 +14,7 @@ TIMINGS_VERSION = 1
 ALWAYS_SHOWN = ("deposit", "fft", "transpose", "exchange", "gather", "sheet", "io")
 ALWAYS_STORED = (
     "drift",
-    "rungs",
+    "rungs",  # always 0, but a key of this version of the file
     "sort",
     "pairs",
     "tree",

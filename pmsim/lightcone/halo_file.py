@@ -7,7 +7,6 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ..config.presets import PRESETS, CurrentPreset
 from ..cosmology.background import particle_mass
 from ..files.arrays import file_header, reading, write_arrays
 from ..files.hdf5 import Dataset, lay_out, write_at, writing
@@ -49,11 +48,6 @@ class HaloConeFile:
             if last > a * (1 + 1e-9) and number < len(steps):
                 found.add(number + 1)
         return sorted(found)
-
-    @property
-    def has_smooth_masses(self) -> bool:
-        """Whether the plain columns are at the crossing. Other runs must keep their results."""
-        return isinstance(PRESETS.get(self.halos.cone.plan.config.preset or ""), CurrentPreset)
 
     def count(self, step: int, halos: Halos) -> None:
         """Save the abundance of the box's halos after a step. `halos` is this rank's share."""
@@ -132,9 +126,8 @@ class HaloConeFile:
                 grown[f"r{sphere}"] = radius_of(grown[mass], density)
             for name, values in grown.items():
                 columns[name + AT_CROSSING] = values
-                if self.has_smooth_masses:
-                    columns[name + FOUND] = columns[name]
-                    columns[name] = values
+                columns[name + FOUND] = columns[name]
+                columns[name] = values
         return columns
 
     def _threshold(self, sphere: str, step: int, redshifts: np.ndarray) -> np.ndarray:

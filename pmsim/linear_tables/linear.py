@@ -224,11 +224,6 @@ def _with_own_amplitude(
                 "cosmology.sigma8 to normalise it."
             )
         findings.warnings.append(f"{doubt}, so only its shape is used; see spectrum_redshift")
-    elif target == DEFAULT_SIGMA8 and abs(own / target - 1) > 0.002:  # old files hold it unmarked
-        findings.warnings.append(
-            f"cosmology.sigma8 = {target} overrules the {own:.4f} of {name}. Remove that key to "
-            "keep the table's amplitude"
-        )
     spectrum = scaled(spectrum, (target / own) ** 2) if target else spectrum
     return Linear(spectrum, target or own, A_s, follows_A_s=False)
 

@@ -10,32 +10,18 @@ from .route import Route
 from .team import Team
 
 PAIRS_PER_PARTICLE = 150  # that take as long as sorting and listing one particle
-MOST_SHARE = 1.5  # of the particles on one rank, over the mean: this bounds its memory
+MOST_SHARE = 1.25  # of the particles on one rank, over the mean: this bounds its memory
 FEW = 1 << 19  # particles over the mean, for which any rank has room
 SLICES = 16  # of a layer, so that ranks can share a cluster
 SAMPLE = 16  # times the root of a rank's particles: a cluster that matters has dozens in it
 
 
-class SharesByPairs:
-    """Particles move little between the kicks of one step, so the first one's edges serve all."""
-
-    def __init__(self) -> None:
-        self._edges: np.ndarray | None = None
-
-    def edges(self, team: Team, counts: np.ndarray, positions: Array, deeper: Array) -> np.ndarray:
-        if self._edges is None:
-            self._edges = edges_by_pairs(team, counts, positions, deeper)
-        return self._edges
-
-
-def most_particles(mean: float, most_share: float = MOST_SHARE) -> float:
+def most_particles(mean: float) -> float:
     """The most particles that a rank gets, if the ranks have this mean."""
-    return max(most_share * mean, mean + FEW)
+    return max(MOST_SHARE * mean, mean + FEW)
 
 
-def edges_by_pairs(
-    team: Team, counts: np.ndarray, positions: Array, deeper: Array, most_share: float = MOST_SHARE
-) -> np.ndarray:
+def edges_by_pairs(team: Team, counts: np.ndarray, positions: Array) -> np.ndarray:
     """Share out the box by work.
 
     Each slice costs its particles and their pairs, which are counted in a random sample.
@@ -52,12 +38,10 @@ def edges_by_pairs(
     sample = to_host(positions[:, chosen]) >> 8 * positions.itemsize - 32
     slices = sample.astype(np.int64) * (layers * SLICES) >> 32
     pairs = _count_pairs(comm, slices, layers)
-    if deeper is not None:
-        pairs -= _count_pairs(comm, slices[:, to_host(deeper[chosen]) > 0], layers)
 
     particles = np.repeat(counts / SLICES, SLICES)
     work = PAIRS_PER_PARTICLE * particles + stride**2 * comm.sum(pairs)
-    most = most_particles(counts.sum() / comm.size, most_share)
+    most = most_particles(counts.sum() / comm.size)
     for _ in range(20):  # raise the price of the cheapest particles until none has too many
         work = np.maximum(work, particles * work.sum() / (most * comm.size))
     return even_shares(work, comm.size)

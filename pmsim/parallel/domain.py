@@ -1,8 +1,7 @@
 """Brings particles to the rank that owns their place in the box, with a margin of neighbours.
 
-The pair forces and the halo finder need that. The box is cut along x into layers of cells. Each
-rank owns a span of x, perhaps none. It gets the layers that this touches, and copies of the
-`margin` layers on either side.
+The tree and the halo finder need that. The box is cut along x into layers of cells. Each rank
+owns some whole layers, perhaps none, and gets copies of the `margin` layers on either side.
 """
 
 from collections.abc import Callable, Iterable
@@ -11,7 +10,7 @@ import numpy as np
 
 from ..backend import Array, CellList, ParticleSet
 from ..errors import RunError
-from .balance import SharesByPairs, even_shares, most_particles
+from .balance import even_shares
 from .guests import Guests, by_layer, taken
 from .layers import WHOLE_BOX, Layers, slots_of
 from .sizes import Sizes
@@ -21,13 +20,11 @@ MOST_ITEMS = 2**31 - 3  # particles or cells on one rank, which are counted in 3
 
 
 class Domain:
-    """This rank's part of a box of `shape` cells, from the particles of all ranks.
+    """This rank's part of a box of `shape` (layers in x, rows in y), from all ranks' particles.
 
     `cells` lists the particles here: first those of the own layers, then those of the margin.
-    Their fixed-point positions have `itemsize` bytes on each axis. Those that are `deeper` (uint8,
-    0 or 1) are listed apart. Ranks own whole layers with even shares of the particles, unless
-    `shares` gives them spans with even shares of the pair force's work. This rank has `given`
-    so many particles.
+    Their fixed-point positions have `itemsize` bytes on each axis. The ranks get even shares of
+    the particles. `given` is the number of particles that this rank has brought.
     """
 
     def __init__(
@@ -35,10 +32,8 @@ class Domain:
         team: Team,
         particle_sets: Iterable[ParticleSet],
         itemsize: int,
-        shape: tuple[int, int, int],
+        shape: tuple[int, int],
         margin: int = 1,
-        deeper: Array = None,
-        shares: SharesByPairs | None = None,
     ) -> None:
         self.team = team
         self.layers = Layers(shape[0], WHOLE_BOX, margin)
@@ -48,36 +43,30 @@ class Domain:
         self.given = everything.shape[1]
         with team.timed("exchange"):
             if team.comm.size > 1:
-                self._share_out(everything, deeper, shares)
+                self._share_out(everything)
             everything = self._with_guests(everything)
-            deeper = None if deeper is None else self._with_guests(deeper[None])[0]
         window = self.layers.window(team.comm.rank)
-        kinds = 1 if deeper is None else 2
-        require_countable(team, max(everything.shape[1], len(window) * shape[1] * shape[2] * kinds))
+        require_countable(team, max(everything.shape[1], len(window) * shape[1]))
         slots = slots_of(window, shape[0])
         with team.timed("sort"):
-            self.order, starts = team.backend.sort_by_cell(everything, slots, *shape[1:], deeper)
+            self.order, starts = team.backend.sort_by_cell(everything, slots, shape[1], depth=1)
             positions = taken(team, everything, self.order)
-        span = self.layers.span(team.comm.rank)
-        self.cells = CellList(positions, starts, slots, depth=shape[2], kinds=kinds, span=span)
+        self.cells = CellList(positions, starts, slots, self.layers.owned_by(team.comm.rank))
 
     @staticmethod
-    def population(
-        sizes: Sizes, layers: int, margin: int = 1, by_pairs: bool = False
-    ) -> tuple[float, float]:
+    def population(sizes: Sizes, layers: int, margin: int = 1) -> tuple[float, float]:
         """How many particles a rank should expect in its list, and there or among its own."""
         if sizes.ranks == 1:
             return sizes.particles, sizes.particles
-        share = most_particles(sizes.particles) if by_pairs else sizes.particles
-        listed = min(share + (2 * margin + 1) * sizes.side**3 / layers, sizes.side**3)
+        listed = min(sizes.particles + (2 * margin + 1) * sizes.side**3 / layers, sizes.side**3)
         return listed, listed + sizes.strays * sizes.particles
 
     @staticmethod
-    def items(sizes: Sizes, shape: tuple[int, int, int], margin: int = 1) -> float:
+    def items(sizes: Sizes, shape: tuple[int, int], margin: int = 1) -> float:
         """The most particles or cells that a rank lists, if matter is spread evenly."""
-        layers, rows, depth = shape
+        layers, rows = shape
         window = min(layers / sizes.ranks + 2 * margin, layers)
-        return window * max(rows * depth, sizes.side**3 / layers)
+        return window * max(rows, sizes.side**3 / layers)
 
     @property
     def edges(self) -> np.ndarray:
@@ -123,15 +112,12 @@ class Domain:
             with self.team.timed("exchange"):
                 self._guests.answer([everything[self.given :]], [total])
 
-    def _share_out(self, positions: Array, deeper: Array, shares: SharesByPairs | None) -> None:
+    def _share_out(self, positions: Array) -> None:
         """Share out the box, and find which of our particles each other rank needs."""
         comm = self.team.comm
         order, starts = by_layer(self.team, positions, self.layers.count)
         counts = comm.sum(np.diff(starts))
-        if shares:
-            edges = shares.edges(self.team, counts, positions, deeper)
-        else:
-            edges = even_shares(counts, comm.size)
+        edges = even_shares(counts, comm.size)
         self.layers = Layers(self.layers.count, edges, self.layers.margin)
         self._guests.invite(self.layers, order, starts, int(counts.sum()) // comm.size)
 

@@ -5,8 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend.operands import layers_of
-
 WHOLE_BOX = np.array([0, 1 << 32])
 
 
@@ -24,10 +22,14 @@ class Layers:
     @cached_property
     def own(self) -> np.ndarray:
         """The layers first ≤ x < last that each rank's span touches: (2, ranks)."""
-        return np.array(layers_of(self.edges[:-1], self.edges[1:], self.count))
+        low = self.edges[:-1]
+        high = self.edges[1:]
+        first = low * self.count >> 32
+        return np.array([first, np.where(high > low, ((high - 1) * self.count >> 32) + 1, first)])
 
-    def span(self, rank: int) -> tuple[int, int]:
-        return int(self.edges[rank]), int(self.edges[rank + 1])
+    def owned_by(self, rank: int) -> tuple[int, int]:
+        """The layers first ≤ x < last that one rank's span touches."""
+        return int(self.own[0, rank]), int(self.own[1, rank])
 
     def owner(self, layer: int) -> int:
         """The rank of a layer, if no two ranks share any."""

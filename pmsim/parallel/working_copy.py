@@ -19,7 +19,6 @@ from .layers import WHOLE_BOX, Layers, slots_of, to_whole_layers
 from .sizes import Memory, Sizes
 
 SPARE_PLANES = 6  # of the lattice: the room for guests, which grows if they need more
-MOST_SHARE = 1.25  # of the particles on one rank, over the mean: the copy outgrows the mesh by that
 COLUMN_PARTICLES = 6  # the fewest for which a column of cells is worth its overhead
 SORTED_LAYERS = 4  # of close pairs, in the width of the columns by which the copy is sorted
 
@@ -33,7 +32,10 @@ class WorkingCopy:
     """
 
     def __init__(self, lattice: Lattice, psi: Array, reach: float, close: float) -> None:
-        """Pairs within `reach` cost work, and those within `close` are close. Both are in boxes."""
+        """Pairs within `reach` cost work, and those within `close` are close. Both are in boxes.
+
+        If `close` is 0, no particle counts as close.
+        """
         self._lattice = lattice
         self._team = lattice.team
         self._backend = lattice.team.backend
@@ -42,14 +44,16 @@ class WorkingCopy:
         self._ticks_per_length = 256.0**psi.itemsize / lattice.box_size
         self._edges = WHOLE_BOX
         self._arrivals = Guests(self._team)  # the particles that came here from other ranks' states
-        self.first_close = 0
 
+        fine = _layers_for(close or reach)
         if self._team.comm.size > 1:
             with self._sharing():
-                self._share_out(psi, _layers_for(reach), _layers_for(close))
+                self._share_out(psi, _layers_for(reach), fine)
         with self._arrays():
-            self._sort(self._staged_positions(psi), _layers_for(close))
-            self._put_close_last(close)
+            self._sort(self._staged_positions(psi), fine)
+            self.first_close = self.count
+            if close:
+                self._put_close_last(close)
         self.close_on_all_ranks = int(self._team.comm.sum(self.count - self.first_close))
 
     @staticmethod
@@ -58,7 +62,7 @@ class WorkingCopy:
 
         It keeps each particle's way home. A GPU's kick sorts the positions, and sums into an array.
         """
-        count = min(most_particles(sizes.particles, MOST_SHARE), sizes.side**3)
+        count = min(most_particles(sizes.particles), sizes.side**3)
         room = count
         if sizes.ranks > 1:
             room += sizes.strays * sizes.particles + SPARE_PLANES * sizes.side**2
@@ -115,7 +119,7 @@ class WorkingCopy:
             self._velocities[:, self.count : end] = 0
         with self._team.timed("close pairs" if only_close else "pairs"):
             slots = slots_of(layers.window(rank), side)
-            own = (int(layers.own[0, rank]), int(layers.own[1, rank]))
+            own = layers.owned_by(rank)
             self._backend.kick_pairs(positions, velocities, slots, own, law, factor)
         with self._team.timed("exchange"):
             guests.answer(self._velocities[:, self.count : end], velocities)
@@ -178,7 +182,7 @@ class WorkingCopy:
         positions = self._fixed_point(psi, room)
         with team.timed("exchange"):
             counts = team.comm.sum(np.diff(by_layer(team, positions, coarse)[1]))
-            edges = edges_by_pairs(team, counts, positions, deeper=None, most_share=MOST_SHARE)
+            edges = edges_by_pairs(team, counts, positions)
             self._edges = to_whole_layers(edges, fine)
         self._arrivals = self._guests_for(positions, Layers(fine, self._edges, margin=0))
 

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 
-from ..config.presets import SERVED_SIGMA8
+from ..config.presets import PRESETS, SERVED_SIGMA8
 from ..config.schema import Resolved
 from ..initial.start import Start
 from ..stepping.schedule import Step
 from .times import early_growth, long_steps
 
-FAST_HOLDS = 0.3  # up to this redshift
 FAINTEST = 3e-4  # the rms density at a kick, below which single precision costs over 0.3% of P
 
 
@@ -18,7 +17,6 @@ def doubts(config: Resolved, start: Start, steps: Sequence[Step]) -> list[str]:
         *of_long_steps(config, start, steps),
         *_of_precision(config, start, steps),
         *_of_amplitude(config, start),
-        *_of_fast(config),
     ]
 
 
@@ -56,7 +54,7 @@ def _of_precision(config: Resolved, start: Start, steps: Sequence[Step]) -> list
 
 def _of_amplitude(config: Resolved, start: Start) -> list[str]:
     low, high = SERVED_SIGMA8
-    if not config.preset or low <= round(start.sigma8, 6) <= high:
+    if config.preset not in PRESETS or low <= round(start.sigma8, 6) <= high:
         return []
     if start.sigma8 < low and not start.follows_spectrum:  # a given field may well be a faint one
         return []
@@ -64,14 +62,4 @@ def _of_amplitude(config: Resolved, start: Start) -> list[str]:
     return [
         f"the presets serve amplitudes from sigma8 = {low} to {high}, and this run's is {side} "
         "that. Check its results against a run with more time.steps and more particles"
-    ]
-
-
-def _of_fast(config: Resolved) -> list[str]:
-    farthest = max([*(config.output.redshifts or ()), config.lightcone.z_max or 0])
-    if config.preset != "fast" or farthest <= FAST_HOLDS:
-        return []
-    return [
-        f'preset "fast" was tuned at z = 0. Beyond z = {FAST_HOLDS} its P(k) is up to 6% high at '
-        'k = 0.5, and 13% at k = 1. Use preset = "pm"'
     ]

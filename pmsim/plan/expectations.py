@@ -22,8 +22,8 @@ def expectations(plan: Plan, cores: int) -> list[str]:
 
 def _usual_reach(plan: Plan) -> str:
     config = plan.config
-    preset = PRESETS.get(config.preset or "")
-    if not (preset and preset.reach):
+    preset = PRESETS.get(config.preset)
+    if not preset:
         return 'stated only for the presets "nbody" and "pm"'
     tolerance, per_spacing = preset.reach
     words = (

@@ -13,6 +13,7 @@ from ..config.presets import PRESETS
 from ..config.schema import Config, Origin, Resolved
 from ..errors import InputError
 from ..force import FORCES, Force
+from ..force.p3m import P3M
 from ..initial.from_field import BigBang, FromLPT
 from ..initial.from_snapshot import FromSnapshot
 from ..initial.start import Arguments, Start
@@ -22,15 +23,14 @@ from .doubts import doubts
 from .times import early_growth, output_times, step_times, steps_before
 
 STARTS: dict[str, type[Start]] = {"big-bang": BigBang, "lpt": FromLPT, "snapshot": FromSnapshot}
-NO_PRESET = (
-    "no preset is set, so what is not given is plain PM, which is several per cent low in P(k) "
-    'from k = 0.3 h/Mpc. preset = "pm" is more accurate, and "nbody" also resolves halos'
+OF_THE_PAPER = (
+    "the paper's method is made for early times. By z = 0, its plain PM steps leave P(k) several "
+    'per cent low from k = 0.3 h/Mpc. preset = "pm" is more accurate, and "nbody" resolves halos'
 )
 # For a force that does not read these keys:
 NEUTRAL = {
     "resample": 1,
     "substeps": 1,
-    "rungs": 1,
     "sharpen": 0,
     "sharpen_halos": 0,
     "shell_kicks": 0,
@@ -60,9 +60,8 @@ class Plan:
         spans = np.diff([start.a, *(step.a for step in steps)])
         for stage in {step.stage for step in steps}:
             longest = max(span for span, s in zip(spans, steps, strict=True) if s.stage == stage)
-            for key, value in force_of(config, stage).defaults_for_steps(longest).items():
-                if config.flat[f"force.{stage}.{key}"] is None:
-                    defaults[f"force.{stage}.{key}"] = value
+            for key, value in _defaults_for_steps(config, stage, longest).items():
+                defaults[f"force.{stage}.{key}"] = value
         unknown = [key for key in dotted(start.unknown) if not config.is_stated(key)]
         config = config.amended(defaults, Origin.PLANNED).marked(unknown, Origin.UNKNOWN)
         return cls(config, start, tuple(steps), tuple(outputs))
@@ -92,12 +91,10 @@ class Plan:
         if not time.redshifts and len(self.steps) > time.steps:
             added = len(self.steps) - time.steps
             spacing += f", with {added} added where the outputs would leave a step too long"
-        title = f'preset "{preset}"' if preset else "time"
         notes = [*self.start.findings.notes]
-        notes.append(f"{title}: {len(self.steps)} {time.integrator} steps, {spacing}")
-        advice = PRESETS[preset].advice if preset else NO_PRESET
-        if advice:
-            notes.append(advice)
+        notes.append(f'preset "{preset}": {len(self.steps)} {time.integrator} steps, {spacing}')
+        if preset not in PRESETS and "late" in self.forces:
+            notes.append(OF_THE_PAPER)
         follows = any(force.follows_amplitude for force in self.forces.values())
         if follows and isinstance(self.start, FromSnapshot):
             notes.append("the forces follow the spectrum above, so it must be the snapshot's own")
@@ -107,7 +104,7 @@ class Plan:
 
     def check(self) -> list[str]:
         """Refuse forces that cannot work. Returns the warnings about them and about the inputs."""
-        warnings = list(self.start.findings.warnings)
+        warnings = self.config.migration_warnings + self.start.findings.warnings
         for stage, force in self.forces.items():
             table = f"[force.{stage}]"
             settings = getattr(self.config.force, stage)
@@ -117,13 +114,30 @@ class Plan:
                         f'"{n}"' for n, other in FORCES.items() if key in other.declared_keys()
                     )
                     raise InputError(
-                        f"{table}: {key} is for method = {' or '.join(names)}. Remove that key."
+                        f"{table}: {key} is for method = {' or '.join(names)}, and this run's is "
+                        f'"{force.name}". Remove that key, or choose another preset or method.'
                     )
             warnings += force.check(table, self.config.compute.precision)
         return warnings + doubts(self.config, self.start, self.steps)
 
     def linear_power(self, k: np.ndarray, a: float) -> np.ndarray:
         return self.start.linear.spectrum(k) * self.cosmology.background.growth(a).D ** 2
+
+
+def _defaults_for_steps(config: Resolved, stage: str, longest: float) -> dict[str, float]:
+    """The values in a stage's table that follow from its steps, which span at most `longest` in a.
+
+    A preset's softening is made for its own steps and inner kicks. It widens if the user has fewer.
+    """
+    force = force_of(config, stage)
+    defaults = force.defaults_for_steps(longest)
+    preset = PRESETS.get(config.preset) if stage == "late" else None
+    if not (preset and isinstance(force, P3M)) or force.uses_tree:
+        return {k: v for k, v in defaults.items() if config.flat[f"force.{stage}.{k}"] is None}
+    if config.is_given("force.late.softening"):
+        return {}
+    wanted = preset.softening(force.spacing, longest) if force.has_shells else defaults["softening"]
+    return {"softening": max(min(wanted, force.widest_softening), preset.softening(force.spacing))}
 
 
 def make_plan(config: Config, comm: Communicator, arguments: Arguments | None = None) -> Plan:

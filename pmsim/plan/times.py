@@ -82,7 +82,7 @@ def long_steps(config: Resolved, start: float, ends: list[float], early: float) 
     if config.time.redshifts or not ends:
         return []
     count = config.time.steps
-    if config.preset and not config.is_given("time.steps"):
+    if config.preset in PRESETS and not config.is_given("time.steps"):
         count = PRESETS[config.preset].step_count(config.box.spacing, ends[-1:])
     plain = np.array([start, *_even_times(config, start, outputs=[], early=early, steps=count)])
     found = []

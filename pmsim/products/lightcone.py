@@ -64,7 +64,7 @@ class LightconeFile(_OfTheMaps):
         kappas = 1 + len(self._sources)
         return self.cone.pixels * (8 * (shells + kappas) + 2 * (shells + len(self.cone.spans)))
 
-    def require_records(self, steps_done: int, directory: Path) -> None:
+    def require_records(self, steps_done: int, directory: Path, begun_at: int) -> None:
         Recorder(self.cone, self.records(directory)).records.require(self.cone.spans, steps_done)
 
     def before_step(self, step: Step, now: OutputTime) -> None:

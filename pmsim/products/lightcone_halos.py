@@ -49,10 +49,10 @@ class LightconeHalos(OnTheCone):
         images = self.cone.replicas * self.config.box.particles**3
         return int(2 * SKY_SHARE * halo_bytes(self.config.halos) * images)
 
-    def require_records(self, steps_done: int, directory: Path) -> None:
+    def require_records(self, steps_done: int, directory: Path, begun_at: int) -> None:
         file = self._file(directory)
         file.crossings.require(self.halos.spans, steps_done)
-        if file.has_smooth_masses:  # an earlier release, with its presets, counted no abundances
+        if begun_at > 1:  # before that, the steps may have counted no abundances
             file.abundances.require(file.counted_steps, steps_done)
 
     def after_step(self, step: Step, now: OutputTime) -> None:

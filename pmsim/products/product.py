@@ -110,8 +110,11 @@ class Product(ABC):
         """A folder of its own, which survives restarts and is removed when the run ends."""
         return directory / f".pmsim-{Path(self.name.format('')).stem}"
 
-    def require_records(self, steps_done: int, directory: Path) -> None:  # noqa: B027
-        """Refuse a restart for which the records of the steps so far are missing. On rank 0."""
+    def require_records(self, steps_done: int, directory: Path, begun_at: int) -> None:  # noqa: B027
+        """Refuse a restart for which the records of the steps so far are missing. On rank 0.
+
+        `begun_at` is the version of the parameters with which the run took its first step.
+        """
 
     def before_step(self, step: Step, now: OutputTime) -> None:  # noqa: B027
         """Look at the start of each step, for as long as any of its files are still to come."""

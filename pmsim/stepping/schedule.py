@@ -118,12 +118,13 @@ def plan_steps(
             early = before.a == 0 or early_until > (before.D + after.D) / 2
         p = INTEGRATORS[integrator](before, after)
         steps.append(
+            # Plain floats, as a restart reads them. NumPy's would raise single precision to double.
             Step(
                 number,
-                after.a,
-                D_start=before.D,
-                D_end=after.D,
-                p=p,
+                float(after.a),
+                D_start=float(before.D),
+                D_end=float(after.D),
+                p=float(p),
                 stage="early" if early else "late",
             )
         )

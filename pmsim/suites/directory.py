@@ -19,12 +19,12 @@ from ..job.directory import LOCK, RECORD
 from ..job.outputs import Outputs
 from ..parallel.communicator import Communicator
 from ..plan.inputs import input_files
-from ..plan.plan import make_plan
+from ..plan.plan import Plan, make_plan
 from .checks import naming
 from .each import UserStatistics
 from .gathered import NAME, require_ours
 from .ledger import Ledger
-from .rows import FAILURE, Options, Suite, begun_in, rows_with
+from .rows import FAILURE, SOFTENING, Options, Suite, begun_in
 from .shapes import Shapes
 
 log = logging.getLogger("pmsim")
@@ -43,10 +43,7 @@ def take_over(suite: Suite, ledger: Ledger, options: Options) -> Presence:
                 f"{suite.directory} already holds a suite. Use --resume to continue or join it, "
                 "--overwrite to replace it, or another output.directory."
             )
-        doomed = set()
-        if options.overwrite:
-            tried = begun | rows_with(suite.directory, ".pmsim-*")
-            doomed = {row for row in tried if options.rows is None or row in suite.rows}
+        doomed = suite.doomed(options)
         _forget_what_has_changed(suite, ledger)
         _require_same_runs(suite, ledger, sorted(begun - doomed))
         _require_the_function(suite, begun - doomed)
@@ -138,7 +135,9 @@ def _require_same_run(suite: Suite, row: int, config: Config, record: dict[str, 
     """Refuse other physics, and other keys for files that suite.hdf5 gathers or labels."""
     done = len(record["schedule"]) if record["finished"] else 0
     asked = make_plan(config, Communicator())
-    outputs = Outputs(continued(record, asked, done, suite.folder(row)))
+    plan = continued(record, asked, done, suite.folder(row))
+    _require_same_softening(plan, asked)
+    outputs = Outputs(plan)
     made_with = outputs.made_with(record, suite.run_directory(row).existing(record["files"]))
     _, outdated = outputs.files(made_with)
     gathered = {
@@ -157,6 +156,17 @@ def _require_same_run(suite: Suite, row: int, config: Config, record: dict[str, 
     if outdated and row not in suite.rows:  # the others say so when their turn comes
         changes = next(iter(outdated.values()))
         log.warning(f"row {row}: {'; '.join(changes)}, but its files stay as they are")
+
+
+def _require_same_softening(begun: Plan, asked: Plan) -> None:
+    """Refuse a row that would keep another softening than a new row with its steps gets."""
+    old = begun.config.flat[SOFTENING]
+    new = asked.config.flat[SOFTENING]
+    if begun.steps == asked.steps and old != new:
+        raise InputError(
+            f"it began with {SOFTENING} = {old}, where a new row with its values would get {new}. "
+            "Give each row its softening in a column of the table, or start anew with --overwrite."
+        )
 
 
 def _require_a_start(suite: Suite, doomed: set[int]) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..checkpoints.changes import outputs_of, parameters_of
+from ..checkpoints.changes import parameters_of
 from ..errors import InputError
 from ..files.durable import publish
 from ..files.hdf5 import created, open_hdf5
@@ -100,8 +100,6 @@ class _Gathering:
             beyond = _values(old["labels"][name])[len(self._suite) : self._rows]
             self._labels[name][len(self._suite) : len(self._suite) + len(beyond)] = beyond
         is_same = len(before) <= self._rows and np.array_equal(before[kept], recorded_at[kept])
-        if "spectra_of" not in old.attrs:  # an earlier release gathered less from each row
-            return
         self._has_neutrinos = old.attrs["spectra_of"] == COLD_MATTER and is_same
         if not is_same or old["parameters"].keys() != self._parameters.keys():
             return
@@ -133,13 +131,13 @@ class _Gathering:
             return
         for name, output, values, padding in products:
             self._stacks.put(name, (row, *output), values, padding)
-        for earlier in record.get("made_with", {}).values():
+        for earlier in record["made_with"].values():
             used |= earlier
         for key, column in self._parameters.items():
             column[row] = used[key]
         self._has_neutrinos |= used["cosmology.m_nu"] > 0
         digests = dict(record["inputs"])
-        sources = dict(record.get("product_inputs", {}))
+        sources = dict(record["product_inputs"])
         if MASK in sources:
             digests[MASK] = sources.pop(MASK)
         if sources:
@@ -220,7 +218,7 @@ def _products(
     folder: Path, record: dict[str, Any]
 ) -> Iterator[tuple[str, tuple[int, ...], np.ndarray, float]]:
     """Yield each dataset's name, place within the row, values and padding, in time order."""
-    outputs = outputs_of(record)
+    outputs = record["outputs"]
     first = max(record["parameters"]["output"]["redshifts"], default=0)
     redshifts = [first, *(round(1 / step["a"] - 1, 12) for step in record["schedule"])]
     for place, steps in enumerate(sorted(outputs)):

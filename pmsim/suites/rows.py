@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 import re
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,9 @@ import xxhash
 
 from ..arguments import whole
 from ..arguments.values import shown
+from ..checkpoints.changes import Identity, as_begun, parameters_of
 from ..config.load import INPUT_FILES, inputs_within
+from ..config.presets import PRESETS
 from ..config.schema import Config
 from ..errors import InputError
 from ..files.paths import expanded, literal
@@ -25,6 +28,8 @@ from .titles import SEED, Titles
 
 FAILURE = ".pmsim-failed"  # in the folder of a row whose last try failed, with the cause
 _NOT_IN_RESULTS = ("compute.", "checkpoint.", "output.directory")
+SOFTENING = "force.late.softening"
+SHAPING_THE_SOFTENING = ("preset", "box.", "force.late.method")
 
 
 @dataclass(frozen=True)
@@ -77,7 +82,38 @@ class Suite:
         if first_seed is not None or given is None:
             first = whole("the first seed", first_seed or 0, 0, 2**62)
             table.columns[SEED] = list(range(first, first + length))
-        return cls(base, table, chosen, directory, has_statistics=options.each is not None)
+        suite = cls(base, table, chosen, directory, has_statistics=options.each is not None)
+        return suite._as_begun(begun_in(directory) - suite.doomed(options))
+
+    def doomed(self, options: Options) -> set[int]:
+        """The rows that have been tried before, and that --overwrite replaces."""
+        if not options.overwrite:
+            return set()
+        tried = begun_in(self.directory) | rows_with(self.directory, ".pmsim-*")
+        return {row for row in tried if options.rows is None or row in self.rows}
+
+    def _as_begun(self, begun: set[int]) -> Suite:
+        """The suite in which new rows take the preset and the method of those that have begun."""
+        for row in sorted(begun):
+            with suppress(InputError, OSError):  # which the checks of that row report
+                record = self.run_directory(row).read_record()
+                if record:
+                    return replace(self, base=self._base_as_in(row, record))
+        return self
+
+    def _base_as_in(self, row: int, record: Identity) -> Config:
+        old = parameters_of(record)
+        own = None if row < len(self) else {key: old[key] for key in self.table.columns}
+        asked = self.config(row, own)
+        begun = as_begun(asked, record)
+        kept = {key: value for key, value in begun.given.items() if key not in asked.given}
+        # Version 1 gave a preset's softening to any steps. New rows must not get a wider one.
+        is_shared = not any(key.startswith(SHAPING_THE_SOFTENING) for key in self.table.columns)
+        is_open = begun.preset in PRESETS and SOFTENING not in begun.given
+        if record["begun_at_version"] == 1 and is_shared and is_open and old[SOFTENING]:
+            kept[SOFTENING] = old[SOFTENING]
+        base = self.base.replace(kept)
+        return base.completed().migrated(record["warning"]) if record.get("warning") else base
 
     def __len__(self) -> int:
         return len(next(iter(self.table.columns.values())))
@@ -148,6 +184,7 @@ class Suite:
     @cached_property
     def _base_digest(self) -> int:
         given = {k: v for k, v in self.base.given.items() if not k.startswith(_NOT_IN_RESULTS)}
+        given |= {"version": self.base.version, "preset": self.base.preset}  # given or not
         if self.has_statistics:
             given["each"] = True
         return xxhash.xxh3_64_intdigest(json.dumps(given, sort_keys=True).encode())

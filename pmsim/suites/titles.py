@@ -33,7 +33,7 @@ _PHYSICAL = {
     "omegac": (0.03, 0.25, "cosmology.omega_cdm_h2"),
     "omegam": (0.08, 0.2, None),
 }
-_TEXT_WITHOUT_DEFAULT = {"preset", "output.precision", *INPUT_FILES}
+_TEXT_WITHOUT_DEFAULT = {"output.precision", *INPUT_FILES}
 LIKENESS = 0.8  # of a title and a key, from which the one is likely a slip for the other
 
 

@@ -247,7 +247,7 @@ def test_every_call_fits_the_real_cupy(monkeypatch):
     simulation.team.backend.block_bytes = 1 << 14
     pmsim.residual(simulation.run(), simulation.lpt(2, 0))
     pmsim.power_spectrum(simulation.state)
-    late = {"method": "p3m", "substeps": 4, "rungs": 3}
+    late = {"method": "p3m", "substeps": 4}
     pmsim.Simulation(settings.replace({"force.late": late, "force.early.steps": 1})).run()
     late = {"method": "p3m", "shell_kicks": 2, "softening": 0.1, "poisson": "sweep"}
     with_shells = pmsim.Simulation(settings.replace({"force.late": late, "force.early.steps": 1}))

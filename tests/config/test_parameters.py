@@ -72,7 +72,7 @@ def test_files_as_people_save_them(tmp_path, content):
         (CLEAN + "[time]\nredshifts = 3, 1, 0 # a list", "write [3, 1, 0]"),
         ("output.redshifts = 2 1\n" + CLEAN, "write [2, 1]"),
         (CLEAN + "[lightcone]\nnside = 64", "needs its z_max"),
-        ("version = 2\n" + CLEAN, "newer pmsim"),
+        ("version = 3\n" + CLEAN, "newer pmsim"),
         ("", "box is missing"),
         ("#" * 2**21, "larger than the limit"),
         (b"\x89HDF\r\n\x1a\n\0\0\1", "not plain text"),
@@ -121,7 +121,7 @@ def leaves():
 
 def test_the_template_shows_every_key_with_its_default():
     shown = tomllib.loads(template(has_all_keys=True))
-    assert Config(**shown) == (expected := Config(box=shown["box"], preset="nbody"))
+    assert Config(**shown) == (expected := Config(box=shown["box"]))
     assert Config(**shown).completed() == expected.completed()
     everything = flatten(
         tomllib.loads(re.sub(r"(?m)^# (?=\w+ = )", "", template(has_all_keys=True)))
@@ -163,24 +163,16 @@ def test_paths_are_expanded_as_in_a_shell(tmp_path, monkeypatch):
 
 
 def test_defaults_follow_the_box_and_the_table_but_edits_stay(tmp_path):
-    completed = pmsim.Simulation(config(8, preset="balanced")).config
+    completed = pmsim.Simulation(config(8, preset="nbody")).config
     assert (completed.force.late.mesh, completed.cosmology.sigma8) == (16, 0.8)
     text, changes = completed.to_toml(), {"box.particles": 64, "initial.spectrum": "/table"}
     edited = text.replace("particles = 8", "particles = 64").replace("eisenstein-hu", "/table")
     assert load(tmp_path, text).force.late.mesh == 16
-    expected = config(64, preset="balanced", initial__spectrum="/table").completed()
+    expected = config(64, preset="nbody", initial__spectrum="/table").completed()
     assert (expected.force.late.mesh, expected.cosmology.sigma8) == (128, None)
     assert completed.replace(changes) == load_config(tmp_path / "p.toml", changes) == expected
     assert load(tmp_path, edited) == expected
     assert load(tmp_path, edited.replace("mesh = 16 ", "mesh = 96 ")).force.late.mesh == 96
-
-
-def test_the_unmarked_defaults_of_an_old_file_draw_warnings(caplog):
-    stored = load_config(ROOT / "tests/data/version_1/parameters.toml", {"box.particles": 32})
-    assert "force.late.mesh stays at 16" in caplog.text
-    spectrum = pmsim.Simulation(config(cosmology__sigma8=0.9)).plan.start.linear.spectrum
-    pmsim.Simulation(stored, spectrum=spectrum)
-    assert "coarser than the 32 particles" in caplog.text and "overrules the 0.9000" in caplog.text
 
 
 def test_replace_merges_tables():

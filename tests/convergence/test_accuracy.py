@@ -41,10 +41,10 @@ def test_it_tells_good_runs_from_bad_ones_and_names_the_cause():
         assert abs(at(report, report.same_particles[name])) < 0.01
     assert "steps:" not in advice and "force falls short" not in advice and "particles" in advice
 
-    report, advice = judged({"preset": "fast"})
-    assert 0.03 < at(report, report.power) < 0.07 and 'preset = "nbody"' in advice
+    report, advice = judged({"preset": "paper", "time.steps": 4})
+    assert -0.09 < at(report, report.power) < -0.03 and 'preset = "nbody"' in advice
     assert report.reach["P"][0.01][0].k < 0.4
-    assert 3 < float(re.search(r"error at k = 0.5 +(\S+) ±", str(report))[1]) < 7
+    assert 3 < -float(re.search(r"error at k = 0.5 +(\S+) ±", str(report))[1]) < 9
 
     report, advice = judged({"time.steps": 3})
     assert abs(at(report, report.power)) > 0.05 and "Too few steps" in advice

@@ -7,7 +7,8 @@ from scipy.special import erfc
 import pmsim
 from pmsim.backend import PairLaw
 from pmsim.force.lattice_growth import LATTICE_BOOST
-from pmsim.force.shells import Shells
+from pmsim.force.pairs import Pairs
+from pmsim.force.shells import Subcycling
 from pmsim.parallel.team import Team
 from pmsim.stepping.schedule import Step
 
@@ -60,14 +61,12 @@ def test_both_shells_sum_to_the_force_with_the_narrow_core(device, outer):
     psi = scatter(lattice, whole)
     pi = lattice.zeros()
     step = Step(1, 1.0, 1 - 1e-6, 1.0, 1 - 1.5e-6, "late")
-    shells = Shells(
-        lattice, reach=1.6, shell=0.6, core=35 / 16 * 0.05, outer_kicks=outer, inner_kicks=4
-    )
-    close = shells.advance(psi, pi, step, mesh_kick=lambda: None)
+    pairs = Pairs(lattice, psi, pi, reach=1.6, core=35 / 16 * 0.05, shell=0.6)
+    Subcycling(pairs, outer_kicks=outer, inner_kicks=4).advance(step, mesh_kick=lambda: None)
     found = collect(lattice, pi) / step.kick
     assert error(found, short_range_sum(whole, 10, 0.5, 0.05)) < 0.004  # the polynomial's error
     assert abs(found.sum(axis=(0, 1, 2))).max() < 1e-12 * abs(found).sum()
-    assert close / 1000 == pytest.approx(1 - np.exp(-4 / 3 * np.pi * 0.6**3), abs=0.05)
+    assert pairs.close_count / 1000 == pytest.approx(1 - np.exp(-4 / 3 * np.pi * 0.6**3), abs=0.05)
 
 
 def test_p3m_by_sweeps_against_an_ewald_sum():

@@ -40,7 +40,7 @@ def test_against_an_ewald_sum(clustered, device):
 
 def walk(points, law):
     forest = plant(points, 3)
-    return short_range(CpuBackend("double", 3), forest, [forest], (0, 3), 3, law)
+    return short_range(CpuBackend("double", 3), forest, (0, 3), 3, law)
 
 
 @pytest.mark.parametrize("distance", [0.02, 0.07, 0.2])

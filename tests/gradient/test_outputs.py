@@ -112,7 +112,7 @@ def test_each_pixel_collects_what_it_says(nside):
 def test_smooth_maps_have_the_spectra_of_counted_ones(folder):
     """Those are counted in finer pixels, which alias less. Their window is that of a square."""
     cone = {"z_max": 0.1, "nside": 16, "shells": 3, "sources": [0.08]}
-    settings = config(48, 400, preset="fast", time__steps=3, lightcone=cone)
+    settings = config(48, 400, preset="pm", time__steps=3, lightcone=cone)
     output = {"directory": folder, "snapshot": "none", "power": False}
     pmsim.run(settings.replace({"output": output, "lightcone.nside": 64}))
     smooth = wholes(results := pmsim.vjp(settings, outputs=True)[0])

@@ -5,6 +5,7 @@ import pytest
 
 import pmsim
 from pmsim.cosmology.linear_power import eisenstein_hu, normalised
+from pmsim.gradient import setup
 from pmsim.parallel.launch import world
 
 from ..support.helpers import ROOT, config, displacements, error, launch, velocities
@@ -18,9 +19,13 @@ BY_PSI, BY_V = np.random.default_rng(1).standard_normal((2, 8, 8, 8, 3)) * [
 ]
 BASE = config(8, 60, time__steps=3, cosmology={"w0": -0.9, "wa": 0.1, "sigma8": 0.8})
 CASES = {
-    "defaults": {},
+    "paper": {},
     "pm": {"preset": "pm", "box.size": 16, "time.steps": 5},
-    "fast": {"preset": "fast", "time.z_end": 0.5},
+    "bullfrog, even in a, sharpened": {
+        "time": {"integrator": "bullfrog", "spacing": "a", "z_end": 0.5},
+        "force.early": {"assignment": "tsc", "gradient": "fd4", "interlace": 1},
+        "force.late.sharpen": 0.2,
+    },
     "fastpm, fd2, four grids": {
         "time.integrator": "fastpm",
         "force.late": {"assignment": "tsc", "gradient": "fd2", "interlace": 4, "mesh": 11},
@@ -168,7 +173,7 @@ def test_through_a_grid(axis, device):
     assert found.cosmology["omega_m"] == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.parametrize("name", ["defaults", "many steps"])
+@pytest.mark.parametrize("name", ["paper", "many steps"])
 def test_the_run_has_the_bits_of_a_simulation_and_the_pullback_repeats(name):
     settings = BASE.replace(CASES[name])
     state, pullback = pmsim.vjp(settings, noise=FIELD)
@@ -223,7 +228,7 @@ def test_an_optimisers_faint_noise_draws_no_warning(caplog, comm):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"preset": "balanced"}, 'force.late.method = "p3m"'),
+        ({"preset": "nbody"}, 'force.late.method = "p3m"'),
         ({"force.late.method": "treepm"}, '"treepm"'),
         ({"force.early.until": 0.3}, "force.early.until"),
         ({"initial": {"method": "lpt", "redshift": 9}}, '"lpt"'),
@@ -245,3 +250,12 @@ def test_by_physical_densities_the_logarithm_of_the_amplitude_and_the_running():
     for name in (*given, "h"):
         expected = slope(lambda step, n=name: loss(with_parameter(settings, n, step)), 1e-7)
         assert found[name] == pytest.approx(expected, rel=1e-4), name
+
+
+def test_with_no_preset_gradients_take_pm_and_say_so_once(warned):
+    setup._say_once_that_pm_is_taken.cache_clear()
+    unnamed = pmsim.Config(box={"size": 60, "particles": 8}, compute={"precision": "double"})
+    expected = pmsim.Simulation(unnamed.replace({"preset": "pm"})).run().local_displacements()
+    for _ in range(2):
+        assert pmsim.vjp(unnamed)[0].local_displacements() == pytest.approx(expected)
+    assert warned().count('gradients take preset = "pm", where Simulation would take "nbody"') == 1

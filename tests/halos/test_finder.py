@@ -10,7 +10,7 @@ from ..support.halos import assert_same_groups, centre, scipy_groups
 from ..support.helpers import config, sites, velocities
 
 pytestmark = pytest.mark.any_ranks
-SETTINGS = config(24, 30, preset="fast", time__steps=8, time__z_end=0.5)
+SETTINGS = config(24, 30, preset="pm", time__steps=8, time__z_end=0.5)
 G = 4.30091e-9  # Mpc (km/s)² / Msun
 
 

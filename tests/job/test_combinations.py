@@ -2,13 +2,14 @@
 
 import json
 import os
+import re
 import tempfile
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, event, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import pmsim
@@ -23,9 +24,10 @@ CONE = {"lightcone": {"z_max": 0.05, "nside": 2, "shells": 2}}
 SURVEY = {"lightcone": CONE["lightcone"] | {"halos": True, "sources": [0.03]}}
 WEDGE = {"lightcone": CONE["lightcone"] | {"halos": True, "z_min": 0.01, "ra": [300, 100]}}
 TABLE = {"initial": {"spectrum": "transfer.dat", "spectrum_format": "camb-transfer"}}
+P3M = {"force.late": {"method": "p3m", "substeps": 2}}
 FEATURES = [
-    [{"preset": name} for name in (None, "nbody", "pm", "fast", "balanced-v2")]
-    + [{"preset": "precise", "time.steps": 6}],
+    [{"preset": name} for name in ("paper", "nbody", "pm")]
+    + [{"preset": "nbody", "time.steps": 6}, P3M],
     [
         {},
         {"initial.method": "lpt", "initial.redshift": 49},
@@ -38,12 +40,15 @@ FEATURES = [
     [{}, {"halos": {"overdensities": ["200c"], "subsample": 0.5}}],
     [{}, CONE, SURVEY, WEDGE, {"output.redshifts": [2, 0]}, {"time.z_end": 49}, {"time.z_end": 1}],
 ]
+# The refusals that these features and changes may meet. Any other is a failure.
+AT_THE_START = "but the snapshot|f_nl needs|outside the run|the lightcone needs a run"
+ON_RESUMING = "cannot resume"
 CHANGES = [
     {"time.z_end": 0},
     {"time.steps": 7},
-    {"preset": "precise"},
+    {"preset": "nbody"},
     {"force.late.softening": 0.9},
-    {"force.late.eta": 0.05},
+    {"force.late.shell": 0.3},
     {"force.late.mesh": 12},
     {"initial.seed": 2},
     {"initial.lpt_order": 3},
@@ -120,34 +125,48 @@ def inputs(folder, comm, monkeypatch):
     pmsim.run(config(8, 120, time__redshifts=[49], output__directory="ics"))
 
 
-@pytest.mark.thorough
-@settings(
-    max_examples=300 if os.environ.get("THOROUGH") else 24,
-    phases=[Phase.generate],  # a rank that shrank a failure alone would hang the others
-    suppress_health_check=list(HealthCheck),
-)
-@given(
-    st.tuples(*map(st.sampled_from, FEATURES)),
-    st.sampled_from([1, 2, 5, 8, 31, 99]),
-    st.lists(st.sampled_from(CHANGES), max_size=3),
-)
-def test_a_resumed_run_is_refused_or_repeatable(inputs, comm, features, stop, changes):
+def stopped_and_resumed(comm, features, stop, changes):
+    """Returns how many files are those of a new run, or None after a refusal."""
     features, stop, changes = comm.broadcast((features, stop, changes))
     root = Path(comm.on_root(lambda: tempfile.mkdtemp(dir=".")))
     first, folder = changed(BASE, [*features, {"output.directory": root / "run"}]), root / "run"
     try:
         run_job(first, False, False, None, 0.0, stopping_after(stop))
-    except pmsim.InputError:
-        assert not folder.exists()
-        return event("refused at the start")
+    except pmsim.InputError as refusal:
+        assert re.search(AT_THE_START, str(refusal)) and not folder.exists()
+        return None
     before = comm.on_root(lambda: contents(folder))
     try:
         assert pmsim.run(changed(first, changes), resume=True)
-    except pmsim.InputError:
+    except pmsim.InputError as refusal:
+        assert re.search(f"{ON_RESUMING}|{AT_THE_START}", str(refusal))
         assert changes and comm.on_root(lambda: contents(folder)) == before
-        return event("refused on resuming")
+        return None
     pmsim.run(pmsim.load_config(folder / "parameters.toml", {"output.directory": root / "anew"}))
-    event(f"files compared: {min(assert_same_products(folder, root / 'anew'), 3)}")
+    compared = assert_same_products(folder, root / "anew")
+    assert compared or changes, "only a change can leave nothing to compare"
+    return compared
+
+
+@pytest.mark.thorough
+def test_a_resumed_run_is_refused_or_repeatable(inputs, comm):
+    outcomes = []
+
+    @settings(
+        max_examples=300 if os.environ.get("THOROUGH") else 24,
+        phases=[Phase.generate],  # a rank that shrank a failure alone would hang the others
+        suppress_health_check=list(HealthCheck),
+    )
+    @given(
+        st.tuples(*map(st.sampled_from, FEATURES)),
+        st.sampled_from([1, 2, 5, 8, 31, 99]),
+        st.lists(st.sampled_from(CHANGES), max_size=3),
+    )
+    def try_one(features, stop, changes):
+        outcomes.append(stopped_and_resumed(comm, features, stop, changes))
+
+    try_one()
+    assert sum(map(bool, outcomes)) > len(outcomes) / 4, "too few runs were compared"
 
 
 def stopping_after(steps):
@@ -156,7 +175,7 @@ def stopping_after(steps):
 
 
 def test_initial_conditions_with_a_preset_go_on_to_today(folder):
-    first = config(8, 60, preset="balanced", time__z_end=49, output__directory=folder / "run")
+    first = config(8, 60, preset="nbody", time__z_end=49, output__directory=folder / "run")
     assert pmsim.run(first) and pmsim.run(first.replace({"time.z_end": 0}), resume=True)
     stored = pmsim.load_config(
         folder / "run/parameters.toml", {"output.directory": folder / "anew"}
@@ -165,7 +184,7 @@ def test_initial_conditions_with_a_preset_go_on_to_today(folder):
 
 
 def test_the_softening_in_use_is_the_one_recorded(folder):
-    first = config(8, 60, preset="balanced", time__z_end=3, output__directory=folder)
+    first = config(8, 60, time__z_end=3, output__directory=folder).replace(P3M)
     kept = pmsim.Simulation(first).config.force.late.softening
     assert pmsim.Simulation(first.replace({"time.z_end": 0})).config.force.late.softening != kept
     assert pmsim.run(first) and pmsim.run(first.replace({"time.z_end": 0}), resume=True)

@@ -1,5 +1,4 @@
 import os
-import re
 import shutil
 
 import h5py
@@ -183,7 +182,7 @@ def test_a_stopped_run_takes_on_other_products_and_outputs(folder, unbroken, cap
     )
 
 
-@pytest.mark.parametrize("preset", [None, "balanced", "balanced-v2", "nbody", "pm"])
+@pytest.mark.parametrize("preset", ["paper", "nbody", "pm"])
 @pytest.mark.parametrize("every_steps", [0, 2])
 def test_a_finished_run_is_extended(folder, preset, every_steps):
     first = config(
@@ -224,13 +223,21 @@ def test_other_steps_are_refused(folder):
         run(folder, {"time.steps": 9})
 
 
-@pytest.mark.parametrize("preset", ["nbody", "pm", "balanced", "balanced-v2"])
-def test_a_preset_restarts_bit_for_bit(folder, preset, comm):
-    changes = {"preset": preset, "box.size": 15, "compute.precision": "single"}
+@pytest.mark.parametrize(
+    "method",
+    [
+        {"preset": "nbody"},
+        {"preset": "nbody", "force.late.softening": 0.05},
+        {"preset": "pm"},
+        {"force.late": {"method": "p3m", "substeps": 2}},
+        {"force.late": {"method": "treepm", "substeps": 2}},
+    ],
+    ids=str,
+)
+def test_each_method_restarts_bit_for_bit(folder, method):
+    changes = method | {"box.size": 15, "compute.precision": "single"}
     stop_after(3, folder / "broken", changes)
     assert run(folder / "broken", changes) and run(folder / "unbroken", changes)
-    deep = re.findall(r"on each rung: \d+ \d+ (\d+)", (folder / "broken" / "run.log").read_text())
-    assert comm.any(any(map(int, deep))) == (preset == "balanced-v2")
     assert np.array_equal(result(folder / "broken"), result(folder / "unbroken"))
 
 
@@ -246,7 +253,8 @@ def test_files_of_format_version_2_still_open():
     power = pmsim.power_spectrum(pmsim.open_snapshot(stored / "snapshot_000.hdf5")).power
     assert power == pytest.approx(pmsim.power_spectrum(state).power, rel=1e-4)
     again = pmsim.Simulation(pmsim.load_config(stored / "parameters.toml")).run()
-    assert pmsim.residual(again, state) < 1e-8
+    # The substeps have had other weights since.
+    assert pmsim.power_spectrum(again).power[:4] == pytest.approx(power[:4], rel=0.02)
 
 
 def test_a_stopped_run_of_the_second_release_goes_on(folder, comm, caplog):
@@ -256,16 +264,21 @@ def test_a_stopped_run_of_the_second_release_goes_on(folder, comm, caplog):
     assert pmsim.run(pmsim.load_config(stored / "run/parameters.toml", changes), resume=True)
     assert (folder / "run" / "run.log").read_text().count(" force, ") == 2
     warnings = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
-    expected = ["the presets serve amplitudes", "the lightcone is 293 Mpc/h"] * comm.is_root
+    expected = [
+        "these parameters were stored by pmsim 0.1",
+        "the lightcone is 293 Mpc/h",
+    ] * comm.is_root
     assert len(warnings) == len(expected) and all(map(str.startswith, warnings, expected))
     for path in (stored / "unbroken").glob("*.txt"):
-        assert np.loadtxt(folder / "run" / path.name) == pytest.approx(np.loadtxt(path), rel=1e-8)
+        # Its last two steps take substeps, whose weights have changed since.
+        assert np.loadtxt(folder / "run" / path.name) == pytest.approx(np.loadtxt(path), rel=1e-3)
     for path in (stored / "unbroken").glob("*.hdf5"):
         with h5py.File(path) as old, h5py.File(folder / "run" / path.name) as new:
             assert {*old.attrs, "alpha_s"} == {*new.attrs, "alpha_s"}
             assert all(len(dataset) for dataset in old.values())
             for name, dataset in old.items():
-                assert new[name][...] == pytest.approx(dataset[...], rel=1e-8)
+                limit = abs(dataset[...]).max() * (1e-3 if "halos" in path.name else 1e-8)
+                assert new[name][...] == pytest.approx(dataset[...], abs=limit)
 
 
 @pytest.mark.parametrize("fault", ["shuffled", "repeated"])

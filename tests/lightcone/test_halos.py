@@ -23,7 +23,7 @@ OBSERVER = np.array([13.0, -170.0, 41.0])
 BASE = config(
     16,
     40,
-    preset="balanced-v2",
+    preset="nbody",
     time__redshifts=[9, 4, 2, 1, 0.5, 0.2, 0.05, 0.025, 0],
     halos={"min_members": 8, "overdensities": ["200c"]},
     lightcone={"z_max": 0.05, "nside": 1, "shells": 1, "observer": OBSERVER, "halos": True},
@@ -92,10 +92,9 @@ def test_a_runs_counts_follow_the_box_and_survive_restarts(folder, comm):
     density = len(found["ra"]) / (4 / 3 * np.pi * expected.max() ** 3)
     assert density == pytest.approx(len(box) / 40**3, rel=0.1) and len(box) > 15
     late = found["redshift_found"] == 0
-    for name in ("m200c", "members", "concentration", "first_id"):
-        assert late.any() and np.array_equal(
-            found[name][late], getattr(box, name)[found["id"][late]]
-        )
+    for name in ("m200c_found", "members", "concentration", "first_id"):
+        in_box = getattr(box, name.removesuffix("_found"))
+        assert late.any() and np.array_equal(found[name][late], in_box[found["id"][late]])
     assert np.linalg.norm(found["centre"] - found["position"], axis=1).max() < 2
 
     for _ in range(8):

@@ -171,12 +171,22 @@ def test_a_table_is_found_beside_the_parameter_file_and_from_the_runs_own(tmp_pa
     assert pmsim.run(
         pmsim.load_config(tmp_path / "a/parameters.toml", {"output.directory": tmp_path / "b"})
     )
-    for name in ("lightcone.hdf5", "lightcone_halos.hdf5"):
-        with h5py.File(stored / name) as then, h5py.File(tmp_path / "b" / name) as now:
-            added = {key for key in now if key.endswith("_at_crossing")}
-            assert {*then} == {*now} - added and {"kappa_sources", "ra"} & {*now}
-            for key, values in then.items():
-                assert len(values) and now[key][...] == pytest.approx(values[...])
+    with (
+        h5py.File(stored / "lightcone.hdf5") as then,
+        h5py.File(tmp_path / "b/lightcone.hdf5") as now,
+    ):
+        assert {*then} == {*now} and now["mean_counts"][...] == pytest.approx(then["mean_counts"])
+        # That run was on rungs, so its orbits differ a little.
+        for key in ("counts", "kappa_sources"):
+            assert np.corrcoef(now[key][...].ravel(), then[key][...].ravel())[0, 1] > 0.95
+    name = "lightcone_halos.hdf5"
+    with h5py.File(stored / name) as then, h5py.File(tmp_path / "b" / name) as now:
+        assert {*then} == {
+            key
+            for key in now
+            if not key.endswith(("_at_crossing", "s_found", "c_found", "r_found"))
+        }
+        assert now["members"][...].sum() == pytest.approx(then["members"][...].sum(), rel=0.15)
 
 
 BINS = {f"BIN{n}": np.exp(-(((Z - 0.04 * n - 0.02) / 0.015) ** 2)) for n in (1, 2, 3)}

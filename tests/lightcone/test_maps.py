@@ -78,7 +78,7 @@ def test_every_image_is_counted_once(folder, monkeypatch, caplog, comm):
     assert comm.any("more than the box" in caplog.text)
 
 
-@pytest.mark.parametrize("preset", ["nbody", "balanced", "balanced-v2"])
+@pytest.mark.parametrize("preset", ["nbody", "pm"])
 def test_moving_particles_are_neither_lost_nor_doubled_between_steps(folder, preset):
     """The images within the cone when it opens all cross it, however they move."""
     changes = {

@@ -22,7 +22,7 @@ def maps(tmp_path_factory):
     np.savetxt(folder / "nz.txt", np.c_[Z, N])
     edges, sources = 0.5 * np.linspace(0, 1, 26) ** 1.2, [0.3, folder / "nz.txt"]
     cone = {"z_max": 0.5, "nside": 8, "redshift_edges": edges, "sources": sources}
-    pmsim.run(config(32, 1400, preset="fast", lightcone=cone, output__directory=folder))
+    pmsim.run(config(32, 1400, preset="pm", lightcone=cone, output__directory=folder))
     with h5py.File(folder / "lightcone.hdf5") as file:
         found = {name: dataset[...] for name, dataset in file.items()}
     return SimpleNamespace(**found, delta=found["counts"] / found["mean_counts"][:, None] - 1)

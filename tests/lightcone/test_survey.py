@@ -113,7 +113,9 @@ def test_a_cone_may_begin_within_a_step_and_do_without_maps(folder, warned):
 
 def test_the_stored_part_of_a_cone_is_still_what_a_run_writes(folder):
     stored = ROOT / "tests/data/version_4"
-    pmsim.run(pmsim.load_config(stored / "cone.toml", {"output.directory": folder}))
+    pmsim.run(
+        pmsim.load_config(stored / "cone.toml", {"preset": "paper", "output.directory": folder})
+    )
     old, new = read(stored / "lightcone.hdf5"), read(folder / "lightcone.hdf5")
     assert old.keys() == new.keys() and all(old[name] == pytest.approx(new[name]) for name in old)
 
@@ -229,7 +231,7 @@ def test_masses_between_two_steps_have_the_abundance_between():
     assert np.array_equal(grown, found)
 
 
-@pytest.mark.parametrize("preset", ["pm", "fast"])
+@pytest.mark.parametrize("preset", ["pm", "paper"])
 def test_the_density_of_halos_does_not_jump_between_steps(folder, preset):
     """The two sides of the edge at which one step hands over to the next."""
     box = config(32, 96, preset=preset, compute__precision="single", output__snapshot="none")
@@ -238,10 +240,8 @@ def test_the_density_of_halos_does_not_jump_between_steps(folder, preset):
     changes = {"lightcone": cone | {"halos": True}, "halos.overdensities": ["200m"]}
     pmsim.run(box.replace(steps | changes | {"output.directory": folder}))
     halos = read(folder / "lightcone_halos.hdf5")
-    plain = "mass_at_crossing" if preset == "pm" else "mass"
-    assert np.array_equal(halos["mass"], halos[plain]) and ("mass_found" in halos) == (
-        preset == "pm"
-    )
+    assert np.array_equal(halos["mass"], halos["mass_at_crossing"])
+    assert halos["mass_found"] == pytest.approx(halos["members"] * 2.7754e11 * 0.3 * 27, rel=1e-4)
 
     particle = 2.7754e11 * 0.3 * 27
     (edge,) = np.flatnonzero(np.diff(halos["redshift_found"])) + 1

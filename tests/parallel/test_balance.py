@@ -5,10 +5,9 @@ import pytest
 from scipy.spatial import KDTree
 
 from pmsim.parallel import balance
-from pmsim.parallel.balance import MOST_SHARE, PAIRS_PER_PARTICLE, SharesByPairs
-from pmsim.parallel.domain import Domain
+from pmsim.parallel.balance import MOST_SHARE, PAIRS_PER_PARTICLE, edges_by_pairs, even_shares
 
-from ..support.helpers import make_lattice, scatter, sites
+from ..support.helpers import make_lattice, sites
 
 pytestmark = pytest.mark.mpi
 SIDE, CELLS = 32, 25
@@ -19,17 +18,19 @@ def test_a_cluster_is_shared_as_far_as_memory_allows(comm, monkeypatch):
     x = (q + random.normal(0, 0.01, q.shape)).reshape(-1, 3) % 1
     x[random.choice(len(x), 8000, replace=False)] = random.normal(0.45, 0.02, (8000, 3))
     neighbours = KDTree(x, boxsize=1).query_ball_point(x, 1.5 / CELLS, np.inf, return_length=True)
-    lattice = make_lattice(SIDE, 1.0)
-    particles = lattice.particles(scatter(lattice, x.reshape(q.shape) - q))
+    team = make_lattice(SIDE, 1.0).team
+    counts = np.bincount((x[:, 0] * CELLS).astype(int), minlength=CELLS)
+    positions = (x[comm.rank :: comm.size].T * 2**32).astype(np.uint32)
 
-    def over_the_mean(shares):
+    def over_the_mean(edges):
         """The most work and the most particles that any rank has."""
-        low, high = Domain(lattice.team, [particles], 8, (CELLS,) * 3, shares=shares).cells.span
+        low, high = edges[comm.rank : comm.rank + 2]
         mine = (low <= x[:, 0] * 2**32) & (x[:, 0] * 2**32 < high)
         loads = np.array([(neighbours + PAIRS_PER_PARTICLE)[mine].sum(), mine.sum()])
         return comm.max(loads) * comm.size / comm.sum(loads)
 
-    assert over_the_mean(SharesByPairs())[0] < 1.25 < 1.7 < over_the_mean(None)[0]
+    by_count = over_the_mean(even_shares(counts, comm.size))[0]
+    assert over_the_mean(edges_by_pairs(team, counts, positions))[0] < 1.25 < 1.7 < by_count
     monkeypatch.setattr(balance, "FEW", 0)
-    work, count = over_the_mean(SharesByPairs())
-    assert work <= over_the_mean(None)[0] and count < 1.05 * MOST_SHARE
+    work, count = over_the_mean(edges_by_pairs(team, counts, positions))
+    assert work <= by_count and count < 1.05 * MOST_SHARE

@@ -18,7 +18,6 @@ from ..support.helpers import config, displacements, error
 
 pytestmark = pytest.mark.mpi
 
-RUNGS = {"substeps": 8, "rungs": 3}
 CASES = {
     "default": config(16, 50, time__steps=4),
     "sizes that do not divide": config(14, 50, time__steps=3, force__late__mesh=23),
@@ -42,8 +41,9 @@ CASES = {
         10, 50, time__steps=1, initial__generator="ngenic", cosmology__f_nl=500
     ),
     "treepm": config(16, 20, time__steps=3, force__late__method="treepm"),
-    "rungs": config(16, 20, time__steps=4, force__late=RUNGS | {"method": "p3m"}),
-    "rungs with a tree": config(12, 15, time__steps=3, force__late=RUNGS | {"method": "treepm"}),
+    "treepm with substeps": config(
+        12, 15, time__steps=3, force__late={"method": "treepm", "substeps": 4}
+    ),
 }
 
 
@@ -124,7 +124,7 @@ def test_the_same_command_gives_the_same_bits():
 
 @pytest.mark.parametrize("cuda_aware", [False, pytest.param(True, marks=pytest.mark.thorough)])
 @pytest.mark.parametrize(
-    "name", ["default", "displacements across slabs", "lpt", "p3m", "rungs", "n-genic and f_nl"]
+    "name", ["default", "displacements across slabs", "lpt", "p3m", "n-genic and f_nl"]
 )
 def test_gpu_ranks_agree_with_the_cpu(name, cuda_aware, cupy):
     if cuda_aware and cupy.__name__ == "cupy":

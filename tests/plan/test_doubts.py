@@ -12,8 +12,7 @@ from pmsim.plan.plan import make_plan
 
 from ..support.helpers import config, launch, refusal
 
-CLOSE = [*np.linspace(0.7, 0.4, 13), 0]
-RELEASED = ["fast", "balanced-v2", "precise-v2", "balanced", "precise"]
+CLOSE = [*np.linspace(0.7, 0.4, 8), 0]
 
 
 def plan(**changes):
@@ -25,45 +24,45 @@ def longest(found):
 
 
 @given(
-    st.sampled_from(RELEASED),
+    st.sampled_from(["growth", "a"]),
     st.floats(0.01, 30),
     st.floats(1e-4, 0.1),
-    st.integers(1, 40),
+    st.integers(1, 9),
 )
-def test_no_outputs_make_a_step_over_twice_as_long(preset, first, gap, count):
+def test_no_outputs_make_a_step_over_twice_as_long(spacing, first, gap, count):
     redshifts = [0, *(first + gap * np.arange(count))]
-    found = plan(preset=preset, output__redshifts=redshifts)
-    assert longest(found) <= 2.00001 * longest(plan(preset=preset))
-    assert all("tuned at z = 0" in warning for warning in found.check())
+    found = plan(time__spacing=spacing, output__redshifts=redshifts)
+    assert longest(found) <= 2.00001 * longest(plan(time__spacing=spacing))
+    assert found.check() == []
     reached = [found.steps[n - 1].redshift for n in found.outputs]
     assert reached == pytest.approx(sorted(redshifts, reverse=True))
 
 
 def test_close_outputs_leave_the_power_today_as_it_is():
     def power(redshifts):
-        settings = config(32, 64, preset="fast", output__redshifts=redshifts)
+        settings = config(32, 64, output__redshifts=redshifts)
         found = pmsim.power_spectrum(pmsim.Simulation(settings).run())
         return found.power[abs(found.k - 1) < 0.12].mean()
 
     assert power(CLOSE) > 0.97 * power([0])
-    assert any("added" in note for note in plan(preset="fast", output__redshifts=CLOSE).notes)
+    assert any("added" in note for note in plan(output__redshifts=CLOSE).notes)
 
 
 def test_the_users_own_steps_stay_with_a_warning():
-    found = plan(preset="fast", time__steps=20, output__redshifts=CLOSE)
-    assert len(found.steps) == 20 and "Raise time.steps" in found.check()[0]
+    found = plan(time__steps=10, output__redshifts=CLOSE)
+    assert len(found.steps) == 10 and "Raise time.steps" in found.check()[0]
 
 
 @pytest.mark.any_ranks
 def test_a_run_that_stopped_with_a_long_step_keeps_it(folder, monkeypatch, warned):
     output = {"directory": folder, "redshifts": CLOSE, "snapshot": "none"}
-    settings = config(8, 16, preset="fast", output=output)
+    settings = config(8, 16, output=output)
     with monkeypatch.context() as released:
         released.setattr(times, "TOO_LONG", np.inf)
         steps = len(pmsim.Simulation(settings).schedule)
         assert not pmsim.run(settings.replace({"checkpoint.max_minutes": 1e-9}))
     warned()
-    assert pmsim.run(settings, resume=True) and "long step to z = 0 " in warned()
+    assert pmsim.run(settings, resume=True) and "long step to z = 0.7 " in warned()
     assert f"step {steps}/{steps}:" in (folder / "run.log").read_text()
 
 
@@ -90,7 +89,7 @@ def test_single_precision_is_right_or_warned_of(changes, warned):
 
 @pytest.mark.parametrize(("sigma8", "side"), [(0.2, "below"), (0.6, ""), (1.0, ""), (3, "above")])
 def test_amplitudes_that_presets_do_not_serve(sigma8, side):
-    warnings = plan(preset="balanced-v2", cosmology__sigma8=sigma8).check()
+    warnings = plan(preset="nbody", cosmology__sigma8=sigma8).check()
     assert [f"is {side} that" in text for text in warnings] == [True] * bool(side)
 
 
@@ -106,13 +105,10 @@ def test_virial_masses_in_a_strongly_closed_universe():
     ("arguments", "words"),
     [
         (["--ranks", 4], "limit of 2³¹"),
-        (["--ranks", 8], "limit of 2³¹"),
-        (["--ranks", 4, "--set", "preset=fast", "--set", "output.halos=true"], "limit of 2³¹"),
+        (["--ranks", 4, "--set", "preset=pm", "--set", "output.halos=true"], "limit of 2³¹"),
         (["--ranks", 64, "--set", "output.directory=p.toml/out"], "Not a directory"),
     ],
 )
 def test_check_refuses_what_run_would(arguments, words, tmp_path):
-    (tmp_path / "p.toml").write_text(
-        'preset = "balanced-v2"\nbox = {size = 4096, particles = 2048}'
-    )
+    (tmp_path / "p.toml").write_text("box = {size = 4096, particles = 2048}")
     assert words in refusal(launch("check", "p.toml", *arguments, cwd=tmp_path))

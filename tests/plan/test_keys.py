@@ -39,8 +39,8 @@ def snapshot(folder):
 @pytest.mark.parametrize(
     ("used", "idle", "arrays"),
     [
-        ({"preset": "fast"}, {"force.late.softening": 0.1, "force.late.split": 2}, {}),
-        ({"preset": "balanced"}, {"force.late.opening_angle": 0.1, "force.late.modes": 8}, {}),
+        ({"preset": "pm"}, {"force.late.softening": 0.1, "force.late.split": 2}, {}),
+        ({"preset": "nbody"}, {"force.late.opening_angle": 0.1, "force.late.modes": 8}, {}),
         ({"force.late.method": "treepm", "force.late.opening_angle": 0.1}, {}, {}),
         ({"force.late.method": "nufft"}, {"force.late.assignment": "tsc"}, {}),
         ({"time.z_end": 49, "time.steps": 1}, {"force.late.method": "p3m"}, {}),
@@ -89,7 +89,7 @@ def test_a_run_warns_but_its_own_parameter_file_does_not(folder, unused):
 
 
 def test_the_template_and_older_files_draw_no_warning(folder, unused):
-    small = {"box": {"size": 100, "particles": 8}, "preset": "fast", "output.plots": False}
+    small = {"box": {"size": 100, "particles": 8}, "preset": "pm", "output.plots": False}
     stored = [
         pmsim.load_config(path) for path in sorted(ROOT.glob("tests/data/v*/parameters.toml"))
     ]
@@ -101,8 +101,8 @@ def test_the_template_and_older_files_draw_no_warning(folder, unused):
 
 
 def test_configs_are_equal_only_if_their_runs_are():
-    balanced = config(preset="balanced")
-    assert balanced != balanced.replace({"time.steps": 10, "force.late.method": "pm"})
+    nbody = config(preset="nbody")
+    assert nbody != nbody.replace({"time.steps": 10, "force.late.method": "pm"})
     assert len({config(), config(time__steps=10)}) == 1
 
 

@@ -109,12 +109,11 @@ def test_either_version_of_cgroups_limits_the_memory(tmp_path, monkeypatch, own,
     [
         {"preset": "nbody", "force.early.steps": 0},
         {"preset": "pm"},
-        {"preset": "balanced", "force.early.steps": 0},
-        {"preset": "balanced-v2", "force.early.steps": 0},
+        {"force.late": {"method": "p3m", "substeps": 2}, "force.early.steps": 0},
         {"output": {"halos": True, "grid": 100}, "halos.member_ids": True},
         {"lightcone": {"z_max": 0.02, "nside": 128}, "cosmology.f_nl": 1},
     ],
-    ids=["shells", "pm", "p3m", "rungs", "halos and grid", "lightcone and f_nl"],
+    ids=["shells", "pm", "p3m", "halos and grid", "lightcone and f_nl"],
 )
 @pytest.mark.system
 def test_the_prediction_covers_forces_and_products(tmp_path, changes):
@@ -126,10 +125,10 @@ def test_the_prediction_covers_forces_and_products(tmp_path, changes):
     assert peak / (9 / 8) < arrays < 2 * peak
 
 
-@pytest.mark.parametrize("preset", ["balanced", "balanced-v2"])
+@pytest.mark.parametrize("method", [{"preset": "nbody"}, {"force.late.method": "p3m"}], ids=str)
 @pytest.mark.system
-def test_the_pairs_are_not_counted_beside_the_mesh_whose_memory_they_take(preset):
-    changes = {"preset": preset, "force.early.steps": 0, "output.power": False}
+def test_the_pairs_are_not_counted_beside_the_mesh_whose_memory_they_take(method):
+    changes = method | {"force.early.steps": 0, "output.power": False}
     settings = config(64, 128, time__steps=3, compute__threads=1).replace(changes)
     arrays = predicted(settings).host - memory.INTERPRETER
     peak = traced(lambda: pmsim.Simulation(settings).run())
@@ -169,7 +168,7 @@ def test_a_gradients_memory_grows_as_the_root_of_the_steps():
 
 
 def test_a_ranks_memory_falls_with_the_ranks_also_with_halos_and_a_fine_sky():
-    more = {"preset": None, "output.halos": True, "lightcone": {"z_max": 1, "nside": 4096}}
+    more = {"preset": "paper", "output.halos": True, "lightcone": {"z_max": 1, "nside": 4096}}
     outputs = Outputs(
         make_plan(pmsim.load_config(ROOT / "run/box-4096.toml", more), Communicator())
     )

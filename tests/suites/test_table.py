@@ -72,9 +72,9 @@ def test_from_a_script(given):
 
 def test_words_lists_flags_and_units(tmp_path):
     text = "preset H0 M_nu [eV] initial.fixed output.redshifts initial.noise\n"
-    text += 'fast 67 0.1 1 [1.0, 0.0] "my noise.npy"\nbalanced-v2 70 0 FALSE 0 007\n'
+    text += 'pm 67 0.1 1 [1.0, 0.0] "my noise.npy"\nnbody 70 0 FALSE 0 007\n'
     assert read(text, tmp_path) == {
-        "preset": ["fast", "balanced-v2"],
+        "preset": ["pm", "nbody"],
         "cosmology.h": [0.67, 0.7],
         "cosmology.m_nu": [0.1, 0],
         "initial.fixed": [True, False],
@@ -90,7 +90,7 @@ def test_words_lists_flags_and_units(tmp_path):
     [
         ("Omega_m sigma_9\n0.3 0.8", "'sigma_9'.* nearest is cosmology.sigma8"),
         ("time.stesp\n3", "nearest is time.steps"),
-        ("h presett\n0.7 fast", "nearest is preset"),
+        ("h presett\n0.7 pm", "nearest is preset"),
         ("h N_eff\n0.7 3.7", "'N_eff' sets N_eff.* --ignore N_eff$"),
         ("h A_SN1 Omega_L\n0.7 1 0.7", "^(?!.*nearest).*--ignore A_SN1 --ignore Omega_L$"),
         ("Ommh2\n0.14", "needs a column of h"),
@@ -131,7 +131,7 @@ def test_refusals(text, words, tmp_path):
         ({"h": [0.7, 0.7, np.nan]}, {}, "row 2 .*cosmology.h"),
         ({"Omega_m": [0.3, 0.04, 0.3]}, {}, "row 1 .*omega_b exceeds"),
         ({"M_nu": [0, 0, 0.1]}, {}, "row 2 .*no massive neutrinos"),
-        ({"preset": ["fast", "fats"]}, {}, "row 1 .*preset"),
+        ({"preset": ["pm", "mp"]}, {}, "row 1 .*preset"),
         ({"initial.spectrum": ["eisenstein-hu", "absent.txt"]}, {}, "row 1 .*cannot read"),
         ({"time.z_end": [0, 2], "output.redshifts": [1, 1]}, {}, "row 1 .*outside the run"),
         ({"box.particles": [8, 16384]}, {}, "GiB of memory"),

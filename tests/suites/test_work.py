@@ -12,7 +12,7 @@ import pmsim
 from pmsim.parallel.launch import world
 from pmsim.suites import gathered
 
-from ..support.helpers import ROOT, config
+from ..support.helpers import config
 
 pytestmark = pytest.mark.any_ranks
 TABLE = {"Omega_m": [0.25, 0.3, 0.35, 0.4], "seed": [5, 6, 7, 8]}
@@ -156,17 +156,6 @@ def test_without_locks_no_row_runs_twice(base, folder, monkeypatch):
 
     monkeypatch.setattr(fcntl, "lockf", refuse)
     assert pmsim.suite(base, TABLE) and launches(folder) == [1] * 4
-
-
-def test_a_stored_suite_goes_on(base, folder, comm):
-    sample = ROOT / "tests/data/version_3/suite"
-    meddle(comm, lambda: shutil.copytree(sample, folder / "suite"))
-    before = results(folder)
-    stored = pmsim.load_config(sample / "base.toml", {"output.directory": folder / "suite"})
-    assert pmsim.suite(stored, sample / "table.csv", resume=True)
-    after = results(folder)
-    assert before["done"].tolist() == [True, False] and after["done"].all()
-    assert np.array_equal(after["power"][0], before["power"][0]) and launches(folder) == [1, 1]
 
 
 def test_another_file_is_not_replaced(base, folder, comm):

@@ -23,8 +23,9 @@ MPIRUN = shlex.split(os.environ.get("MPIRUN", str(Path(sys.executable).with_name
 
 
 def config(side=16, size=100.0, **changes):
-    """A small run in double precision. Keys are written with __ for the dot."""
+    """A small run of the paper's method in double precision. Keys have __ for the dot."""
     base = pmsim.Config(
+        preset="paper",
         box={"size": size, "particles": side},
         compute={"precision": "double"},
         output={"plots": False},

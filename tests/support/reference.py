@@ -103,12 +103,12 @@ def first_shell(x, size, weights=None, total=None):
     return power.mean(), (power * 2.5 * (3 * n[:, 2] ** 2 / (n**2).sum(1) - 1)).mean()
 
 
-def short_range_sum(psi, size, scale, softening, pairs=True):
-    """Softened Newton less a Gaussian cloud, over those of the `pairs` that are within range."""
+def short_range_sum(psi, size, scale, softening):
+    """Softened Newton less a Gaussian cloud, over the pairs that are within range."""
     x = (sites(len(psi), size) + psi).reshape(-1, 3)
     towards = (x - x[:, None] + size / 2) % size - size / 2
     r, h = np.maximum(np.linalg.norm(towards, axis=-1), 1e-9), 35 / 16 * softening
     newton = np.where(r < h, (35 - 42 * (r / h) ** 2 + 15 * (r / h) ** 4) / (8 * h**3), r**-3)
-    strength = (newton - gammainc(1.5, r**2 / (2 * scale**2)) / r**3) * (r < 3.2 * scale) * pairs
+    strength = (newton - gammainc(1.5, r**2 / (2 * scale**2)) / r**3) * (r < 3.2 * scale)
     accelerations = np.einsum("ij,ijx->ix", strength, towards) * size**3 / len(x) / (4 * np.pi)
     return accelerations.reshape(psi.shape)

@@ -24,7 +24,7 @@ def test_the_emulator_against_numpy():
 
 def test_doctor_runs_every_kernel_and_ends_with_timings():
     printed = emulated("-m", "pmsim", "doctor", ranks=2, EMU_DEVICES="2")
-    for name in ("rungs", "nbody", "pm", "gradient"):
+    for name in ("pair force", "nbody", "pm", "gradient"):
         assert re.search(rf"(?m)^{name}, GPU against CPU: .* ok$", printed)
     assert "ns a particle and step" in printed.splitlines()[-1]
 

@@ -81,11 +81,11 @@ def test_more_effort_comes_nearer_to_the_fluid_limit(experiment):
 
 
 def test_the_scorecard(tmp_path):
-    arguments = "nbody", "fast", "--particles", 32, "--box", 8, 0.8, 0.3, 13
+    arguments = "nbody", "paper", "--particles", 32, "--box", 8, 0.8, 0.3, 13
     result = launch(*arguments, cwd=tmp_path, program=(ROOT / "validation/scorecard.py",))
     assert result.returncode == 0, result.stderr
     worst = {row[1]: abs(float(row[7])) for row in rows_of(tmp_path / "results/scorecard.md")}
-    assert worst["nbody"] < 1 < worst["fast"], "in P2"
+    assert worst["nbody"] < 1 < worst["paper"], "in P2"
     assert len(rows_of(tmp_path / "results/jumps.md")) == 2
 
 

@@ -13,11 +13,12 @@ from numpy.typing import DTypeLike
 from ..base import Backend
 from ..batches import CACHE_BYTES
 from ..operands import Array, Filter, Sweep
-from . import pairs
 from .fields import multiply_kernel
 from .memory import Recycler, aligned
 from .sweep import Planes, carries_kernel, new_rows, sweep_kernel
 from .transforms import describe, transforms_from
+
+OVERHANG = 32  # bytes: kernels may read one SIMD vector past the end of a work array
 
 
 class CpuArrays(Backend):
@@ -39,8 +40,7 @@ class CpuArrays(Backend):
 
     def borrow(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
         size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize  # an int32 would overflow
-        # Kernels may read one SIMD vector past the end.
-        return self._memory.borrow(size + pairs.RUN_BYTES)[:size].view(dtype).reshape(shape)
+        return self._memory.borrow(size + OVERHANG)[:size].view(dtype).reshape(shape)
 
     def sharing(self, least_bytes: int = 0) -> AbstractContextManager[None]:
         return self._memory.sharing(least_bytes)

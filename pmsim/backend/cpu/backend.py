@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..operands import Array, CellList, PairLaw, ParticleSet, Slab, Strays, Window
-from . import cells, pairs, strips, tiles
+from ..operands import Array, PairLaw, ParticleSet, Slab, Strays, Window
+from . import cells, strips, tiles
 from .arrays import CpuArrays
 from .assignment import deposit_kernel, gather_kernel, gradient_kernel
 from .fields import bin_kernel, dot_kernel, drift_kernel
@@ -133,14 +133,12 @@ class CpuBackend(CpuArrays):
         return strays
 
     def fixed_point(self, particles: ParticleSet, out: Array) -> None:
-        listed = particles.sites is not None
         place = particles.in_cells(1, (0, 0, 0)).placement
-        kernel = cells.fixed_point_kernel(particles.offsets[0].dtype, out.dtype, listed)
+        kernel = cells.fixed_point_kernel(particles.offsets[0].dtype, out.dtype)
 
         def convert(part: slice) -> None:
-            sites = particles.sites[part] if listed else None
             for axis, offsets in enumerate(particles.offsets):
-                kernel(offsets[part], sites, part.start, place, axis, out[axis, part])
+                kernel(offsets[part], part.start, place, axis, out[axis, part])
 
         self.for_parts(convert, particles.count)
 
@@ -218,19 +216,6 @@ class CpuBackend(CpuArrays):
         kernel = cells.add_at_kernel(totals.dtype, index.dtype)
         self.for_parts(lambda part: kernel(totals, index[part], values[part]), len(index))
 
-    def pair_forces(self, cells: CellList, law: PairLaw, factor: float, out: Array) -> None:
-        kernel = pairs.pairs_kernel(self.real, len(law.long_range))
-        side = len(cells.slots)
-        numbers = pairs.coefficients(law, factor, self.real)
-
-        def sum_part(bands: np.ndarray, part: slice) -> None:
-            mine = bands[part.start :: self.threads].copy()  # dealt out, so clusters are shared
-            kernel(cells, mine, numbers, pairs.new_scratch(self.real), out)
-
-        self.for_parts(lambda part: out[:, part].fill(0), out.shape[1])
-        for bands in pairs.rounds(cells.own, side):
-            self.for_parts(partial(sum_part, bands), self.threads)
-
     def kick_pairs(
         self,
         positions: Array,
@@ -245,7 +230,7 @@ class CpuBackend(CpuArrays):
             return
         grid = strips.Grid(*self.sort_by_cell(positions, slots, len(slots), 1), slots)
         kernel = tiles.tiles_kernel(self.real, len(law.long_range))
-        numbers = pairs.coefficients(law, factor, self.real)
+        numbers = tiles.coefficients(law, factor, self.real)
         size = tiles.largest_strip(grid, rounds)
         work = [tiles.new_work(size, self.real) for _ in range(self.threads)]
 

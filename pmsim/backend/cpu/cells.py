@@ -20,27 +20,25 @@ def cell_of(position: Any, cells: int, spare_bits: int) -> Any:
 
 
 @cache
-def fixed_point_kernel(source: np.dtype, fixed: np.dtype, listed: bool) -> Any:
+def fixed_point_kernel(source: np.dtype, fixed: np.dtype) -> Any:
     spare_bits = 64 - 8 * fixed.itemsize
     convert = fixed.type
 
-    def fixed_point(
-        offsets: Array, sites: Array, first: int, place: Placement, axis: int, out: Array
-    ) -> None:
-        """Convert one axis, with lengths in boxes. Unless `listed`, sites count on from `first`."""
+    def fixed_point(offsets: Array, first: int, place: Placement, axis: int, out: Array) -> None:
+        """Convert one axis, with lengths in boxes. The lattice sites count on from `first`."""
         first_plane = place.first if axis == 0 else 0
         start = place.origin[axis] + place.spacing * first_plane
         per_stride = 1 / place.side ** (2 - axis)
         per_side = 1 / place.side
         for n in range(len(offsets)):
             # Integer division would not vectorise.
-            strides = ((sites[n] if listed else first + n) + 0.5) * per_stride
+            strides = (first + n + 0.5) * per_stride
             site = np.floor(strides) - place.side * np.floor(strides * per_side)
             turns = start + place.spacing * site + place.scale * offsets[n]
             whole = np.uint64(np.int64((turns - np.floor(turns)) * 2.0**62))
             out[n] = convert(whole << np.uint64(2) >> np.uint64(spare_bits))
 
-    return kernel(fixed_point, source, fixed, listed)
+    return kernel(fixed_point, source, fixed)
 
 
 @cache

@@ -137,29 +137,6 @@ sum_runs = _summing(lambda lanes: (lanes[::2], lanes[1::2]))
 
 
 @intrinsic
-def add_between(_: Any, array: Any, index: Any, vector: Any, first: Any, last: Any) -> Any:
-    """array[index : index + lanes] += vector, which writes only the elements first ≤ n < last."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = args[2].type
-        places = Vector(types.int32, vector.lanes)
-        address = _address(context, builder, signature, args, kind)
-        lanes = context.get_value_type(places)(list(range(vector.lanes)))
-        skipped, count = (
-            _as_vector(context, builder, builder.sub(end, args[3]), types.intp, places)
-            for end in (args[1], args[4])
-        )
-        mask = builder.icmp_unsigned("<", builder.add(lanes, skipped), count)
-        value = builder.fadd(builder.load(address, align=4), args[2], flags=("contract", "nsz"))
-        operands = value, address, _INT32(4), mask
-        name = f"llvm.masked.store.v{vector.lanes}f{vector.dtype.bitwidth}.p0"
-        function = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
-        builder.call(cgutils.get_or_insert_function(builder.module, function, name), operands)
-
-    return types.void(array, types.intp, vector, types.intp, types.intp), generate
-
-
-@intrinsic
 def zeros_like(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return args[0].type(None)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..operands import Array
+from ..operands import Array, PairLaw
 from .jit import helper, kernel, macro
-from .pairs import Coefficients, pair_strength
 from .simd import (
+    inverse_sqrt,
     load,
     load_repeated,
     load_tiled,
@@ -20,6 +20,7 @@ from .simd import (
     separation,
     store,
     sum_runs,
+    where_below,
     zeros_like,
 )
 from .strips import (
@@ -40,6 +41,26 @@ from .strips import (
 BAND = WIDTH - 2  # a strip's own columns, beside one more on either side
 CHUNK = 16  # layers in a thread's unit of work
 RUN = 8  # blocks that are listed at once
+
+
+class Coefficients(NamedTuple):
+    """A `PairLaw` in the kernel's precision."""
+
+    window: int  # the range in 2⁻³² boxes
+    per_reach2: float  # takes a squared fixed-point separation to units of the range
+    softening2: float
+    core: tuple[float, ...]
+    long_range: tuple[float, ...]
+    factor: float
+
+
+def coefficients(law: PairLaw, factor: float, real: np.dtype) -> Coefficients:
+    number = real.type
+    reach = law.reach * 256.0**real.itemsize
+    core = tuple(map(number, law.core))
+    long_range = tuple(map(number, law.long_range))
+    squares = number(reach**-2), number(law.softening**2)
+    return Coefficients(law.window, *squares, core, long_range, number(factor / reach))
 
 
 class Sources(NamedTuple):
@@ -85,6 +106,22 @@ def largest_strip(grid: Grid, rounds: list[np.ndarray]) -> int:
     first, last = np.unique(np.concatenate(rounds)[:, 2:], axis=0).T
     inner = np.add.reduceat(counts, first, axis=1)
     return int((inner + counts[:, first - 1] + counts[:, last % side]).max())
+
+
+@macro
+def polynomial(terms: tuple[float, ...], x: Any) -> Any:
+    result = x * terms[0] + terms[1]
+    for n in range(2, len(terms)):
+        result = result * x + terms[n]
+    return result
+
+
+@macro
+def pair_strength(r2: Any, limit: Any, law: Coefficients) -> Any:
+    per_r = inverse_sqrt(r2)
+    core = polynomial(law.core, r2)
+    whole = where_below(r2, law.softening2, core, per_r * per_r * per_r)
+    return where_below(r2, limit, whole - polynomial(law.long_range, r2), zeros_like(r2))
 
 
 @macro

@@ -4,7 +4,6 @@ The box is cut into top cells no smaller than the force's range, each with an oc
 tree then depends on its cell's particles alone, and so is the same on any number of ranks.
 """
 
-from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -66,29 +65,23 @@ def plant(positions: np.ndarray, cells: int) -> Forest:
 
 
 def short_range(
-    backend: Backend,
-    targets: Forest,
-    sources: Sequence[Forest],
-    layers: tuple[int, int],
-    cells: int,
-    law: Law,
+    backend: Backend, forest: Forest, layers: tuple[int, int], cells: int, law: Law
 ) -> np.ndarray:
-    """Σ (x' − x)·(short-range 1/r³) over the sources x', at the targets: (count, 3).
+    """Σ (x' − x)·(short-range 1/r³) over the other particles x', at each particle: (count, 3).
 
     It is zero outside the layers of top cells first ≤ x < last.
     """
-    wanted = np.arange(*np.searchsorted(targets.tops, np.multiply(layers, cells**2)))
+    wanted = np.arange(*np.searchsorted(forest.tops, np.multiply(layers, cells**2)))
     walk = _kernels()[1]
-    accelerations = np.zeros_like(targets.positions)
+    accelerations = np.zeros_like(forest.positions)
 
     def walk_part(part: slice) -> None:
         mine = wanted[part.start :: backend.threads].copy()  # dealt out, so clusters are shared
-        for forest in sources:
-            walk(targets, mine, forest, cells, law, np.empty((4, LIST)), accelerations)
+        walk(forest, mine, cells, law, np.empty((4, LIST)), accelerations)
 
     backend.for_parts(walk_part, backend.threads)
     in_order = np.empty_like(accelerations)
-    in_order[targets.order] = accelerations
+    in_order[forest.order] = accelerations
     return in_order
 
 
@@ -172,19 +165,18 @@ def _describe(nodes: _Nodes, node: int, positions: np.ndarray, first: int, last:
 
 
 def _walk(
-    targets: Forest,
-    wanted: np.ndarray,
     forest: Forest,
+    wanted: np.ndarray,
     cells: int,
     law: Law,
     sources: np.ndarray,
     accelerations: np.ndarray,
 ) -> None:
     """Walk the 27 trees of the forest around each group of targets in the wanted top cells."""
-    groups = targets.nodes
+    groups = forest.nodes
     for tree in wanted:
-        top = targets.tops[tree]
-        start = targets.roots[tree]
+        top = forest.tops[tree]
+        start = forest.roots[tree]
         for neighbour in range(27):
             x = top // cells**2 + neighbour // 9 - 1
             y = top // cells % cells + neighbour // 3 % 3 - 1
@@ -199,7 +191,7 @@ def _walk(
             while group < groups.after[start]:
                 is_leaf = groups.after[group] == group + 1
                 if is_leaf or groups.last[group] - groups.first[group] <= GROUP:
-                    _walk_tree(targets, group, forest, root, image, law, sources, accelerations)
+                    _walk_tree(forest, group, root, image, law, sources, accelerations)
                     group = groups.after[group]
                 else:
                     group += 1
@@ -207,16 +199,14 @@ def _walk(
 
 @helper
 def _walk_tree(
-    targets: Forest,
-    group: int,
     forest: Forest,
+    group: int,
     root: int,
     image: tuple[float, float, float],
     law: Law,
     sources: np.ndarray,
     accelerations: np.ndarray,
 ) -> None:
-    groups = targets.nodes
     nodes = forest.nodes
     positions = forest.positions
     node = root
@@ -228,7 +218,7 @@ def _walk_tree(
             low = nodes.low[node, axis] + image[axis]
             high = nodes.high[node, axis] + image[axis]
             size = max(size, high - low)
-            gap2 += max(low - groups.high[group, axis], groups.low[group, axis] - high, 0.0) ** 2
+            gap2 += max(low - nodes.high[group, axis], nodes.low[group, axis] - high, 0.0) ** 2
         first = nodes.first[node]
         last = nodes.last[node]
         is_far = size <= law.largest_node and size**2 <= law.opening_angle**2 * gap2
@@ -243,10 +233,10 @@ def _walk_tree(
                 sources[3, listed] = last - first if is_far else 1
                 listed += 1
                 if listed == LIST:
-                    _attract(targets.positions, groups, group, sources, listed, law, accelerations)
+                    _attract(positions, nodes, group, sources, listed, law, accelerations)
                     listed = 0
         node = nodes.after[node]
-    _attract(targets.positions, groups, group, sources, listed, law, accelerations)
+    _attract(positions, nodes, group, sources, listed, law, accelerations)
 
 
 @helper

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike, DTypeLike
 from ..base import Backend, Link, Messages, Pieces
 from ..operands import (
     Array,
-    CellList,
     Filter,
     PairLaw,
     ParticleSet,
@@ -308,9 +307,8 @@ class GpuBackend(Backend):
 
     def fixed_point(self, particles: ParticleSet, out: Array) -> None:
         side, first, spacing, scale, origin = particles.in_cells(1, (0, 0, 0)).placement
-        sites = (0, out[0].view(np.int32)) if particles.sites is None else (1, particles.sites)
         place = side, first, float(spacing), float(scale), *origin
-        arguments = *particles.offsets, *sites, *place, *out
+        arguments = *particles.offsets, *place, *out
         self._cells("fixed_point", out, *arguments, source=particles.offsets[0].dtype)
 
     def drift_fixed(self, positions: Array, velocities: Array, ticks: float) -> None:
@@ -342,10 +340,29 @@ class GpuBackend(Backend):
     def add_at(self, totals: Array, index: Array, values: Array) -> None:
         totals[index] += values
 
-    def pair_forces(self, cells: CellList, law: PairLaw, factor: float, out: Array) -> None:
+    def kick_pairs(
+        self,
+        positions: Array,
+        velocities: Array,
+        slots: np.ndarray,
+        own: tuple[int, int],
+        law: PairLaw,
+        factor: float,
+    ) -> None:
+        """Sort the particles into cells, and let one thread sum the force on each of them."""
+        side = len(slots)
+        if own[0] == own[1]:
+            return
+        depth = max(positions.shape[1] // ((int(slots.max()) + 1) * side), 1)
+        order, starts = self.sort_by_cell(positions, slots, side, depth)
+        in_order = self.borrow((3, len(order)), positions.dtype)
+        for row, out in zip(positions, in_order, strict=True):
+            self.take(row, order, out)
+        forces = self.borrow(in_order.shape, self.real)
         terms = self.from_host([law.softening**2, *law.core, *law.long_range], self.real)
-        grid = cells.starts, self.from_host(cells.slots, np.int32), len(cells.slots)
-        extent = cells.depth, cells.kinds, *cells.span, law.window
+        grid = starts, self.from_host(slots, np.int32), side, depth, *own, law.window
         scales = map(self.real.type, (256.0**-self.real.itemsize / law.reach, factor))
-        arguments = *cells.positions, *grid, *extent, terms, *scales, out
-        self._cells("pairs", cells.positions, *arguments, terms=len(law.long_range))
+        arguments = *in_order, *grid, terms, *scales, forces
+        self._cells("pairs", in_order, *arguments, terms=len(law.long_range))
+        for component, force in zip(velocities, forces, strict=True):
+            self.add_at(component, order, force)

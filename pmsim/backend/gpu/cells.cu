@@ -20,18 +20,17 @@ __device__ inline Index cell_of(FIXED position, Index cells) {
     return top_bits(position) * cells >> 32;
 }
 
-// Lengths are in boxes. Unless `listed` is set, particle n belongs to site n.
+// Lengths are in boxes. Particle n belongs to lattice site n.
 extern "C" __global__ void fixed_point(Index count, const SOURCE* __restrict__ x,
                                        const SOURCE* __restrict__ y, const SOURCE* __restrict__ z,
-                                       Index listed, const int* __restrict__ sites,
                                        Index side, Index first, double spacing, double scale,
                                        double origin_x, double origin_y, double origin_z,
                                        FIXED* out_x, FIXED* out_y, FIXED* out_z) {
     FIND_PARTICLE;
-    const Index site = listed ? sites[n] : n, row = site / side, plane = row / side;
+    const Index row = n / side, plane = row / side;
     out_x[n] = to_fixed(origin_x + spacing * (first + plane) + scale * x[n]);
     out_y[n] = to_fixed(origin_y + spacing * (row - plane * side) + scale * y[n]);
-    out_z[n] = to_fixed(origin_z + spacing * (site - row * side) + scale * z[n]);
+    out_z[n] = to_fixed(origin_z + spacing * (n - row * side) + scale * z[n]);
 }
 
 extern "C" __global__ void drift_fixed(Index count, FIXED* positions,
@@ -65,12 +64,12 @@ extern "C" __global__ void counting_sort(Index count, const FIXED* __restrict__ 
 }
 
 // `law` holds the squared softening, the three terms of the core, and those of the mesh's share.
-// `low`, `high` and `window` are in units of 2^-32 boxes. Neighbouring threads are neighbours in
-// a column, so they read much the same sources.
+// This rank's layers are low <= i < high, and `window` is in units of 2^-32 boxes. Neighbouring
+// threads are neighbours in a column, so they read much the same sources.
 extern "C" __global__ void pairs(Index count, const FIXED* __restrict__ x,
                                  const FIXED* __restrict__ y, const FIXED* __restrict__ z,
                                  const int* __restrict__ starts, const int* __restrict__ slots,
-                                 Index side, Index depth, Index kinds, Index low, Index high,
+                                 Index side, Index depth, Index low, Index high,
                                  Index window, const REAL* __restrict__ law, REAL per_reach,
                                  REAL factor, REAL* out) {
     FIND_PARTICLE;
@@ -81,17 +80,16 @@ extern "C" __global__ void pairs(Index count, const FIXED* __restrict__ x,
     const Index below = top_bits(at_z) - window + (top_bits(at_z) < window ? 1LL << 32 : 0);
     const Index bottom = below * depth >> 32, beyond = ((below + 2 * window) * depth >> 32) + 1;
     const Index top = beyond < bottom + depth ? beyond : bottom + depth;
-    const bool is_deeper = n >= starts[((slots[i] * side + j) * kinds + 1) * depth];
-    const bool is_ours = low <= top_bits(at_x) && top_bits(at_x) < high;
+    const bool is_ours = low <= i && i < high;
     REAL terms[4 + TERMS], ax = 0, ay = 0, az = 0;
 #pragma unroll
     for (int term = 0; term < 4 + TERMS; ++term) terms[term] = law[term];
-    // Two runs of sources, before and after the wrap, for each of nine columns and each kind.
-    for (int run = 0; run < (is_ours ? 18 * (kinds - is_deeper) : 0); ++run) {
-        const int near = run / 2 % 9, wraps = run % 2;
+    // Two runs of sources, before and after the wrap, for each of nine columns.
+    for (int run = 0; run < (is_ours ? 18 : 0); ++run) {
+        const int near = run / 2, wraps = run % 2;
         const Index slot = slots[(i + near / 3 - 1 + cells) % cells];
         const Index column = slot * side + (j + near % 3 - 1 + cells) % cells;
-        const int* levels = starts + (column * kinds + run / 18) * depth;
+        const int* levels = starts + column * depth;
         const Index first = wraps ? 0 : bottom;
         const Index last = top > depth ? (wraps ? top - depth : depth) : (wraps ? 0 : top);
         for (int m = levels[first], end = levels[last]; m < end; ++m) {
