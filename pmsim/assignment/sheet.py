@@ -5,8 +5,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..backend import Array, ParticleSet
-from ..parallel.fourier import derivative
+from ..parallel.fourier import derivative, wave_numbers
 from ..parallel.lattice import Lattice
+from ..parallel.transpose import Transpose
+
+Response = Callable[[np.ndarray], np.ndarray]
+"""A real filter along one axis: its complex factor for each whole wave number."""
 
 
 def sheet_copies(lattice: Lattice, psi: Array, resample: int) -> Iterator[ParticleSet]:
@@ -76,7 +80,7 @@ def shifted(lattice: Lattice, field: Array, axis: int, phase: float) -> Array:
         return np.where(2 * abs(n) == lattice.side, turn.real, turn)  # Nyquist stays real
 
     with lattice.team.timed("sheet"):
-        return lattice.filtered(field, axis, response) if phase else field
+        return filtered(lattice, field, axis, response) if phase else field
 
 
 def determinants(lattice: Lattice, psi: Array) -> Iterator[tuple[slice, Array]]:
@@ -85,10 +89,10 @@ def determinants(lattice: Lattice, psi: Array) -> Iterator[tuple[slice, Array]]:
     def differentiate(n: np.ndarray) -> np.ndarray:
         return derivative(n, lattice.side, lattice.box_size)
 
-    along_x = lattice.filtered(psi, 0, differentiate)
+    along_x = filtered(lattice, psi, 0, differentiate)
     for planes in lattice.batches():
-        along_y = lattice.filtered(psi[:, planes], 1, differentiate)
-        along_z = lattice.filtered(psi[:, planes], 2, differentiate)
+        along_y = filtered(lattice, psi[:, planes], 1, differentiate)
+        along_z = filtered(lattice, psi[:, planes], 2, differentiate)
         gradient = along_x[:, planes], along_y, along_z
         for axis in range(3):
             gradient[axis][axis] += 1
@@ -109,3 +113,32 @@ def triple_product(a: Array, b: Array, c: Array) -> Array:
         + a[1] * (b[2] * c[0] - b[0] * c[2])
         + a[2] * (b[0] * c[1] - b[1] * c[0])
     )
+
+
+def filtered(lattice: Lattice, field: Array, axis: int, response: Response) -> Array:
+    """A vector field filtered along one axis, in a work array.
+
+    Along x this is collective and takes the whole slab. Along y and z any planes will do.
+    """
+    backend = lattice.team.backend
+    side = lattice.side
+    out = backend.borrow(field.shape, backend.real)
+    factors = [np.ones(side)] * 3
+    factors[axis] = response(wave_numbers(side)[axis]) / side
+    filter = backend.filter(factors)
+
+    for source, target in zip(field, out, strict=True):
+        if axis == 2:
+            shape = (len(source), side, side // 2 + 1)
+            modes = backend.borrow(shape, backend.complex)
+            backend.to_modes(source, modes, (2,))
+            backend.from_modes(modes, target, (2,), filter)
+            continue
+        # The filter is real, so neighbours in z can travel together as one complex number.
+        pairs = source.view(backend.complex)
+        results = [(filter, target.view(backend.complex))]
+        if axis == 1:
+            backend.convolve(pairs, 1, results)
+        else:
+            Transpose(lattice.team, (side, side, side // 2)).convolve(pairs, results)
+    return out

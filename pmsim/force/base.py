@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 from ..backend import Array
-from ..errors import RunError
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory, Sizes
+from ..stepping.leapfrog import drift_kick_drift
 from ..stepping.schedule import Step
 
 
@@ -86,23 +86,10 @@ class Force(ABC):
 
         Returns remarks for the log.
         """
-        coast(lattice, psi, pi, step, interval=step.half, damping=step.p)
-        midway()
-        self.kick(lattice, psi, pi, step)
-        coast(lattice, psi, pi, step, interval=step.half)
+
+        def kick() -> None:
+            midway()
+            self.kick(lattice, psi, pi, step)
+
+        drift_kick_drift(lattice, psi, pi, step, kick)
         return []
-
-
-def coast(
-    lattice: Lattice, psi: Array, pi: Array, step: Step, interval: float, damping: float = 1.0
-) -> None:
-    """Drift: Ψ += interval·Π, after which Π is multiplied by `damping`. Refuses a NaN."""
-    team = lattice.team
-    with team.timed("drift"):
-        finite = team.backend.drift(psi, pi, interval, damping)
-    with team.timed("exchange"):
-        if team.comm.any(not finite):
-            raise RunError(
-                f"a particle's position became NaN or infinite in step {step.number}. Check "
-                'the amplitude of the initial field, or set compute.precision = "double".'
-            )

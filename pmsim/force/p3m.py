@@ -12,8 +12,9 @@ from ..errors import InputError
 from ..parallel.lattice import Lattice
 from ..parallel.sizes import Memory, Sizes
 from ..parallel.working_copy import WorkingCopy
+from ..stepping.leapfrog import drift
 from ..stepping.schedule import Step
-from .base import Force, coast
+from .base import Force
 from .lattice_growth import order_left
 from .pairs import CORE_PER_PLUMMER, PAIR_RANGE, Pairs
 from .particle_mesh import ParticleMesh
@@ -166,7 +167,7 @@ class P3M(Force):
         particles = self._short_range(lattice, psi, pi, shell)
         inner_kicks = self._inner_kicks(step)
         Subcycling(particles, self.substeps, inner_kicks).advance(step, mesh_kick)
-        coast(lattice, psi, pi, step, interval=0.0)  # which looks for NaN
+        drift(lattice, psi, pi, step, interval=0.0)  # which looks for NaN
         share = particles.close_count / self.side**3
         return [f"{inner_kicks} inner kicks for {share:.0%} of the particles"] if shell else []
 

@@ -13,8 +13,8 @@ import numpy as np
 from ..backend import Array
 from ..parallel.fourier import derivative, wave_numbers
 from ..parallel.lattice import Lattice
-from ..parallel.slabs import length
-from ..parallel.transpose import Transpose, rows_per_round
+from ..parallel.slabs import length, rows_per_round
+from ..parallel.transpose import Transpose
 
 HalfWay = tuple[Array, Array]  # a scalar field and its x-derivative
 

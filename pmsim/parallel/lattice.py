@@ -1,6 +1,6 @@
 """The Lagrangian lattice, of which each rank keeps one x-slab for the whole run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,13 +8,8 @@ import numpy as np
 
 from ..backend import Array, ParticleSet
 from ..backend.operands import Placement
-from .fourier import wave_numbers
-from .slabs import Slabs
+from .slabs import Slabs, rows_per_round
 from .team import Team
-from .transpose import Transpose, rows_per_round
-
-Response = Callable[[np.ndarray], np.ndarray]
-"""A real filter along one axis: its complex factor for each whole wave number."""
 
 
 @dataclass(frozen=True)
@@ -66,31 +61,3 @@ class Lattice:
             origin=origin,
         )
         return ParticleSet([component.reshape(-1) for component in psi], placement, self.side)
-
-    def filtered(self, field: Array, axis: int, response: Response) -> Array:
-        """A vector field filtered along one axis, in a work array.
-
-        Along x this is collective and takes the whole slab. Along y and z any planes will do.
-        """
-        backend = self.team.backend
-        side = self.side
-        out = backend.borrow(field.shape, backend.real)
-        factors = [np.ones(side)] * 3
-        factors[axis] = response(wave_numbers(side)[axis]) / side
-        filter = backend.filter(factors)
-
-        for source, target in zip(field, out, strict=True):
-            if axis == 2:
-                shape = (len(source), side, side // 2 + 1)
-                modes = backend.borrow(shape, backend.complex)
-                backend.to_modes(source, modes, (2,))
-                backend.from_modes(modes, target, (2,), filter)
-                continue
-            # The filter is real, so neighbours in z can travel together as one complex number.
-            pairs = source.view(backend.complex)
-            results = [(filter, target.view(backend.complex))]
-            if axis == 1:
-                backend.convolve(pairs, 1, results)
-            else:
-                Transpose(self.team, (side, side, side // 2)).convolve(pairs, results)
-        return out

@@ -12,7 +12,7 @@ from ..backend.batches import (
     round_size,
 )
 from .mesh import padded_shape
-from .transpose import rows_per_round
+from .slabs import rows_per_round
 
 STRAY_BYTES = 80  # for each particle of a round: positions both ways, its index and the replies
 TYPICAL_DISPLACEMENT = 6.0  # along one axis at z = 0, in Mpc/h

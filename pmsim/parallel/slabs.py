@@ -61,3 +61,10 @@ def length(span: slice) -> int:
 def clip(start: int, count: int, stop: int) -> slice:
     """The slice of `count` items from `start`, or of as many of them as come before `stop`."""
     return slice(min(start, stop), min(start + count, stop))
+
+
+def rows_per_round(rows: int, row_bytes: int, block_bytes: int) -> int:
+    """The rows that fill a block, but few enough that the buffers stay small beside the slab."""
+    least_buffer = 1 << 18
+    budget = min(block_bytes, max(rows * row_bytes // 16, least_buffer))
+    return min(max(budget // row_bytes, 1), rows)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..backend import Array, Filter
-from .slabs import clip, length
+from .slabs import clip, length, rows_per_round
 from .team import Team
 
 
@@ -99,10 +99,3 @@ class Transpose:
             packed.append((rank, room[n, : planes * rows * depth].reshape(planes, rows, depth)))
             pieces.append((rank, block[self.planes.of(rank)]))
         return packed, pieces
-
-
-def rows_per_round(rows: int, row_bytes: int, block_bytes: int) -> int:
-    """The rows that fill a block, but few enough that the buffers stay small beside the slab."""
-    least_buffer = 1 << 18
-    budget = min(block_bytes, max(rows * row_bytes // 16, least_buffer))
-    return min(max(budget // row_bytes, 1), rows)

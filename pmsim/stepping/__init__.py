@@ -1,1 +1,1 @@
-"""Time integration: the integrators' coefficients and the schedule of steps."""
+"""Time integration: the leapfrog step, the integrators' coefficients and the schedule of steps."""
