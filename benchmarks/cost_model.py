@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import erf
 
 import pmsim
-from pmsim.assignment.strays import FEW_KEPT, KEPT_SHARE
 from pmsim.backend.batches import LONG_ROUND, batches_for
 from pmsim.backend.operands import HALO
 from pmsim.force.p3m import P3M
 from pmsim.force.pairs import PAIR_RANGE
+from pmsim.mesh.strays import FEW_KEPT, KEPT_SHARE
 
 REAL = 4  # bytes
 POSITION = 3 * REAL

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from .arguments import number, real_array, whole
-from .assignment.sheet import has_folded
 from .config.schema import Config, Origin, require_config
 from .errors import InputError, RunError
 from .initial.from_field import BigBang
 from .initial.start import Arguments
+from .mesh.sheet import has_folded
 from .parallel.lattice import Lattice
 from .parallel.team import Team, warn
 from .particles.listener import Listener

@@ -9,7 +9,7 @@ import pmsim
 from pmsim import products
 from pmsim.force import FORCES, Force
 from pmsim.job.outputs import Outputs
-from pmsim.parallel.sizes import Memory
+from pmsim.mesh.sizes import Memory
 
 from .support.helpers import config, displacements, error
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..arguments import number, one_of, whole
-from ..assignment.exchange import UNSHIFTED, count_particles, ghosts_for
-from ..assignment.windows import INTERLACING, ORDERS, spline_window, transform
 from ..backend import Array, Filter, Window
-from ..parallel.fourier import fourier, wave_numbers
-from ..parallel.mesh import Mesh
+from ..mesh.exchange import UNSHIFTED, count_particles, ghosts_for
+from ..mesh.fourier import fourier, wave_numbers
+from ..mesh.mesh import Mesh
+from ..mesh.windows import INTERLACING, ORDERS, spline_window, transform
 from ..parallel.resources import require_room
 from ..particles.matter import Matter, require_matter
 

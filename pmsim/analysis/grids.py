@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arguments import UserArray, axis_number, instance, whole
-from ..assignment.exchange import UNSHIFTED, count_particles, gather, gather_gradient, ghosts_for
 from ..backend import ParticleSet, Window
-from ..parallel.mesh import Mesh
+from ..mesh.exchange import UNSHIFTED, count_particles, gather, gather_gradient, ghosts_for
+from ..mesh.mesh import Mesh
 from ..parallel.resources import require_room
 from ..particles.matter import Matter, require_matter
 from ..particles.state import State, to_sites

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arguments import instance, one_of
-from ..assignment.sheet import determinants
 from ..backend import Array
 from ..errors import InputError
 from ..initial.fine_grid import FineGrid
 from ..initial.linear import vector_field
 from ..initial.lpt import CYCLIC, cauchy_term
-from ..parallel.fourier import fourier
-from ..parallel.mesh import Mesh
+from ..mesh.fourier import fourier
+from ..mesh.mesh import Mesh
+from ..mesh.sheet import determinants
 from ..particles.state import State, to_sites
 from .measured_power import PowerSpectrum, shell_means
 

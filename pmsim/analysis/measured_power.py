@@ -11,8 +11,8 @@ import numpy as np
 from ..arguments import axis_number, number, whole
 from ..backend import Array
 from ..errors import InputError
-from ..parallel.fourier import fourier, wave_numbers
-from ..parallel.mesh import Mesh
+from ..mesh.fourier import fourier, wave_numbers
+from ..mesh.mesh import Mesh
 from ..parallel.team import Team
 from ..particles.catalogue import Catalogue
 from ..particles.matter import Matter, require_matter

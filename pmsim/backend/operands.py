@@ -216,7 +216,7 @@ HALO = 2  # planes on either side of a slab, which a sweep's taper reaches
 
 
 class Sweep(NamedTuple):
-    """Green's function for the recursions along x, as `parallel.sweep` derives it."""
+    """Green's function for the recursions along x, as `force.poisson_sweep` derives it."""
 
     squares: Array  # float64: what stands for k², by the index along y or z
     factors: Array  # float64: the taper, by the same

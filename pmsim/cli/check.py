@@ -10,7 +10,7 @@ from .console import log, say
 if TYPE_CHECKING:
     from ..config.schema import Config
     from ..job.outputs import Outputs
-    from ..parallel.sizes import Memory
+    from ..mesh.sizes import Memory
     from ..plan.plan import Plan
     from ..suites.rows import Options
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 from ..backend import Array
+from ..mesh.sizes import Memory, Sizes
 from ..parallel.lattice import Lattice
-from ..parallel.sizes import Memory, Sizes
 from ..stepping.leapfrog import drift_kick_drift
 from ..stepping.schedule import Step
 

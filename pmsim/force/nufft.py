@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..assignment.windows import nufft_width, nufft_window
+from ..mesh.sizes import Memory, Sizes
+from ..mesh.windows import nufft_width, nufft_window
 from ..parallel.lattice import Lattice
-from ..parallel.sizes import Memory, Sizes
 from ..stepping.schedule import Step
 from .particle_mesh import ParticleMesh
 from .pm import MeshForce, coarse_mesh

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
+from ..domain.working_copy import WorkingCopy
 from ..errors import InputError
+from ..mesh.sizes import Memory, Sizes
 from ..parallel.lattice import Lattice
-from ..parallel.sizes import Memory, Sizes
-from ..parallel.working_copy import WorkingCopy
 from ..stepping.leapfrog import drift
 from ..stepping.schedule import Step
 from .base import Force
@@ -19,7 +19,7 @@ from .lattice_growth import order_left
 from .pairs import CORE_PER_PLUMMER, PAIR_RANGE, Pairs
 from .particle_mesh import ParticleMesh
 from .pm import PM, coarse_mesh, require_a_stencil
-from .shells import ShortRange, Subcycling
+from .subcycling import ShortRange, Subcycling
 from .tree import SPLINE_PER_PLUMMER, TREE_RANGE, TreeWalk
 
 FD4_LOSS = 0.03  # of the force, in (kΔ)⁴. It matters for P³M, whose split is so narrow

@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 
 from ..backend import Array, PairLaw
+from ..domain.working_copy import WorkingCopy
 from ..parallel.lattice import Lattice
-from ..parallel.working_copy import WorkingCopy
 
 PAIR_RANGE = 3.2  # in split scales; the short-range force has fallen to 1.7% of Newton's there
 CORE_PER_PLUMMER = 35 / 16  # the softened core's radius, for the same potential at its centre

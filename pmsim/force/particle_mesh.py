@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from ..assignment.exchange import (
+from ..backend import Array, Filter, ParticleSet, Window
+from ..mesh.exchange import (
     count_particles,
     deposit_each,
     depths_for,
@@ -15,15 +16,14 @@ from ..assignment.exchange import (
     gather_gradients,
     ghosts_for,
 )
-from ..assignment.sheet import pull_back_copies, sheet_copies
-from ..assignment.strays import KeptVisits, Terms
-from ..assignment.windows import INTERLACING, transform
-from ..backend import Array, Filter, ParticleSet, Window
-from ..parallel.fourier import fourier, wave_numbers
+from ..mesh.fourier import fourier, wave_numbers
+from ..mesh.mesh import Mesh
+from ..mesh.sheet import pull_back_copies, sheet_copies
+from ..mesh.sizes import Sizes
+from ..mesh.strays import KeptVisits, Terms
+from ..mesh.windows import INTERLACING, transform
 from ..parallel.lattice import Lattice
-from ..parallel.mesh import Mesh
-from ..parallel.sizes import Sizes
-from ..parallel.sweep import Stencil, Sweeper, sweeper
+from .poisson_sweep import Stencil, Sweeper, sweeper
 
 REACH = {"spectral": 0, "fd2": 1, "fd4": 2}  # of each gradient's stencil, in cells
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..assignment.exchange import ghosts_for
-from ..assignment.windows import spline_window
 from ..backend import Array
 from ..errors import InputError
+from ..mesh.exchange import ghosts_for
+from ..mesh.sizes import Memory, Sizes
+from ..mesh.windows import spline_window
 from ..parallel.lattice import Lattice
-from ..parallel.sizes import Memory, Sizes
 from ..stepping.schedule import Step
 from .base import Force
 from .lattice_growth import collapse

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ..backend import Array
-from ..parallel.domain import Domain
+from ..domain.domain import Domain
+from ..mesh.sizes import Memory, Sizes
 from ..parallel.lattice import Lattice
-from ..parallel.sizes import Memory, Sizes
 from .pairs import mesh_share, strength_of_a_particle
 
 if TYPE_CHECKING:  # Numba is slow to load

@@ -22,7 +22,7 @@ from ..findings import Findings
 from ..initial.from_field import BigBang
 from ..initial.start import Arguments
 from ..lightcone.smooth import SmoothCone
-from ..parallel.sizes import Memory
+from ..mesh.sizes import Memory
 from ..parallel.team import Team, warn
 from ..particles.state import from_sites
 from ..plan.memory import check_memory

@@ -14,7 +14,7 @@ from ..initial.start import Arguments
 from ..lightcone.sky import check_shells
 from ..lightcone.smooth import SmoothCone
 from ..lightcone.sources import all_sources
-from ..parallel.sizes import Memory
+from ..mesh.sizes import Memory
 from ..parallel.team import Team, warn
 from ..plan.memory import peak_memory, sizes_of
 from ..plan.plan import STARTS, Plan

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..parallel.domain import Domain
+from ..domain.domain import Domain
+from ..mesh.sizes import Sizes
 from ..parallel.route import Route, Tally
-from ..parallel.sizes import Sizes
 from ..particles.matter import Matter
 
 MOST_CELLS = 24  # for each spacing, or the index of columns would outgrow the particles

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..backend.cpu.spheres import PADDING, within_kernel
-from ..parallel.domain import Domain
+from ..domain.domain import Domain
 from ..parallel.route import Route, overlaps
 from .thresholds import radius_of
 

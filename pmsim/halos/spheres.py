@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..cosmology.background import CRITICAL_DENSITY
-from ..parallel.sizes import Sizes
+from ..mesh.sizes import Sizes
 from ..particles.matter import Matter, wrap
 from .centres import SOFTENING, potential_minima
 from .groups import Groups

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..parallel.fourier import fourier
+from ..mesh.fourier import fourier
+from ..mesh.mesh import Mesh
 from ..parallel.lattice import Lattice
-from ..parallel.mesh import Mesh
 from . import linear
 from .from_field import BigBang
 

@@ -11,10 +11,10 @@ from itertools import product
 import numpy as np
 
 from ..backend import Array
-from ..parallel.fourier import derivative, wave_numbers
+from ..mesh.fourier import derivative, wave_numbers
+from ..mesh.transpose import Transpose
 from ..parallel.lattice import Lattice
 from ..parallel.slabs import length, rows_per_round
-from ..parallel.transpose import Transpose
 
 HalfWay = tuple[Array, Array]  # a scalar field and its x-derivative
 

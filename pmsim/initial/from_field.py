@@ -13,9 +13,9 @@ from ..cosmology.linear_power import Spectrum, primordial
 from ..errors import InputError
 from ..files.paths import expanded
 from ..files.shared import require_same_files
+from ..mesh.sizes import Memory, Sizes
 from ..parallel.communicator import Communicator
 from ..parallel.lattice import Lattice
-from ..parallel.sizes import Memory, Sizes
 from ..particles.state import State
 from . import linear
 from .fields import Field, split_path

@@ -9,9 +9,9 @@ from ..config.schema import Resolved
 from ..errors import InputError
 from ..files.paths import expanded
 from ..files.shared import require_same_files
+from ..mesh.sizes import Memory, Sizes
 from ..parallel.communicator import Communicator
 from ..parallel.lattice import Lattice
-from ..parallel.sizes import Memory, Sizes
 from ..particles.state import State
 from ..snapshots.reader import SnapshotFiles
 from ..snapshots.snapshot import require_lattice, require_one_species, to_state

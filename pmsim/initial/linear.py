@@ -10,9 +10,9 @@ import numpy as np
 
 from ..backend import Array, Filter
 from ..cosmology.linear_power import Spectrum
-from ..parallel.fourier import derivative, fourier, wave_numbers
+from ..mesh.fourier import derivative, fourier, wave_numbers
+from ..mesh.mesh import Mesh
 from ..parallel.lattice import Lattice
-from ..parallel.mesh import Mesh
 from ..parallel.slabs import clip
 
 PlaneReader = Callable[[slice], np.ndarray]

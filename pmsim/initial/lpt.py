@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import product
 
-from ..assignment.sheet import triple_product
 from ..backend import Array
+from ..mesh.sheet import triple_product
 from ..parallel.lattice import Lattice
 from .fine_grid import FineGrid, HalfWay
 from .linear import displacement_filter, vector_field

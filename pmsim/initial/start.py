@@ -9,9 +9,9 @@ from ..config.roles import Role
 from ..config.schema import Resolved
 from ..findings import Findings
 from ..linear_tables.linear import linear_theory
+from ..mesh.sizes import Memory, Sizes
 from ..parallel.communicator import Communicator
 from ..parallel.lattice import Lattice
-from ..parallel.sizes import Memory, Sizes
 from ..particles.state import State
 from .linear import expected_rms
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ..checkpoints.changes import Identity, as_stored, differences, parameters_of
 from ..config.tables import Checkpoint
 from ..findings import Findings
-from ..parallel.sizes import Memory
+from ..mesh.sizes import Memory
 from ..plan.memory import peak_memory, sizes_of
 from ..plan.plan import Plan
 from ..products import OutputTime, Product, every_product, products_of

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..files.arrays import reading
 from ..files.results import format_table
+from ..mesh.sizes import Memory, Sizes
 from ..parallel.route import Route
-from ..parallel.sizes import Memory, Sizes
 from ..parallel.slabs import length
 from ..parallel.team import Team
 

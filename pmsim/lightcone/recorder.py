@@ -9,9 +9,9 @@ import numpy as np
 
 from ..backend import Array
 from ..files.arrays import file_header, reading, write_arrays
+from ..mesh.sizes import Memory, Sizes
 from ..parallel.communicator import Communicator
 from ..parallel.route import Route
-from ..parallel.sizes import Memory, Sizes
 from ..parallel.slabs import Slabs, length
 from ..particles.state import State
 from ..stepping.schedule import Step

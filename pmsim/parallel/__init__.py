@@ -1,1 +1,1 @@
-"""Ranks, slabs, distributed FFTs and the exchange of particles."""
+"""The ranks of a run: MPI, their launch and resources, the lattice in slabs, and timers."""

@@ -11,13 +11,13 @@ import numpy as np
 
 from ..arguments import UserArray, instance
 from ..arguments.units import unit_of
-from ..assignment.sheet import sheet_copies
 from ..backend import Array, ParticleSet
 from ..config.cosmology import Cosmology
 from ..cosmology.background import Background, Growth
 from ..errors import InputError
 from ..files.arrays import file_header, reading, save_whole, write_arrays
 from ..files.paths import expanded
+from ..mesh.sheet import sheet_copies
 from ..parallel.lattice import Lattice
 from ..parallel.team import Team
 from .matter import Matter, wrap

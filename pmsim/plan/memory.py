@@ -5,11 +5,11 @@ from functools import reduce
 from operator import or_
 
 from ..config.schema import Config, Resolved
+from ..domain.balance import MOST_SHARE
+from ..domain.domain import MOST_ITEMS
 from ..errors import InputError
-from ..parallel.balance import MOST_SHARE
-from ..parallel.domain import MOST_ITEMS
+from ..mesh.sizes import Memory, Sizes
 from ..parallel.resources import MIB, require_on_each_rank
-from ..parallel.sizes import Memory, Sizes
 from ..parallel.team import Team
 from .plan import STARTS
 

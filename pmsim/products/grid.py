@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from ..analysis.grids import local_grid
-from ..assignment.windows import spline_window
 from ..files.arrays import file_header, write_arrays
-from ..parallel.sizes import Memory, Sizes
+from ..mesh.sizes import Memory, Sizes
+from ..mesh.windows import spline_window
 from ..particles.matter import Matter
 from .product import OutputTime, Product
 

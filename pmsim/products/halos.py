@@ -25,7 +25,7 @@ from ..halos.groups import Groups
 from ..halos.sample import Sample
 from ..halos.spheres import sphere_memory
 from ..halos.thresholds import require_thresholds
-from ..parallel.sizes import Memory, Sizes
+from ..mesh.sizes import Memory, Sizes
 from ..plan.plan import Plan
 from .power_tables import poles_in
 from .product import MESH, OutputTime, Product, Stacked, spectrum_memory

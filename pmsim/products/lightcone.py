@@ -12,7 +12,7 @@ from ..lightcone.crossings import ConeListener
 from ..lightcone.recorder import Recorder
 from ..lightcone.sky import check_shells, sky_image, write_maps
 from ..lightcone.sources import all_sources
-from ..parallel.sizes import Memory, Sizes
+from ..mesh.sizes import Memory, Sizes
 from ..plan.plan import Plan
 from ..stepping.schedule import Step
 from .product import OutputTime, Product

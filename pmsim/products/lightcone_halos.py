@@ -9,7 +9,7 @@ from ..findings import Findings
 from ..lightcone.halo_file import HaloConeFile
 from ..lightcone.halos import KIND, HaloCone
 from ..lightcone.records import Records
-from ..parallel.sizes import Memory, Sizes
+from ..mesh.sizes import Memory, Sizes
 from ..stepping.schedule import Step
 from .halos import SHAPING, check_spheres, finder_memory, halo_bytes
 from .lightcone import PART, OnTheCone

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ..analysis.density import density_slice
 from ..analysis.plots import LARGEST_PICTURE, SLICE_THICKNESS, plot_power, plot_slice
-from ..parallel.sizes import Memory, Sizes
+from ..mesh.sizes import Memory, Sizes
 from .product import MESH, OutputTime, Product, spectrum_memory
 
 

@@ -13,7 +13,7 @@ from ..files.results import (
     read_table,
     stated_in,
 )
-from ..parallel.sizes import Memory, Sizes
+from ..mesh.sizes import Memory, Sizes
 from .product import MESH, OutputTime, Product, Stacked, spectrum_memory
 
 

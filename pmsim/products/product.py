@@ -16,7 +16,7 @@ from ..findings import Findings
 from ..halos.catalogue import Halos
 from ..halos.finder import share_of_halos
 from ..halos.sample import Sample, sample_of
-from ..parallel.sizes import Memory, Sizes
+from ..mesh.sizes import Memory, Sizes
 from ..particles.state import State
 from ..plan.plan import Plan
 from ..stepping.schedule import Step

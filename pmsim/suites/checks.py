@@ -18,8 +18,8 @@ from ..errors import InputError
 from ..initial.start import Arguments
 from ..job.job import review
 from ..job.outputs import Outputs
+from ..mesh.sizes import Memory
 from ..parallel.communicator import Communicator
-from ..parallel.sizes import Memory
 from ..parallel.slabs import Slabs
 from ..plan.launch import check_ranks
 from ..plan.plan import make_plan

@@ -16,12 +16,12 @@ from ..errors import InputError, RunError, Stalled
 from ..files.arrays import file_header, reading, write_arrays
 from ..files.paths import expanded
 from ..parallel.communicator import Communicator
-from ..parallel.lending import Interrupted, lent
 from ..particles.state import State
 from ..plan.plan import Plan
 from ..products import OutputTime, Product
 from ..products.product import Stacked
 from .shapes import Shapes
+from .shared_communicator import Interrupted, lent
 
 KIND = "statistics"
 ALARM = ".pmsim-alarm"  # in the row's folder, while a rank's exception ends the others' calls

@@ -16,10 +16,10 @@ from pmsim.backend.gpu import staging
 from pmsim.backend.gpu.kernels import Kernels, compiler_options
 from pmsim.initial.ngenic import NGenIcNoise
 from pmsim.lightcone.cone import Cone
+from pmsim.mesh.fourier import fourier
+from pmsim.mesh.mesh import Mesh
 from pmsim.parallel.communicator import Communicator
-from pmsim.parallel.fourier import fourier
 from pmsim.parallel.launch import Node, world
-from pmsim.parallel.mesh import Mesh
 from pmsim.parallel.resources import require_on_each_rank
 from pmsim.parallel.team import Team
 

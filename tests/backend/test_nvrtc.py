@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from cuda.bindings import nvrtc
 
-from pmsim.assignment.windows import ORDERS, nufft_width, nufft_window, spline_window
 from pmsim.backend.gpu.kernels import compiler_options, source
 from pmsim.force.pairs import TERMS
+from pmsim.mesh.windows import ORDERS, nufft_width, nufft_window, spline_window
 
 F4, F8 = np.dtype("f4"), np.dtype("f8")
 TYPES = [(F4, F4), (F4, F8), (F8, F8)]  # the mesh's and the particles'

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import pmsim
-from pmsim.assignment.windows import spline_window
 from pmsim.force.pairs import CORE_PER_PLUMMER, PAIR_RANGE, Pairs
 from pmsim.force.particle_mesh import ParticleMesh
 from pmsim.force.pm import sharpening
+from pmsim.mesh.windows import spline_window
 
 from ..support.helpers import (
     acceleration,

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from pmsim.assignment.exchange import count_particles
-from pmsim.assignment.sheet import sheet_copies
-from pmsim.assignment.windows import ORDERS, spline_window
 from pmsim.backend.cpu import CpuBackend
 from pmsim.force.particle_mesh import ParticleMesh
+from pmsim.mesh.exchange import count_particles
+from pmsim.mesh.mesh import Mesh
+from pmsim.mesh.sheet import sheet_copies
+from pmsim.mesh.windows import ORDERS, spline_window
 from pmsim.parallel.communicator import Communicator
 from pmsim.parallel.lattice import Lattice
-from pmsim.parallel.mesh import Mesh
 from pmsim.parallel.team import Team
 
 from ..support.helpers import acceleration, error, make_lattice, rms, scatter

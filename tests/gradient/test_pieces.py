@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pmsim.assignment.exchange import deposit, gather, gather_gradient, ghosts_for
-from pmsim.assignment.sheet import pull_back_copies, sheet_copies
-from pmsim.assignment.windows import ORDERS, spline_window
 from pmsim.force.particle_mesh import ParticleMesh
 from pmsim.initial import linear
-from pmsim.parallel.fourier import fourier
-from pmsim.parallel.mesh import Mesh
+from pmsim.mesh.exchange import deposit, gather, gather_gradient, ghosts_for
+from pmsim.mesh.fourier import fourier
+from pmsim.mesh.mesh import Mesh
+from pmsim.mesh.sheet import pull_back_copies, sheet_copies
+from pmsim.mesh.windows import ORDERS, spline_window
 
 from ..support.helpers import make_lattice, scatter
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from pmsim.parallel import balance
-from pmsim.parallel.balance import MOST_SHARE, PAIRS_PER_PARTICLE, edges_by_pairs, even_shares
+from pmsim.domain import balance
+from pmsim.domain.balance import MOST_SHARE, PAIRS_PER_PARTICLE, edges_by_pairs, even_shares
 
 from ..support.helpers import make_lattice, sites
 

@@ -5,12 +5,12 @@ import re
 import numpy as np
 import pytest
 
-from pmsim.assignment import strays
-from pmsim.assignment.exchange import UNSHIFTED, deposit, depths_for, gather
-from pmsim.assignment.windows import spline_window
 from pmsim.force.particle_mesh import ParticleMesh
-from pmsim.parallel.mesh import Depths, Mesh
-from pmsim.parallel.sweep import Stencil, Sweeper
+from pmsim.force.poisson_sweep import Stencil, Sweeper
+from pmsim.mesh import strays
+from pmsim.mesh.exchange import UNSHIFTED, deposit, depths_for, gather
+from pmsim.mesh.mesh import Depths, Mesh
+from pmsim.mesh.windows import spline_window
 from pmsim.parallel.team import Team
 
 from ..support.helpers import collect, make_lattice, scatter

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pmsim import InputError
-from pmsim.assignment.windows import spline_window
 from pmsim.force.particle_mesh import ParticleMesh
-from pmsim.parallel.fourier import fourier
+from pmsim.mesh.fourier import fourier
+from pmsim.mesh.mesh import Mesh
+from pmsim.mesh.windows import spline_window
 from pmsim.parallel.launch import core_share
-from pmsim.parallel.mesh import Mesh
 from pmsim.parallel.slabs import Slabs, length
 from pmsim.parallel.team import Team
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import pmsim
-from pmsim.assignment.exchange import deposit
-from pmsim.assignment.windows import spline_window
 from pmsim.backend import ParticleSet
+from pmsim.mesh.exchange import deposit
+from pmsim.mesh.mesh import Mesh
+from pmsim.mesh.windows import spline_window
 from pmsim.parallel import communicator
 from pmsim.parallel.launch import world
-from pmsim.parallel.mesh import Mesh
 from pmsim.parallel.team import Team
 
 from ..support.helpers import config, displacements, error

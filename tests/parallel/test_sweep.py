@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from pmsim.backend.operands import HALO, Sweep, decay_of
-from pmsim.parallel import sweep
+from pmsim.force import poisson_sweep
+from pmsim.force.poisson_sweep import Stencil, Sweeper, squared
+from pmsim.mesh.mesh import Depths, Mesh
 from pmsim.parallel.launch import world
-from pmsim.parallel.mesh import Depths, Mesh
-from pmsim.parallel.sweep import Stencil, Sweeper, squared
 from pmsim.parallel.team import Team
 
 from ..support.helpers import error
@@ -43,7 +43,7 @@ def test_on_one_rank(size, precision, tolerance, device):
 @pytest.mark.parametrize("summed", [0.0, sweep.SUMMED, 2.0])
 def test_uneven_slabs_down_to_one_plane(summed, device, comm, monkeypatch):
     """With any share of the far carries sent straight, and the rest gathered."""
-    monkeypatch.setattr(sweep, "SUMMED", summed)
+    monkeypatch.setattr(poisson_sweep, "SUMMED", summed)
     for ranks in (2, 3, 5):
         few = world().Split(int(comm.rank < ranks))
         for precision, tolerance in (("single", 2e-6), ("double", 1e-13)):

@@ -77,7 +77,7 @@ def test_an_exception_on_one_rank_fails_that_row_alone(settings, folder, comm):
 def test_a_call_on_rank_0_alone_is_refused_instead_of_hanging(settings, comm, monkeypatch):
     if comm.size == 1:
         pytest.skip("needs several ranks")
-    monkeypatch.setattr(pmsim.parallel.lending, "ALONE_SECONDS", 0.3)
+    monkeypatch.setattr("pmsim.suites.shared_communicator.ALONE_SECONDS", 0.3)
 
     def lonely(state, row):
         return {"pk": pmsim.power_spectrum(state).power} if state.rank == 0 else {}

@@ -19,10 +19,10 @@ import numpy as np
 from ..backend import Array
 from ..backend.base import Pieces
 from ..backend.operands import HALO, Sweep, decay_of, negligible
-from .guests import taken
-from .mesh import Depths, Mesh
-from .sizes import Sizes
-from .team import Team
+from ..domain.guests import taken
+from ..mesh.mesh import Depths, Mesh
+from ..mesh.sizes import Sizes
+from ..parallel.team import Team
 
 UP = 0
 DOWN = 1

@@ -11,8 +11,8 @@ from ..backend.batches import (
     batches_for,
     round_size,
 )
+from ..parallel.slabs import rows_per_round
 from .mesh import padded_shape
-from .slabs import rows_per_round
 
 STRAY_BYTES = 80  # for each particle of a round: positions both ways, its index and the replies
 TYPICAL_DISPLACEMENT = 6.0  # along one axis at z = 0, in Mpc/h

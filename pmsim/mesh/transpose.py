@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..backend import Array, Filter
-from .slabs import clip, length, rows_per_round
-from .team import Team
+from ..parallel.slabs import clip, length, rows_per_round
+from ..parallel.team import Team
 
 
 class Round(NamedTuple):

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..backend import Array, ParticleSet
-from ..parallel.fourier import derivative, wave_numbers
 from ..parallel.lattice import Lattice
-from ..parallel.transpose import Transpose
+from .fourier import derivative, wave_numbers
+from .transpose import Transpose
 
 Response = Callable[[np.ndarray], np.ndarray]
 """A real filter along one axis: its complex factor for each whole wave number."""

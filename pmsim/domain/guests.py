@@ -6,9 +6,9 @@ import numpy as np
 
 from ..backend import Array
 from ..backend.batches import round_size
+from ..parallel.slabs import clip, length
+from ..parallel.team import Team
 from .layers import Layers, slots_of
-from .slabs import clip, length
-from .team import Team
 
 
 class Guests:

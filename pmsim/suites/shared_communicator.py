@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import RunError
-from .communicator import Communicator, Pending
-from .team import DEFAULT_TEAM, Team
+from ..parallel.communicator import Communicator, Pending
+from ..parallel.team import DEFAULT_TEAM, Team
 
 LOOK_SECONDS = 0.2  # between two looks for the alarm
 ALONE_SECONDS = 5.0  # for which rank 0 goes on waiting when all the others have returned

@@ -11,10 +11,10 @@ import numpy as np
 from ..backend import Array, ParticleSet, Window
 from ..backend.base import Messages
 from ..backend.batches import round_size
-from ..parallel.mesh import Mesh
-from ..parallel.sizes import Sizes
 from ..parallel.slabs import clip
 from .home import HomeWork
+from .mesh import Mesh
+from .sizes import Sizes
 
 KEPT_BYTES = 32  # for each stray: its position on the rank that it visits, and its index at home
 KEPT_SHARE = 1 / 8  # of the particles: if more are strays, they travel anew for each gather

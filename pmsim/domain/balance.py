@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ..backend import Array
-from .communicator import Communicator
-from .route import Route
-from .team import Team
+from ..parallel.communicator import Communicator
+from ..parallel.route import Route
+from ..parallel.team import Team
 
 PAIRS_PER_PARTICLE = 150  # that take as long as sorting and listing one particle
 MOST_SHARE = 1.25  # of the particles on one rank, over the mean: this bounds its memory

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..backend import Array, CellList, ParticleSet
 from ..errors import RunError
+from ..mesh.sizes import Sizes
+from ..parallel.team import Team
 from .balance import even_shares
 from .guests import Guests, by_layer, taken
 from .layers import WHOLE_BOX, Layers, slots_of
-from .sizes import Sizes
-from .team import Team
 
 MOST_ITEMS = 2**31 - 3  # particles or cells on one rank, which are counted in 32 bits
 

@@ -8,7 +8,7 @@ import pmsim
 from pmsim.backend import PairLaw
 from pmsim.force.lattice_growth import LATTICE_BOOST
 from pmsim.force.pairs import Pairs
-from pmsim.force.shells import Subcycling
+from pmsim.force.subcycling import Subcycling
 from pmsim.parallel.team import Team
 from pmsim.stepping.schedule import Step
 

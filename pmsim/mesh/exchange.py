@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from ..backend import Array, ParticleSet, Window
-from ..parallel.mesh import Depths, Mesh
 from .home import HomeWork
+from .mesh import Depths, Mesh
 from .strays import KeptVisits, Terms, messages, terms_in, visits
 
 UNSHIFTED = (0.0, 0.0, 0.0)

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..backend import Array, Slab
 from ..backend.base import Messages, Pieces
-from .slabs import clip
-from .team import Team
+from ..parallel.slabs import clip
+from ..parallel.team import Team
 
 PIECES = 16  # of the work that is done while planes travel: MPI makes progress only between them
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..backend import Array, Filter
 from ..backend.batches import LONG_ROUND
+from ..parallel.team import Team
 from .mesh import Mesh
-from .team import Team
 from .transpose import Transpose
 
 Wanted = Callable[[int], bool]

@@ -11,12 +11,12 @@ from contextlib import AbstractContextManager, contextmanager
 import numpy as np
 
 from ..backend import Array, PairLaw
+from ..mesh.sizes import Memory, Sizes
+from ..parallel.lattice import Lattice
 from .balance import edges_by_pairs, most_particles
 from .domain import require_countable
 from .guests import Guests, by_layer, taken
-from .lattice import Lattice
 from .layers import WHOLE_BOX, Layers, slots_of, to_whole_layers
-from .sizes import Memory, Sizes
 
 SPARE_PLANES = 6  # of the lattice: the room for guests, which grows if they need more
 COLUMN_PARTICLES = 6  # the fewest for which a column of cells is worth its overhead

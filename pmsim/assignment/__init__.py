@@ -1,1 +1,0 @@
-"""From particles to a mesh and back: windows, deposit and gather, and the sheet."""

@@ -1,0 +1,1 @@
+"""The mesh in slabs: its FFTs, mass assignment and interpolation, and the dark-matter sheet."""
