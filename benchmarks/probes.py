@@ -15,9 +15,9 @@ import psutil
 from bench import timed
 
 import pmsim
-from pmsim.checkpoints.store import Checkpoints
 from pmsim.force.pairs import CORE_PER_PLUMMER, PAIR_RANGE, Pairs
 from pmsim.force.tree import TreeWalk
+from pmsim.job.checkpoints import Checkpoints
 from pmsim.job.timings import peak_memory
 from pmsim.plan.plan import force_of
 from pmsim.stepping.schedule import Step

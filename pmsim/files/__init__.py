@@ -1,1 +1,1 @@
-"""What all files need: paths, text, HDF5 from many ranks, and writes that survive a crash."""
+"""What all files need: paths, text, tables, HDF5 from many ranks, and writes that last."""

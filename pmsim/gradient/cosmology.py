@@ -14,10 +14,10 @@ from ..findings import Findings
 from ..force.pm import MeshForce
 from ..initial.linear import expected_rms
 from ..lightcone.smooth import SkyCotangents, SmoothCone
-from ..linear_tables.linear import Linear, linear_theory
 from ..parallel.communicator import Communicator
 from ..plan.plan import Plan, force_of
 from ..plan.times import output_times, step_times
+from ..spectrum.linear import Linear, linear_theory
 from ..stepping.schedule import plan_steps
 from .start import StartCotangents
 

@@ -8,11 +8,11 @@ from ..config.cosmology import Cosmology
 from ..config.roles import Role
 from ..config.schema import Resolved
 from ..findings import Findings
-from ..linear_tables.linear import linear_theory
 from ..mesh.sizes import Memory, Sizes
 from ..parallel.communicator import Communicator
 from ..parallel.lattice import Lattice
 from ..particles.state import State
+from ..spectrum.linear import linear_theory
 from .linear import expected_rms
 
 OF_THE_FIELD = Cosmology.keys_with(Role.FIELD)

@@ -12,13 +12,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..checkpoints.store import Checkpoints, Damaged
 from ..config.migrate import migrated_record
 from ..errors import InputError
 from ..files.claims import Claim
 from ..files.durable import publish
 from ..files.shared import require_same_directory
 from ..parallel.communicator import Communicator
+from .checkpoints import Checkpoints, Damaged
 
 RECORD = "run.json"
 LOCK = ".pmsim-lock"

@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from ..checkpoints.limits import Deadlines, Limits
 from ..config.schema import Config, require_config
 from ..errors import InputError, RunError
 from ..files.claims import Claim
@@ -25,6 +24,7 @@ from ..simulation import MainLoop
 from ..stepping.schedule import Step
 from ..version import __version__
 from .directory import RunDirectory
+from .limits import Deadlines, Limits
 from .logbook import logbook
 from .outputs import Extras, Outputs, write_due
 from .restart import LOG, TIMINGS, Work, mark_finished, take_over, to_resume

@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..checkpoints.changes import Identity, as_stored, differences, parameters_of
 from ..config.tables import Checkpoint
 from ..findings import Findings
 from ..mesh.sizes import Memory
@@ -13,6 +12,7 @@ from ..plan.memory import peak_memory, sizes_of
 from ..plan.plan import Plan
 from ..products import OutputTime, Product, every_product, products_of
 from .directory import RunDirectory
+from .resume_checks import Identity, as_stored, differences, parameters_of
 
 Extras = Sequence[Callable[[Plan], Product]]
 """Makers of the products that a caller adds to those which the parameters ask for."""

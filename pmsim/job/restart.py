@@ -5,8 +5,6 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..checkpoints.changes import Identity, as_begun, continued, identity, require_same_physics
-from ..checkpoints.store import Damaged
 from ..config.load import inputs_within
 from ..config.migrate import VERSION
 from ..config.schema import Config, Origin
@@ -19,8 +17,10 @@ from ..plan.inputs import input_files
 from ..plan.keys import unused_keys
 from ..plan.plan import Plan
 from ..simulation import MainLoop
+from .checkpoints import Damaged
 from .directory import RunDirectory
 from .outputs import Extras, Files, Outputs
+from .resume_checks import Identity, as_begun, continued, identity, require_same_physics
 
 PARAMETERS = "parameters.toml"
 LOG = "run.log"

@@ -10,8 +10,8 @@ import numpy as np
 import xxhash
 
 from ..errors import InputError
+from ..files.columns import Unclear
 from ..findings import Findings
-from ..linear_tables.columns import Unclear
 from .footprint import Mask
 from .pixel_ranges import AT_A_TIME, PixelRanges
 from .source_files import is_fits

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..files.columns import LIMIT_ROWS, Columns, Unclear
+from ..files.numpy_table import is_numpy_file, read_numpy_table
+from ..files.text_table import read_text_table
 from ..initial.fields import split_path
-from ..linear_tables.binary import is_numpy_file, read_numpy_table
-from ..linear_tables.columns import LIMIT_ROWS, Columns, Unclear
-from ..linear_tables.text import read_text_table
 from .source_tables import REDSHIFT
 
 WHAT = "the table of sources"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linear_tables.columns import Abscissa, Columns, Unclear
+from ..files.columns import Abscissa, Columns, Unclear
 
 SAMPLES = 4000  # at least, into which a table is cut
 

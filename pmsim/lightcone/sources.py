@@ -8,9 +8,9 @@ import xxhash
 from ..config.tables import Lightcone
 from ..cosmology.background import Background
 from ..errors import InputError
+from ..files.columns import Unclear
 from ..files.paths import expanded
 from ..findings import Findings
-from ..linear_tables.columns import Unclear
 from .source_files import WHAT, read_columns
 from .source_tables import distributions_in
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..checkpoints.changes import as_stored, continued, parameters_of
 from ..config.load import INPUT_FILES
 from ..config.schema import Config
 from ..errors import InputError
 from ..files.claims import Claim, Presence, Watch
 from ..job.directory import LOCK, RECORD
 from ..job.outputs import Outputs
+from ..job.resume_checks import as_stored, continued, parameters_of
 from ..parallel.communicator import Communicator
 from ..plan.inputs import input_files
 from ..plan.plan import Plan, make_plan

@@ -14,11 +14,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..checkpoints.changes import parameters_of
 from ..errors import InputError
 from ..files.durable import publish
 from ..files.hdf5 import created, open_hdf5
 from ..files.results import COLD_MATTER
+from ..job.resume_checks import parameters_of
 from ..products import KINDS, Product
 from ..version import __version__
 from .each import UserStatistics

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..checkpoints.limits import Deadlines
 from ..errors import InputError, RunError, Stalled
 from ..files.claims import Claim
 from ..job.job import run_job
+from ..job.limits import Deadlines
 from ..job.logbook import diverted
 from ..parallel.communicator import Communicator
 from ..parallel.launch import Node

@@ -14,13 +14,13 @@ import xxhash
 
 from ..arguments import whole
 from ..arguments.values import shown
-from ..checkpoints.changes import Identity, as_begun, parameters_of
 from ..config.load import INPUT_FILES, inputs_within
 from ..config.presets import PRESETS
 from ..config.schema import Config
 from ..errors import InputError
 from ..files.paths import expanded, literal
 from ..job.directory import RECORD, RunDirectory
+from ..job.resume_checks import Identity, as_begun, parameters_of
 from ..parallel.communicator import Communicator
 from ..plan.inputs import input_files
 from .table import LIMIT_ROWS, Table, read_table

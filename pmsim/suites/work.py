@@ -10,12 +10,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..checkpoints.limits import Deadlines
 from ..config.schema import Config, require_config
 from ..errors import RunError
 from ..files.claims import Presence
 from ..files.shared import require_same_directory
 from ..job.job import require_one_way
+from ..job.limits import Deadlines
 from ..job.logbook import logbook
 from ..job.stopping import STOP_FILE, obey
 from ..parallel.launch import Node

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import pmsim
-from pmsim.checkpoints.limits import slurm_time_left
 from pmsim.job import directory
+from pmsim.job.limits import slurm_time_left
 from pmsim.parallel.launch import world
 
 from ..support.helpers import ROOT, config, error, flip, particles_in

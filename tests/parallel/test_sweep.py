@@ -40,7 +40,7 @@ def test_on_one_rank(size, precision, tolerance, device):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("summed", [0.0, sweep.SUMMED, 2.0])
+@pytest.mark.parametrize("summed", [0.0, poisson_sweep.SUMMED, 2.0])
 def test_uneven_slabs_down_to_one_plane(summed, device, comm, monkeypatch):
     """With any share of the far carries sent straight, and the rest gathered."""
     monkeypatch.setattr(poisson_sweep, "SUMMED", summed)

@@ -6,9 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from pmsim.checkpoints import limits
 from pmsim.config.tables import Checkpoint
 from pmsim.errors import Stalled
+from pmsim.job import limits
 from pmsim.parallel import watchdog
 from pmsim.parallel.communicator import Communicator
 

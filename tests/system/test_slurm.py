@@ -156,7 +156,7 @@ def test_a_real_failure_is_not_requeued(slurm, tmp_path):
 
 
 def test_the_jobs_own_limit_is_found(slurm):
-    script = "from pmsim.checkpoints.limits import slurm_time_left; print(slurm_time_left())"
+    script = "from pmsim.job.limits import slurm_time_left; print(slurm_time_left())"
     assert 240 < float(slurm("srun", "--time=5", sys.executable, "-c", script).stdout) <= 300
 
 

@@ -26,11 +26,11 @@ from ..cosmology.linear_power import (
     with_neutrinos,
 )
 from ..errors import InputError
+from ..files.columns import Columns, Unclear
+from ..files.numpy_table import sampled, table_of, without_units
 from ..files.paths import expanded
 from ..findings import Findings
 from ..parallel.communicator import Communicator
-from .binary import sampled, table_of, without_units
-from .columns import Columns, Unclear
 from .table import SpectrumTable, read_columns, spectrum_in
 
 PLAUSIBLE_SIGMA8 = (0.3, 2.0)

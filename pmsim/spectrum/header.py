@@ -8,7 +8,7 @@ import numpy as np
 
 from ..config.cosmology import Cosmology
 from ..config.tables import Initial
-from .columns import Unclear
+from ..files.columns import Unclear
 from .statements import NAME, NOTES, TITLE, Statement, Unit
 
 USUAL = Unit(1, True)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .columns import Columns
+from ..files.columns import Columns
 
 # The places where a table can state something, from the most certain to the least:
 TITLE = "column's title"

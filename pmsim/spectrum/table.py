@@ -9,11 +9,11 @@ import numpy as np
 
 from ..config.cosmology import Cosmology
 from ..config.tables import Initial
-from .binary import is_numpy_file, read_numpy_table
-from .columns import Columns, Unclear, is_wave_number
+from ..files.columns import Columns, Unclear, is_wave_number
+from ..files.numpy_table import is_numpy_file, read_numpy_table
+from ..files.text_table import read_text_table
 from .header import TableHeader
 from .statements import statements
-from .text import read_text_table
 
 CAMB_WIDTHS = (7, 13)
 CAMB_CDM = 1  # the places of CAMB's columns

@@ -1,7 +1,7 @@
 import numpy as np
 
 import pmsim
-from pmsim.checkpoints.store import Checkpoints, Damaged
+from pmsim.job.checkpoints import Checkpoints, Damaged
 from pmsim.parallel.communicator import Communicator
 
 from ..support.helpers import config, flip
