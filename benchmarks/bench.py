@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from pmsim.config.keys import assign
+from pmsim.config.dotted_keys import assign
 
 HERE = Path(__file__).parent
 SPACING = 2.0  # Mpc/h between particles

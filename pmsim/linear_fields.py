@@ -4,16 +4,16 @@ from typing import Any, cast
 
 import numpy as np
 
-from .config.keys import nested
+from .config.dotted_keys import nested
 from .config.schema import Config, require_config
 from .errors import InputError
-from .initial.arrays import local_density, local_noise
 from .initial.from_field import BigBang
+from .initial.local_fields import local_density, local_noise
 from .initial.start import Arguments
 from .parallel.lattice import Lattice
 from .parallel.team import Team, warn
 from .particles.state import GATHER_LIMIT
-from .plan.launch import plan_on
+from .plan.ranks import plan_on
 
 OF_THE_FIELD = ("box.", "cosmology.", "initial.", "compute.")
 OF_A_LATE_START = ("initial.method", "initial.redshift", "initial.lpt_order")

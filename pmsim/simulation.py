@@ -16,9 +16,9 @@ from .parallel.lattice import Lattice
 from .parallel.team import Team, warn
 from .particles.listener import Listener
 from .particles.state import State
-from .plan.keys import unused_warnings
-from .plan.launch import check_ranks, plan_on
 from .plan.plan import Plan
+from .plan.ranks import check_ranks, plan_on
+from .plan.used_keys import unused_warnings
 from .stepping.schedule import Step
 
 

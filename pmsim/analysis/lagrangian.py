@@ -7,8 +7,8 @@ import numpy as np
 from ..arguments import instance, one_of
 from ..backend import Array
 from ..errors import InputError
+from ..initial.density_modes import vector_field
 from ..initial.fine_grid import FineGrid
-from ..initial.linear import vector_field
 from ..initial.lpt import CYCLIC, cauchy_term
 from ..mesh.fourier import fourier
 from ..mesh.mesh import Mesh

@@ -180,7 +180,7 @@ def grid(path: str, output: str, size: int, **source: Any) -> None:
 
     SNAPSHOT is a Gadget or SWIFT snapshot, or a halo file.
     """
-    from ..files.arrays import save_whole
+    from ..files.array_files import save_whole
     from ..files.paths import expanded
     from ..parallel.resources import require_room
     from ..particles.matter import require_matter
@@ -232,7 +232,7 @@ def _open(
     **cosmology: float | None,
 ) -> list["Matter"]:
     """Open snapshots or halo files, and refuse work that could not be saved."""
-    from ..files.arrays import kind_of
+    from ..files.array_files import kind_of
     from ..files.paths import expanded
     from ..halos.catalogue import read_halos
     from ..parallel.team import Team, warn
@@ -258,7 +258,7 @@ def _open(
 
 
 def _check_output(output: str, makes: str) -> None:
-    from ..files.arrays import kind_of
+    from ..files.array_files import kind_of
     from ..files.paths import expanded
 
     path = expanded(output, "--output")

@@ -74,8 +74,8 @@ def _check_suite(
     config: "Config", table: str | None, given_ranks: int | None, chosen: "Options"
 ) -> None:
     from ..parallel.communicator import Communicator
+    from ..suites.callback import function_for
     from ..suites.checks import check_suite
-    from ..suites.each import function_for
     from ..suites.rows import Suite, count_groups
 
     function_for(chosen.each)
@@ -102,8 +102,8 @@ def _check_run(config: "Config", given_ranks: int | None) -> None:
     from ..job.job import review
     from ..parallel.communicator import Communicator
     from ..plan.expectations import expectations
-    from ..plan.launch import check_ranks, check_sweeps
     from ..plan.plan import make_plan
+    from ..plan.ranks import check_ranks, check_sweeps
 
     ranks = given_ranks or 1
     check_ranks(config, ranks)

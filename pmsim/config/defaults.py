@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from ..force import FORCES
-from .keys import flatten
+from .dotted_keys import flatten
 from .presets import PRESETS, preset_values
 from .values import BUILT_IN_SPECTRA
 

@@ -12,7 +12,7 @@ from ..arguments import instance
 from ..errors import InputError
 from ..files.paths import expanded, literal
 from ..files.text import UNREADABLE, read_text
-from .keys import assign, flatten, nested
+from .dotted_keys import assign, flatten, nested
 from .migrate import migrated_file
 from .schema import MARKS, Config, Origin
 from .values import TYPOGRAPHY

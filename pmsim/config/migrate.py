@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from ..force.p3m import CROWDED
-from .keys import flatten, nested
+from .dotted_keys import flatten, nested
 from .removed import RUNG_KEYS, SUCCESSORS
 
 VERSION = 2  # of the parameters

@@ -14,7 +14,7 @@ from ..arguments import instance
 from ..errors import InputError
 from .cosmology import Cosmology, dotted
 from .defaults import implied_values
-from .keys import flatten, nested
+from .dotted_keys import flatten, nested
 from .messages import explain
 from .migrate import VERSION
 from .presets import PresetName

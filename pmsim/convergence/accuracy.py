@@ -15,8 +15,8 @@ from ..errors import InputError
 from ..initial.start import Arguments
 from ..job.logbook import diverted
 from ..parallel.team import Team, warn
-from ..plan.launch import plan_on
 from ..plan.plan import Plan, make_plan
+from ..plan.ranks import plan_on
 from ..simulation import MainLoop
 from ..suites.checks import naming
 from ..suites.rows import Options, Suite

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import whole
-from ..config.keys import nested
+from ..config.dotted_keys import nested
 from ..config.presets import PRESETS
 from ..config.schema import Config
 from ..config.values import MAX_STEPS

@@ -12,7 +12,7 @@ from ..config.schema import Origin, Resolved
 from ..cosmology.linear_power import primordial
 from ..findings import Findings
 from ..force.pm import MeshForce
-from ..initial.linear import expected_rms
+from ..initial.density_modes import expected_rms
 from ..lightcone.smooth import SkyCotangents, SmoothCone
 from ..parallel.communicator import Communicator
 from ..plan.plan import Plan, force_of

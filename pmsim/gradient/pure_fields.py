@@ -10,16 +10,16 @@ from ..analysis.grids import grid_vjp
 from ..arguments import UserArray
 from ..config.schema import Config
 from ..errors import InputError
-from ..initial.arrays import local_density
+from ..initial.density_modes import given_density
 from ..initial.from_field import BigBang
-from ..initial.linear import given_density
+from ..initial.local_fields import local_density
 from ..initial.start import Arguments
 from ..linear_fields import field_alone
 from ..parallel.lattice import Lattice
 from ..parallel.team import Team
 from ..particles.state import State, from_sites
-from ..plan.launch import check_ranks, plan_on
 from ..plan.plan import Plan, make_plan
+from ..plan.ranks import check_ranks, plan_on
 from .cosmology import STEP_NUMBERS, Cotangents, cosmology_gradient
 from .pure import Arrays, Values, parameters_in, require_variable, turn
 from .start import pull_back_modes

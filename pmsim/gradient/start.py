@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import Array
-from ..initial import linear
-from ..initial.arrays import in_real_space
+from ..initial import density_modes
 from ..initial.from_field import BigBang
+from ..initial.local_fields import in_real_space
 from ..parallel.lattice import Lattice
 
 
@@ -28,7 +28,7 @@ def pull_back_start(
     `d_rms` is that by the logarithm of the rms which the forces follow. A given density has its
     own.
     """
-    return pull_back_modes(start, lattice, linear.pull_back_zeldovich(lattice, d_pi), d_rms)
+    return pull_back_modes(start, lattice, density_modes.pull_back_zeldovich(lattice, d_pi), d_rms)
 
 
 def pull_back_modes(
@@ -40,7 +40,7 @@ def pull_back_modes(
     if not start.density:
         found = _pull_back_spectrum(start, lattice, d_modes)
         if start.config.initial.fixed:
-            linear.pull_back_fixed(lattice, start.white_modes(lattice), d_modes)
+            density_modes.pull_back_fixed(lattice, start.white_modes(lattice), d_modes)
     power = -3.0 if start.density else -1.5
     local = in_real_space(lattice, d_modes) * lattice.side**power
     if start.density and d_rms:
@@ -65,7 +65,7 @@ def _pull_back_spectrum(start: BigBang, lattice: Lattice, d_modes: Array) -> Sta
             d_phi = term.pull_back(phi, f_nl, d_modes)
             found = found._replace(curvature=_by_radius(lattice, d_phi, phi) - f_nl * by_term)
             d_modes += term.pull_back_potential(d_phi)
-    linear.scale_radially(lattice, d_modes, start.amplitudes(start.linear.spectrum))
+    density_modes.scale_radially(lattice, d_modes, start.amplitudes(start.linear.spectrum))
     return found
 
 
@@ -82,5 +82,5 @@ def _by_radius(lattice: Lattice, first: Array, second: Array) -> np.ndarray:
         with lock:
             sums[:] += found
 
-    linear.for_modes(lattice, add)
+    density_modes.for_modes(lattice, add)
     return lattice.team.comm.sum(sums)

@@ -16,7 +16,7 @@ from ..config.cosmology import Cosmology
 from ..config.tables import HaloFinder
 from ..config.values import Overdensity
 from ..errors import InputError
-from ..files.arrays import file_header, reading, save_whole, write_arrays
+from ..files.array_files import file_header, reading, save_whole, write_arrays
 from ..files.paths import expanded
 from ..parallel.team import Team
 from ..particles.catalogue import Catalogue

@@ -17,7 +17,7 @@ from ..mesh.sizes import Memory, Sizes
 from ..parallel.communicator import Communicator
 from ..parallel.lattice import Lattice
 from ..particles.state import State
-from . import linear
+from . import density_modes
 from .fields import Field, split_path
 from .lpt import lpt_terms
 from .ngenic import NGenIcNoise
@@ -96,13 +96,13 @@ class BigBang(Start):
         return super().memory(config, sizes) + sizes.on_device(squaring)
 
     def state(self, lattice: Lattice, cosmology: Cosmology) -> State:
-        pi = linear.zeldovich(lattice, self.linear_density(lattice))
+        pi = density_modes.zeldovich(lattice, self.linear_density(lattice))
         return State(lattice, cosmology, 0.0, lattice.zeros(), pi)
 
     def linear_density(self, lattice: Lattice) -> Array:
         """The spectrum of the linear density at z = 0."""
         if self.density:
-            return linear.given_density(lattice, self.density)
+            return density_modes.given_density(lattice, self.density)
         delta = self.gaussian_density(lattice)
         f_nl = self.config.cosmology.f_nl
         if f_nl:
@@ -113,8 +113,8 @@ class BigBang(Start):
     def gaussian_density(self, lattice: Lattice) -> Array:
         white = self.white_modes(lattice)
         if self.config.initial.fixed:
-            linear.fix_amplitudes(lattice, white)
-        return linear.scale_radially(lattice, white, self.amplitudes(self.linear.spectrum))
+            density_modes.fix_amplitudes(lattice, white)
+        return density_modes.scale_radially(lattice, white, self.amplitudes(self.linear.spectrum))
 
     def local_term(self, lattice: Lattice) -> LocalTerm:
         cosmology = self.config.cosmology
@@ -125,18 +125,18 @@ class BigBang(Start):
         initial = self.config.initial
         backend = lattice.team.backend
         if self.noise:
-            return linear.given_modes(lattice, self.noise)
+            return density_modes.given_modes(lattice, self.noise)
         if initial.generator == "ngenic":
-            return linear.drawn_modes(
+            return density_modes.drawn_modes(
                 lattice, NGenIcNoise(lattice.team, initial.seed, lattice.side)
             )
-        return linear.drawn_modes(lattice, WhiteNoise(backend, initial.seed))
+        return density_modes.drawn_modes(lattice, WhiteNoise(backend, initial.seed))
 
     def amplitudes(self, spectrum: Spectrum) -> np.ndarray:
         """What multiplies the white noise, by |n|²."""
         box = self.config.box
         initial = self.config.initial
-        table = linear.amplitudes(spectrum, box.particles, box.size, initial.cutoff)
+        table = density_modes.amplitudes(spectrum, box.particles, box.size, initial.cutoff)
         return -table if initial.inverted else table
 
     def lpt(self, lattice: Lattice, cosmology: Cosmology, order: int, a: float) -> State:

@@ -10,8 +10,8 @@ from itertools import product
 from ..backend import Array
 from ..mesh.sheet import triple_product
 from ..parallel.lattice import Lattice
+from .density_modes import displacement_filter, vector_field
 from .fine_grid import FineGrid, HalfWay
-from .linear import displacement_filter, vector_field
 
 CYCLIC = ((0, 1, 2), (1, 2, 0), (2, 0, 1))
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..backend import Array
 from ..parallel.lattice import Lattice
+from .density_modes import scale_radially
 from .fine_grid import FineGrid
-from .linear import scale_radially
 
 POTENTIAL_PER_CURVATURE = 3 / 5  # in the matter era, as the CMB convention has it
 

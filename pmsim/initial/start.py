@@ -13,7 +13,7 @@ from ..parallel.communicator import Communicator
 from ..parallel.lattice import Lattice
 from ..particles.state import State
 from ..spectrum.linear import linear_theory
-from .linear import expected_rms
+from .density_modes import expected_rms
 
 OF_THE_FIELD = Cosmology.keys_with(Role.FIELD)
 

@@ -15,10 +15,10 @@ from ..parallel.team import Team, warn
 from ..parallel.watchdog import Watchdog
 from ..particles.listener import Listener
 from ..particles.state import State
-from ..plan.keys import unused_warnings
-from ..plan.launch import plan_on
 from ..plan.memory import check_lists, check_memory
 from ..plan.plan import Plan
+from ..plan.ranks import plan_on
+from ..plan.used_keys import unused_warnings
 from ..products import OutputTime, Product
 from ..simulation import MainLoop
 from ..stepping.schedule import Step

@@ -12,10 +12,10 @@ from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.team import Team, warn
 from ..particles.state import State
-from ..plan.doubts import of_long_steps
+from ..plan.accuracy_warnings import of_long_steps
 from ..plan.inputs import input_files
-from ..plan.keys import unused_keys
 from ..plan.plan import Plan
+from ..plan.used_keys import unused_keys
 from ..simulation import MainLoop
 from .checkpoints import Damaged
 from .directory import RunDirectory

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..config.keys import flatten
+from ..config.dotted_keys import flatten
 from ..config.presets import PRESETS
 from ..config.schema import Config, Origin
 from ..errors import InputError
-from ..plan.keys import physics_keys, schedule_keys
 from ..plan.plan import Plan, force_of, steps_to
 from ..plan.times import same_time
+from ..plan.used_keys import physics_keys, schedule_keys
 from ..stepping.schedule import Step
 from ..version import __version__
 

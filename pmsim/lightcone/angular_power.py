@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..files.arrays import reading
+from ..files.array_files import reading
 from ..files.results import format_table
 from ..mesh.sizes import Memory, Sizes
 from ..parallel.route import Route

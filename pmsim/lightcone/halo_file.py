@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from ..cosmology.background import particle_mass
-from ..files.arrays import file_header, reading, write_arrays
+from ..files.array_files import file_header, reading, write_arrays
 from ..files.hdf5 import Dataset, lay_out, write_at, writing
 from ..halos.catalogue import Halos
 from ..halos.thresholds import radius_of, thresholds

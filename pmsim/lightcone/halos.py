@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..cosmology.background import HUBBLE_DISTANCE
-from ..files.arrays import file_header, write_arrays
+from ..files.array_files import file_header, write_arrays
 from ..halos.catalogue import UNITS, Halos
 from ..parallel.route import sort_across
 from .cone import Cone

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..backend import Array
-from ..files.arrays import file_header, reading, write_arrays
+from ..files.array_files import file_header, reading, write_arrays
 from ..mesh.sizes import Memory, Sizes
 from ..parallel.communicator import Communicator
 from ..parallel.route import Route

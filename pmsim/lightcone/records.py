@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import InputError
-from ..files.arrays import reading, save_whole
+from ..files.array_files import reading, save_whole
 from ..parallel.communicator import Communicator
 
 

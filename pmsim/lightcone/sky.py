@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..cosmology.background import HUBBLE_DISTANCE
-from ..files.arrays import PART_OF_A_CONE, file_header, reading
+from ..files.array_files import PART_OF_A_CONE, file_header, reading
 from ..files.hdf5 import Dataset, lay_out, write_at, writing
 from ..findings import Findings
 from ..parallel.communicator import Communicator

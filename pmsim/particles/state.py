@@ -15,7 +15,7 @@ from ..backend import Array, ParticleSet
 from ..config.cosmology import Cosmology
 from ..cosmology.background import Background, Growth
 from ..errors import InputError
-from ..files.arrays import file_header, reading, save_whole, write_arrays
+from ..files.array_files import file_header, reading, save_whole, write_arrays
 from ..files.paths import expanded
 from ..mesh.sheet import sheet_copies
 from ..parallel.lattice import Lattice

@@ -19,7 +19,7 @@ from ..initial.from_snapshot import FromSnapshot
 from ..initial.start import Arguments, Start
 from ..parallel.communicator import Communicator
 from ..stepping.schedule import Step, plan_steps
-from .doubts import doubts
+from .accuracy_warnings import doubts
 from .times import early_growth, output_times, step_times, steps_before
 
 STARTS: dict[str, type[Start]] = {"big-bang": BigBang, "lpt": FromLPT, "snapshot": FromSnapshot}

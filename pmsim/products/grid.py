@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ..analysis.grids import local_grid
-from ..files.arrays import file_header, write_arrays
+from ..files.array_files import file_header, write_arrays
 from ..mesh.sizes import Memory, Sizes
 from ..mesh.windows import spline_window
 from ..particles.matter import Matter

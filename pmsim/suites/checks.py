@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from ..config.cosmology import Cosmology
-from ..config.keys import nested
+from ..config.dotted_keys import nested
 from ..config.roles import Role
 from ..config.schema import Config
 from ..config.values import Table
@@ -21,8 +21,8 @@ from ..job.outputs import Outputs
 from ..mesh.sizes import Memory
 from ..parallel.communicator import Communicator
 from ..parallel.slabs import Slabs
-from ..plan.launch import check_ranks
 from ..plan.plan import make_plan
+from ..plan.ranks import check_ranks
 from .rows import Suite
 from .titles import DEFAULTS, SEED
 

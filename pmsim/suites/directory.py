@@ -20,8 +20,8 @@ from ..job.resume_checks import as_stored, continued, parameters_of
 from ..parallel.communicator import Communicator
 from ..plan.inputs import input_files
 from ..plan.plan import Plan, make_plan
+from .callback import UserStatistics
 from .checks import naming
-from .each import UserStatistics
 from .gathered import NAME, require_ours
 from .ledger import Ledger
 from .rows import FAILURE, SOFTENING, Options, Suite, begun_in

@@ -21,7 +21,7 @@ from ..files.results import COLD_MATTER
 from ..job.resume_checks import parameters_of
 from ..products import KINDS, Product
 from ..version import __version__
-from .each import UserStatistics
+from .callback import UserStatistics
 from .rows import FAILURE, Suite, begun_in, rows_with
 from .titles import SEED
 

@@ -18,11 +18,11 @@ from ..job.logbook import diverted
 from ..parallel.communicator import Communicator
 from ..parallel.launch import Node
 from ..parallel.team import Team
-from .each import Each, UserStatistics
+from .callback import Each, UserStatistics
 from .gathered import gather
 from .rows import Suite
+from .scheduler import Turns
 from .shapes import Shapes
-from .turns import Turns
 
 GATHER_SECONDS = 600.0  # between updates of suite.hdf5 while the job runs
 LAST_START = 300.0  # seconds: no row begins nearer than this, or than a row's time, to a deadline

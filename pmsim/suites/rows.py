@@ -23,7 +23,7 @@ from ..job.directory import RECORD, RunDirectory
 from ..job.resume_checks import Identity, as_begun, parameters_of
 from ..parallel.communicator import Communicator
 from ..plan.inputs import input_files
-from .table import LIMIT_ROWS, Table, read_table
+from .parameter_table import LIMIT_ROWS, Table, read_table
 from .titles import SEED, Titles
 
 FAILURE = ".pmsim-failed"  # in the folder of a row whose last try failed, with the cause

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ..arguments import instance
 from ..config.cosmology import OF_THE_AMPLITUDE, Cosmology, dotted
-from ..config.keys import flatten
+from ..config.dotted_keys import flatten
 from ..config.load import INPUT_FILES
 from ..config.schema import Config
 from ..config.spellings import bare, without_a_key

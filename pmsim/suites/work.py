@@ -22,9 +22,9 @@ from ..parallel.launch import Node
 from ..parallel.team import Team, warn
 from ..parallel.watchdog import Watchdog
 from ..plan.memory import check_lists, check_memory
+from .callback import Each, function_for
 from .checks import check_suite
 from .directory import has_other_jobs, take_over
-from .each import Each, function_for
 from .gathered import NAME
 from .group import Group
 from .ledger import Ledger

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import pmsim
 from pmsim import Config, InputError, load_config
-from pmsim.config.keys import flatten
+from pmsim.config.dotted_keys import flatten
 from pmsim.config.load import parse_setting, template
 from pmsim.config.messages import keys_of
 

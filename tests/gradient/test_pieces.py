@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pmsim.force.particle_mesh import ParticleMesh
-from pmsim.initial import linear
+from pmsim.initial import density_modes
 from pmsim.mesh.exchange import deposit, gather, gather_gradient, ghosts_for
 from pmsim.mesh.fourier import fourier
 from pmsim.mesh.mesh import Mesh
@@ -120,8 +120,10 @@ def test_gradient_and_divergence(transforms):
 def test_zeldovich(transforms):
     lattice = make_lattice(8, 10.0, **transforms)
     team, delta, slope = lattice.team, random(0, (8,) * 3), scatter(lattice, random(1))
-    psi = linear.zeldovich(lattice, linear.given_density(lattice, delta.__getitem__))
-    fourier(team, 8).inverse(linear.pull_back_zeldovich(lattice, slope), back := Mesh(team, 8))
+    psi = density_modes.zeldovich(lattice, density_modes.given_density(lattice, delta.__getitem__))
+    fourier(team, 8).inverse(
+        density_modes.pull_back_zeldovich(lattice, slope), back := Mesh(team, 8)
+    )
     assert dot(team, psi, slope) == pytest.approx(
         dot(team, back.cells, filled(team, delta).cells) / 8**3, rel=1e-12
     )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pmsim
-from pmsim.initial.linear import expected_rms
+from pmsim.initial.density_modes import expected_rms
 from pmsim.particles.state import to_sites
 
 from ..support.helpers import config, error

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pmsim
-from pmsim.initial.linear import given_density
+from pmsim.initial.density_modes import given_density
 from pmsim.initial.lpt import lpt_terms
 
 from ..support.helpers import collect, config, displacements, error, make_lattice, rms, velocities

@@ -13,8 +13,8 @@ from astropy.table import Table
 import pmsim
 from pmsim.parallel.communicator import Communicator
 from pmsim.suites import checks
+from pmsim.suites.parameter_table import read_table
 from pmsim.suites.rows import Options, Suite
-from pmsim.suites.table import read_table
 
 from ..support.helpers import config
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..operands import Array, PairLaw, ParticleSet, Slab, Strays, Window
 from . import cells, strips, tiles
-from .arrays import CpuArrays
 from .assignment import deposit_kernel, gather_kernel, gradient_kernel
 from .fields import bin_kernel, dot_kernel, drift_kernel
 from .locate import Row, new_row, strays_kernel
+from .workspace import CpuArrays
 
 TILE = 32  # neighbouring lattice rows taken together, so that their cells stay in the cache
 BUCKETS_A_THREAD = 16

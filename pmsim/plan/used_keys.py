@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 
 from ..config.cosmology import Cosmology, dotted
-from ..config.keys import flatten, nested
+from ..config.dotted_keys import flatten, nested
 from ..config.roles import Role
 from ..config.schema import Config, Origin
 from ..initial.start import Arguments

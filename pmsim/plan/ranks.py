@@ -2,7 +2,7 @@
 
 import socket
 
-from ..config.keys import flatten
+from ..config.dotted_keys import flatten
 from ..config.schema import Config
 from ..errors import InputError
 from ..initial.start import Arguments

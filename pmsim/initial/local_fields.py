@@ -8,13 +8,13 @@ from ..backend import Array
 from ..mesh.fourier import fourier
 from ..mesh.mesh import Mesh
 from ..parallel.lattice import Lattice
-from . import linear
+from . import density_modes
 from .from_field import BigBang
 
 
 def local_noise(start: BigBang, lattice: Lattice) -> np.ndarray:
     """This rank's planes of the unit white noise, without its mean and its Nyquist planes."""
-    modes = linear.trimmed(lattice, start.white_modes(lattice), lattice.side**-1.5)
+    modes = density_modes.trimmed(lattice, start.white_modes(lattice), lattice.side**-1.5)
     return in_real_space(lattice, modes)
 
 

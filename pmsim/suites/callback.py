@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arguments.values import shown
 from ..errors import InputError, RunError, Stalled
-from ..files.arrays import file_header, reading, write_arrays
+from ..files.array_files import file_header, reading, write_arrays
 from ..files.paths import expanded
 from ..parallel.communicator import Communicator
 from ..particles.state import State

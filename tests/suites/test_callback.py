@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pmsim
-from pmsim.suites.each import UserStatistics, function_for
+from pmsim.suites.callback import UserStatistics, function_for
 
 from ..support.helpers import ROOT, config
 from .test_work import TABLE, base, meddle, results  # noqa: F401 (a fixture)
@@ -118,7 +118,7 @@ def test_every_name_of_ours_is_kept_from_users(settings, folder):
     pmsim.suite(settings.replace(more | {"halos.min_members": 4}), rows="0:1")
     for name in {name.partition("/")[0] for name in results(folder)}:
         with pytest.raises(pmsim.InputError, match="keeps for pmsim's own"):
-            pmsim.suites.each.arrays_in({name: 1})
+            pmsim.suites.callback.arrays_in({name: 1})
 
 
 def test_a_function_in_a_file(tmp_path):
