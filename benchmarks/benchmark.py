@@ -38,6 +38,7 @@ from science import (
     sent,
     suite,
     survey,
+    velocities,
 )
 
 
@@ -197,6 +198,7 @@ PARTS = {
         halos,
         lightcone,
         survey,
+        velocities,
         footprint,
         phases,
         gradient,

@@ -68,6 +68,7 @@ def short_range(simulation: pmsim.Simulation) -> dict[str, float]:
 def halos(simulation: pmsim.Simulation) -> dict[str, float]:
     """Also whole steps with either force, on the same particles."""
     state, team = simulation.run(), simulation.team
+    state.resolves_halos = True  # so that spheres are measured, though only their time counts
     pmsim.power_spectrum(state)
     before = peak_memory()
     pmsim.find_halos(state, overdensities=TWO)
@@ -100,6 +101,27 @@ def halos(simulation: pmsim.Simulation) -> dict[str, float]:
                 )
             )
     return found
+
+
+def velocities(simulation: pmsim.Simulation) -> dict[str, float]:
+    """The correction of the velocities, and the last step once more."""
+    state = simulation.run()
+    scratch = state.copy()
+    last = simulation.schedule[-1]._replace(p=1.0)
+
+    def step() -> None:
+        for _ in range(2):
+            state.team.backend.drift(scratch.psi, scratch.pi, 0.0, 0.999999)
+        simulation.plan.forces["late"].kick(state.lattice, scratch.psi, scratch.pi, last)
+
+    def correction() -> None:
+        state.make_room()
+        state.shown_pi(0)
+
+    return {
+        name: seconds_for(simulation, {name: work})[name]
+        for name, work in (("step", step), ("correction", correction))
+    }
 
 
 def _finders(state: pmsim.State) -> dict[str, Callable[[], object]]:
@@ -195,7 +217,17 @@ def checkpoint(simulation: pmsim.Simulation) -> dict[str, float]:
 if __name__ == "__main__":
     probes = {
         f.__name__.replace("_", "-"): f
-        for f in (sent, late_memory, short_range, halos, forward, gradient, under_jax, checkpoint)
+        for f in (
+            sent,
+            late_memory,
+            short_range,
+            halos,
+            velocities,
+            forward,
+            gradient,
+            under_jax,
+            checkpoint,
+        )
     }
     simulation = pmsim.Simulation(pmsim.load_config(sys.argv[2]))
     result = probes[sys.argv[1]](simulation)

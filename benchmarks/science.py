@@ -139,6 +139,21 @@ def halos(bench: Bench) -> None:
     )
 
 
+def velocities(bench: Bench) -> None:
+    """What the correction of pm's velocities costs, with all the products that read them."""
+    found = bench.probe("velocities", {"preset": "pm"})
+    bench.report("correcting pm's velocities", found["correction"] / found["step"], "late steps")
+    output = {"snapshot": "gadget", "halos": True, "multipoles": True}
+    changes = {"preset": "pm"} | {f"output.{key}": value for key, value in output.items()}
+    bench.run(changes | {"box.particles": 32})  # the compiler would add to the peak
+    without, corrected = (
+        bench.run(changes | {"output.correct_velocities": is_on})["peak_memory"]
+        for is_on in (False, True)
+    )
+    bench.report("  peak memory, over that without", corrected["total"] / without["total"], "")
+    bench.report("  predicted over that", bench.predicted_bytes() / corrected["max"], "")
+
+
 def survey(bench: Bench) -> None:
     """A cone half a box deep, with its maps and with halos that have two overdensities."""
     changes = {

@@ -66,7 +66,7 @@ def field_alone(config: Config) -> Config:
 def _start_of(config: Config, comm: Any, arguments: Arguments) -> tuple[BigBang, Lattice]:
     team = Team.start(comm, **config.compute.model_dump())
     start = plan_on(team, field_alone(config), arguments).start
-    for warning in start.findings.warnings:
+    for warning in start.config.judged(start.findings):
         warn(team.comm, warning)
     return cast(BigBang, start), Lattice(team, config.box.particles, config.box.size)
 

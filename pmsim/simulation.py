@@ -37,7 +37,7 @@ class MainLoop:
         self.lattice = Lattice(team, plan.config.box.particles, plan.config.box.size)
         self.listeners: list[Listener] = []
         self.remarks: list[str] = []  # the force's, on the latest step
-        self._state = state
+        self._state = state and self._described(state)
         self._has_folded = False
         self._begun = 0  # the latest step that was started
 
@@ -46,7 +46,8 @@ class MainLoop:
         """The particles now. Each step changes this object, so `copy` it to keep it."""
         if self._state is None:
             with self.team.timed("initial"):
-                self._state = self.plan.start.state(self.lattice, self.plan.cosmology)
+                state = self.plan.start.state(self.lattice, self.plan.cosmology)
+            self._state = self._described(state)
         return self._state
 
     def run(self) -> State:
@@ -75,15 +76,32 @@ class MainLoop:
         """Move the particles, and free the memory that the next step has no use for."""
         self._begin(step)
         force = self.plan.forces[step.stage]
-        midway = partial(self._warn_if_folded, step)
+        state.make_room()
+        midway = partial(self._midway, step, state)
         self.remarks = force.advance(self.lattice, state.psi, state.pi, step, midway)
         state.a = step.a
-        state.resolves_halos = force.resolves_halos
         self.steps_done = step.number
+        self._described(state)
         if self.steps_done == len(self.plan.steps):
             self.team.release()
         elif self.plan.steps[self.steps_done].stage != step.stage:
             self.team.backend.release()
+
+    def _described(self, state: State) -> State:
+        """Tell the state what its products need to know of the run so far."""
+        state.is_sharpened = self.plan.config.force.late.sharpen_halos > 0
+        state.linear_table = self.plan.start.linear_table
+        if self.steps_done:
+            step = self.plan.steps[self.steps_done - 1]
+            state.resolves_halos = self.plan.forces[step.stage].resolves_halos
+            state.heated_mesh = self.plan.heated_mesh(step)
+        return state
+
+    def _midway(self, step: Step, state: State) -> None:
+        """Do what is due just before the mesh's kick."""
+        self._warn_if_folded(step)
+        if self.plan.start.neutrinos:
+            self.plan.start.neutrinos.kick(self.lattice, state.psi, state.pi, step)
 
     def _begin(self, step: Step) -> None:
         """Refuse a step that was begun before, since it left the particles half-way."""

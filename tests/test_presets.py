@@ -34,7 +34,7 @@ def continued_by_gadget(preset):
     box = {"size": 128, "particles": 64}
     settings = pmsim.Config(preset=preset, box=box, initial={"seed": 2026})
     if preset == "nbody":  # Gadget-4 took the lattice as it is, with its slow growth
-        settings = settings.replace({"force.late.lattice_boost": 0})
+        settings = settings.replace({"force.late": {"lattice_boost": 0, "lattice_pattern": 0}})
     return pmsim.Simulation(settings).run()
 
 
@@ -42,7 +42,8 @@ def continued_by_gadget(preset):
 def test_against_gadget4(preset):
     gadget, state = np.load(DATA / "gadget4_128.npz"), continued_by_gadget(preset)
     errors = abs(pmsim.power_spectrum(state, mesh=128).power / gadget["power"] - 1)
-    members, (limits, least) = pmsim.find_halos(state).members, TARGETS[preset]
+    members = pmsim.find_halos(state, linking_length=0.2).members
+    limits, least = TARGETS[preset]
     for k, limit in limits.items():
         assert errors[: np.searchsorted(gadget["k"], k) + 1].max() < limit
     for count in (count for count in SCATTER if count >= least):
@@ -92,7 +93,8 @@ def test_nbodys_softening_follows_the_users_own_steps_and_kicks():
     assert softening("nbody", time__redshifts=[14, 1.5, 0.5, 0]) > 5 * own
     assert softening("nbody", force__late__shell_kicks=0) > 2 * own
     assert softening("nbody", time__steps=4, force__late__softening=0.05) == 0.05
-    assert plan("nbody", time__steps=2).check() == []
+    (warning,) = plan("nbody", time__steps=2).check()
+    assert warning.startswith("time.steps")
 
 
 def test_the_default_is_nbody_on_its_tuned_path(tmp_path):
@@ -122,7 +124,7 @@ def test_any_outputs_and_any_end(preset, changes):
     found = plan(preset, **changes)
     reached = [found.steps[n - 1].redshift for n in found.outputs]
     assert reached == pytest.approx(found.config.output.redshifts)
-    assert found.check() == []
+    assert len(found.check()) == ("time__redshifts" in changes)  # which are too few
 
 
 def test_a_crowded_box_says_that_it_takes_the_tree():

@@ -17,8 +17,11 @@ from matplotlib.figure import Figure
 from scores import (
     BOXES,
     CLUSTERS,
+    FINER,
     Box,
     Run,
+    bias_error,
+    concentration_error,
     count_error,
     halo_error,
     largest_jump,
@@ -26,14 +29,23 @@ from scores import (
     save,
     simulate,
     spectrum_error,
+    spread_error,
 )
 
 import pmsim
 from pmsim.convergence.comparison import SPECTRA, spectrum_errors
 from pmsim.convergence.reach import smoothed
 
-TITLES = ["P to 1/d", "2/d", "π/d", "P0 to 1/d", "2/d", "P2 to 1/d", "2/d"]
-TITLES += ["Dispersion from 50", "20", "M200c from 50", "20", "Counts from 50", "20"]
+TITLES = {  # by the reference
+    "finer": [
+        *("P to 1/d", "2/d", "π/d", "P0 to 0.6/d", "1/d", "P2 to 0.6/d", "1/d"),
+        *("Spread at 1/d", "Counts from 20", "Bias", "Concentration"),
+    ],
+    "converged": [
+        *("P0 to 1/d", "2/d", "P2 to 1/d", "2/d"),
+        *("Dispersion from 50", "20", "M200c from 50", "20"),
+    ],
+}
 PICTURE_TITLES = [
     "P(k), against 27 times the particles",
     "P0, against the same particles, converged",
@@ -53,7 +65,7 @@ def parse() -> argparse.Namespace:
         type=float,
         action="append",
         metavar=("SPACING", "SIGMA8", "OMEGA_M", "SEED"),
-        help="instead of the four usual ones; may be repeated",
+        help="instead of the five usual ones; may be repeated",
     )
     parser.add_argument("--no-jumps", action="store_true", help="leave out the scans and the times")
     parsed = parser.parse_args()
@@ -66,20 +78,27 @@ def reference(box: Box, kind: str) -> Run:
     path = arguments.results / f"{kind}_{box.name}.npz"
     if path.exists():
         return load(path)
-    run = simulate(getattr(box, kind)(), mesh=2 * box.side, only_power=kind == "finer")
+    run = simulate(getattr(box, kind)(), mesh=2 * box.side, finer=FINER if kind == "finer" else 1)
     if is_root:
         save(path, run)
     return run
 
 
-def errors(run: Run, box: Box, finer: Run, converged: Run) -> list[float]:
-    """The cells under TITLES."""
+def against_finer(run: Run, finer: Run, box: Box) -> list[float]:
     cells = [spectrum_error(run, finer, "P", kd / box.spacing) for kd in (1, 2, np.pi)]
+    for name in ("P0", "P2"):
+        cells += [spectrum_error(run, finer, name, kd / box.spacing) for kd in (0.6, 1)]
+    cells += [spread_error(run, finer, box), count_error(run, finer, 20), bias_error(run, finer)]
+    return [*cells, concentration_error(run, finer, box)]
+
+
+def against_converged(run: Run, converged: Run, box: Box) -> list[float]:
+    cells = []
     for name in ("P0", "P2"):
         cells += [spectrum_error(run, converged, name, kd / box.spacing) for kd in (1, 2)]
     for name in ("velocity_dispersion", "m200c"):
         cells += [halo_error(run, converged, name, least, box) for least in (50, 20)]
-    return cells + [count_error(run, converged, least) for least in (50, 20)]
+    return cells
 
 
 def draw(path: Path, runs: dict[str, Run], box: Box, references: dict[str, Run]) -> None:
@@ -105,18 +124,20 @@ def draw(path: Path, runs: dict[str, Run], box: Box, references: dict[str, Run])
     figure.savefig(path, dpi=100)
 
 
-def rows_of(box: Box) -> list[list[str]]:
+def rows_of(box: Box) -> dict[str, list[list[str]]]:
+    """The box's rows of each table, by its reference."""
     finer = reference(box, "finer")
     converged = reference(box, "converged")
     runs = {name: simulate(box.config(name), mesh=2 * box.side) for name in arguments.presets}
     if is_root:
         references = {"P": finer, "P0": converged, "P2": converged}
         draw(arguments.results / f"scorecard_{box.name}.png", runs, box, references)
-    rows = []
+    rows: dict[str, list[list[str]]] = {"finer": [], "converged": []}
     for preset, run in runs.items():
-        found = errors(run, box, finer, converged)
-        cells = ["" if np.isnan(error) else f"{error:+.1f}" for error in found]
-        rows.append([f"{box.spacing:g}, {box.sigma8:g}, {box.omega_m:g}", preset, *cells])
+        found = against_finer(run, finer, box), against_converged(run, converged, box)
+        for table, errors in zip(rows.values(), found, strict=True):
+            cells = ["" if np.isnan(error) else f"{error:+.1f}" for error in errors]
+            table.append([f"{box.spacing:g}, {box.sigma8:g}, {box.omega_m:g}", preset, *cells])
     return rows
 
 
@@ -138,9 +159,11 @@ except pmsim.InputError as error:
     raise SystemExit(error) from None
 
 boxes = [Box(*values[:3], seed=int(values[3])) for values in arguments.box or []] or BOXES
-table = [row for box in boxes for row in rows_of(replace(box, side=arguments.particles))]
-if is_root:
-    save_table(arguments.results / "scorecard.md", ["d, σ8, Ω_m", "Preset", *TITLES], table)
+by_box = [rows_of(replace(box, side=arguments.particles)) for box in boxes]
+for kind, titles in TITLES.items() if is_root else ():
+    table = [row for rows in by_box for row in rows[kind]]
+    name = "scorecard.md" if kind == "finer" else "scorecard_converged.md"
+    save_table(arguments.results / name, ["d, σ8, Ω_m", "Preset", *titles], table)
 if not arguments.no_jumps:
     smoothness = [jumps_and_time(preset) for preset in arguments.presets]
     if is_root:

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 import pmsim
-from pmsim.config.tables import HaloFinder
 from pmsim.convergence import measures
 from pmsim.convergence.comparison import spectrum_errors, twin_ratios, twins
 from pmsim.convergence.measures import Output, Run, observe
+from pmsim.halos.finder import settings_for
 
 REDSHIFTS = (3.0, 2.0, 1.0, 0.5, 0.0)
-HALOS = HaloFinder(overdensities=("200c",), min_members=15)
+FEWEST_MEMBERS = 15  # of the halos that are found, in the box's own particles
+FINER = 27  # the particles of the finer run, for each of those
 MEMBER_BINS = {20: 50, 50: 100, 100: np.inf}  # each bin's least and most particles
 FEWEST_HALOS = 100  # in a bin: the median of fewer scatters by over 2% in M200c
+FEWEST_COUNTED = 200  # halos: the count of fewer scatters by over 4%
 BAND = 3  # shells of P(k) that are averaged
 
 
@@ -63,18 +65,26 @@ BOXES = (
     Box(spacing=1, sigma8=0.8, omega_m=0.3, seed=2),
     CLUSTERS,
     Box(spacing=2, sigma8=1.0, omega_m=0.45, seed=5),
+    Box(spacing=2, sigma8=0.8, omega_m=0.15, seed=3),
     Box(spacing=4, sigma8=0.6, omega_m=0.2, seed=7),
 )
 
 
-def measure(matter: Any, mesh: int, only_power: bool = False) -> Output:
+def measure(matter: Any, mesh: int, finer: int = 1) -> Output:
     """Measure a state or a catalogue, with halos that have M200c."""
-    return measures.measure(matter, mesh, halos=HALOS, only_power=only_power)
+    chosen = {"overdensities": ["200c"], "min_members": finer * FEWEST_MEMBERS}
+    halos = settings_for(matter, chosen | {"linking_length": None})
+    found = measures.measure(matter, mesh, halos=halos)
+    if isinstance(matter, pmsim.State):
+        at_rest = matter.copy(velocities=0 * matter.local_displacements())
+        poles = [pmsim.multipoles(at_rest, axis=axis, mesh=mesh).P4 for axis in "xyz"]
+        found["P4 at rest"] = np.mean(poles, axis=0)
+    return found
 
 
-def simulate(config: pmsim.Config, mesh: int, only_power: bool = False) -> Run:
+def simulate(config: pmsim.Config, mesh: int, finer: int = 1) -> Run:
     """Run a box, and measure it at each of its outputs."""
-    return observe(pmsim.Simulation(config), partial(measure, mesh=mesh, only_power=only_power))
+    return observe(pmsim.Simulation(config), partial(measure, mesh=mesh, finer=finer))
 
 
 def save(path: Path, run: Run) -> None:
@@ -89,7 +99,7 @@ def save(path: Path, run: Run) -> None:
 def load(path: Path) -> Run:
     run: Run = {}
     for key, values in np.load(path).items():
-        z, name = key.split()
+        z, name = key.split(maxsplit=1)
         run.setdefault(float(z), {})[name] = values.astype(float)
     return run
 
@@ -131,12 +141,51 @@ def halo_error(run: Run, reference: Run, name: str, least: int, box: Box) -> flo
 
 
 def count_error(run: Run, reference: Run, least: int) -> float:
-    """Of the number of friends-of-friends halos from `least` particles, at the worst redshift."""
+    """Of the number of halos above the corrected mass of our `least` members, at the worst z."""
     errors = []
     for z, theirs in reference.items():
-        expected = np.count_nonzero(theirs["members"] >= least)
-        if expected >= FEWEST_HALOS:
-            errors.append(np.count_nonzero(run[z]["members"] >= least) / expected - 1)
+        ours = run[z]
+        is_counted = ours["members"] >= least
+        if is_counted.sum() >= FEWEST_COUNTED:
+            cut = (ours["mass"][is_counted].min() + ours["mass"][~is_counted].max()) / 2
+            errors.append(is_counted.sum() / np.count_nonzero(theirs["mass"] > cut) - 1)
+    return 100 * worst(errors)
+
+
+def bias_error(run: Run, reference: Run) -> float:
+    """Of the halos from 20 members against as many of the reference's, in the mean up to z = 1."""
+    errors = []
+    for z in (1, 0.5, 0):
+        ours = run[z]["surroundings"][run[z]["members"] >= 20]
+        if len(ours) >= FEWEST_COUNTED:
+            errors.append(ours.mean() / reference[z]["surroundings"][: len(ours)].mean() - 1)
+    return 100 * float(np.mean(errors)) if errors else np.nan
+
+
+def concentration_error(run: Run, finer: Run, box: Box) -> float:
+    """Of the median that halos of 20 to 300 particles are given, at z = 1 and 0.
+
+    The finer run measures its own.
+    """
+    errors = []
+    for z in (1, 0):
+        pairs = twins(run[z], finer[z], box.size, box.spacing, FINER)
+        ratios = twin_ratios(run[z], finer[z], pairs, "concentration", members=(20, 300))
+        if len(ratios) >= FEWEST_HALOS:
+            errors.append(np.median(ratios) - 1)
+    return 100 * worst(errors)
+
+
+def spread_error(run: Run, reference: Run, box: Box) -> float:
+    """The false spread of P between the lattice's axes and its diagonals around k = 1/d.
+
+    A cubic pattern's spread is 5/3 of its P4 about an axis, in real space.
+    """
+    errors = []
+    for z, theirs in reference.items():
+        shells = abs(theirs["k"] * box.spacing - 1) < 0.2
+        false = (run[z]["P4 at rest"] - theirs["P4 at rest"]) / theirs["P"]
+        errors.append(5 / 3 * false[shells].mean())
     return 100 * worst(errors)
 
 

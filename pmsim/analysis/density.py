@@ -42,6 +42,7 @@ def window_for(assignment: Any) -> Window:
 
 def density_modes(matter: Matter, size: int, window: Window) -> Array:
     """δ with δ(x) = Σ δ·exp(ik·x), from two interlaced grids and with the window divided out."""
+    matter.make_room()
     mesh = Mesh(matter.team, size, ghosts_for(window))
     fft = fourier(matter.team, size)
     modes = None
@@ -68,6 +69,7 @@ def density_blocks(
     that the one before has left, and leaves the next part in its place.
     """
     team = matter.team
+    matter.make_room(line_of_sight)
     mesh = Mesh(team, size, ghosts_for(window))
     fft = fourier(team, size)
     parts = parts_of_a_spectrum(size, team.backend.real.itemsize, team.comm.size, team.engine)

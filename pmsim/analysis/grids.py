@@ -109,7 +109,7 @@ def _by_the_particles(
     if sight is not None:  # s = x + v/(aH)
         found["velocities"] = found["displacements"] * (np.arange(3) == sight)
         found["velocities"] /= state.hubble_flow
-        along = team.backend.dot(moved[sight], state.pi[sight]) * state.growth.velocity_unit
+        along = team.backend.dot(moved[sight], state.shown_pi(sight)) * state.growth.velocity_unit
         found["hubble_flow"] = -float(team.comm.sum(along)) / state.hubble_flow**2
     return found
 

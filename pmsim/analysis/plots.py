@@ -36,11 +36,17 @@ def plot_slice(path: Path, density: np.ndarray, box_size: float, redshift: float
 
 
 def plot_power(
-    path: Path, measured: PowerSpectrum, linear: np.ndarray | None, nyquist: float, title: str
+    path: Path,
+    measured: PowerSpectrum,
+    linear: np.ndarray | None,
+    nyquist: float,
+    title: str,
+    reach: tuple[float, float] | None = None,
 ) -> None:
     """Draw P(k), and its ratio to linear theory at the same k if that is known.
 
-    `nyquist` is the particles' Nyquist wave number, in h/Mpc.
+    `nyquist` is the particles' Nyquist wave number, in h/Mpc. `reach` is the per cent within which
+    P(k) can be trusted, and the k up to which.
     """
     from matplotlib.figure import Figure
 
@@ -60,6 +66,9 @@ def plot_power(
     axes.axhline(measured.shot_noise, color="grey", linestyle=":", label="L³/N³ (not subtracted)")
     for panel in panels:
         panel.axvline(nyquist, color="C3", linewidth=1, label="the particles' Nyquist k")
+        if reach:
+            label = f"within {reach[0]:g}% of more particles up to here"
+            panel.axvline(reach[1], color="C2", linewidth=1, label=label)
     axes.legend()
     panels[-1].set_xlabel("k [h/Mpc]")
     figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")
@@ -73,7 +82,8 @@ def plot_mass_function(
 
     figure = Figure(figsize=(6.4, 6), layout="constrained")
     axes, ratios = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    title = f"{curves['mass'][0].counts.sum()} halos at redshift {redshift:.3g}\n{note}".strip()
+    count = curves["mass_corrected"][0].counts.sum()
+    title = f"{count} halos at redshift {redshift:.3g}\n{note}".strip()
     axes.set(title=title, ylabel="dn/dlnM [(h/Mpc)³]", xscale="log", yscale="log")
     ratios.set(xlabel="M [Msun/h]", ylabel="over the fit", ylim=(0, 2))
     ratios.axhline(1, color="0.6")
@@ -83,13 +93,13 @@ def plot_mass_function(
         mass = table.mass[seen]
         density = table.density[seen]
         errors = density / np.sqrt(table.counts[seen])
-        label = {"mass": "friends of friends"}
+        label = {"mass_corrected": "friends of friends"}
         axes.errorbar(mass, density, errors, label=label.get(name, name.capitalize()), **style)
         if fit and seen.any():
             expected = np.maximum(fit.density[seen], 1e-6 * density)
             axes.plot(mass, expected, color=f"C{n}", label=fit.authors)
             ratios.errorbar(mass, density / expected, errors / expected, **style)
-    if not curves["mass"][0].counts.any():
+    if not count:
         axes.set(xlim=(1e11, 1e15), ylim=(1e-7, 1e-2))
     axes.legend(ncols=2, fontsize="small", loc="lower left")
     figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")

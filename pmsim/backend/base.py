@@ -43,6 +43,8 @@ class Backend(ABC):
         self.device = device
         self.threads = threads  # the host threads that this rank may use
         self.block_bytes, self.round_particles = batches_for(device, threads)
+        # Of each array in a formula, so that on a CPU its temporaries stay in the cache.
+        self.cached_values = 1 << (15 if device == "cpu" else 24)
         self.real = np.dtype({"single": np.float32, "double": np.float64}[precision])
         self.complex = np.result_type(self.real, np.complex64)
 

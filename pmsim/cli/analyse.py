@@ -62,7 +62,7 @@ class _HalosCommand(click.Command):
 
         known = {option.name for option in self.params}
         for key, explanation in HaloFinder.marks(Help).items():
-            default = HaloFinder.model_fields[key].default
+            default = None if key == "linking_length" else HaloFinder.model_fields[key].default
             if key not in known:
                 option = click.Option(
                     [f"--{key.replace('_', '-')}"],
@@ -155,18 +155,19 @@ def halos(path: str, output: str, plot: str | None, **options: Any) -> None:
     from ..config.roles import Help
     from ..config.tables import HaloFinder
     from ..halos.abundance import against_fits
-    from ..halos.finder import share_of_halos
-    from ..halos.fits import assumed_spectrum
+    from ..halos.finder import settings_for, share_of_halos
+    from ..halos.fits import spectrum_for
 
-    settings = HaloFinder.of({key: options.pop(key) for key in HaloFinder.marks(Help)})
+    chosen = {key: options.pop(key) for key in HaloFinder.marks(Help)}
     (matter,) = _open([path], output, makes="halos", **options)
+    settings = settings_for(matter, chosen)
     if plot:
         matter.team.comm.on_root(lambda: _check_output(plot, "picture"))
     found = share_of_halos(matter, settings)
     found.save(output)
     say(f"wrote {found.count} halos to {output}")
     if plot:
-        linear, note = assumed_spectrum(matter.cosmology, 1 / (1 + matter.redshift))
+        linear, note = spectrum_for(matter, found.members, found.settings.min_members)
         curves = against_fits(found, linear)
         _save(matter, plot, lambda to: plot_mass_function(to, curves, matter.redshift, note))
 

@@ -209,13 +209,14 @@ class Cosmology(Table):
 
     @property
     def doubts(self) -> list[str]:
-        """Warnings about values that were probably meant otherwise (internal)."""
+        """Values that were probably meant otherwise (internal)."""
         low, high = LIKE_OMEGA_B_H2
         if self.omega_b_h2 is not None or not low < self.omega_b < high:
             return []
         return [
-            "cosmology.omega_b is taken for Ω_b, but its value looks like Ω_b·h², which CLASS "
-            "calls so. If it is, name it omega_b_h2, and give omega_cdm_h2 for Ω_cdm·h²"
+            "cosmology.omega_b is Ω_b, but its value looks like Ω_b·h², which CLASS calls so. If "
+            f"it is, write omega_b_h2 = {self.omega_b:.6g} instead. If it really is Ω_b, write "
+            f"omega_b_h2 = {self.omega_b * self.h**2:.6g}"
         ]
 
     @property

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..force import FORCES
 from .dotted_keys import flatten
-from .presets import PRESETS, preset_values
+from .presets import PRESETS, SHARPENED_LINK, STANDARD_LINK, preset_values
 from .values import BUILT_IN_SPECTRA
 
 DEFAULT_SIGMA8 = 0.8
@@ -37,6 +37,8 @@ def implied_values(plain: Mapping[str, Any], given: Collection[str]) -> dict[str
         defaults = {"mesh": mesh} | ({} if "resample" in force.declared_keys() else {"resample": 1})
         defaults |= force.defaults(side, size, mesh)
         fill({key: value for key, value in flatten(defaults, table).items() if key not in found})
+    is_sharpened = (dict(plain) | found)["force.late.sharpen_halos"] > 0
+    fill({"halos.linking_length": SHARPENED_LINK if is_sharpened else STANDARD_LINK})
     if plain["initial.spectrum"] in BUILT_IN_SPECTRA and not plain["cosmology.A_s"]:
         fill({"cosmology.sigma8": DEFAULT_SIGMA8})
     found["output.redshifts"] = outputs

@@ -13,6 +13,15 @@ from .removed import RUNG_KEYS, SUCCESSORS
 
 VERSION = 2  # of the parameters
 STAGES = ("force.early", "force.late")
+PAIR_FORCES = ("p3m", "treepm")
+RETUNED = (  # the keys whose defaults have changed since version 1, and which a begun run keeps
+    "force.neutrinos",
+    "force.early.assignment",
+    "force.early.z_end",
+    "force.late.lattice_pattern",
+    "halos.linking_length",
+)
+CORRECTIONS = ("output.correct_velocities", "halos.correct_masses")  # version 1 had neither
 
 Values = dict[str, Any]
 """Parameters by dotted key."""
@@ -51,7 +60,12 @@ def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
     if stored.get("version") != 1:
         return record
     preset = "paper" if _is_gone(stored) else stored.get("preset") or "paper"
-    parameters = nested(_without_rungs(stored), {"version": VERSION, "preset": preset})
+    changes = {"version": VERSION, "preset": preset}
+    if stored.get("force.late.method") in PAIR_FORCES:
+        changes["halos.correct_masses"] = False
+    if preset != "paper":
+        changes["force.early.z_end"] = stored["time.z_first"]
+    parameters = nested(_without_rungs(stored), changes)
     not_yet_stored = {
         "asked_time": parameters["time"],
         "outputs": _steps_before_outputs(record),
@@ -123,7 +137,7 @@ def _warning(stored: Values) -> str | None:
 
 def _changes_of_force(stored: Values, stage: str) -> list[str]:
     force = {key.removeprefix(f"{stage}."): value for key, value in stored.items()}
-    if force.get("method") not in ("p3m", "treepm"):
+    if force.get("method") not in PAIR_FORCES:
         return []
     if force.get("rungs", 1) != 1:
         return [f"rungs are gone, so every pair takes all {force.get('substeps')} substeps"]

@@ -7,7 +7,8 @@ from typing import Any, Literal
 
 from ..force import FORCES
 from ..force.lattice_growth import LATTICE_BOOST
-from ..force.p3m import CROWDED
+from ..force.p3m import CROWDED, SOFTENING
+from ..force.springs import LATTICE_PATTERN
 from ..stepping.schedule import with_first
 from .values import MAX_STEPS
 
@@ -15,10 +16,14 @@ USUAL_SPACING = 2.0  # Mpc/h
 SERVED_SIGMA8 = (0.5, 1.2)  # the amplitudes for which the presets' steps and forces are made
 FIRST_END = 0.066  # of the first step, in a: the rms density is then about 0.2 at the usual spacing
 COARSEST = 8.0  # Mpc/h: a wider spacing gets no fewer steps
+LINEAR_TODAY = 32.0  # Mpc/h: the spacing at which today's rms density is under 0.5
 SLACK = 0.15  # of a step: no step is added for so small a remainder before an output
 LONGEST_OWN = 1.3  # times the usual step: no outputs make a preset's own steps longer than this
+CIC_LOSS = 0.82  # the sharpening that makes good what CIC and fd4 take from the force
+WINDOW_ORDERS = {"ngp": 1, "cic": 2, "tsc": 3, "pcs": 4}
+STANDARD_LINK = 0.2  # the linking length of friends of friends, in spacings
+SHARPENED_LINK = 0.18  # for pm, whose puffy halos would be linked with their small neighbours
 NOT_FOR_SWEEPS = ("assignment", "gradient", "deconvolve", "split")  # if given, FFTs are the default
-SOFTENING = 1 / 28.5  # of nbody, in spacings
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class Preset:
     early: dict[str, Any]
     late: dict[str, Any]  # for a method that reads these keys
     reach: tuple[float, float]  # P(k) is within so many per cent, up to this k·d
+    redshift_reach: tuple[float, float]  # and so is the monopole in redshift space
     finer: float  # the power of 1/spacing with which the steps grow on finer lattices
     coarser: float  # and the same on coarser ones
     finest: float = 0.2  # the spacing, in Mpc/h, below which they grow no more
@@ -71,32 +77,48 @@ def first_redshift(spacing: float) -> float:
     return float(f"{1 / first - 1:.3g}")
 
 
+def end_of_linear_growth(spacing: float) -> float:
+    """The redshift until which particles stay near their sites. Then a goes about as the spacing.
+
+    There CIC's kink makes the late force of "pm" too strong, so the early force serves instead.
+    """
+    return float(f"{max(LINEAR_TODAY / spacing - 1, 0):.3g}")
+
+
 PresetName = Literal["nbody", "pm", "paper"]
 PRESETS = {  # "paper" is not among them: it fills nothing, and so leaves the tables' defaults
     "nbody": Preset(
         method="p3m",
         steps=27,
         reach=(1.0, 1.0),
+        redshift_reach=(2.0, 0.5),
         finer=0.8,
         coarser=0.45,
         early={
             "steps": "first",
-            "assignment": "tsc",
+            "assignment": "pcs",  # with TSC, each step's force is too strong by (kd)²/108
             "resample": 3,
             "interlace": 1,
             "gradient": "spectral",
         },
-        late={"substeps": 2, "shell_kicks": 8, "lattice_boost": LATTICE_BOOST, "poisson": "sweep"},
+        late={
+            "substeps": 2,
+            "shell_kicks": 8,
+            "lattice_boost": LATTICE_BOOST,
+            "lattice_pattern": LATTICE_PATTERN,
+            "poisson": "sweep",
+        },
     ),
     "pm": Preset(
         method="pm",
         steps=20,
-        reach=(1.5, 1.0),
+        reach=(2.5, 1.0),
+        redshift_reach=(3.0, 0.5),
         finer=1.55,
         coarser=0.65,
         finest=0.5,
         early={"steps": "first", "assignment": "pcs", "resample": 1, "interlace": 2},
-        late={"sharpen": 0.03, "sharpen_halos": 1.7, "poisson": "sweep"},
+        late={"sharpen": 0.03, "sharpen_halos": 1.7, "lattice_pattern": 0.115, "poisson": "sweep"},
     ),
 }
 
@@ -115,6 +137,23 @@ def _early_values(preset: Preset, side: int, given: dict[str, Any]) -> dict[str,
     return early
 
 
+def _sharpening(own: dict[str, Any], side: int, given: dict[str, Any]) -> dict[str, float]:
+    """The sharpening for the user's mesh and window. A preset's `own` is for CIC on 2N cells.
+
+    That already weakens long waves by about as much as the lattice strengthens them. What another
+    mesh or window takes off beyond that is given back.
+    """
+    fineness = min(given.get("force.late.mesh", 2 * side) / (2 * side), 1) ** 2
+    wider = WINDOW_ORDERS[given.get("force.late.assignment", "cic")] - 2
+    sharpen = max(own["sharpen"] + CIC_LOSS * (1 - fineness + wider / 2), 0)
+    if given.get("force.late.deconvolve"):
+        sharpen = 0.0
+    return {
+        "sharpen": round(sharpen, 3),
+        "sharpen_halos": round(own["sharpen_halos"] * fineness, 3),
+    }
+
+
 def preset_values(
     name: str, side: int, spacing: float, stops: list[float], given: dict[str, Any]
 ) -> dict[str, Any]:
@@ -128,9 +167,15 @@ def preset_values(
     time |= {"spacing": "equal", "z_first": first_redshift(spacing)}
     early = _early_values(preset, side, given)
     late = preset.late | preset.tuned(spacing)
+    if method == preset.method == "pm":
+        late |= _sharpening(late, side, given)
+    is_coarse = method == "pm" and spacing > 2 * USUAL_SPACING
+    early["z_end"] = end_of_linear_growth(spacing) if is_coarse else first_redshift(spacing)
     if any(f"force.late.{key}" in given for key in NOT_FOR_SWEEPS) or method != preset.method:
         late.pop("poisson", None)
     late = {key: value for key, value in late.items() if key in FORCES[method].declared_keys()}
     tables = {"time": time, "force.early": early}
+    tables["force"] = {"neutrinos": True}
+    tables["output"] = {"correct_velocities": method == "pm"}
     tables["force.late"] = late | {"method": method}
     return {f"{table}.{key}": v for table, values in tables.items() for key, v in values.items()}

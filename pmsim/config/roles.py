@@ -15,6 +15,7 @@ class Role(Enum):
     EXACT_GRADIENT = "has a gradient that comes straight from the adjoint pass"
     LINKING = "decides which particles form a halo"
     MEASURING = "adds columns to the halos"
+    COUNTING = "decides the mass by which halos are counted"
     SAMPLING = "chooses the halos whose clustering is measured"
     LISTING = "adds lists of particles to a halo file"
 

@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, ValidationError
 
 from ..arguments import instance
 from ..errors import InputError
+from ..findings import Findings
 from .cosmology import Cosmology, dotted
 from .defaults import implied_values
 from .dotted_keys import flatten, nested
@@ -38,6 +39,7 @@ class Origin(Enum):
 
     USER = "given by the user"
     STORED = "read from a parameter file that pmsim wrote"
+    TABLED = "from a column of a suite's table, whose title and values are checked together"
     MIGRATED = "a default of a preset that is gone, kept from a stored parameter file"
     UNUSED = "given, and already known to have no effect"
     DEFAULT = "the table's default"
@@ -181,6 +183,7 @@ class Resolved(Config):
     _given: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies these)
     _origins: dict[str, Origin] = {}  # noqa: RUF012
     _migration_warning: str | None = None
+    _is_begun_earlier: bool = False  # by a release that refused less
 
     @property
     def given(self) -> dict[str, Any]:
@@ -220,6 +223,7 @@ class Resolved(Config):
         same = (key for key, value in resolved._given.items() if kept.get(key) == value)
         resolved._origins |= {key: self.origin(key) for key in same if self.is_given(key)}
         resolved._migration_warning = None if has_new_preset else self._migration_warning
+        resolved._is_begun_earlier = self._is_begun_earlier
         return resolved
 
     @property
@@ -227,10 +231,20 @@ class Resolved(Config):
         """What this release does otherwise than the one that stored these parameters."""
         return [self._migration_warning] if self._migration_warning else []
 
-    def migrated(self, warning: str | None) -> Self:
+    def migrated(self, warning: str | None, is_begun: bool = False) -> Self:
         copy = self.model_copy()
         copy._migration_warning = warning
+        copy._is_begun_earlier = is_begun
         return copy
+
+    def judged(self, findings: Findings) -> list[str]:
+        """Refuse a run for any of these faults, and else return the warnings.
+
+        A run that an earlier release has begun may go on to its end, and is told of its faults.
+        """
+        if findings.faults and not self._is_begun_earlier:
+            raise InputError(f"{findings.faults[0]}.")
+        return findings.faults + findings.warnings
 
     def amended(self, values: Mapping[str, Any], origin: Origin) -> Self:
         """A copy with these values, which are not checked."""

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..force import FORCES
 from .cosmology import Cosmology as Cosmology  # by this name, stored pickles find it
+from .presets import STANDARD_LINK
 from .removed import OF_RUNGS, RUNG_KEYS
 from .roles import Help, Role
 from .values import (
@@ -147,6 +148,7 @@ class Stage(Table):
     shell: Annotated[Number, Field(ge=0.01, le=1)] = 0.42
     shell_kicks: Annotated[Whole, Field(ge=0, le=64)] = 0
     lattice_boost: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    lattice_pattern: Annotated[Number, Field(ge=0, le=0.25)] = 0.0
     opening_angle: Annotated[Number, Field(ge=0, le=1)] = 0.5
 
     @classmethod
@@ -165,6 +167,7 @@ class Stage(Table):
 class EarlyStage(Stage):
     steps: Annotated[Any, AfterValidator(steps_or_auto)] = "auto"
     until: Annotated[Number, Field(ge=0.01, le=2)] | None = None  # the rms linear density
+    z_end: Redshift | None = None
     assignment: Assignment = "pcs"
     resample: Resample = 2
     interlace: Interlace = 2
@@ -173,6 +176,7 @@ class EarlyStage(Stage):
 
 
 class Forces(Table):
+    neutrinos: Flag = False
     early: EarlyStage = EarlyStage()
     late: Stage = Stage()
 
@@ -188,6 +192,7 @@ class Output(Table):
     plots: Flag = True
     halos: Flag = False
     multipoles: Flag = False
+    correct_velocities: Flag = False
     grid: Annotated[Whole, Field(ge=2, le=32768)] | None = None
 
     @model_validator(mode="after")
@@ -199,8 +204,11 @@ class Output(Table):
 
 class HaloFinder(Table):
     linking_length: Annotated[
-        Number, Field(ge=1e-3, le=100), Role.LINKING, Help("In mean spacings.")
-    ] = 0.2
+        Number,
+        Field(ge=1e-3, le=100),
+        Role.LINKING,
+        Help("In mean spacings [default: 0.2, or 0.18 for a snapshot of the preset pm]."),
+    ] = STANDARD_LINK
     min_members: Annotated[Count, Role.LINKING, Help("Of the smallest halo kept.")] = 20
     member_ids: Annotated[
         Flag, Role.LISTING, Help("Also store the IDs of each halo's particles.")
@@ -214,6 +222,7 @@ class HaloFinder(Table):
     subsample: Annotated[
         Number, Field(ge=0, le=1), Role.LISTING, Help("Also store this share of all the particles.")
     ] = 0.0
+    correct_masses: Annotated[Flag, Role.COUNTING] = True
     min_mass: Annotated[Annotated[Number, Field(ge=0)] | None, Role.SAMPLING] = None
     number_density: Annotated[Positive | None, Role.SAMPLING] = None
 

@@ -8,21 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from ..config.schema import Config, require_config
+from ..config.schema import Config, Resolved, require_config
 from ..config.tables import HaloFinder
 from ..cosmology.background import particle_mass
 from ..errors import InputError
 from ..initial.start import Arguments
 from ..job.logbook import diverted
+from ..parallel.communicator import Communicator
+from ..parallel.launch import Node
 from ..parallel.team import Team, warn
 from ..plan.plan import Plan, make_plan
 from ..plan.ranks import plan_on
+from ..products.halos import correction_in
 from ..simulation import MainLoop
 from ..suites.checks import naming
 from ..suites.rows import Options, Suite
 from .advice import advise
 from .comparison import SPECTRA, spectrum_errors, twins
 from .ends import rows_at_the_ends
+from .fair_seed import fair_seed
 from .halo_verdicts import HaloComparison, HaloVerdict
 from .long_waves import missing_waves
 from .measures import Output, Run, measure, observe
@@ -103,6 +107,7 @@ def judge(
     trials = Trials(make_plan(scalable(config), team.comm, arguments), side)
     for warning in trials.plan.check():
         warn(team.comm, warning)
+    trials = replace(trials, seed=team.comm.on_root(lambda: _seed_for(trials)))
     configs = {
         "as it is": trials.as_it_is(),
         "more steps": trials.with_more_steps(),
@@ -110,7 +115,7 @@ def judge(
         "reference": trials.reference(),
     }
     known = {} if known is None else known
-    halos = _halo_settings(trials, finer=1)
+    halos = _halo_settings(trials, trials.as_it_is().completed())
     planned: dict[Any, tuple[str, Plan, Team]] = {}
     for name, each in configs.items():
         if (each.to_toml(), halos) not in known | planned:
@@ -121,6 +126,11 @@ def judge(
         for key, (name, plan, own_team) in planned.items():
             known[key] = _observed(trials, plan, own_team, partial(advance, name))
     return _report(trials, {name: known[each.to_toml(), halos] for name, each in configs.items()})
+
+
+def _seed_for(trials: Trials) -> int:
+    alone = Team.on(Communicator(), Node.of(Communicator()), threads=1)
+    return fair_seed(trials.plan, trials.box_size, 1 / (1 + trials.redshifts[-1]), alone)
 
 
 def _planned(name: str, config: Config, team: Team, arguments: Arguments) -> tuple[Plan, Team]:
@@ -146,7 +156,7 @@ def _costs(plan: Plan) -> list[float]:
 
 def _observed(trials: Trials, plan: Plan, team: Team, advance: Callable[[float], None]) -> Run:
     """Take a small run. Its spectra end at the user's Nyquist wave number."""
-    halos = _halo_settings(trials, finer=(plan.config.box.particles // trials.side) ** 3)
+    halos = _halo_settings(trials, plan.config)
     costs = iter(_costs(plan))
     run = observe(
         MainLoop(plan, team),
@@ -159,14 +169,18 @@ def _observed(trials: Trials, plan: Plan, team: Team, advance: Callable[[float],
     return dict(zip(trials.redshifts, run.values(), strict=True))
 
 
-def _halo_settings(trials: Trials, finer: int) -> HaloFinder | None:
+def _halo_settings(trials: Trials, small: Resolved) -> HaloFinder | None:
+    """The finder of a small run. Unless the user has set a linking length, its force does."""
     config = trials.plan.config
     if not (config.output.halos or config.lightcone.halos or config.halos.overdensities):
         return None
+    finer = (small.box.particles // trials.side) ** 3
+    linking = config if config.is_given("halos.linking_length") else small
     return HaloFinder(
-        linking_length=config.halos.linking_length,
+        linking_length=linking.halos.linking_length,
         min_members=max(int(BELOW_THE_CUT * finer * config.halos.min_members), 1),
         overdensities=config.halos.overdensities,
+        correct_masses=config.halos.correct_masses,
     )
 
 
@@ -211,6 +225,7 @@ def _report(trials: Trials, runs: dict[str, Run]) -> Report:
         advice=advise(trials, runs),
         particles=trials.side,
         box_size=trials.box_size,
+        seed=trials.as_it_is().initial.seed,
         missing=missing_waves(trials.plan.start.linear.spectrum, trials.plan.config.box.size),
     )
     if "members" not in shells:
@@ -227,6 +242,7 @@ def _halo_verdicts(trials: Trials, ours: Output, theirs: Output) -> dict[str, Ha
         matched=twins(ours, theirs, trials.box_size, trials.spacing, finer=FINER),
         particle_mass=particle_mass(config.cosmology.background, trials.spacing),
         min_members=config.halos.min_members,
+        correction=correction_in(trials.plan),
     )
     masses = ["mass", *(f"m{name}" for name in config.halos.overdensities)]
     return {mass: comparison.verdict(mass) for mass in masses}

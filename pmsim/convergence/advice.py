@@ -1,5 +1,7 @@
 """What a run should change to reach further. Each remedy has been tried in the small box."""
 
+import math
+
 import numpy as np
 
 from .comparison import SPECTRA, spectrum_errors
@@ -41,11 +43,22 @@ def advise(trials: Trials, runs: dict[str, Run]) -> list[str]:
         reached = ", ".join(f"{name} at k = {converged[name]:.2g}" for name in short)
         advice.append(
             f"Too few particles: whatever the steps and the force, the error passes 1% in "
-            f"{reached}. Raise box.particles, which moves that k about in proportion."
+            f"{reached}. {_particles_needed(trials, converged)}"
         )
     return advice or [
-        "More steps or another force would gain little. To reach further, raise box.particles."
+        "More steps or another force would gain little. " + _particles_needed(trials, converged)
     ]
+
+
+def _particles_needed(trials: Trials, reaches: dict[str, float]) -> str:
+    """A converged run's reach grows about in proportion to its particles per side."""
+    least = min(reaches.values())
+    wanted = max(1 / trials.spacing, 2 * least)
+    side = 2 * math.ceil(trials.plan.config.box.particles * wanted / least / 2)
+    return (
+        f"For 1% in P, P0 and P2 up to k = {wanted:.2g} h/Mpc, raise box.particles to about "
+        f"{side}. The reach grows in proportion to it."
+    )
 
 
 def _worst_reaches(run: Run, reference: Run, limit: float) -> dict[str, float]:

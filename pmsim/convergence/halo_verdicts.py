@@ -1,10 +1,11 @@
 """From which mass a run's halos can be counted, and how far their masses and speeds are off."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..halos.corrected_mass import corrected
 from .comparison import Twins, twin_ratios
 from .measures import Output
 
@@ -37,6 +38,7 @@ class HaloVerdict(NamedTuple):
     counts_from: LeastMass
     mass: Estimate  # the median error of matched halos from 50 particles
     dispersion: Estimate
+    bias: Estimate  # of all our halos, against as many of the reference's heaviest
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class HaloComparison:
     matched: Twins
     particle_mass: float  # ours, in Msun/h
     min_members: int
+    correction: float = 0.0  # of our masses by friends of friends
 
     def verdict(self, mass: str) -> HaloVerdict:
         """Judge the halos by the column `mass`, such as "m200c"."""
@@ -55,7 +58,30 @@ class HaloComparison:
             counts_from=self._least_mass(mass),
             mass=self._median_error(mass),
             dispersion=self._median_error("velocity_dispersion"),
+            bias=self._bias_error(mass),
         )
+
+    def _bias_error(self, name: str) -> Estimate:
+        """The runs share their waves, so the noise is that of the halos which only one has."""
+        in_ours = self.ours[name] > self._cut(name, self.min_members)
+        count = min(int(in_ours.sum()), len(self.theirs[name]))
+        if count < FEWEST_COUNTED:
+            return Estimate(np.nan, np.nan)
+        in_theirs = np.argsort(np.argsort(-self.theirs[name], kind="stable")) < count
+        ours = self.ours["surroundings"][in_ours]
+        theirs = self.theirs["surroundings"][in_theirs]
+        noise = theirs.std() * self._in_only_one(in_ours, in_theirs) ** 0.5 / count
+        return Estimate(ours.mean() / theirs.mean() - 1, noise / abs(theirs.mean()))
+
+    def _cut(self, name: str, members: Any) -> Any:
+        """The mass just below that of so many of our particles."""
+        return self.particle_mass * corrected(
+            members - 0.5, self.correction if name == "mass" else 0
+        )
+
+    def _in_only_one(self, in_ours: np.ndarray, in_theirs: np.ndarray) -> int:
+        in_both = np.count_nonzero(in_ours[self.matched.ours] & in_theirs[self.matched.theirs])
+        return max(int(in_ours.sum() + in_theirs.sum()) - 2 * int(in_both), 1)
 
     def _median_error(self, name: str) -> Estimate:
         ratios = twin_ratios(
@@ -85,7 +111,7 @@ class HaloComparison:
     def _cuts(self, name: str) -> np.ndarray:
         """The masses, from the smallest halo's up, above which the reference has enough halos."""
         members = self.min_members * 10 ** (np.arange(6 * CUTS_A_DECADE) / CUTS_A_DECADE)
-        cuts = self.particle_mass * (np.unique(np.rint(members)) - 0.5)
+        cuts = self._cut(name, np.unique(np.rint(members)))
         counts = np.count_nonzero(self.theirs[name] > cuts[:, None], axis=1)
         return cuts[counts >= FEWEST_COUNTED]
 
@@ -93,8 +119,7 @@ class HaloComparison:
         """The runs share their waves, so the noise is that of the halos which only one counts."""
         in_ours = self.ours[name] > cut
         in_theirs = self.theirs[name] > cut
-        in_both = np.count_nonzero(in_ours[self.matched.ours] & in_theirs[self.matched.theirs])
-        in_one = max(in_ours.sum() + in_theirs.sum() - 2 * in_both, 1)
+        in_one = self._in_only_one(in_ours, in_theirs)
         return Estimate(in_ours.sum() / in_theirs.sum() - 1, np.sqrt(in_one) / in_theirs.sum())
 
 

@@ -41,6 +41,7 @@ class Report:
     advice: list[str]
     particles: int  # per side, in the small box
     box_size: float  # of the small box, in Mpc/h
+    seed: int  # of the small box
     missing: MissingWaves  # from the user's own box
 
     def __repr__(self) -> str:
@@ -84,7 +85,7 @@ class Report:
     def _halos(self) -> list[str]:
         if not self.halos:
             return []
-        rows = [["z", "mass", "counts within 5% from [Msun/h]", "mass", "dispersion"]]
+        rows = [["z", "mass", "counts within 5% from [Msun/h]", "mass", "dispersion", "bias"]]
         for output, redshift in enumerate(self.redshifts):
             for name, verdicts in self.halos.items():
                 verdict = verdicts[output]
@@ -95,17 +96,20 @@ class Report:
                         _mass_cell(verdict.counts_from),
                         _error_cell(verdict.mass),
                         _error_cell(verdict.dispersion),
+                        _error_cell(verdict.bias),
                     ]
                 )
         lines = _aligned(rows)
         lines.append(f"Errors are medians of matched halos, from {TRUSTED_MEMBERS} particles.")
+        lines.append("The bias is that of all halos, against as many of the reference's heaviest.")
         if any("?" in line for line in lines):
             lines.append("? This test cannot tell more: it has too few halos. Raise its particles.")
         return lines
 
     def _limits(self) -> str:
         return fill(
-            "A small box cannot show rich clusters, which need more steps, or long waves. This "
+            f"The small box has the seed {self.seed}, for a fair share of clusters. It cannot show "
+            "the richest, which need more steps, or long waves. This "
             f"run's own box lacks a linear variance of {self.missing.variance:.2g} in density at "
             f"z = 0, and {self.missing.velocity_share:.1%} of that in velocity.",
             WIDTH,

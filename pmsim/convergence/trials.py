@@ -80,6 +80,7 @@ class Trials:
 
     plan: Plan  # of the user's whole run
     side: int
+    seed: int | None = None  # in the place of the user's
 
     @property
     def spacing(self) -> float:
@@ -157,6 +158,7 @@ class Trials:
 
     def _box_and_outputs(self, side: int) -> dict[str, Any]:
         return {
+            "initial.seed": self.plan.config.initial.seed if self.seed is None else self.seed,
             "box.size": self.box_size,
             "box.particles": side,
             "output.redshifts": self.redshifts,

@@ -1,6 +1,6 @@
 """Expansion and growth, with matter, curvature and w0-wa dark energy but no radiation.
 
-Massive neutrinos are matter that does not cluster.
+Here massive neutrinos are matter that does not cluster. `neutrinos` adds what long waves gain.
 """
 
 from __future__ import annotations
@@ -77,6 +77,12 @@ class Background:
         """H/H0."""
         return float(np.sqrt(sum(self.densities(a))))
 
+    def friction_and_source(self, a: Any) -> tuple[Any, Any]:
+        """The two coefficients of D″ + friction·D′ = source·D, in the time ln a."""
+        matter, curvature, dark = self.densities(a) / np.sum(self.densities(a), axis=0)
+        friction = 2 - 1.5 * matter - curvature - 1.5 * (1 + self.w0 + self.wa * (1 - a)) * dark
+        return friction, 1.5 * matter * self.omega_cb / self.omega_m
+
     def growth(self, a: float) -> Growth:
         """Growth at a scale factor 0 ≤ a ≤ 1."""
         s = self.early_power
@@ -151,9 +157,7 @@ class Background:
         integral = chebyshev.chebint(to_series, lbnd=-1, scl=HALF_SPAN)
         integral = chebyshev.chebvander(nodes, terms) @ integral
         a = np.exp(HALF_SPAN * (nodes - 1))
-        matter, curvature, dark = self.densities(a) / np.sum(self.densities(a), axis=0)
-        friction = 2 - 1.5 * matter - curvature - 1.5 * (1 + self.w0 + self.wa * (1 - a)) * dark
-        source = 1.5 * matter * self.omega_cb / self.omega_m
+        friction, source = self.friction_and_source(a)
 
         def solve(n: float, start: float, forcing: Any) -> tuple[np.ndarray, np.ndarray]:
             """u and u' for y = aⁿ·u, which starts at rest. The unknown is u''."""

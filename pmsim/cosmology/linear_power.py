@@ -12,6 +12,7 @@ from .background import HUBBLE_DISTANCE, NEUTRINO_EV, Background
 Spectrum: TypeAlias = Callable[[np.ndarray], np.ndarray]
 CMB_TEMPERATURE = 2.7255  # K
 PIVOT = 0.05  # of A_s, in 1/Mpc
+TABLED_K = np.geomspace(1e-4, 1e4, 257)  # at which states and snapshots keep their linear spectrum
 
 
 def top_hat_rms(spectrum: Spectrum, radii: np.ndarray) -> np.ndarray:
@@ -25,6 +26,12 @@ def top_hat_rms(spectrum: Spectrum, radii: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=4)
 def sigma8(spectrum: Spectrum) -> float:
     return float(top_hat_rms(spectrum, np.array([8.0]))[0])
+
+
+def from_table(power: np.ndarray) -> Spectrum:
+    """The spectrum with these values at TABLED_K. Beyond them it is 0."""
+    logs = np.log(np.maximum(power, 1e-300))
+    return lambda k: np.exp(np.interp(np.log(k), np.log(TABLED_K), logs, -np.inf, -np.inf))
 
 
 def scaled(spectrum: Spectrum, factor: float) -> Spectrum:

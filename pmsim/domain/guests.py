@@ -84,6 +84,21 @@ class Guests:
             )
 
 
+def guests_for(team: Team, positions: Array, layers: Layers, mean: int) -> Guests:
+    """Plan the messages for fixed-point positions. A rank has about `mean` particles.
+
+    One look at x rules out all the particles in this rank's interior.
+    """
+    guests = Guests(team)
+    if team.comm.size == 1:
+        return guests
+    with team.timed("exchange"):
+        outside = team.backend.outside(positions[0], *layers.interior(team.comm.rank))
+        order, starts = by_layer(team, taken(team, positions, outside), layers.count)
+        guests.invite(layers, taken(team, [outside], order)[0], starts, mean)
+    return guests
+
+
 def by_layer(team: Team, positions: Array, layers: int) -> tuple[Array, np.ndarray]:
     """The particles' indices in the order of their layers, and where in that each layer starts."""
     order, starts = team.backend.sort_by_cell(positions, slots_of(np.arange(layers), layers), 1, 1)

@@ -15,7 +15,7 @@ from ..mesh.sizes import Memory, Sizes
 from ..parallel.lattice import Lattice
 from .balance import edges_by_pairs, most_particles
 from .domain import require_countable
-from .guests import Guests, by_layer, taken
+from .guests import Guests, by_layer, guests_for, taken
 from .layers import WHOLE_BOX, Layers, slots_of, to_whole_layers
 
 SPARE_PLANES = 6  # of the lattice: the room for guests, which grows if they need more
@@ -226,17 +226,8 @@ class WorkingCopy:
             self._velocities = enlarged(self._velocities)
 
     def _guests_for(self, positions: Array, layers: Layers) -> Guests:
-        """Plan the messages. One look at x rules out all the particles in this rank's interior."""
-        team = self._team
-        guests = Guests(team)
-        if team.comm.size == 1:
-            return guests
-        with team.timed("exchange"):
-            outside = self._backend.outside(positions[0], *layers.interior(team.comm.rank))
-            order, starts = by_layer(team, taken(team, positions, outside), layers.count)
-            mean = self._lattice.side**3 // team.comm.size
-            guests.invite(layers, taken(team, [outside], order)[0], starts, mean)
-        return guests
+        mean = self._lattice.side**3 // self._team.comm.size
+        return guests_for(self._team, positions, layers, mean)
 
     def _with_arrivals(self, values: Array) -> Array:
         """Values (columns, particles) of this rank's state, followed by those of the arrivals."""

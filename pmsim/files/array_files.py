@@ -16,11 +16,11 @@ from .durable import publish
 from .hdf5 import Dataset, lay_out, open_hdf5, write_at, writing
 
 VERSIONS = {
-    "halos": 1,
+    "halos": 2,
     "grid": 1,
-    "state": 1,
+    "state": 2,
     "lightcone": 1,
-    "lightcone_halos": 1,
+    "lightcone_halos": 2,
     "statistics": 1,
 }
 PART_OF_A_CONE = 2  # the version of a lightcone that lists its pixels, or lacks the nearest shells

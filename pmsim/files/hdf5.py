@@ -1,8 +1,9 @@
-"""HDF5 files that many ranks fill side by side, with no parallel HDF5 and no file locks.
+"""HDF5 files that many ranks fill side by side, with no parallel HDF5.
 
 One rank lays the file out with contiguous datasets. Then anyone writes raw bytes at their offsets.
 """
 
+import fcntl
 import io
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -17,6 +18,8 @@ import numpy as np
 from ..errors import InputError
 
 Attributes = Mapping[str, Any]
+
+PAGE = 1 << 16  # bytes: the largest that any host has
 
 
 class Dataset(NamedTuple):
@@ -65,10 +68,29 @@ def writing(path: Path, create: bool = False) -> Iterator[int]:
 
 def write_at(descriptor: int, offset: int, data: bytes | np.ndarray) -> None:
     rest = memoryview(data if isinstance(data, bytes) else data.reshape(-1).view(np.uint8).data)
-    while rest:
-        written = os.pwrite(descriptor, rest, offset)
-        rest = rest[written:]
-        offset = offset + written
+    with _holding_pages(descriptor, offset, len(rest)):
+        while rest:
+            written = os.pwrite(descriptor, rest, offset)
+            rest = rest[written:]
+            offset = offset + written
+
+
+@contextmanager
+def _holding_pages(descriptor: int, offset: int, size: int) -> Iterator[None]:
+    """Lock the pages that hold these bytes.
+
+    NFS caches whole pages, so two hosts that write into one could undo each other's bytes. A lock
+    makes it refresh and flush them. Parallel file systems need none, and may refuse it.
+    """
+    start = offset - offset % PAGE
+    length = (offset + size - start) // PAGE * PAGE + PAGE
+    with suppress(OSError):
+        fcntl.lockf(descriptor, fcntl.LOCK_EX, length, start)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            fcntl.lockf(descriptor, fcntl.LOCK_UN, length, start)
 
 
 class _SparseImage(io.RawIOBase):

@@ -15,10 +15,11 @@ from ..parallel.lattice import Lattice
 from ..stepping.leapfrog import drift
 from ..stepping.schedule import Step
 from .base import Force
-from .lattice_growth import order_left
+from .lattice_growth import order_left, pattern_left
 from .pairs import CORE_PER_PLUMMER, PAIR_RANGE, Pairs
 from .particle_mesh import ParticleMesh
 from .pm import PM, coarse_mesh, require_a_stencil
+from .springs import add_springs
 from .subcycling import ShortRange, Subcycling
 from .tree import SPLINE_PER_PLUMMER, TREE_RANGE, TreeWalk
 
@@ -27,6 +28,8 @@ SOFTENING_PER_SPACING = 1 / 30  # Tree-PM's default
 WIDEST_CORE = 0.7  # of the pair force's range
 PAIR_TURN = 0.6  # radians: the most that the closest pairs should orbit between two inner kicks
 MOST_INNER = 3  # times shell_kicks, in the long early steps
+SOFTENING = 1 / 28.5  # in spacings: that of nbody. A sharper force may take more inner kicks
+SHARPEST = 1e-3  # in spacings, with inner kicks: their number grows as the softening^−1.5
 CROWDED = 0.1  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
 
 
@@ -45,6 +48,7 @@ class P3M(Force):
     shell: float  # the inner shell's radius, in spacings
     shell_kicks: int  # the least that the inner shell takes in a step, or 0 if there is none
     lattice_boost: float  # makes good the slow growth of a lattice's short waves
+    lattice_pattern: float  # the cubic term of the lattice's force, which is taken out
     poisson: str  # "fft" or "sweep"
     name = "p3m"
     resolves_halos = True
@@ -94,11 +98,11 @@ class P3M(Force):
 
     @property
     def follows_amplitude(self) -> bool:
-        return self.lattice_boost > 0
+        return self.lattice_boost > 0 or self.lattice_pattern > 0
 
     @property
     def cost(self) -> float:
-        inner = self.shell_kicks / 4 if self.has_shells else 0
+        inner = self.shell_kicks * self._sharpness / 4 if self.has_shells else 0
         return self.interlace + self.substeps + inner
 
     def describe(self) -> list[str]:
@@ -109,6 +113,8 @@ class P3M(Force):
             words.append(f"{self.shell_kicks} or more kicks within {self.shell:g} spacings")
         if self.lattice_boost:
             words.append(f"lattice boost {self.lattice_boost:g}")
+        if self.lattice_pattern:
+            words.append(f"lattice pattern {self.lattice_pattern:g}")
         how = "by a tree on the CPU" if self.uses_tree else "directly"
         why = f", as particles are under {CROWDED} Mpc/h apart" if self.spacing < CROWDED else ""
         return [*words, f"softening {self.softening:.3g} Mpc/h", f"pairs summed {how}{why}"]
@@ -135,6 +141,11 @@ class P3M(Force):
         if self.poisson == "sweep":
             is_short = self.assignment == "tsc" and 0.7 <= self.split <= 0.9
             require_a_stencil(table, self.gradient, is_short)
+        if self.has_shells and self.softening < SHARPEST * self.spacing:
+            raise InputError(
+                f"{table}: so small a softening would need thousands of kicks in each step. Keep "
+                f"it above {SHARPEST * self.spacing:.3g}, which is a thousandth of the spacing."
+            )
         if self.has_shells and self.shell * self.spacing > reach:
             raise InputError(
                 f"{table}: shell exceeds the short-range force's range. Keep it below "
@@ -149,7 +160,7 @@ class P3M(Force):
         return kept + (in_use | self._pm.memory(sizes))
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
-        self._long_range(lattice, step).kick(psi, pi, step.kick)
+        self._mesh_kick(lattice, psi, pi, step)
         particles = self._short_range(lattice, psi, pi, shell=0.0)
         with particles.in_use():
             particles.kick(step.kick)
@@ -161,7 +172,7 @@ class P3M(Force):
 
         def mesh_kick() -> None:
             midway()
-            self._long_range(lattice, step).kick(psi, pi, step.kick)
+            self._mesh_kick(lattice, psi, pi, step)
 
         shell = self.shell * self.spacing if self.has_shells else 0.0
         particles = self._short_range(lattice, psi, pi, shell)
@@ -180,7 +191,13 @@ class P3M(Force):
         core = CORE_PER_PLUMMER * self.softening / self.spacing
         over_the_mean = 2 * 35 / 8 / core**3 / (4 / 3 * np.pi)  # that ω², over 4πGρ/3 of the mean
         needed = (over_the_mean * abs(squared_phase(step))) ** 0.5 / PAIR_TURN
-        return 2 * math.ceil(np.clip(needed, self.shell_kicks, MOST_INNER * self.shell_kicks) / 2)
+        most = MOST_INNER * self.shell_kicks * self._sharpness
+        return 2 * math.ceil(np.clip(needed, self.shell_kicks, most) / 2)
+
+    @property
+    def _sharpness(self) -> float:
+        """How many times as fast the closest pairs orbit as they do under nbody, and at least 1."""
+        return max(round(SOFTENING * self.spacing / self.softening, 2), 1) ** 1.5
 
     @property
     def _pm(self) -> PM:
@@ -196,8 +213,14 @@ class P3M(Force):
             gradient=self.gradient,
             sharpen=0.0,
             sharpen_halos=0.0,
+            lattice_pattern=0.0,
             poisson=self.poisson,
         )
+
+    def _mesh_kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
+        self._long_range(lattice, step).kick(psi, pi, step.kick)
+        springs = self.lattice_pattern * pattern_left(self.rms * step.D_middle)
+        add_springs(lattice, psi, step.kick * springs, out=pi)
 
     def _long_range(self, lattice: Lattice, step: Step) -> ParticleMesh:
         """The solver for the mesh's part: a Gaussian, with two corrections."""

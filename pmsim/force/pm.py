@@ -14,8 +14,9 @@ from ..mesh.windows import spline_window
 from ..parallel.lattice import Lattice
 from ..stepping.schedule import Step
 from .base import Force
-from .lattice_growth import collapse
+from .lattice_growth import collapse, pattern_left
 from .particle_mesh import REACH, ParticleMesh
+from .springs import add_springs
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,26 @@ class MeshForce(Force):
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
         self.solver(lattice, step).kick(psi, pi, step.kick)
+        add_springs(lattice, psi, step.kick * self.springs(step), out=pi)
+
+    def pull_back(
+        self, lattice: Lattice, psi: Array, weights: Array, step: Step, out: Array
+    ) -> None:
+        """The adjoint of `kick`: add the gradient of weights·(the step's kick) by Ψ to `out`."""
+        self.solver(lattice, step).pull_back(psi, weights, step.kick, out)
+        add_springs(lattice, weights, step.kick * self.springs(step), out)
+
+    def springs(self, step: Step) -> float:
+        """The strength in this step of the springs that take out the lattice's cubic pattern."""
+        return 0.0
+
+    def by_springs(self, lattice: Lattice, psi: Array, weights: Array, step: Step) -> float:
+        """This rank's part of the gradient of weights·(the step's kick) by the `springs`."""
+        if not self.springs(step):
+            return 0.0
+        slope = lattice.zeros()
+        add_springs(lattice, psi, step.kick, out=slope)
+        return lattice.team.backend.dot(weights, slope)
 
     def _harmonics(self, table: str, size: int, remedy: str) -> list[str]:
         """Warn if a force that is sharp down to the cells of a mesh of `size` sees the lattice."""
@@ -64,6 +85,7 @@ class PM(MeshForce):
     gradient: str
     sharpen: float  # strengthens the force of short waves, which CIC weakens
     sharpen_halos: float  # what is added to that as halos form
+    lattice_pattern: float  # the cubic term of the lattice's force, which is taken out
     poisson: str  # "fft" or "sweep"
     name = "pm"
 
@@ -83,6 +105,8 @@ class PM(MeshForce):
             words.append(f"sharpen {self.sharpen:.3g}")
         if self.sharpen_halos:
             words.append(f"sharpen halos {self.sharpen_halos:.3g}")
+        if self.lattice_pattern:
+            words.append(f"lattice pattern {self.lattice_pattern:.3g}")
         return words
 
     def check(self, table: str, precision: str) -> list[str]:
@@ -117,14 +141,17 @@ class PM(MeshForce):
 
     @property
     def follows_amplitude(self) -> bool:
-        return self.sharpen_halos > 0
+        return self.sharpen_halos > 0 or self.lattice_pattern > 0
 
     def sharpening(self, step: Step) -> float:
         return self.sharpen_halos * collapse(self.rms * step.D_middle)
 
+    def springs(self, step: Step) -> float:
+        return self.lattice_pattern * pattern_left(self.rms * step.D_middle)
+
     def by_sharpening(self, lattice: Lattice, psi: Array, weights: Array, step: Step) -> float:
         """Take a central difference, which will do as the force is all but quadratic in it."""
-        if not self.follows_amplitude:
+        if not self.sharpen_halos:
             return 0.0
         change = 0.1 if psi.itemsize == 4 else 1e-3
         slope = lattice.zeros()

@@ -72,20 +72,21 @@ class Recording(Listener):
         comm = self.team.comm
         lattice = self._tape.final.lattice
         sky = self.sky.pull_back(*by_maps) if self.sky and by_maps else None
-        d_pi, d_steps = self._through_the_steps(by_state, sky)
+        d_pi, d_steps, d_neutrinos = self._through_the_steps(by_state, sky)
         start = cast(BigBang, self.plan.start)
         local, of_start = pull_back_start(start, lattice, d_pi, by_rms(self.plan, d_steps))
         self.team.release()
-        if not (self.sky and sky):
-            return local, Cotangents(d_steps, of_start)
-        return local, Cotangents(d_steps, of_start, self.sky.cone, sky[1].summed(comm))
+        found = Cotangents(d_steps, of_start, d_neutrinos)
+        if self.sky and sky:
+            found = found._replace(cone=self.sky.cone, sky=sky[1].summed(comm))
+        return local, found
 
     def _through_the_steps(
         self,
         by_state: Callable[[int], StateCotangent],
         sky: tuple[np.ndarray, SkyCotangents] | None,
-    ) -> tuple[Array, np.ndarray]:
-        """The gradient by the first Π, and `Cotangents.steps`.
+    ) -> tuple[Array, np.ndarray, list[np.ndarray]]:
+        """The gradient by the first Π, and the `steps` and `neutrinos` of `Cotangents`.
 
         A step is y = Ψ + half·Π; Π′ = p·Π + kick·A(y); Ψ′ = y + half·Π′.
         """
@@ -94,7 +95,9 @@ class Recording(Listener):
         pi_after = self._tape.final.pi
         drift = team.backend.drift
         dot = team.backend.dot
+        neutrinos = self.plan.start.neutrinos
         rows = []
+        d_neutrinos = []
         d_psi = lattice.zeros()
         d_pi = lattice.zeros()
         stage = ""
@@ -115,37 +118,50 @@ class Recording(Listener):
             drift(d_pi, d_psi, step.half, 1.0)
             force = cast(MeshForce, self.plan.forces[step.stage])
             d_sharpening = force.by_sharpening(lattice, entry.midpoint, d_pi, step)
-            force.solver(lattice, step).pull_back(entry.midpoint, d_pi, step.kick, d_psi)
+            d_springs = force.by_springs(lattice, entry.midpoint, d_pi, step)
+            force.pull_back(lattice, entry.midpoint, d_pi, step, out=d_psi)
+            if neutrinos:
+                d_neutrinos.append(neutrinos.by_the_kick(lattice, entry.midpoint, d_pi, step))
+                neutrinos.kick(lattice, d_pi, d_psi, step)
             pi = entry.spend()
             d_p = dot(d_pi, pi)
             d_kick = (dot(d_pi, pi_after) - step.p * d_p) / step.kick
             pi_after = pi
             d_pi *= step.p
             drift(d_pi, d_psi, step.half, 1.0)
-            rows.append((d_half + dot(d_psi, pi), d_p, d_kick, d_sharpening, *of_state))
+            rows.append((d_half + dot(d_psi, pi), d_p, d_kick, d_sharpening, d_springs, *of_state))
             if d_before is not None:
                 d_psi += d_before
-        return d_pi, team.comm.sum(rows[::-1])
+        return d_pi, team.comm.sum(rows[::-1]), d_neutrinos[::-1]
 
     def _add_state(
         self, step: Step, by_state: Callable[[int], StateCotangent], d_psi: Array, d_pi: Array
-    ) -> tuple[float, float]:
+    ) -> tuple[float, float, float]:
         """Add a kept state's cotangent.
 
-        Returns this rank's part of the gradient by the velocity unit and by aH.
+        Returns this rank's part of the gradient by the velocity unit, by aH and by the heating's
+        unit.
         """
         if step.number not in self.states:
-            return 0.0, 0.0
+            return 0.0, 0.0, 0.0
         state = self.states[step.number]
         given = by_state(step.number)
         backend = self.team.backend
-        d_unit = 0.0
+        d_flow = given.hubble_flow if self.team.comm.is_root else 0.0
         if given.displacements is not None:
             d_psi += given.displacements
-        if given.velocities is not None:
-            backend.drift(d_pi, given.velocities, state.growth.velocity_unit, 1.0)
-            d_unit = backend.dot(given.velocities, state.pi)
-        return d_unit, given.hubble_flow if self.team.comm.is_root else 0.0
+        if given.velocities is None:
+            return 0.0, d_flow, 0.0
+        unit = state.growth.velocity_unit
+        backend.drift(d_pi, given.velocities, unit, 1.0)
+        d_unit = sum(backend.dot(given.velocities[n], state.shown_pi(n)) for n in range(3))
+        state.make_room()
+        if not state.heating:
+            return d_unit, d_flow, 0.0
+        found = state.heating.pull_back(state.psi, state.pi, given.velocities)
+        backend.drift(d_psi, found.psi, unit, 1.0)
+        backend.drift(d_pi, found.pi, unit, 1.0)
+        return d_unit, d_flow, unit * found.unit
 
     def _add_crossings(
         self,

@@ -11,20 +11,23 @@ from ..config.roles import Role
 from ..config.schema import Origin, Resolved
 from ..cosmology.linear_power import primordial
 from ..findings import Findings
+from ..force.heating import Heating
 from ..force.pm import MeshForce
 from ..initial.density_modes import expected_rms
+from ..initial.start import neutrino_force
 from ..lightcone.smooth import SkyCotangents, SmoothCone
 from ..parallel.communicator import Communicator
-from ..plan.plan import Plan, force_of
+from ..plan.plan import Plan, force_of, steps_to
 from ..plan.times import output_times, step_times
 from ..spectrum.linear import Linear, linear_theory
-from ..stepping.schedule import plan_steps
 from .start import StartCotangents
 
 DIFFERENCED = Cosmology.keys_with(Role.DIFFERENCED)
 NEVER_NEGATIVE = ("omega_b", "omega_b_h2")
-STEP_NUMBERS = 6  # half, p, kick and sharpening; and the velocity unit and aH at the step's end
-SHARPENING = 3  # its column among those
+# Each step has eight numbers: half, p and kick; the sharpening and the springs, which follow the
+# amplitude; and at its end the unit of velocity, aH, and the unit of the velocities' correction.
+STEP_NUMBERS = 8
+BY_AMPLITUDE = slice(3, 5)
 DIFFERENCE_STEP = 2e-6
 CAMB_DIFFERENCE_STEP = 1e-3  # CAMB's results are rough at about 1e-5
 
@@ -34,6 +37,7 @@ class Cotangents(NamedTuple):
 
     steps: np.ndarray  # (steps, STEP_NUMBERS)
     start: StartCotangents
+    neutrinos: list[np.ndarray]  # by the table of their force in each step, if they have one
     cone: SmoothCone | None = None
     sky: SkyCotangents | None = None
 
@@ -41,14 +45,15 @@ class Cotangents(NamedTuple):
 def by_rms(plan: Plan, by_steps: np.ndarray) -> float:
     """The loss's gradient by the rms density's logarithm, through the forces that follow it."""
     rms = plan.start.rms
-    below, above = (_sharpenings(plan, rms * np.exp(side * DIFFERENCE_STEP)) for side in (-1, 1))
-    return float(by_steps[:, SHARPENING] @ (above - below)) / (2 * DIFFERENCE_STEP)
+    below, above = (_strengths(plan, rms * np.exp(side * DIFFERENCE_STEP)) for side in (-1, 1))
+    return float(np.sum(by_steps[:, BY_AMPLITUDE] * (above - below))) / (2 * DIFFERENCE_STEP)
 
 
-def _sharpenings(plan: Plan, rms: float) -> np.ndarray:
-    """The sharpening of each step's force, if the linear density today has this rms."""
+def _strengths(plan: Plan, rms: float) -> np.ndarray:
+    """Each step's sharpening and springs, if the linear density today has this rms."""
     forces = {stage: cast(MeshForce, force_of(plan.config, stage, rms)) for stage in plan.forces}
-    return np.array([forces[step.stage].sharpening(step) for step in plan.steps])
+    pairs = ((forces[step.stage], step) for step in plan.steps)
+    return np.array([(force.sharpening(step), force.springs(step)) for force, step in pairs])
 
 
 def free_parameters(config: Resolved) -> list[str]:
@@ -99,14 +104,7 @@ def _moved(plan: Plan, name: str, value: float) -> Plan:
         dict(zip(dotted(derived), derived.values(), strict=True)), Origin.IMPLIED
     )
     ends = step_times(config, 0.0, output_times(config, 0.0), early=np.inf)
-    steps = plan_steps(
-        config.cosmology.background,
-        start=0.0,
-        ends=ends,
-        integrator=config.time.integrator,
-        early_steps=0,
-        early_until=0.0,
-    )
+    steps = steps_to(ends, config, plan.start)
     staged = (new._replace(stage=old.stage) for new, old in zip(steps, plan.steps, strict=True))
     return replace(plan, config=config, steps=tuple(staged))
 
@@ -120,15 +118,19 @@ def _linearised_loss(moved: Plan, cotangents: Cotangents) -> np.ndarray:
     if cotangents.start.density.any():
         linear = linear_theory(config, Communicator(), Findings(), moved.start.linear.source)
         terms += _of_the_start(config, linear, cotangents.start)
-        if cotangents.steps[:, SHARPENING].any():
+        if cotangents.steps[:, BY_AMPLITUDE].any():
             box = config.box
             rms = expected_rms(linear.spectrum, box.particles, box.size, config.initial.cutoff)
     numbers = []
-    for step, sharpening in zip(moved.steps, _sharpenings(moved, rms), strict=True):
+    for step, strengths in zip(moved.steps, _strengths(moved, rms), strict=True):
         unit = background.growth(step.a).velocity_unit
         flow = 100 * step.a * background.hubble(step.a)
-        numbers.append((step.half, step.p, step.kick, sharpening, unit, flow))
+        box = config.box
+        mesh = moved.heated_mesh(step) or 0
+        heat = Heating.unit_at(step.a, background, box.size, box.particles, mesh)
+        numbers.append((step.half, step.p, step.kick, *strengths, unit, flow, heat))
     terms.append(cotangents.steps * numbers)
+    terms += _of_the_neutrinos(moved, cotangents)
     if cotangents.cone and cotangents.sky:
         terms += _of_the_sky(cotangents.cone, moved, cotangents.sky)
     return np.concatenate([np.ravel(term) for term in terms])
@@ -141,6 +143,14 @@ def _of_the_start(config: Resolved, linear: Linear, cotangents: StartCotangents)
         used = np.flatnonzero(by_amplitude)
         k = 2 * np.pi / config.box.size * np.sqrt(used)
         yield by_amplitude[used] * np.log(spectrum(k)) / 2
+
+
+def _of_the_neutrinos(moved: Plan, cotangents: Cotangents) -> Iterator[Any]:
+    force = neutrino_force(moved.config)
+    if force and cotangents.start.first_growth is not None:
+        yield cotangents.start.first_growth * np.log(force.table(force.neutrinos.growth, 0.0))
+        for step, by_table in zip(moved.steps, cotangents.neutrinos, strict=True):
+            yield by_table * force.of_a_kick(step)
 
 
 def _of_the_sky(cone: SmoothCone, moved: Plan, cotangents: SkyCotangents) -> Iterator[Any]:

@@ -193,6 +193,7 @@ class PureRun:
         for n, state in enumerate(results.states):
             found["displacements"][n] = join(state.local_displacements())
             found["velocities"][n] = join(state.local_velocities())
+            state.make_room()
             found["hubble_flow"][n] = state.hubble_flow
         for name in list(self.shapes)[3:]:
             found[name][...] = join(getattr(results, name).T).T

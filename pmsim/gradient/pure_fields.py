@@ -96,7 +96,7 @@ class PureLinearDensity:
             d_modes *= self._lattice.side**3
             local, of_start = pull_back_modes(start, self._lattice, d_modes)
             by_steps = np.zeros((len(plan.steps), STEP_NUMBERS))
-            found = cosmology_gradient(plan, Cotangents(by_steps, of_start), names)
+            found = cosmology_gradient(plan, Cotangents(by_steps, of_start, []), names)
             noise = self.team.comm.concatenate(local)
             if self._config.initial.field_order == "fortran":
                 noise = noise.T

@@ -8,6 +8,7 @@ from ..config.schema import Config, require_config
 from ..config.tables import Lightcone
 from ..errors import InputError
 from ..findings import Findings
+from ..force.heating import Heating
 from ..force.pm import MeshForce
 from ..initial.from_field import BigBang
 from ..initial.start import Arguments
@@ -86,11 +87,12 @@ def _cone(plan: Plan, team: Team) -> SmoothCone:
         raise InputError(f"gradients cover only the whole cone. Remove {keys}, and cut the maps.")
     findings = Findings()
     with team.comm.together():
-        cone = SmoothCone(plan, all_sources(plan.config.lightcone, findings))
+        sources = all_sources(plan.config.lightcone, plan.cosmology.background, findings)
+        cone = SmoothCone(plan, sources)
         cone.check(findings)
         cone.check_maps(findings)
         check_shells(cone, cone.sources, findings)
-    for warning in findings.warnings:
+    for warning in plan.config.judged(findings):
         warn(team.comm, warning)
     return cone
 
@@ -117,6 +119,9 @@ def gradient_memory(
         needs.append(
             force.memory(sizes) + sizes.on_device(3 * sizes.field * (tape + sheet + slope))
         )
+    if plan.steps and plan.heated_mesh(plan.steps[-1]):
+        heating = Heating.memory(sizes, plan.config.force.late.mesh or 0, has_adjoint=True)
+        needs.append(heating + sizes.on_device(3 * sizes.field * fields_kept(len(plan.steps))))
     memory = peak_memory(plan.config, sizes, needs) + sizes.on_device(3 * sizes.field * fields)
     if cone:
         maps = cone.shells + 1 + len(cone.sources)

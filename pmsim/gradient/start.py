@@ -1,6 +1,5 @@
 """The adjoint of the start: from the gradient by the first Π to that by the noise or density."""
 
-import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ class StartCotangents(NamedTuple):
     density: np.ndarray
     curvature: np.ndarray
     f_nl: float | None  # if it was given
+    first_growth: np.ndarray | None = None  # by the logarithm of the neutrinos' table at a = 0
 
 
 def pull_back_start(
@@ -28,7 +28,13 @@ def pull_back_start(
     `d_rms` is that by the logarithm of the rms which the forces follow. A given density has its
     own.
     """
-    return pull_back_modes(start, lattice, density_modes.pull_back_zeldovich(lattice, d_pi), d_rms)
+    d_modes = density_modes.pull_back_zeldovich(lattice, d_pi)
+    if not start.neutrinos:
+        return pull_back_modes(start, lattice, d_modes, d_rms)
+    start.at_time(lattice, d_modes, 0.0)
+    d_growth = density_modes.sums_by_radius(lattice, d_modes, start.linear_density(lattice))
+    local, found = pull_back_modes(start, lattice, d_modes, d_rms)
+    return local, found._replace(first_growth=d_growth)
 
 
 def pull_back_modes(
@@ -54,33 +60,20 @@ def _pull_back_spectrum(start: BigBang, lattice: Lattice, d_modes: Array) -> Sta
     """Take the gradient by δ = T·w + f_NL·(T/C)·(C·w)² to that by w, in place."""
     delta = start.gaussian_density(lattice)
     f_nl = start.config.cosmology.f_nl
-    found = StartCotangents(_by_radius(lattice, d_modes, delta), np.zeros(0), None)
+    found = StartCotangents(
+        density_modes.sums_by_radius(lattice, d_modes, delta), np.zeros(0), None
+    )
     if start.config.is_given("cosmology.f_nl") and start.linear.A_s:
         term = start.local_term(lattice)
         phi = term.potential(delta)
         del delta
-        by_term = _by_radius(lattice, d_modes, term.of(phi, 1.0))
+        by_term = density_modes.sums_by_radius(lattice, d_modes, term.of(phi, 1.0))
         found = found._replace(density=found.density + f_nl * by_term, f_nl=float(by_term.sum()))
         if f_nl:
             d_phi = term.pull_back(phi, f_nl, d_modes)
-            found = found._replace(curvature=_by_radius(lattice, d_phi, phi) - f_nl * by_term)
+            found = found._replace(
+                curvature=density_modes.sums_by_radius(lattice, d_phi, phi) - f_nl * by_term
+            )
             d_modes += term.pull_back_potential(d_phi)
     density_modes.scale_radially(lattice, d_modes, start.amplitudes(start.linear.spectrum))
     return found
-
-
-def _by_radius(lattice: Lattice, first: Array, second: Array) -> np.ndarray:
-    """Σ Re(first*·second) over all modes of each |n|², stored or not."""
-    sums = np.zeros(3 * (lattice.side // 2) ** 2 + 1)
-    lock = threading.Lock()
-    to_host = lattice.team.backend.to_host
-
-    def add(planes: slice, nx: Array, ny: Array, nz: Array) -> None:
-        twice = np.where(to_host(nz), 2, 1)
-        products = to_host((first[planes].conj() * second[planes]).real) * twice
-        found = np.bincount(to_host(nx**2 + ny**2 + nz**2).ravel(), products.ravel(), len(sums))
-        with lock:
-            sums[:] += found
-
-    density_modes.for_modes(lattice, add)
-    return lattice.team.comm.sum(sums)

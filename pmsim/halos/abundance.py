@@ -9,6 +9,7 @@ from ..arguments import instance, real_array
 from ..cosmology.linear_power import Spectrum
 from ..errors import InputError
 from .catalogue import Halos
+from .corrected_mass import corrected
 from .fits import Fit, standard_fit
 
 BINS_A_DECADE = 5
@@ -27,17 +28,18 @@ def mass_function(
 ) -> MassFunction:
     """Halos for each volume and unit of ln M, between `edges` in Msun/h.
 
-    `mass` names the column, such as "m200c". By default there are five bins a decade, whose edges
-    lie half-way between whole particles.
+    `mass` names the kind, such as "m200c". That of friends of friends is the corrected one. By
+    default there are five bins a decade, whose edges lie half-way between whole particles.
     """
     instance("halos", halos, Halos, "what find_halos or open_halos gives")
-    masses = _column(halos, mass)
+    name = _column(halos, mass)
+    masses = halos.columns[name]
     h = halos.cosmology.known.get("h")
     given = edges is not None
     edges = (
         real_array("edges", value=edges, shape=(-1,), unit="Msun/h", h=h)
         if given
-        else _default_edges(halos, masses)
+        else _default_edges(halos, name)
     )
     if len(edges) > 1 and abs(edges).max() < min(halos.one_particle or np.inf, LEAST_MASS):
         raise InputError(
@@ -51,29 +53,36 @@ def mass_function(
     return MassFunction(np.sqrt(edges[1:]) * np.sqrt(edges[:-1]), density, counts, edges)
 
 
-def _column(halos: Halos, mass: str) -> np.ndarray:
+def _column(halos: Halos, mass: str) -> str:
     instance("mass", mass, str, 'the name of a column, such as "m200c"')
     word = mass.strip().lower()
-    for name in {"fof": ["mass"]}.get(word, [word, f"m{word}"]):
-        if name in halos.masses:
-            return halos.columns[name]
+    for name in ["mass_corrected"] if word in ("fof", "mass") else [word, f"m{word}"]:
+        if name in halos.counted_masses:
+            return name
     raise InputError(
-        f"these halos have no mass {mass!r}, only {', '.join(halos.masses)}. Choose one of those, "
-        "or find them anew with other overdensities."
+        f"these halos have no mass {mass!r}, only {', '.join(halos.masses)}. "
+        "Choose one of those, or find them anew with other overdensities."
     )
 
 
-def _default_edges(halos: Halos, masses: np.ndarray) -> np.ndarray:
-    """Bins' edges from the smallest group's mass, below which no kind of mass is complete."""
+def _default_edges(halos: Halos, name: str) -> np.ndarray:
+    """Bins' edges from the least mass at which every kind of mass is complete.
+
+    Each kind has those of the corrected mass, to within half a particle.
+    """
     if not halos.count:
         return np.ones(1)
-    mine = [masses.max(initial=0), -halos.mass.min(initial=np.inf)]
-    most, least = abs(halos.team.comm.max(mine))
     particle = halos.one_particle
-    most = max(most, least)
-    decades = np.arange(BINS_A_DECADE * np.log10(most / least) + 2) / BINS_A_DECADE
-    members = np.unique(np.rint(least / particle * 10**decades)) - 0.5
-    return particle * members[: np.searchsorted(members, most / particle) + 1]
+    mine = [halos.columns[name].max(initial=0) / particle, -halos.members.min(initial=2**62)]
+    most, least = abs(halos.team.comm.max(mine))
+    if len(halos.counted_masses) > 1:  # lighter spheres may lie in groups that were not kept
+        members = np.arange(least, 2 * least + 4)
+        least = members[corrected(members - 0.5, halos.mass_correction) >= least - 0.5][0]
+    decades = np.arange(BINS_A_DECADE * np.log10(max(most / least, 1)) + 4) / BINS_A_DECADE
+    sizes = corrected(np.unique(np.rint(least * 10**decades)) - 0.5, halos.mass_correction)
+    if name != "mass_corrected":
+        sizes = np.maximum(np.floor(sizes), np.arange(len(sizes))) + 0.5
+    return particle * sizes[: max(np.searchsorted(sizes, most), 1) + 1]
 
 
 def against_fits(
@@ -83,7 +92,7 @@ def against_fits(
 
     `linear` is P(k) at the halos' redshift, if that is known.
     """
-    found = {name: mass_function(halos, mass=name) for name in halos.masses}
+    found = {name: mass_function(halos, mass=name) for name in halos.counted_masses}
     return {
         name: (table, standard_fit(halos, name, table.edges, linear) if linear else None)
         for name, table in found.items()

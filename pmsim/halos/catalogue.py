@@ -20,6 +20,7 @@ from ..files.array_files import file_header, reading, save_whole, write_arrays
 from ..files.paths import expanded
 from ..parallel.team import Team
 from ..particles.catalogue import Catalogue
+from .corrected_mass import corrected
 
 ALWAYS = {
     "members": "1",
@@ -30,6 +31,7 @@ ALWAYS = {
     "lagrangian_position": "Mpc/h",
     "first_id": "1",
 }
+CORRECTED = {"mass_corrected": "Msun/h"}  # which follows from the mass and the members
 SPHERES = get_args(Overdensity)
 OF_SPHERES = {
     **{f"m{name}": "Msun/h" for name in SPHERES},
@@ -40,7 +42,7 @@ OF_SPHERES = {
 }
 SUBSAMPLE = {"subsample_ids": "1", "subsample_position": "Mpc/h", "subsample_velocity": "km/s"}
 COUNTERS = ("member_ids", "subsample_start", "subsample_count")
-UNITS = ALWAYS | OF_SPHERES | SUBSAMPLE | dict.fromkeys(COUNTERS, "1")
+UNITS = ALWAYS | CORRECTED | OF_SPHERES | SUBSAMPLE | dict.fromkeys(COUNTERS, "1")
 # The lists of particles, halo after halo, each with the column that counts a halo's rows in it.
 LISTS = {"member_ids": "members"} | dict.fromkeys(SUBSAMPLE, "subsample_count")
 
@@ -63,13 +65,18 @@ class Halos(Catalogue):
         cosmology: Cosmology,
         settings: HaloFinder,
         distributed: bool = False,
+        correction: float = 0.0,
     ) -> None:
+        members = columns["members"]
+        share = corrected(members, correction) / members
+        columns = columns | {"mass_corrected": share * columns["mass"]}
         counts = columns.get("subsample_count")
         if counts is not None:
             before = team.comm.sum_before(counts.sum()) if distributed else 0
             columns = columns | {"subsample_start": before + counts.cumsum() - counts}
         self._columns = columns
         self.settings = settings
+        self.mass_correction = correction
         self._distributed = distributed
         vars(self).update({"member_ids": None} | columns)
         self._team = team
@@ -100,9 +107,9 @@ class Halos(Catalogue):
         return self.taken(rows)
 
     def above(self, mass: float) -> Halos:
-        """The halos of at least `mass` Msun/h, by friends of friends."""
+        """The halos of at least `mass` Msun/h, by `mass_corrected`."""
         least = number("mass", value=mass, least=0, unit="Msun/h", h=self.cosmology.known.get("h"))
-        return self.taken(np.flatnonzero(self.mass >= least))
+        return self.taken(np.flatnonzero(self.mass_corrected >= least))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a halo file, as a run does."""
@@ -111,7 +118,7 @@ class Halos(Catalogue):
     def write(self, path: Path) -> None:
         """Write a halo file straight to the path, with no draft (internal)."""
         comm = self.team.comm
-        facts = self.settings.facts
+        facts = self.settings.facts | {"mass_correction": self.mass_correction}
         facts |= {"box_size": self.box_size, "redshift": self.redshift}
         mine = slice(None if self._distributed or comm.is_root else 0)
         arrays = {name: (column[mine], UNITS[name]) for name, column in self._columns.items()}
@@ -130,12 +137,18 @@ class Halos(Catalogue):
     @property
     def columns(self) -> dict[str, np.ndarray]:
         """The halos' own columns, without those that belong to lists of particles (internal)."""
-        return {name: c for name, c in self._columns.items() if name in ALWAYS | OF_SPHERES}
+        own = ALWAYS | CORRECTED | OF_SPHERES
+        return {name: column for name, column in self._columns.items() if name in own}
 
     @property
     def masses(self) -> list[str]:
-        """The names of the columns of mass (internal)."""
+        """The names of the measured masses, which are whole numbers of particles (internal)."""
         return ["mass", *(f"m{name}" for name in self.settings.overdensities)]
+
+    @property
+    def counted_masses(self) -> list[str]:
+        """The names of the masses by which halos are counted (internal)."""
+        return ["mass_corrected", *self.masses[1:]]
 
     @cached_property
     def one_particle(self) -> float:
@@ -164,6 +177,7 @@ class Halos(Catalogue):
             cosmology=self.cosmology,
             settings=self.settings,
             distributed=distributed,
+            correction=self.mass_correction,
         )
 
 
@@ -215,4 +229,5 @@ def read_halos(path: str | PathLike[str], team: Team, distributed: bool) -> Halo
         cosmology=cosmology,
         settings=settings,
         distributed=distributed,
+        correction=float(header.get("mass_correction", 0.0)),
     )

@@ -1,9 +1,11 @@
 """From groups to halos: their masses, centres and velocities, and all else that is asked for."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from ..config.presets import SHARPENED_LINK, STANDARD_LINK
 from ..config.tables import HaloFinder
 from ..cosmology.background import CRITICAL_DENSITY
 from ..errors import InputError
@@ -13,6 +15,7 @@ from ..particles.matter import Matter, require_matter, wrap
 from ..particles.state import State
 from ..snapshots.snapshot import UNRELATED
 from .catalogue import Halos
+from .corrected_mass import mass_correction
 from .groups import Groups
 from .parents import find_parents
 from .sample import sample_of
@@ -23,19 +26,20 @@ from .thresholds import require_thresholds, thresholds
 SPANNING = 0.4  # of the box: a group that reaches so far from its anchor has percolated
 PUFFY = 0.4  # a median share of the members in the core, which is 0.7 for an N-body force
 TOO_LOW = (
-    "spherical-overdensity masses come out far too low with a PM force, by up to a factor of 5 for "
-    'M200c. Use preset = "nbody", or only the friends-of-friends masses'
+    "a force from a mesh alone leaves halos no core, so their spherical masses would be up to 70% "
+    'too low. Use preset = "nbody", or leave out halos.overdensities'
 )
 
 
 def find_halos(
     matter: Matter,
     *,
-    linking_length: float = 0.2,
+    linking_length: float | None = None,
     min_members: int = 20,
     member_ids: bool = False,
     overdensities: Sequence[str] = (),
     subsample: float = 0.0,
+    correct_masses: bool = True,
     min_mass: float | None = None,
     number_density: float | None = None,
 ) -> Halos:
@@ -44,25 +48,39 @@ def find_halos(
     With `min_mass` or `number_density`, only that sample is returned. Every rank gets the whole
     catalogue, though none holds all the particles.
     """
-    settings = HaloFinder.of(
+    require_matter("matter", matter)
+    settings = settings_for(
+        matter,
         {
             "linking_length": linking_length,
             "min_members": min_members,
             "member_ids": member_ids,
             "overdensities": overdensities,
             "subsample": subsample,
+            "correct_masses": correct_masses,
             "min_mass": min_mass,
             "number_density": number_density,
-        }
+        },
     )
-    halos = share_of_halos(matter, settings)
-    return sample_of(halos, settings, matter.particle_mass).halos.whole()
+    sample = sample_of(share_of_halos(matter, settings), settings, matter.particle_mass)
+    if sample.fault:
+        raise InputError(f"{sample.fault}.")
+    return sample.halos.whole()
+
+
+def settings_for(matter: Matter, values: dict[str, Any]) -> HaloFinder:
+    """The finder's settings. Without a linking length, they have the one that suits the force."""
+    if values["linking_length"] is None:
+        values = values | {
+            "linking_length": SHARPENED_LINK if matter.is_sharpened else STANDARD_LINK
+        }
+    return HaloFinder.of(values)
 
 
 def share_of_halos(matter: Matter, settings: HaloFinder, is_checked: bool = False) -> Halos:
     """The halos, of which each rank gets some consecutive ones.
 
-    `is_checked` means that the user has been told whether the force suits spherical masses.
+    `is_checked` means that the caller has seen to it that the force suits spherical masses.
     """
     require_matter("matter", matter)
     if matter.is_weighted:
@@ -82,7 +100,7 @@ def share_of_halos(matter: Matter, settings: HaloFinder, is_checked: bool = Fals
         columns = dict(zip(columns, in_order, strict=True))
         columns["mass"] = matter.particle_mass * columns["members"]
         if settings.overdensities:
-            _warn_of_low_masses(matter, columns.pop("core"), is_checked)
+            _check_cores(matter, columns.pop("core"), is_checked)
             columns |= _hierarchy(matter, columns, settings.overdensities)
     return Halos(
         columns | lists,
@@ -92,6 +110,7 @@ def share_of_halos(matter: Matter, settings: HaloFinder, is_checked: bool = Fals
         cosmology=cosmology,
         settings=settings,
         distributed=True,
+        correction=mass_correction(settings, matter.resolves_halos, matter.is_sharpened),
     )
 
 
@@ -118,7 +137,7 @@ def _measured(matter: Matter, settings: HaloFinder) -> tuple[dict[str, np.ndarra
     del sums
     if settings.overdensities:
         matter.team.release()
-        columns |= measure_spheres(matter, groups, columns["members"], settings.overdensities)
+        columns |= measure_spheres(matter, groups, columns["members"], settings)
     return columns, lists
 
 
@@ -136,13 +155,18 @@ def _hierarchy(
     return {"id": ids, "parent": find_parents(comm, ids, *in_boxes)}
 
 
-def _warn_of_low_masses(matter: Matter, cores: np.ndarray, is_checked: bool) -> None:
+def _check_cores(matter: Matter, cores: np.ndarray, is_checked: bool) -> None:
+    """Refuse the spheres of a mesh force. Of another code's particles, only warn."""
     comm = matter.team.comm
     puffy, count = comm.sum([(cores < PUFFY).sum(), len(cores)])
-    if matter.resolves_halos is False and not is_checked:
-        warn(comm, TOO_LOW)
-    elif matter.resolves_halos is None and not is_checked and puffy > max(0.6 * count, 3):
-        warn(comm, f"these halos lack dense cores, as those of a PM code do, and {TOO_LOW}")
+    if matter.resolves_halos is False and count and not is_checked:
+        raise InputError(f"{TOO_LOW}.")
+    if matter.resolves_halos is None and not is_checked and puffy > max(0.6 * count, 3):
+        warn(
+            comm,
+            "these halos lack dense cores, as those of a PM code do. Their spherical masses are "
+            'then up to 70% lower than those of preset = "nbody"',
+        )
     cold = 1e10 * CRITICAL_DENSITY * matter.cosmology.background.omega_cb * matter.box_size**3
     share = matter.particle_mass * matter.count / cold
     if share < 0.95:

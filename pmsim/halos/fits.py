@@ -1,14 +1,23 @@
-"""Standard fits to the mass function, against which a measured one is drawn."""
+"""Standard fits to the mass function, and the linear spectrum that they need."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..config.cosmology import Cosmology
 from ..config.defaults import DEFAULT_SIGMA8
-from ..cosmology.linear_power import Spectrum, eisenstein_hu, normalised, top_hat_rms
+from ..config.presets import STANDARD_LINK
+from ..cosmology.linear_power import (
+    Spectrum,
+    eisenstein_hu,
+    from_table,
+    normalised,
+    scaled,
+    top_hat_rms,
+)
+from ..particles.matter import Matter
 from .catalogue import Halos
-from .thresholds import thresholds
+from .corrected_mass import OF_PAIRS, corrected
+from .thresholds import radius_of, thresholds
 
 # Tinker et al. (2008), table 2: the overdensity over the mean, and then A, a, b and c.
 TINKER = np.array(
@@ -21,8 +30,10 @@ TINKER = np.array(
     ]
 )
 WATSON = 0.282, 2.163, 1.406, 1.210  # the same four for friends of friends (Watson et al. 2013)
-STANDARD_LINK = 0.2
 BARYON_SHARE = 0.16
+TRIED_SIGMA8 = np.geomspace(0.4, 1.6, 41)
+WEIGHED_FROM = 50  # members: the halos whose total mass tells sigma8
+FEWEST_WEIGHED = 20
 
 
 class Fit(NamedTuple):
@@ -35,38 +46,66 @@ def standard_fit(halos: Halos, column: str, edges: np.ndarray, linear: Spectrum)
 
     `linear` is P(k) at the halos' redshift.
     """
-    if len(edges) < 2 or (column == "mass" and halos.settings.linking_length != STANDARD_LINK):
+    is_standard = halos.settings.linking_length == STANDARD_LINK or halos.mass_correction > 0
+    if len(edges) < 2 or (column == "mass_corrected" and not is_standard):
         return None
     densities = thresholds(halos.cosmology.background, 1 / (1 + halos.redshift))
     mean = densities["200m"] / 200
-    masses = edges
-    if column == "mass":  # which is too high for few particles (Warren et al. 2006)
-        masses = edges * (1 - np.maximum(edges / halos.one_particle, 1.5) ** -0.6)
+    if column == "mass_corrected":
         authors = "Watson et al. (2013)"
-        A, a, b, c = WATSON
+        numbers = WATSON
     else:
         authors = "Tinker et al. (2008)"
-        A, a, b, c = _tinker(densities[column[1:]] / mean, halos.redshift)
-    mass = np.geomspace(masses[0], 1.001 * masses[-1], 200)
-    sigma = top_hat_rms(linear, np.cbrt(mass / (4 / 3 * np.pi * mean)))
-    slope = mean / mass * A * ((b / sigma) ** a + 1) * np.exp(-c / sigma**2)  # −dn/dlnσ
+        numbers = _tinker(densities[column[1:]] / mean, halos.redshift)
+    mass = np.geomspace(edges[0], 1.001 * edges[-1], 200)
+    sigma = top_hat_rms(linear, radius_of(mass, mean))
+    slope = mean / mass * _multiplicity(sigma, *numbers)  # −dn/dlnσ
     steps = (slope[1:] + slope[:-1]) / 2 * -np.diff(np.log(sigma))
     above = np.interp(
-        np.log(masses),
+        np.log(edges),
         np.log(mass),
         np.log(np.r_[steps[::-1].cumsum()[::-1], 0] + slope[-1] + 1e-300),
     )
     return Fit(authors, -np.diff(np.exp(above)) / np.diff(np.log(edges)))
 
 
-def assumed_spectrum(cosmology: Cosmology, a: float) -> tuple[Spectrum, str]:
-    """A linear P(k) for a snapshot, which states none, and the words that say so."""
-    c = cosmology
-    sigma8 = cosmology.sigma8 or DEFAULT_SIGMA8
+def spectrum_for(matter: Matter, members: np.ndarray, min_members: int) -> tuple[Spectrum, str]:
+    """The linear P(k) at the matter's redshift, and the words for whatever that assumes.
+
+    Another code's snapshot has none. It gets a fit to the transfer function, and unless σ8 is
+    known, that which explains the mass in its halos. `members` are those of this rank's halos.
+    """
+    c = matter.cosmology
+    growth = c.background.growth(min(1 / (1 + matter.redshift), 1)).D
+    if matter.linear_table is not None:
+        return scaled(from_table(matter.linear_table), growth**2), ""
     omega_b = c.known.get("omega_b") or BARYON_SHARE * c.omega_m
-    spectrum = eisenstein_hu(c.omega_m, omega_b, c.h, c.n_s)
-    words = f"The fits assume σ8 = {sigma8:g} and n_s = {c.n_s:g}"
-    return normalised(spectrum, sigma8 * c.background.growth(min(a, 1)).D), words
+    per_sigma8 = normalised(eisenstein_hu(c.omega_m, omega_b, c.h, c.n_s), growth)
+    sigma8 = c.sigma8 or _sigma8_of_halos(matter, members, min_members, per_sigma8)
+    return scaled(per_sigma8, sigma8**2), f"The fits assume σ8 = {sigma8:.2g} and n_s = {c.n_s:g}"
+
+
+def _sigma8_of_halos(
+    matter: Matter, members: np.ndarray, min_members: int, per_sigma8: Spectrum
+) -> float:
+    """The amplitude at which Watson's fit puts as much of the mass into halos as they hold."""
+    least = max(WEIGHED_FROM, min_members)
+    weighed = members[members >= least]
+    sizes = np.rint(corrected(weighed, OF_PAIRS)).astype(np.int64)
+    count, total = matter.team.comm.sum([len(sizes), sizes.sum()])
+    if count < FEWEST_WEIGHED:
+        return DEFAULT_SIGMA8
+    volume = corrected(least - 0.5, OF_PAIRS) * matter.box_size**3 / matter.count
+    sigma = top_hat_rms(per_sigma8, radius_of(np.array([volume]), 1.0))
+    logs = np.linspace(-3, 0, 200)
+    sigmas = np.outer(sigma * TRIED_SIGMA8, np.exp(logs))
+    shares = np.trapezoid(_multiplicity(sigmas, *WATSON), logs)
+    return float(np.interp(total / matter.count, shares, TRIED_SIGMA8))
+
+
+def _multiplicity(sigma: np.ndarray, A: float, a: float, b: float, c: float) -> np.ndarray:
+    """The share of the mass in halos, for each unit of ln σ."""
+    return A * ((b / sigma) ** a + 1) * np.exp(-c / sigma**2)
 
 
 def _tinker(overdensity: float, redshift: float) -> tuple[float, float, float, float]:

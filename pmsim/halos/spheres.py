@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from ..config.tables import HaloFinder
 from ..cosmology.background import CRITICAL_DENSITY
 from ..mesh.sizes import Sizes
 from ..particles.matter import Matter, wrap
 from .centres import SOFTENING, potential_minima
+from .concentration import nfw_concentration, usual_concentration
+from .fits import spectrum_for
 from .groups import Groups
 from .thresholds import radius_of, thresholds
 
@@ -15,7 +18,6 @@ SEARCHED = (
 )
 MEASURABLE = 300  # particles within r200c, from which v_max tells the concentration
 CORE = 600  # times the mean density, which no mesh force reaches in small halos
-NFW_PEAK = 2.16258  # the radius of v_max, in scale radii
 
 
 def sphere_memory(sizes: Sizes, in_halos: float) -> float:
@@ -24,7 +26,7 @@ def sphere_memory(sizes: Sizes, in_halos: float) -> float:
 
 
 def measure_spheres(
-    matter: Matter, groups: Groups, members: np.ndarray, names: tuple[str, ...]
+    matter: Matter, groups: Groups, members: np.ndarray, settings: HaloFinder
 ) -> dict[str, np.ndarray]:
     """The columns for this rank's home halos, and "core": the share of `members` at CORE.
 
@@ -51,29 +53,14 @@ def measure_spheres(
     v_max = np.sqrt(G * particle * peak / (a * size))
     is_measured = (masses["200c"] >= MEASURABLE * particle) & (size * peak_radius < radii["200c"])
     measured = nfw_concentration(v_max**2 / (G * masses["200c"] / (a * radii["200c"])))
-    fitted = usual_concentration(masses["200c"], matter.redshift)
+    linear, _ = spectrum_for(matter, members, settings.min_members)
+    fitted = usual_concentration(masses["200c"], linear, matter.cosmology.background, a)
     return {
         "centre": wrap(centres * 2.0**-64 * size, size),
-        **{f"m{name}": masses[name] for name in names},
-        **{f"r{name}": radii[name] for name in names},
+        **{f"m{name}": masses[name] for name in settings.overdensities},
+        **{f"r{name}": radii[name] for name in settings.overdensities},
         "v_max": v_max,
         "concentration": np.where(is_measured, measured, fitted),
         "concentration_is_measured": is_measured,
         "core": core / members,
     }
-
-
-def nfw_concentration(ratio2: np.ndarray) -> np.ndarray:
-    """The NFW concentration for this (v_max/v_200c)², as in Prada et al.
-
-    (2012). It is at most 100.
-    """
-    c = np.geomspace(NFW_PEAK, 100, 2000)
-    per_velocity2 = c / (np.log1p(c) - c / (1 + c))
-    return np.interp(ratio2, per_velocity2 / per_velocity2[0], c)
-
-
-def usual_concentration(m200c: np.ndarray, redshift: float) -> np.ndarray:
-    """The fit of Dutton & Macciò (2014), which is for Planck's cosmology and ends at z = 5."""
-    z = min(max(redshift, 0), 5)
-    return 10 ** (0.520 + 0.385 * np.exp(-0.617 * z**1.21)) * (m200c / 1e12) ** (0.026 * z - 0.101)

@@ -3,6 +3,7 @@
 Its mean and its three Nyquist planes are zero.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
@@ -86,6 +87,28 @@ def for_modes(lattice: Lattice, work: Callable[[slice, Array, Array, Array], Non
             work(planes, nx[planes], ny, nz)
 
     backend.for_parts(work_on, lattice.side)
+
+
+def sums_by_radius(lattice: Lattice, first: Array, second: Array) -> np.ndarray:
+    """Σ Re(first*·second) over all modes of each |n|², stored or not."""
+    sums = np.zeros(3 * (lattice.side // 2) ** 2 + 1)
+    lock = threading.Lock()
+    to_host = lattice.team.backend.to_host
+
+    def add(planes: slice, nx: Array, ny: Array, nz: Array) -> None:
+        twice = np.where(to_host(nz), 2, 1)
+        products = to_host((first[planes].conj() * second[planes]).real) * twice
+        found = np.bincount(to_host(nx**2 + ny**2 + nz**2).ravel(), products.ravel(), len(sums))
+        with lock:
+            sums[:] += found
+
+    for_modes(lattice, add)
+    return lattice.team.comm.sum(sums)
+
+
+def wave_numbers_by_radius(side: int, box_size: float) -> np.ndarray:
+    """The k in h/Mpc of each whole number |n|²."""
+    return 2 * np.pi / box_size * np.sqrt(np.arange(3 * (side // 2) ** 2 + 1))
 
 
 def given_density(lattice: Lattice, density: PlaneReader) -> Array:

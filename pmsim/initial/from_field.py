@@ -20,6 +20,7 @@ from ..particles.state import State
 from . import density_modes
 from .fields import Field, split_path
 from .lpt import lpt_terms
+from .neutrino_force import add_filtered
 from .ngenic import NGenIcNoise
 from .noise import WhiteNoise
 from .non_gaussian import LocalTerm
@@ -96,8 +97,16 @@ class BigBang(Start):
         return super().memory(config, sizes) + sizes.on_device(squaring)
 
     def state(self, lattice: Lattice, cosmology: Cosmology) -> State:
-        pi = density_modes.zeldovich(lattice, self.linear_density(lattice))
+        delta = self.at_time(lattice, self.linear_density(lattice), 0.0)
+        pi = density_modes.zeldovich(lattice, delta)
         return State(lattice, cosmology, 0.0, lattice.zeros(), pi)
+
+    def at_time(self, lattice: Lattice, modes: Array, a: float) -> Array:
+        """Weaken today's modes, in place, by what neutrinos add to their growth after `a`."""
+        if not self.neutrinos:
+            return modes
+        table = self.neutrinos.table(self.neutrinos.neutrinos.growth, a)
+        return density_modes.scale_radially(lattice, modes, table)
 
     def linear_density(self, lattice: Lattice) -> Array:
         """The spectrum of the linear density at z = 0."""
@@ -145,7 +154,9 @@ class BigBang(Start):
         growth = background.growth(a).D
         psi = lattice.zeros()
         pi = lattice.zeros()
-        terms = lpt_terms(lattice, self.linear_density(lattice), order, background.early_friction)
+        delta = self.at_time(lattice, self.linear_density(lattice), a)
+        terms = lpt_terms(lattice, delta, order, background.early_friction)
+        del delta
         for n in range(1, order + 1):
             term = next(terms)
             term *= n * growth ** (n - 1)
@@ -153,7 +164,10 @@ class BigBang(Start):
             term *= growth / n
             psi += term
             del term  # before the next one takes its memory
-        return State(lattice, cosmology, a, psi, pi)
+        if self.neutrinos:
+            faster = self.neutrinos.table(self.neutrinos.neutrinos.rate, a) - 1
+            add_filtered(lattice, pi, faster, out=pi)
+        return State(lattice, cosmology, a, psi, pi, linear_table=self.linear_table)
 
 
 class FromLPT(BigBang):

@@ -1,12 +1,17 @@
 """What every way to start a run states about itself."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..config.cosmology import Cosmology
 from ..config.roles import Role
-from ..config.schema import Resolved
+from ..config.schema import Origin, Resolved
+from ..cosmology.linear_power import TABLED_K
+from ..cosmology.neutrinos import Neutrinos
 from ..findings import Findings
 from ..mesh.sizes import Memory, Sizes
 from ..parallel.communicator import Communicator
@@ -14,6 +19,7 @@ from ..parallel.lattice import Lattice
 from ..particles.state import State
 from ..spectrum.linear import linear_theory
 from .density_modes import expected_rms
+from .neutrino_force import NeutrinoForce
 
 OF_THE_FIELD = Cosmology.keys_with(Role.FIELD)
 
@@ -25,6 +31,15 @@ class Arguments(NamedTuple):
     noise: Any = None
     spectrum: Any = None
     is_trial: bool = False  # an optimiser's noise is not white on its way, and need not be told so
+
+
+def neutrino_force(config: Resolved) -> NeutrinoForce | None:
+    """The force of the neutrinos, if they have a mass and are not taken to be smooth."""
+    cosmology = config.cosmology
+    if not (cosmology.m_nu and config.force.neutrinos):
+        return None
+    neutrinos = Neutrinos(cosmology.background, cosmology.m_nu)
+    return NeutrinoForce(neutrinos, config.box.particles, config.box.size)
 
 
 class Start(ABC):
@@ -43,8 +58,13 @@ class Start(ABC):
             self.linear.spectrum, box.particles, box.size, config.initial.cutoff
         )
         self._expected_rms = self.rms
+        self.neutrinos = neutrino_force(config)
         self.unfolded_until = 0.0  # the growth factor up to which the sheet cannot have folded
         self.defaults: dict[str, Any] = {}  # that the inputs imply, by dotted key
+        is_typed = config.origin("cosmology.omega_b") is Origin.USER and not arguments.is_trial
+        is_shaping = arguments.spectrum is None and not config.initial.has_table
+        doubts = self.findings.faults if is_typed and is_shaping else self.findings.warnings
+        doubts += config.cosmology.doubts
         if arguments.spectrum is not None:  # which has an amplitude of its own, like a table
             self.defaults["cosmology.sigma8"] = None
 
@@ -55,6 +75,11 @@ class Start(ABC):
         For a given density, that of a spectrum with the same rms on the lattice.
         """
         return self.linear.sigma8 * self.rms / self._expected_rms
+
+    @cached_property
+    def linear_table(self) -> np.ndarray:
+        """The linear P today at TABLED_K, with the particles' own amplitude, in (Mpc/h)³."""
+        return self.linear.spectrum(TABLED_K) * (self.rms / self._expected_rms) ** 2
 
     @property
     def unknown(self) -> list[str]:

@@ -120,7 +120,7 @@ def review(plan: Plan, arguments: Arguments) -> tuple[Outputs, list[str]]:
     warnings = plan.check()
     outputs = Outputs(plan)
     unused = unused_warnings(plan, arguments, outputs.keys)
-    return outputs, warnings + outputs.findings.warnings + unused
+    return outputs, warnings + plan.config.judged(outputs.findings) + unused
 
 
 def _watch(team: Team, config: Config, overdue: Callable[[], str | None]) -> None:

@@ -112,6 +112,7 @@ def write_due(due: list[Files], now: OutputTime, directory: RunDirectory) -> Non
     for product, _, names in written:
         with now.state.team.timed("io"), directory.publishing(names) as paths:
             product.write(now, paths)
+    now.state.make_room()
     if written:
         outputs = now.plan.outputs
         names = [files.names[0] for files in written]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..config.dotted_keys import flatten
+from ..config.migrate import RETUNED, VERSION
 from ..config.presets import PRESETS
 from ..config.schema import Config, Origin
 from ..errors import InputError
@@ -54,13 +55,26 @@ def parameters_of(then: Identity) -> dict[str, Any]:
 def as_begun(config: Config, then: Identity) -> Config:
     """The parameters with which to resume a stored run. If they name no preset, it keeps its own.
 
-    A run of "paper" also keeps its steps and forces, which may be those of a removed preset.
+    A run of "paper" also keeps its steps and forces, which may be those of a removed preset. A run
+    that an earlier release began keeps what the presets have gained since.
     """
     if not config.names_a_preset:
         config = config.replace({"preset": then["parameters"]["preset"]})
         if config.preset not in PRESETS:
             config = config.replace(_own_method(then, config))
-    return config.completed().migrated(then["warning"]) if then.get("warning") else config
+    if then["begun_at_version"] == VERSION:
+        return config
+    if config.preset == then["parameters"]["preset"]:
+        kept = stored_instead(then, config, RETUNED)
+        config = config.replace(kept).completed().marked(kept, Origin.MIGRATED)
+    return config.completed().migrated(then.get("warning"), is_begun=True)
+
+
+def stored_instead(then: Identity, config: Config, keys: Collection[str]) -> dict[str, Any]:
+    """The stored values of those keys that `config` leaves to defaults which are now others."""
+    old = parameters_of(then)
+    new = as_stored(config.completed())
+    return {key: old[key] for key in keys if key not in config.given and old[key] != new[key]}
 
 
 def _own_method(then: Identity, config: Config) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The file of a lightcone's halos: the steps' records joined, with masses at the crossings."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,9 +12,10 @@ from ..cosmology.background import particle_mass
 from ..files.array_files import file_header, reading, write_arrays
 from ..files.hdf5 import Dataset, lay_out, write_at, writing
 from ..halos.catalogue import Halos
+from ..halos.corrected_mass import corrected
 from ..halos.thresholds import radius_of, thresholds
 from ..parallel.communicator import Communicator
-from ..parallel.slabs import Slabs
+from ..parallel.slabs import Slabs, clip
 from ..parallel.team import warn
 from .growth import Abundance, sizes_at
 from .halos import KIND, HaloCone
@@ -23,6 +25,7 @@ AT_A_TIME = 1 << 18  # rows that a rank copies
 RADII = 65  # redshifts at which a sphere's threshold is tabulated, in one step's span
 AT_CROSSING = "_at_crossing"
 FOUND = "_found"
+CORRECTED = "_corrected"
 
 Abundances = dict[int, dict[str, Abundance]]
 """By the number of the step, and then by the column of mass."""
@@ -35,6 +38,7 @@ class HaloConeFile:
     halos: HaloCone
     crossings: Records
     abundances: Records
+    correction: float  # of the masses
 
     @cached_property
     def counted_steps(self) -> list[int]:
@@ -70,18 +74,33 @@ class HaloConeFile:
                 "the cone's halos get no masses at the crossing, as an earlier pmsim took some of "
                 "the steps. Only a new run can add them",
             )
-        offsets = comm.on_root(lambda: self._lay_out(path, steps, abundances))
-        before = 0
+        with comm.together():
+            mine = [
+                sum(len(part["ra"]) for part in self._parts(comm, step, abundances))
+                for step in steps
+            ]
+        counts = np.array(comm.allgather(mine)).T  # (steps, ranks)
+        starts = counts.cumsum().reshape(counts.shape) - counts
+        offsets = comm.on_root(lambda: self._lay_out(path, steps[0], counts.sum(), abundances))
         with comm.together(), writing(path) as descriptor:
-            for step in steps:
-                with reading(self.crossings.path(step), KIND) as file:
-                    share = Slabs(len(file["ra"]), comm.size, comm.rank).local
-                    for start in range(share.start, share.stop, AT_A_TIME):
-                        part = slice(start, min(start + AT_A_TIME, share.stop))
-                        for name, rows in self._columns(file, part, step, abundances).items():
-                            skipped = (before + start) * rows[0].nbytes
-                            write_at(descriptor, offsets[name] + skipped, rows)
-                    before += len(file["ra"])
+            for step, before in zip(steps, starts[:, comm.rank].tolist(), strict=True):
+                for part in self._parts(comm, step, abundances):
+                    for name, rows in part.items():
+                        write_at(descriptor, offsets[name] + before * rows[0].nbytes, rows)
+                    before += len(part["ra"])
+
+    def _parts(
+        self, comm: Communicator, step: int, abundances: Abundances
+    ) -> Iterator[dict[str, np.ndarray]]:
+        """This rank's rows of a step's halos that have halos.min_members when they cross."""
+        least = self.halos.cone.plan.config.halos.min_members
+        with reading(self.crossings.path(step), KIND) as file:
+            share = Slabs(len(file["ra"]), comm.size, comm.rank).local
+            for start in range(share.start, share.stop, AT_A_TIME):
+                columns = self._columns(file, clip(start, AT_A_TIME, share.stop), step, abundances)
+                is_kept = self._sizes(columns["mass"]) >= least
+                if is_kept.any():
+                    yield {name: rows[is_kept] for name, rows in columns.items()}
 
     @property
     def _particle_mass(self) -> float:
@@ -128,7 +147,8 @@ class HaloConeFile:
                 columns[name + AT_CROSSING] = values
                 columns[name + FOUND] = columns[name]
                 columns[name] = values
-        return columns
+        sizes = corrected(self._sizes(columns["mass"]), self.correction)
+        return columns | {"mass_corrected": self._particle_mass * sizes}
 
     def _threshold(self, sphere: str, step: int, redshifts: np.ndarray) -> np.ndarray:
         """The mean density inside a kind of sphere, at redshifts within a step's span."""
@@ -136,19 +156,18 @@ class HaloConeFile:
         table = [thresholds(self.halos.cone.background, a)[sphere] for a in times]
         return np.interp(1 / (1 + redshifts), times, table)
 
-    def _lay_out(self, path: Path, steps: list[int], abundances: Abundances) -> dict[str, int]:
+    def _lay_out(self, path: Path, step: int, count: int, abundances: Abundances) -> dict[str, int]:
+        """Make room for so many rows, with the columns of any one step."""
         plan = self.halos.cone.plan
-        count = 0
-        for step in steps:
-            with reading(self.crossings.path(step), KIND) as file:
-                count += len(file["ra"])
         datasets = {}
-        with reading(self.crossings.path(steps[0]), KIND) as file:
-            for name, rows in self._columns(file, slice(0), steps[0], abundances).items():
-                plain = name.removesuffix(AT_CROSSING).removesuffix(FOUND)
+        with reading(self.crossings.path(step), KIND) as file:
+            for name, rows in self._columns(file, slice(0), step, abundances).items():
+                plain = name.removesuffix(AT_CROSSING).removesuffix(FOUND).removesuffix(CORRECTED)
                 source = file[name if name in file else plain]
-                datasets[name] = Dataset((count, *rows.shape[1:]), rows.dtype, dict(source.attrs))
+                shape = (int(count), *rows.shape[1:])
+                datasets[name] = Dataset(shape, rows.dtype, dict(source.attrs))
         facts = plan.config.halos.model_copy(update={"subsample": 0.0}).facts
         facts |= plan.config.lightcone.model_dump(include={"z_max", "observer"})
         facts |= self.halos.cone.facts | {"box_size": plan.config.box.size}
+        facts |= {"mass_correction": self.correction}
         return lay_out(path, {"/": file_header(KIND, **plan.cosmology.known, **facts)}, datasets)

@@ -79,6 +79,7 @@ class HaloCone:
         velocity = pi[rows] * velocity_unit[:, None]
         receding = (velocity * position).sum(axis=1) / np.maximum(distance, 1e-300)
         columns = {name: column[rows] for name, column in halos.columns.items()}
+        del columns["mass_corrected"]  # which will follow the mass at the crossing
         if "centre" in columns:
             offset = columns["centre"] - columns["position"]
             offset -= halos.box_size * np.rint(offset / halos.box_size)

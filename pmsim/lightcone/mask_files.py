@@ -67,9 +67,11 @@ def _from_fits(path: Path, order: str | None, findings: Findings) -> Mask:
                 raise Unclear(f"holds no table of pixels. {FORMATS}")
             frame = str(tables[0].header.get("COORDSYS", "C")).strip().upper()
             if frame[:1] in ("G", "E") and not frame.startswith("EQ"):
-                findings.warnings.append(
-                    f"{path} has COORDSYS = {frame}. It is not rotated, so the cone's ra and dec "
-                    "are its longitude and latitude"
+                findings.faults.append(
+                    f"lightcone.footprint ({path}) has COORDSYS = {frame}, but the cone's ra and "
+                    f'dec are equatorial. Rotate it with healpy.Rotator(coord="{frame[0]}C").'
+                    "rotate_map_pixel(mask). To take its own longitude and latitude for them, "
+                    "save it without COORDSYS"
                 )
             return _from_table(tables[0], _order_of(tables[0].header, order))
     except (OSError, ValueError, TypeError, EOFError, fits.VerifyError) as error:

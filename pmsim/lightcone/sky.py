@@ -84,7 +84,8 @@ def lensing_weights(cone: Cone, sources: list[Sources]) -> np.ndarray:
 
 
 def check_shells(cone: Cone, sources: list[Sources], findings: Findings) -> None:
-    """Warn of sources whose lensing kernel the shells' middles do not trace."""
+    """Refuse default shells whose middles do not trace a lensing kernel. Warn of the user's own."""
+    are_own = any(map(cone.plan.config.is_given, ["lightcone.shells", "lightcone.redshift_edges"]))
     middles = (cone.edges[1:] + cone.edges[:-1]) / 2
     for each in sources:
         farthest = min(cone.background.distance(1 / (1 + each.redshifts.max())), cone.depth)
@@ -94,7 +95,7 @@ def check_shells(cone: Cone, sources: list[Sources], findings: Findings) -> None
         ours = squares[: cone.shells] @ np.diff(cone.edges)
         ratio = np.sqrt(ours / (squares[cone.shells :].mean() * farthest))
         if abs(ratio - 1) > ROUGH:
-            findings.warnings.append(
+            (findings.warnings if are_own else findings.faults).append(
                 f"the shells are too thick for the sources {each.name}, whose κ comes out about "
                 f"{ratio:.2f} times as strong as it should. Put more shells in front of them, with "
                 "lightcone.shells or redshift_edges"

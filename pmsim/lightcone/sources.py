@@ -15,8 +15,8 @@ from .source_files import WHAT, read_columns
 from .source_tables import distributions_in
 
 MOST_MAPS = 100
-TOLERATED = 0.002  # the share of a table's sources that may lie beyond the cone's end
-REFUSED = 0.2
+TOLERATED = 0.01  # the share of κ's variance that may lie beyond the cone's end
+LENSES = 256  # distances at which that is summed
 
 
 class Sources(NamedTuple):
@@ -38,20 +38,22 @@ class Sources(NamedTuple):
         return np.array([self.shares @ (np.maximum(sources - r, 0) / sources) for r in lenses])
 
 
-def all_sources(settings: Lightcone, findings: Findings) -> list[Sources]:
+def all_sources(settings: Lightcone, background: Background, findings: Findings) -> list[Sources]:
     """The sources of each map that lightcone.sources asks for, in order."""
     found = []
     for given in settings.sources:
-        found += read_sources(given, settings.z_max or 0, findings)
+        found += read_sources(given, findings)
         if len(found) > MOST_MAPS:
             raise InputError(
                 f"lightcone.sources asks for more than {MOST_MAPS} maps, with the bins in {given}. "
                 "Give fewer."
             )
+    for sources in found:
+        _check_range(sources, settings.z_max or 0, background, findings)
     return found
 
 
-def read_sources(given: float | str, z_max: float, findings: Findings) -> list[Sources]:
+def read_sources(given: float | str, findings: Findings) -> list[Sources]:
     """The sources in one entry of lightcone.sources. A table may hold several bins of them."""
     if not isinstance(given, str):
         return [Sources.at(given)]
@@ -68,21 +70,29 @@ def read_sources(given: float | str, z_max: float, findings: Findings) -> list[S
     for title, (redshifts, shares) in distributions.items():
         suffix = f", {title}" if len(distributions) > 1 else ""
         found.append(Sources(path.name + suffix, redshifts, shares))
-        _check_range(found[-1], f"{path}{suffix}", z_max, findings)
+        findings.notes.append(f"sources: {path}{suffix}, at a mean z of {shares @ redshifts:.4g}")
         digest.update(np.array([redshifts, shares], np.float32).data)
     findings.digests[f"{given} in lightcone.sources"] = digest.hexdigest()
     return found
 
 
-def _check_range(sources: Sources, name: str, z_max: float, findings: Findings) -> None:
-    mean = sources.shares @ sources.redshifts
-    findings.notes.append(f"sources: {name}, at a mean z of {mean:.4g}")
-    beyond = sources.shares[sources.redshifts > z_max].sum()
-    fault = (
-        f"{beyond:.1%} of the sources in {name} lie beyond lightcone.z_max = {z_max:g}, where no "
-        "matter lenses them. Raise z_max, or cut the table"
+def _check_range(
+    sources: Sources, z_max: float, background: Background, findings: Findings
+) -> None:
+    """Refuse sources of whose lensing too much is due to matter beyond the cone's end."""
+    beyond = sources.shares[sources.redshifts > z_max * (1 + 1e-9)].sum()
+    if not beyond:
+        return
+    # Each lens adds (χ·efficiency·D/a)² to the variance, and D/a is nearly constant.
+    farthest = background.distance(1 / (1 + sources.redshifts.max()))
+    lenses = (np.arange(LENSES) + 0.5) * farthest / LENSES
+    variances = np.square(lenses * sources.efficiency(background, lenses))
+    lost = variances[lenses > background.distance(1 / (1 + z_max))].sum() / variances.sum()
+    words = (
+        f"{beyond:.1%} of the sources in {sources.name} lie beyond lightcone.z_max = {z_max:g}, "
+        f"so their κ lacks about {lost:.1%} of its variance"
     )
-    if beyond > REFUSED:
-        raise InputError(f"{fault}.")
-    if beyond > TOLERATED:
-        findings.warnings.append(fault)
+    if lost > TOLERATED:
+        findings.faults.append(f"{words}. Raise z_max, or cut the table")
+    else:
+        findings.notes.append(words)

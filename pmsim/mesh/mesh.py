@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend import Array, Slab
 from ..backend.base import Messages, Pieces
-from ..parallel.slabs import clip
+from ..parallel.slabs import Slabs, clip
 from ..parallel.team import Team
 
 PIECES = 16  # of the work that is done while planes travel: MPI makes progress only between them
@@ -40,11 +40,12 @@ class Mesh:
     (planes, size, size//2 + 1) of the same memory.
     """
 
-    def __init__(self, team: Team, size: int, ghosts: int = 0) -> None:
+    def __init__(self, team: Team, size: int, ghosts: int = 0, slabs: Slabs | None = None) -> None:
+        """With `slabs`, it holds those planes, and not this rank's share of them all."""
         self.team = team
         self.size = size
         self.ghosts = ghosts
-        self.slabs = team.slabs(size)
+        self.slabs = slabs or team.slabs(size)
         lay_out = self._lay_out_bare if team.backend.wraps_indices else self._lay_out_padded
         self._padded, self.modes, self._margin = lay_out(self.slabs.count)
         self.flat = self._padded.reshape(-1)
@@ -122,6 +123,14 @@ class Mesh:
             for plane, image in own:
                 plane[...] = image
             self._for_planes(fill_sides, depths)
+
+    def join_sides(self) -> None:
+        """Fold the ghost cells in y and z, and fill them again. The planes stay apart."""
+        strips = list(self._side_ghosts(self._padded, self.ghosts))
+        for ghost, image in strips:
+            np.add(image, ghost, out=image, order="C")
+        for ghost, image in strips:
+            np.positive(image, out=ghost, order="C")
 
     def ends_and_middle(self, depth: int) -> tuple[list[slice], list[slice]]:
         """The planes within `depth` of the slab's ends, and the others in a few pieces.

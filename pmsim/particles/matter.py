@@ -24,6 +24,8 @@ class Matter(ABC):
     has_velocities = True
     smooth_share = 0.0  # of the mass, which is spread evenly and not carried by the points
     resolves_halos: bool | None = None  # whether the force that moved them last does, if known
+    is_sharpened = False  # whether that is a mesh force which was sharpened as halos formed
+    linear_table: np.ndarray | None = None  # the linear P today at TABLED_K, if that is known
 
     @property
     @abstractmethod
@@ -81,6 +83,9 @@ class Matter(ABC):
         """L³·Σw²/(Σw)², in (Mpc/h)³."""
         squares = self._weight_sums[1] if self.is_weighted else self.count
         return self.box_size**3 * squares / self.total_weight**2
+
+    def make_room(self, line_of_sight: int | None = None) -> None:  # noqa: B027
+        """Free what is kept only for speed, but for the velocities along that axis (internal)."""
 
     def particle_sets(
         self, resample: int = 1, line_of_sight: int | None = None, momentum: int | None = None

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,12 +17,15 @@ from ..cosmology.background import Background, Growth
 from ..errors import InputError
 from ..files.array_files import file_header, reading, save_whole, write_arrays
 from ..files.paths import expanded
+from ..force.heating import Heating
 from ..mesh.sheet import sheet_copies
 from ..parallel.lattice import Lattice
 from ..parallel.team import Team
 from .matter import Matter, wrap
 
 GATHER_LIMIT = 1 << 30  # bytes
+# What saved states and snapshots keep of the run, if it is known:
+OF_THE_RUN = ("resolves_halos", "is_sharpened", "linear_table", "heated_mesh")
 
 
 @dataclass(eq=False, repr=False)
@@ -38,8 +41,12 @@ class State(Matter):
     universe: Cosmology
     a: float
     psi: Array  # x − q in Mpc/h, never wrapped
-    pi: Array  # dΨ/dD
+    pi: Array  # dΨ/dD, with which the run steps on
     resolves_halos: bool | None = None
+    is_sharpened: bool = False
+    linear_table: np.ndarray | None = None
+    heated_mesh: int | None = None  # the cells per side, if the velocities need the correction
+    _heated: dict[int, Array] | None = field(default=None, init=False)  # Π by axis, once known
 
     @property
     def team(self) -> Team:
@@ -94,8 +101,45 @@ class State(Matter):
         return wrap(self.local_displacements(planes) + self.lattice.sites(planes), self.box_size)
 
     def local_velocities(self, planes: slice = slice(None)) -> np.ndarray:
-        """Peculiar velocities in km/s: (planes, N, N, 3)."""
-        return to_sites(self.team, self.pi[:, _checked(planes)]) * self.growth.velocity_unit
+        """Peculiar velocities in km/s: (planes, N, N, 3).
+
+        Under `pm` they have the random motions in halos that its force lacks. All ranks must call.
+        """
+        components = [self.shown_pi(axis)[_checked(planes)] for axis in range(3)]
+        vectors = np.stack(list(map(self.team.backend.to_host, components)), axis=-1)
+        return vectors * self.growth.velocity_unit
+
+    @property
+    def of_the_run(self) -> dict[str, Any]:
+        """What is known of the run that made this state, for the headers of files (internal)."""
+        return {name: getattr(self, name) for name in OF_THE_RUN if getattr(self, name) is not None}
+
+    @property
+    def heating(self) -> Heating | None:
+        """The correction that the velocities of a mesh force get when they are read (internal)."""
+        if not self.heated_mesh:
+            return None
+        side = self.lattice.side
+        unit = Heating.unit_at(self.a, self.background, self.box_size, side, self.heated_mesh)
+        return Heating(self.lattice, self.heated_mesh, unit)
+
+    def shown_pi(self, axis: int) -> Array:
+        """One component of Π as users read it, after any correction (internal)."""
+        if not self.heated_mesh:
+            return self.pi[axis]
+        if self._heated is None or axis not in self._heated:
+            self._heated = None
+            with self.team.timed("velocities"):
+                self._heated = dict(
+                    enumerate(cast(Heating, self.heating).applied(self.psi, self.pi))
+                )
+        return self._heated[axis]
+
+    def make_room(self, line_of_sight: int | None = None) -> None:
+        if line_of_sight is None or not self.heated_mesh:
+            self._heated = None
+        else:
+            self._heated = {line_of_sight: self.shown_pi(line_of_sight)}
 
     def local_ids(self, planes: slice = slice(None)) -> np.ndarray:
         """1 + (i·N + j)·N + k, as uint64: (planes, N, N)."""
@@ -126,20 +170,25 @@ class State(Matter):
         if velocities is not None and self.a == 0:
             raise InputError("velocities vanish at a = 0, so they cannot be set there.")
 
-        def field(own: Array, name: str, given: Any, unit: str, scale: float) -> Array:
+        def own_or(own: Array, name: str, given: Any, unit: str, scale: float) -> Array:
             if given is None:
                 return own.copy()
             return from_sites(self.team, self.local_array(name, given, unit).take() / scale)
 
-        psi = field(self.psi, "displacements", displacements, "Mpc/h", 1.0)
-        pi = field(self.pi, "velocities", velocities, "km/s", self.growth.velocity_unit)
-        return replace(self, psi=psi, pi=pi)
+        psi = own_or(self.psi, "displacements", displacements, "Mpc/h", 1.0)
+        pi = own_or(self.pi, "velocities", velocities, "km/s", self.growth.velocity_unit)
+        if displacements is None and velocities is None:
+            return replace(self, psi=psi, pi=pi)
+        for axis in range(3 if velocities is None else 0):  # so that they stay as they were read
+            pi[axis] = self.shown_pi(axis)
+        return replace(self, psi=psi, pi=pi, heated_mesh=None)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one HDF5 file, which `pmsim.load_state` reads on any number of ranks."""
         comm = self.team.comm
         target = expanded(path, "the state's file")
-        header = file_header("state", **self.cosmology.known, a=self.a, box_size=self.box_size)
+        facts = self.of_the_run | {"a": self.a, "box_size": self.box_size}
+        header = file_header("state", **self.cosmology.known, **facts)
         arrays = {n: (to_sites(self.team, getattr(self, n)), "Mpc/h") for n in ("psi", "pi")}
         save_whole(comm, target, lambda draft: write_arrays(comm, draft, header, arrays))
 
@@ -166,10 +215,12 @@ class State(Matter):
         growth = self.growth
         for planes in self.lattice.batches():
             psi = list(self.psi[:, planes])
-            pi = self.pi[:, planes]
             if line_of_sight is not None:  # v/(aH) = f·D·Π
-                psi[line_of_sight] = psi[line_of_sight] + growth.f * growth.D * pi[line_of_sight]
-            weights = None if momentum is None else pi[momentum].reshape(-1) * growth.velocity_unit
+                pi = self.shown_pi(line_of_sight)[planes]
+                psi[line_of_sight] = psi[line_of_sight] + growth.f * growth.D * pi
+            weights = None
+            if momentum is not None:
+                weights = self.shown_pi(momentum)[planes].reshape(-1) * growth.velocity_unit
             yield replace(self.lattice.particles(psi, planes.start), weights=weights)
 
     def local_array(self, name: str, vectors: np.ndarray, unit: str) -> UserArray:
@@ -193,7 +244,10 @@ def load_state(path: str | PathLike[str], *, comm: Any = None, device: str = "cp
     with team.comm.together(), reading(source, "state") as file:
         lattice = Lattice(team, side, float(file.attrs["box_size"]))
         psi, pi = (from_sites(team, file[name][lattice.slabs.local]) for name in ("psi", "pi"))
-        return State(lattice, Cosmology.stating(file.attrs), float(file.attrs["a"]), psi, pi)
+        facts = {name: file.attrs[name] for name in OF_THE_RUN if name in file.attrs}
+        facts = {name: value if value.ndim else value.item() for name, value in facts.items()}
+        cosmology = Cosmology.stating(file.attrs)
+        return State(lattice, cosmology, float(file.attrs["a"]), psi, pi, **facts)
 
 
 def _checked(planes: slice) -> slice:

@@ -44,6 +44,7 @@ class WeightedState(State):
             a=state.a,
             psi=state.psi,
             pi=state.pi,
+            heated_mesh=state.heated_mesh,
             weights=team.backend.from_host(mine, team.backend.real),
             was_given_whole=not team.comm.any(not is_whole),
         )

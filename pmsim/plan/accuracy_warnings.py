@@ -1,23 +1,28 @@
-"""Warnings of runs that can be done, but whose results would be off."""
+"""Runs whose results would be off: refused if a default is the cause, and else warned of."""
 
 from collections.abc import Sequence
 
 from ..config.presets import PRESETS, SERVED_SIGMA8
 from ..config.schema import Resolved
+from ..findings import Findings
+from ..force import FORCES
+from ..initial.from_snapshot import FromSnapshot
 from ..initial.start import Start
 from ..stepping.schedule import Step
+from .own_keys import of_own_keys
 from .times import early_growth, long_steps
 
+FIRST_HALOS = 0.5  # the rms linear density from which the velocities' correction matters
 FAINTEST = 3e-4  # the rms density at a kick, below which single precision costs over 0.3% of P
 
 
-def doubts(config: Resolved, start: Start, steps: Sequence[Step]) -> list[str]:
-    return [
-        *config.cosmology.doubts,
-        *of_long_steps(config, start, steps),
-        *_of_precision(config, start, steps),
-        *_of_amplitude(config, start),
-    ]
+def doubts(config: Resolved, start: Start, steps: Sequence[Step]) -> Findings:
+    found = Findings(warnings=of_long_steps(config, start, steps) + _of_amplitude(config, start))
+    found.warnings += of_own_keys(config, start, steps)
+    is_chosen = config.is_given("compute.precision")
+    (found.warnings if is_chosen else found.faults).extend(_of_precision(config, start, steps))
+    found.faults += _of_corrected_velocities(config, start, steps)
+    return found
 
 
 def of_long_steps(
@@ -49,6 +54,20 @@ def _of_precision(config: Resolved, start: Start, steps: Sequence[Step]) -> list
         f"in the step to z = {faint[-1].redshift:.4g} the density varies by only "
         f"{start.rms * faint[-1].D_middle:.1g}, so rounding in single precision spoils P(k), also "
         'at later times. Set compute.precision = "double", or let no output or step come so early'
+    ]
+
+
+def _of_corrected_velocities(config: Resolved, start: Start, steps: Sequence[Step]) -> list[str]:
+    """A mesh force cannot hold halos together if they have the random motions that it lacks."""
+    if not (steps and isinstance(start, FromSnapshot) and "heated_mesh" in start.files.of_the_run):
+        return []
+    has_halos = start.rms * config.cosmology.background.growth(start.a).D > FIRST_HALOS
+    if FORCES[config.force.late.method].resolves_halos or not has_halos:
+        return []
+    return [
+        f"the snapshot {start.files.name} has corrected velocities, with which a mesh force would "
+        "lose its halos. Resume its run with a lower time.z_end, or write it anew with "
+        "output.correct_velocities = false"
     ]
 
 

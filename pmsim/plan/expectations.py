@@ -2,10 +2,11 @@
 
 from ..config.presets import PRESETS
 from ..cosmology.background import particle_mass
+from .own_keys import of_own_keys
 from .plan import Plan
 
 CORE_SECONDS = 125e-9  # of one plain PM step, for each particle, on a recent CPU
-TESTED_SPACINGS = (1.0, 4.0)  # Mpc/h
+TESTED_SPACINGS = (1.0, 100.0)  # Mpc/h
 
 
 def expectations(plan: Plan, cores: int) -> list[str]:
@@ -20,18 +21,28 @@ def expectations(plan: Plan, cores: int) -> list[str]:
     ]
 
 
+def trusted_reach(plan: Plan) -> tuple[float, float] | None:
+    """The per cent within which a preset's P(k) usually is, and the k in h/Mpc up to which."""
+    config = plan.config
+    preset = PRESETS.get(config.preset)
+    if not preset or of_own_keys(config, plan.start, plan.steps):
+        return None
+    return preset.reach[0], preset.reach[1] / config.box.spacing
+
+
 def _usual_reach(plan: Plan) -> str:
     config = plan.config
     preset = PRESETS.get(config.preset)
     if not preset:
         return 'stated only for the presets "nbody" and "pm"'
-    tolerance, per_spacing = preset.reach
-    words = (
-        f"P(k) within {tolerance:g}% up to k = {per_spacing / config.box.spacing:.2g} h/Mpc, from "
-        "z = 0 to 3"
+    spacing = config.box.spacing
+    real, redshift = (
+        f"within {tolerance:g}% up to k = {per_spacing / spacing:.2g} h/Mpc"
+        for tolerance, per_spacing in (preset.reach, preset.redshift_reach)
     )
-    if not TESTED_SPACINGS[0] <= round(config.box.spacing, 1) <= TESTED_SPACINGS[1]:
-        words += ", if scaled from the tested spacings of 1 to 4 Mpc/h"
+    words = f"P(k) {real}, and in redshift space {redshift}, against more particles from z = 0 to 3"
+    if not TESTED_SPACINGS[0] <= round(spacing, 1) <= TESTED_SPACINGS[1]:
+        words += ", if scaled from the tested spacings of 1 to 100 Mpc/h"
     if any(key.startswith(("time.steps", "time.redshifts", "force.")) for key in config.given):
         words += ", with the preset's own steps and force"
     return words

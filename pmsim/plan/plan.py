@@ -14,6 +14,7 @@ from ..config.schema import Config, Origin, Resolved
 from ..errors import InputError
 from ..force import FORCES, Force
 from ..force.p3m import P3M
+from ..force.pm import PM
 from ..initial.from_field import BigBang, FromLPT
 from ..initial.from_snapshot import FromSnapshot
 from ..initial.start import Arguments, Start
@@ -35,6 +36,7 @@ NEUTRAL = {
     "sharpen_halos": 0,
     "shell_kicks": 0,
     "lattice_boost": 0,
+    "lattice_pattern": 0,
     "poisson": "fft",
 }
 
@@ -104,7 +106,7 @@ class Plan:
 
     def check(self) -> list[str]:
         """Refuse forces that cannot work. Returns the warnings about them and about the inputs."""
-        warnings = self.config.migration_warnings + self.start.findings.warnings
+        warnings = self.config.migration_warnings + self.config.judged(self.start.findings)
         for stage, force in self.forces.items():
             table = f"[force.{stage}]"
             settings = getattr(self.config.force, stage)
@@ -118,10 +120,18 @@ class Plan:
                         f'"{force.name}". Remove that key, or choose another preset or method.'
                     )
             warnings += force.check(table, self.config.compute.precision)
-        return warnings + doubts(self.config, self.start, self.steps)
+        return warnings + self.config.judged(doubts(self.config, self.start, self.steps))
 
     def linear_power(self, k: np.ndarray, a: float) -> np.ndarray:
-        return self.start.linear.spectrum(k) * self.cosmology.background.growth(a).D ** 2
+        power = self.start.linear.spectrum(k) * self.cosmology.background.growth(a).D ** 2
+        force = self.start.neutrinos
+        return power * force.neutrinos.growth(k, a) ** 2 if force else power
+
+    def heated_mesh(self, step: Step) -> int | None:
+        """The cells per side on which the velocities after a step are corrected, if they are."""
+        force = self.forces[step.stage]
+        is_wanted = self.config.output.correct_velocities and step.stage == "late"
+        return force.mesh if is_wanted and isinstance(force, PM) else None
 
 
 def _defaults_for_steps(config: Resolved, stage: str, longest: float) -> dict[str, float]:
@@ -153,12 +163,18 @@ def make_plan(config: Config, comm: Communicator, arguments: Arguments | None = 
 
 
 def steps_to(ends: Sequence[float], config: Resolved, start: Start) -> list[Step]:
-    """The steps that end at these scale factors."""
+    """The steps that end at these scale factors.
+
+    From a = 0, FastPM's step is only Zel'dovich's approximation, so a preset takes BullFrog's.
+    """
+    integrator = config.time.integrator
+    is_too_rough = integrator == "fastpm" and config.preset in PRESETS
     return plan_steps(
         config.cosmology.background,
         start.a,
         ends,
-        integrator=config.time.integrator,
+        integrator=integrator,
+        from_the_big_bang="bullfrog" if is_too_rough else integrator,
         early_steps=config.force.early.steps,
         early_until=early_growth(config, start.rms),
     )

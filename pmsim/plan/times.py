@@ -59,7 +59,9 @@ def output_times(config: Resolved, start: float) -> list[float]:
 def early_growth(config: Resolved, rms: float) -> float:
     """D at the early stage's end, if the linear density today has this rms."""
     if config.force.early.steps == "first":
-        return config.cosmology.background.growth(1 / (1 + config.time.z_first)).D
+        last = config.force.early.z_end
+        redshift = config.time.z_first if last is None else min(last, config.time.z_first)
+        return config.cosmology.background.growth(1 / (1 + redshift)).D
     return (config.force.early.until or SINGLE_STREAM) / rms if rms else math.inf
 
 

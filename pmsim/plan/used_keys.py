@@ -14,7 +14,10 @@ PHYSICS = ("box.size", "box.particles", "initial.method", *BACKGROUND)
 HARMLESS = ("version", "preset", "output.directory", "output.redshifts", "checkpoint.keep")
 COMPUTE = ("compute.device", "compute.precision", "compute.fft", "compute.threads")
 OF_DEVICE = {"cpu": "compute.fft_library", "gpu": "compute.cuda_aware_mpi"}
-SWITCHES = {"auto": {"force.early.until"}, "first": {"time.z_first"}}  # that end the early stage
+SWITCHES = {  # the keys that end the early stage, by force.early.steps
+    "auto": {"force.early.until"},
+    "first": {"time.z_first", "force.early.z_end"},
+}
 
 
 def physics_keys(plan: Plan, stages: Collection[str]) -> set[str]:
@@ -22,6 +25,8 @@ def physics_keys(plan: Plan, stages: Collection[str]) -> set[str]:
     keys = {*PHYSICS, *plan.start.keys}
     for stage in stages:
         keys |= {f"force.{stage}.{key}" for key in ("method", *force_of(plan.config, stage).keys)}
+    if plan.config.cosmology.m_nu:
+        keys.add("force.neutrinos")
     if stages:
         keys |= {"time.integrator", "force.early.steps"}
         keys |= SWITCHES.get(plan.config.force.early.steps, set())
@@ -48,7 +53,9 @@ def unused_keys(plan: Plan, also_read: Iterable[str]) -> list[str]:
     read |= physics_keys(plan, plan.forces) | schedule_keys(plan)
     # To switch an output off is never in vain.
     read |= {k for k, v in given.items() if k.startswith("output.") and v in (False, "none")}
-    if config.lightcone.halos:
+    if any(map(plan.heated_mesh, plan.steps)):
+        read.add("output.correct_velocities")
+    if "lightcone.z_max" in read:
         read.add("lightcone.maps")
     unread = [key for key in config.flat if config.is_given(key) and key not in read]
     if not unread:
@@ -60,7 +67,8 @@ def unused_keys(plan: Plan, also_read: Iterable[str]) -> list[str]:
 
 def unused_warnings(plan: Plan, arguments: Arguments, also_read: Iterable[str]) -> list[str]:
     """A warning that lists the settings which nothing reads, if there are any."""
-    names = [k for k in unused_keys(plan, also_read) if plan.config.origin(k) is not Origin.UNUSED]
+    excused = Origin.UNUSED, Origin.MIGRATED
+    names = [key for key in unused_keys(plan, also_read) if plan.config.origin(key) not in excused]
     passed = (
         name for name in ("density", "noise", "spectrum") if getattr(arguments, name) is not None
     )

@@ -13,13 +13,13 @@ from .snapshot import SnapshotFile, StartingParameters
 __all__ = ["KINDS", "OutputTime", "Product", "every_product", "products_of"]
 
 KINDS: tuple[type[Product], ...] = (
+    PowerTable,
+    HaloFile,  # this and those up to the multipoles share one correction of the velocities
+    MassFunctionTable,
     SnapshotFile,
     StartingParameters,
-    PowerTable,
-    MultipoleTable,
     GridFile,
-    HaloFile,
-    MassFunctionTable,
+    MultipoleTable,
     HaloMultipoles,
     HaloBias,
     LightconeFile,

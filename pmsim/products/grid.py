@@ -7,20 +7,21 @@ from ..files.array_files import file_header, write_arrays
 from ..mesh.sizes import Memory, Sizes
 from ..mesh.windows import spline_window
 from ..particles.matter import Matter
-from .product import OutputTime, Product
+from .product import VELOCITIES, OutputTime, Product
 
 
 class GridFile(Product):
     name = "grid_{}.hdf5"
     switches = ("output.grid",)
-    keys = ("output.grid",)
+    keys = ("output.grid", VELOCITIES)
 
     @property
     def size(self) -> int:
         return self.config.output.grid or 0
 
     def memory(self, sizes: Sizes) -> Memory:
-        return sizes.on_device(sizes.mesh(self.size, 1)) + Memory(4.25 * sizes.mesh(self.size))
+        grids = sizes.on_device(sizes.mesh(self.size, 1)) + Memory(4.25 * sizes.mesh(self.size))
+        return self.memory_of_velocities(sizes, grids, components=3)
 
     def disk(self) -> int:
         return 4 * self.size**3 * (8 if self.config.compute.precision == "double" else 4)

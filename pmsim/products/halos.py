@@ -10,6 +10,7 @@ from ..analysis.measured_power import Bias, Multipoles, bias, multipoles
 from ..analysis.plots import plot_mass_function
 from ..config.roles import Role
 from ..config.tables import HaloFinder
+from ..cosmology.background import particle_mass
 from ..files.results import (
     COLD_MATTER,
     SHOT_NOISE,
@@ -19,23 +20,26 @@ from ..files.results import (
     stated_in,
 )
 from ..findings import Findings
+from ..force import FORCES
 from ..halos.abundance import against_fits, mass_function
+from ..halos.corrected_mass import mass_correction
 from ..halos.finder import TOO_LOW
 from ..halos.groups import Groups
-from ..halos.sample import Sample
+from ..halos.sample import Sample, out_of_reach
 from ..halos.spheres import sphere_memory
 from ..halos.thresholds import require_thresholds
 from ..mesh.sizes import Memory, Sizes
 from ..plan.plan import Plan
 from .power_tables import poles_in
-from .product import MESH, OutputTime, Product, Stacked, spectrum_memory
+from .product import MESH, VELOCITIES, OutputTime, Product, Stacked, spectrum_memory
 
 IN_HALOS = 0.6  # the most of the particles that halos are expected to hold
 SUBSAMPLE_BYTES = 44  # for each of its particles
 LINKING = tuple(f"halos.{key}" for key in HaloFinder.keys_with(Role.LINKING))
 SHAPING = (*LINKING, *(f"halos.{key}" for key in HaloFinder.keys_with(Role.MEASURING)))
 LISTING = tuple(f"halos.{key}" for key in HaloFinder.keys_with(Role.LISTING))
-SAMPLING = tuple(f"halos.{key}" for key in HaloFinder.keys_with(Role.SAMPLING))
+COUNTING = tuple(f"halos.{key}" for key in HaloFinder.keys_with(Role.COUNTING))
+SAMPLING = (*COUNTING, *(f"halos.{key}" for key in HaloFinder.keys_with(Role.SAMPLING)))
 LEAST_MASS = "with a least mass of"
 NOTHING = np.zeros(0)
 NO_BIAS = Bias(k=NOTHING, bias=NOTHING, modes=NOTHING, large_scale=np.nan)
@@ -48,7 +52,7 @@ def halo_bytes(settings: HaloFinder) -> float:
     """The bytes of the halos' own columns, for each particle in the box."""
     spheres = len(settings.overdensities)
     halos = (0.1 + 0.5 / settings.min_members) / settings.min_members
-    row = 104
+    row = 112
     if spheres:
         row += 57 + 16 * spheres
     return halos * row
@@ -63,7 +67,7 @@ def finder_memory(settings: HaloFinder, sizes: Sizes) -> Memory:
 
 
 def check_spheres(plan: Plan, steps_done: Iterable[int], findings: Findings) -> None:
-    """Check the spheres that are to be measured after these steps. Warn of a soft force."""
+    """Check the spheres that are to be measured after these steps, and refuse a soft force."""
     steps_done = list(steps_done)
     for number in steps_done:
         a = plan.steps[number - 1].a if number else plan.start.a
@@ -71,12 +75,19 @@ def check_spheres(plan: Plan, steps_done: Iterable[int], findings: Findings) -> 
     forces = [plan.forces[plan.steps[n - 1].stage] for n in steps_done if n]
     is_soft = forces and not any(force.resolves_halos for force in forces)
     if plan.config.halos.overdensities and is_soft:
-        findings.warnings.append(TOO_LOW)
+        findings.faults.append(TOO_LOW)
+
+
+def correction_in(plan: Plan) -> float:
+    """The correction of the masses of the halos that a run's late force makes."""
+    late = plan.config.force.late
+    resolves_halos = FORCES[late.method].resolves_halos
+    return mass_correction(plan.config.halos, resolves_halos, late.sharpen_halos > 0)
 
 
 class HaloFile(Product):
     name = "halos_{}.hdf5"
-    keys = (*SHAPING, *LISTING)
+    keys = (*SHAPING, *COUNTING, *LISTING, VELOCITIES)
     switches = ("output.halos",)
 
     def check(self, findings: Findings) -> None:
@@ -87,7 +98,8 @@ class HaloFile(Product):
         lists = 4 * SUBSAMPLE_BYTES * settings.subsample
         if settings.member_ids:
             lists += 80 * IN_HALOS
-        return finder_memory(settings, sizes) + Memory(lists * sizes.particles)
+        finder = finder_memory(settings, sizes) + Memory(lists * sizes.particles)
+        return self.memory_of_velocities(sizes, finder, components=3)
 
     def disk(self) -> int:
         settings = self.config.halos
@@ -101,18 +113,20 @@ class HaloFile(Product):
 
 
 class MassFunctionTable(Product):
-    """The mass functions as text. All kinds of mass share their bins, as far as each goes."""
+    """The mass functions as text. All kinds of mass share their bins, to half a particle."""
 
     name = "mass_function_{}.txt"
-    keys = SHAPING
+    keys = (*SHAPING, *COUNTING)
     switches = ("output.halos",)
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
-        tables = {name: mass_function(now.halos, mass=name) for name in now.halos.masses}
-        mass = max((table.mass for table in tables.values()), key=len)
+        tables = {name: mass_function(now.halos, mass=name) for name in now.halos.counted_masses}
+        mass = tables["mass_corrected"].mass
+        longest = max((table.mass for table in tables.values()), key=len)
+        mass = np.r_[mass, longest[len(mass) :]]
         columns = {"M [Msun/h]": mass}
         for name, table in tables.items():
-            kind = "" if name == "mass" else name.removeprefix("m")
+            kind = "" if name == "mass_corrected" else name.removeprefix("m")
             rest = (0, len(mass) - len(table.mass))
             columns[f"dn/dlnM{kind} [(h/Mpc)^3]"] = np.pad(table.density, rest)
             columns[f"halos by M{kind}" if kind else "halos"] = np.pad(table.counts, rest)
@@ -137,7 +151,7 @@ class MassFunctionTable(Product):
 
 class MassFunctionPlot(Product):
     name = "mass_function_{}.png"
-    keys = SHAPING
+    keys = (*SHAPING, *COUNTING)
     switches = ("output.halos", "output.plots")
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
@@ -146,9 +160,17 @@ class MassFunctionPlot(Product):
         now.on_root(lambda: plot_mass_function(paths[0], curves, now.state.redshift))
 
 
-class HaloMultipoles(Product):
+class _OfTheSample(Product):
+    def check(self, findings: Findings) -> None:
+        mass = particle_mass(self.plan.cosmology.background, self.config.box.spacing)
+        fault = out_of_reach(self.config.halos, mass, correction_in(self.plan))
+        if fault:
+            findings.faults.append(fault)
+
+
+class HaloMultipoles(_OfTheSample):
     name = "halo_multipoles_{}.txt"
-    keys = (*LINKING, *SAMPLING, MESH)
+    keys = (*LINKING, *SAMPLING, MESH, VELOCITIES)
     switches = ("output.halos", "output.multipoles")
 
     def memory(self, sizes: Sizes) -> Memory:
@@ -170,7 +192,7 @@ class HaloMultipoles(Product):
         }
 
 
-class HaloBias(Product):
+class HaloBias(_OfTheSample):
     name = "halo_bias_{}.txt"
     keys = (*LINKING, *SAMPLING)
     switches = ("output.halos", "output.power")

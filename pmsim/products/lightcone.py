@@ -47,7 +47,7 @@ class LightconeFile(_OfTheMaps):
     def check(self, findings: Findings) -> None:
         self.cone.check(findings)
         self.cone.check_maps(findings)
-        self._sources = all_sources(self.config.lightcone, findings)
+        self._sources = all_sources(self.config.lightcone, self.cone.background, findings)
         check_shells(self.cone, self._sources, findings)
         if self.cone.footprint and self.config.output.power:
             findings.notes.append("lightcone: no angular spectra, as they need the whole sky")

@@ -1,20 +1,24 @@
 """The halos on the lightcone."""
 
 import json
+import math
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
+from ..config.tables import HaloFinder
 from ..findings import Findings
+from ..halos.finder import share_of_halos
 from ..lightcone.halo_file import HaloConeFile
 from ..lightcone.halos import KIND, HaloCone
 from ..lightcone.records import Records
 from ..mesh.sizes import Memory, Sizes
 from ..stepping.schedule import Step
-from .halos import SHAPING, check_spheres, finder_memory, halo_bytes
+from .halos import COUNTING, SHAPING, check_spheres, correction_in, finder_memory, halo_bytes
 from .lightcone import PART, OnTheCone
-from .product import OutputTime
+from .product import VELOCITIES, OutputTime
 
+MAY_GROW_FROM = 0.6  # of a halo's mass: the least that it had half a step before
 SKY_SHARE = 1.7  # a row's size, over that in a halo file
 OF_THE_WHOLE = ("lightcone.z_max", "lightcone.observer", *SHAPING)
 
@@ -22,11 +26,18 @@ OF_THE_WHOLE = ("lightcone.z_max", "lightcone.observer", *SHAPING)
 class LightconeHalos(OnTheCone):
     name = "lightcone_halos.hdf5"
     switches = ("lightcone.z_max", "lightcone.halos")
-    keys = (*OF_THE_WHOLE, *(f"lightcone.{name}" for name in PART))
+    keys = (*OF_THE_WHOLE, *COUNTING, VELOCITIES, *(f"lightcone.{name}" for name in PART))
 
     @cached_property
     def halos(self) -> HaloCone:
         return HaloCone(self.cone)
+
+    @cached_property
+    def _settings(self) -> HaloFinder:
+        """Smaller groups are found too, as they may reach halos.min_members before they cross."""
+        least = math.ceil(MAY_GROW_FROM * self.config.halos.min_members)
+        changes = {"min_members": least, "member_ids": False, "subsample": 0.0}
+        return self.config.halos.model_copy(update=changes)
 
     def check(self, findings: Findings) -> None:
         self.cone.check(findings)
@@ -41,13 +52,14 @@ class LightconeHalos(OnTheCone):
             self.cone.replicas_between(near=distance(last), far=distance(first))
             for first, last in self.halos.spans.values()
         )
-        images = 4 * SKY_SHARE * halo_bytes(self.config.halos) * replicas * sizes.particles
-        return finder_memory(self.config.halos, sizes) | Memory(images)
+        images = 4 * SKY_SHARE * halo_bytes(self._settings) * replicas * sizes.particles
+        finder = finder_memory(self._settings, sizes) | Memory(images)
+        return self.memory_of_velocities(sizes, finder, components=3)
 
     def disk(self) -> int:
         """The bytes of the file and of the steps' own records."""
         images = self.cone.replicas * self.config.box.particles**3
-        return int(2 * SKY_SHARE * halo_bytes(self.config.halos) * images)
+        return int(2 * SKY_SHARE * halo_bytes(self._settings) * images)
 
     def require_records(self, steps_done: int, directory: Path, begun_at: int) -> None:
         file = self._file(directory)
@@ -59,7 +71,7 @@ class LightconeHalos(OnTheCone):
         file = self._file(now.directory)
         if step.number not in file.counted_steps:
             return
-        found = now.halos
+        found = share_of_halos(now.state, self._settings, is_checked=True)
         with now.state.team.timed("lightcone"):
             file.count(step.number, found)
             if step.number in self.halos.spans:
@@ -74,4 +86,4 @@ class LightconeHalos(OnTheCone):
         )
         crossings = Records(self.records(directory), KIND, made_for, "[lightcone] and [halos]")
         abundances = replace(crossings, folder=directory / ".pmsim-lightcone_abundances")
-        return HaloConeFile(self.halos, crossings, abundances)
+        return HaloConeFile(self.halos, crossings, abundances, correction_in(self.plan))

@@ -5,6 +5,7 @@ from pathlib import Path
 from ..analysis.density import density_slice
 from ..analysis.plots import LARGEST_PICTURE, SLICE_THICKNESS, plot_power, plot_slice
 from ..mesh.sizes import Memory, Sizes
+from ..plan.expectations import trusted_reach
 from .product import MESH, OutputTime, Product, spectrum_memory
 
 
@@ -25,7 +26,12 @@ class PowerPlot(Product):
         )
         title = f"{what} at redshift {now.state.redshift:.3g}"
         nyquist = self.config.box.nyquist
-        now.on_root(lambda: plot_power(paths[0], measured, linear, nyquist=nyquist, title=title))
+        reach = trusted_reach(self.plan)
+        now.on_root(
+            lambda: plot_power(
+                paths[0], measured, linear, nyquist=nyquist, title=title, reach=reach
+            )
+        )
 
 
 class SlicePlot(Product):

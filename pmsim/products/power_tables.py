@@ -14,12 +14,12 @@ from ..files.results import (
     stated_in,
 )
 from ..mesh.sizes import Memory, Sizes
-from .product import MESH, OutputTime, Product, Stacked, spectrum_memory
+from .product import MESH, VELOCITIES, OutputTime, Product, Stacked, spectrum_memory
 
 
 class PowerTable(Product):
     name = "power_{}.txt"
-    keys = (MESH,)
+    keys: tuple[str, ...] = (MESH,)
     switches = ("output.power",)
 
     def memory(self, sizes: Sizes) -> Memory:
@@ -38,7 +38,11 @@ class PowerTable(Product):
 
 class MultipoleTable(PowerTable):
     name = "multipoles_{}.txt"
+    keys = (MESH, VELOCITIES)
     switches = ("output.multipoles",)
+
+    def memory(self, sizes: Sizes) -> Memory:
+        return self.memory_of_velocities(sizes, super().memory(sizes), components=1)
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
         with now.state.team.timed("analysis"):

@@ -13,15 +13,18 @@ import numpy as np
 from ..analysis.density import parts_of_a_spectrum
 from ..analysis.measured_power import PowerSpectrum, power_spectrum
 from ..findings import Findings
+from ..force.heating import Heating
 from ..halos.catalogue import Halos
 from ..halos.finder import share_of_halos
 from ..halos.sample import Sample, sample_of
 from ..mesh.sizes import Memory, Sizes
+from ..parallel.team import warn
 from ..particles.state import State
 from ..plan.plan import Plan
 from ..stepping.schedule import Step
 
 MESH = "force.late.mesh"  # which also serves the spectra and pictures
+VELOCITIES = "output.correct_velocities"
 
 
 @dataclass
@@ -40,16 +43,16 @@ class OutputTime:
 
     @cached_property
     def halos(self) -> Halos:
-        """This rank's share of the halos. Only a halo file needs lists of particles."""
-        settings = self.plan.config.halos
-        if not (self.plan.config.output.halos and self.steps_done in self.plan.outputs):
-            settings = settings.model_copy(update={"member_ids": False, "subsample": 0.0})
-        return share_of_halos(self.state, settings, is_checked=True)
+        """This rank's share of the halos."""
+        return share_of_halos(self.state, self.plan.config.halos, is_checked=True)
 
     @cached_property
     def sample(self) -> Sample:
         """The halos whose clustering is measured."""
-        return sample_of(self.halos, self.plan.config.halos, self.state.particle_mass)
+        sample = sample_of(self.halos, self.plan.config.halos, self.state.particle_mass)
+        if sample.fault:
+            warn(self.state.team.comm, f"{sample.fault}. The tables of their clustering stay empty")
+        return sample
 
     def on_root(self, work: Callable[[], object]) -> None:
         self.state.team.comm.on_root(work)
@@ -97,6 +100,12 @@ class Product(ABC):
     def memory(self, sizes: Sizes) -> Memory:
         """What one rank needs beside the state, to write it."""
         return Memory()
+
+    def memory_of_velocities(self, sizes: Sizes, beside: Memory, components: int) -> Memory:
+        """The memory to correct the velocities, and then to use so many of their components."""
+        if not any(map(self.plan.heated_mesh, self.plan.steps)):
+            return beside
+        return Heating.memory(sizes, self.mesh) | beside + sizes.on_device(components * sizes.field)
 
     def memory_in_steps(self, sizes: Sizes) -> Memory:
         """What one rank needs beside the force, to follow the steps."""

@@ -7,10 +7,11 @@ import numpy as np
 from ..config.schema import Config
 from ..errors import InputError
 from ..findings import Findings
+from ..mesh.sizes import Memory, Sizes
 from ..plan.plan import Plan
 from ..snapshots.format import Format
 from ..snapshots.writer import FORMATS, write_snapshot
-from .product import OutputTime, Product
+from .product import VELOCITIES, OutputTime, Product
 
 
 class SnapshotFile(Product):
@@ -19,7 +20,7 @@ class SnapshotFile(Product):
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        self.keys = ("output.snapshot", "output.files", "output.precision")
+        self.keys = ("output.snapshot", "output.files", "output.precision", VELOCITIES)
         if self.config.output.snapshot == "gadget":
             self.keys += ("output.particle_types",)
 
@@ -40,6 +41,9 @@ class SnapshotFile(Product):
                 "Gadget-4 cannot read a file of 2³¹ particles or more. For it, raise output.files "
                 f"to at least {needed}"
             )
+
+    def memory(self, sizes: Sizes) -> Memory:
+        return self.memory_of_velocities(sizes, Memory(), components=3)
 
     def disk(self) -> int:
         datasets = _format(self.config, 1.0).datasets(1).values()

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..parallel.communicator import Communicator
 from ..parallel.slabs import Slabs
 from ..particles.matter import range_warnings
+from ..particles.state import OF_THE_RUN
 from .blocks import Block, dataset, find_blocks, opened
 from .header import interpret
 
@@ -39,6 +40,9 @@ class SnapshotFiles:
             is_known = all(block.masses[2] for block in matter)
             mass = sum(block.size * block.masses[1] for block in matter) if is_known else 0.0
             self.header = interpret(says, self.name, mass, assumed)
+        self.of_the_run = {
+            name: says[f"pmsim_{name}"] for name in OF_THE_RUN if f"pmsim_{name}" in says
+        }
         self.paths = sorted({block.path for block in self._blocks})
         self.has_velocities = all("velocities" in block.fields for block in self._blocks)
         self.a = self.header.a

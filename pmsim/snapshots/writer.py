@@ -22,11 +22,15 @@ def write_snapshot(state: State, format: Format, paths: Sequence[Path]) -> None:
     plane = state.lattice.side**2
     files = Slabs(state.count, len(paths))
     created = {}
+    state.shown_pi(0)  # which all ranks must work out together
+    of_the_run = {f"pmsim_{name}": np.float64(value) for name, value in state.of_the_run.items()}
     with comm.together():
         for n in range(comm.rank, len(paths), comm.size):
             count = length(files.of(n))
             datasets = {f"PartType1/{k}": v for k, v in format.datasets(count).items()}
-            created[n] = lay_out(paths[n], format.groups(count), datasets)
+            groups = format.groups(count)
+            groups["Header"] = dict(groups["Header"]) | of_the_run
+            created[n] = lay_out(paths[n], groups, datasets)
     offsets = {n: found for part in comm.allgather(created) for n, found in part.items()}
 
     first = state.local_planes.start * plane

@@ -102,10 +102,11 @@ def plan_steps(
     start: float,
     ends: Sequence[float],
     integrator: str,
+    from_the_big_bang: str,
     early_steps: int | str,
     early_until: float,
 ) -> list[Step]:
-    """The steps from the scale factor `start`.
+    """The steps from the scale factor `start`. One from a = 0 takes its own integrator.
 
     Unless their number is given, the early ones have a growth factor below `early_until` half-way.
     """
@@ -116,7 +117,7 @@ def plan_steps(
             early = number <= early_steps
         else:
             early = before.a == 0 or early_until > (before.D + after.D) / 2
-        p = INTEGRATORS[integrator](before, after)
+        p = INTEGRATORS[integrator if before.a else from_the_big_bang](before, after)
         steps.append(
             # Plain floats, as a restart reads them. NumPy's would raise single precision to double.
             Step(

@@ -15,12 +15,13 @@ import xxhash
 from ..arguments import whole
 from ..arguments.values import shown
 from ..config.load import INPUT_FILES, inputs_within
+from ..config.migrate import CORRECTIONS
 from ..config.presets import PRESETS
-from ..config.schema import Config
+from ..config.schema import Config, Origin
 from ..errors import InputError
 from ..files.paths import expanded, literal
 from ..job.directory import RECORD, RunDirectory
-from ..job.resume_checks import Identity, as_begun, parameters_of
+from ..job.resume_checks import Identity, as_begun, parameters_of, stored_instead
 from ..parallel.communicator import Communicator
 from ..plan.inputs import input_files
 from .parameter_table import LIMIT_ROWS, Table, read_table
@@ -28,6 +29,11 @@ from .titles import SEED, Titles
 
 FAILURE = ".pmsim-failed"  # in the folder of a row whose last try failed, with the cause
 _NOT_IN_RESULTS = ("compute.", "checkpoint.", "output.directory")
+UNCORRECTED = (
+    "pmsim 0.1 began this suite, so for its rows to be alike, new ones also go without {}. Only a "
+    "new suite has those corrections"
+)
+OMEGA_B = "cosmology.omega_b"
 SOFTENING = "force.late.softening"
 SHAPING_THE_SOFTENING = ("preset", "box.", "force.late.method")
 
@@ -112,8 +118,15 @@ class Suite:
         is_open = begun.preset in PRESETS and SOFTENING not in begun.given
         if record["begun_at_version"] == 1 and is_shared and is_open and old[SOFTENING]:
             kept[SOFTENING] = old[SOFTENING]
-        base = self.base.replace(kept)
-        return base.completed().migrated(record["warning"]) if record.get("warning") else base
+        if record["begun_at_version"] > 1:
+            return self.base.replace(kept)
+        uncorrected = stored_instead(record, begun, CORRECTIONS)
+        warnings = [record.get("warning")]
+        if uncorrected:
+            warnings.append(UNCORRECTED.format(" and ".join(uncorrected)))
+        base = self.base.replace(kept | uncorrected).completed()
+        base = base.marked(kept | uncorrected, Origin.MIGRATED)
+        return base.migrated("; ".join(filter(None, warnings)) or None, is_begun=True)
 
     def __len__(self) -> int:
         return len(next(iter(self.table.columns.values())))
@@ -152,7 +165,10 @@ class Suite:
         values = self.values(row) if values is None else values
         config = self.base.overruled(values | {"output.directory": literal(self.folder(row))})
         paths = inputs_within(self.table.folder, config, values)
-        return config.replace(paths) if paths else config
+        config = config.replace(paths) if paths else config
+        if OMEGA_B in values:  # which a design may well take through the values of Ω_b·h²
+            return config.completed().marked([OMEGA_B], Origin.TABLED)
+        return config
 
     def digest(self, row: int) -> int:
         """A number, never 0, that changes with the row's parameters and with its input files."""

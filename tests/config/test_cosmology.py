@@ -67,11 +67,13 @@ def test_refusals(cosmology, words):
         config(cosmology=cosmology)
 
 
-def test_an_omega_b_that_looks_physical_draws_a_warning(warned):
-    pmsim.Simulation(config(cosmology__omega_b=0.0224))
-    assert "omega_b_h2" in warned()
-    pmsim.Simulation(config(cosmology__omega_b=0.03))
-    assert not warned()
+def test_an_omega_b_that_looks_physical_is_refused_with_both_meanings(tmp_path, warned):
+    with pytest.raises(pmsim.InputError, match=r"omega_b_h2 = 0\.0224 .* omega_b_h2 = 0\.0100884"):
+        pmsim.Simulation(config(cosmology__omega_b=0.0224))
+    meant = pmsim.Simulation(config(cosmology__omega_b_h2=0.0100884)).config.cosmology
+    assert meant.omega_b == pytest.approx(0.0224, rel=1e-5) and not warned()
+    design = {"Omega_b": [0.0224, 0.05]}
+    assert pmsim.suite(config(8, time__steps=1, output__directory=tmp_path), design)
 
 
 def test_every_key_has_a_role(tmp_path):

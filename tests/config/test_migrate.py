@@ -87,6 +87,8 @@ def test_every_stored_value_keeps_its_meaning(path):
     )
     if "own-steps" in str(path):  # a new run's softening follows the steps
         assert now["force"]["late"]["softening"] > 2 * stored["force"]["late"].pop("softening")
+    if now["preset"] == "nbody":  # which a new run has retuned
+        assert stored["force"]["early"].pop("assignment") != now["force"]["early"]["assignment"]
     for name, table in stored["force"].items():
         kept = {k: v for k, v in table.items() if k not in ("rungs", "collapsed", "eta")}
         assert kept.items() <= now["force"][name].items()

@@ -126,7 +126,8 @@ def test_the_template_shows_every_key_with_its_default():
     everything = flatten(
         tomllib.loads(re.sub(r"(?m)^# (?=\w+ = )", "", template(has_all_keys=True)))
     )
-    assert {re.sub(r"early(?!.steps|.until)", "late", key) for key in leaves()} <= set(everything)
+    of_both = r"early(?!.steps|.until|.z_end)"
+    assert {re.sub(of_both, "late", key) for key in leaves()} <= set(everything)
 
 
 def test_the_manual_lists_every_key_with_its_default():
@@ -142,7 +143,7 @@ def test_the_manual_lists_every_key_with_its_default():
                 if defaults.get(key) is not None and table != "box":
                     value = tomllib.loads(f"v = {values[n % len(values)]}")["v"]
                     assert np.array_equal(value, defaults[key]), key
-    assert found - {"force.late.steps", "force.late.until"} == set(leaves())
+    assert found - {"force.late.steps", "force.late.until", "force.late.z_end"} == set(leaves())
 
 
 def test_paths_are_expanded_as_in_a_shell(tmp_path, monkeypatch):

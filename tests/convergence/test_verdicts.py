@@ -3,11 +3,15 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from scipy.stats import norm
 
+import pmsim
 from pmsim.convergence.comparison import twins
+from pmsim.convergence.fair_seed import fair_seed
 from pmsim.convergence.halo_verdicts import HaloComparison
 from pmsim.convergence.long_waves import missing_waves
 from pmsim.convergence.reach import FEW_MODES, UNCONVERGED, curve_of, reach_of
+from pmsim.parallel.team import Team
 
 SHELLS = np.arange(1, 25) + 0.5
 K = 0.065 * SHELLS
@@ -34,7 +38,7 @@ def test_what_cannot_be_told_is_said():
     assert blind.doubt == UNCONVERGED and blind.k == pytest.approx(0.5, rel=0.1)
 
 
-def comparison(count, factor):
+def comparison(count, factor, bias=1.0):
     """There are 20·count/N halos above N particles, and ours are lighter by factor(N)."""
     generator = np.random.default_rng(0)
     members = 20 * count / (np.arange(2 * count) + 0.5)
@@ -43,6 +47,8 @@ def comparison(count, factor):
         {"members": finer * n, "mass": n, "velocity_dispersion": n ** (1 / 3), "centre": centres}
         for finer, n in ((1, members * factor(members)), (8, members))
     )
+    theirs["surroundings"] = generator.normal(1, 1, len(members))
+    ours["surroundings"] = theirs["surroundings"] + bias - 1
     matched = twins(ours, theirs, box_size=1000, spacing=1, finer=8)
     return HaloComparison(ours, theirs, matched, particle_mass=1, min_members=20).verdict("mass")
 
@@ -52,6 +58,12 @@ def test_halos_that_lack_five_particles_are_counted_from_a_hundred():
     assert found.counts_from.mass == pytest.approx(100, rel=0.27) and not found.counts_from.bound
     assert found.mass.error == pytest.approx(-0.05, abs=0.004)
     assert found.dispersion.error == pytest.approx(found.mass.error / 3, rel=0.05)
+
+
+def test_the_bias_is_judged_at_the_same_number_of_halos():
+    found = comparison(50_000, lambda members: 0.8, bias=0.95).bias
+    assert found.error == pytest.approx(-0.05, abs=0.001) and found.uncertainty < 0.001
+    assert np.isnan(comparison(20, lambda members: 1.0).bias.error)
 
 
 def test_light_halos_and_few_halos_get_no_mass():
@@ -69,3 +81,22 @@ def test_the_missing_variance_of_a_simple_spectrum():
     variance = quad(lambda k: k**2 * spectrum(k), 0, edge)[0] / (2 * np.pi**2)
     assert found.variance == pytest.approx(variance, rel=1e-3)
     assert found.velocity_share == pytest.approx(quad(spectrum, 0, edge)[0] / 0.02**2, rel=1e-3)
+
+
+def test_the_small_box_has_its_share_of_clusters():
+    """The share of a linear field's volume that collapses into 2·10¹⁴ Msun/h or more by today."""
+
+    def settings(seed):
+        return pmsim.Config(box={"size": 50, "particles": 32}, initial={"seed": seed})
+
+    def collapsed(seed):
+        k = np.linalg.norm(np.meshgrid(*[np.fft.fftfreq(32, 50 / 32 / 2 / np.pi)] * 3), axis=0)
+        x = np.maximum(8 * k, 1e-3)
+        modes = np.fft.fftn(pmsim.linear_density(settings(seed)))
+        return (np.fft.ifftn(modes * 3 * (np.sin(x) - x * np.cos(x)) / x**3).real > 1.686).mean()
+
+    expected = norm.sf(1.686 / 0.8)
+    plans = (pmsim.Simulation(settings(seed)).plan for seed in (1, 101, 201))
+    chosen = [fair_seed(plan, 50, 1.0, Team.start()) for plan in plans]
+    assert list(map(collapsed, chosen)) == pytest.approx([expected] * 3, rel=0.3)
+    assert np.median(list(map(collapsed, range(1, 20)))) < 0.7 * expected

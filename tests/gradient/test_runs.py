@@ -259,3 +259,21 @@ def test_with_no_preset_gradients_take_pm_and_say_so_once(warned):
     for _ in range(2):
         assert pmsim.vjp(unnamed)[0].local_displacements() == pytest.approx(expected)
     assert warned().count('gradients take preset = "pm", where Simulation would take "nbody"') == 1
+
+
+def test_the_pull_of_neutrinos_on_long_waves(folder, comm):
+    changes = {"preset": "pm", "box.size": 120, "time.steps": 4, "cosmology.m_nu": 0.6}
+    settings = BASE.replace(changes | {"initial": comm.on_root(lambda: transfer_table(folder))})
+    found = gradient(settings, noise=FIELD)
+    expected = slope(lambda h: loss(settings, noise=FIELD + h * DIRECTION), 1e-7)
+    assert np.sum(found.noise * DIRECTION) == pytest.approx(expected, rel=1e-6)
+    for name in ("omega_m", "h", "w0", "sigma8"):
+        expected = slope(lambda h, n=name: loss(with_parameter(settings, n, h), noise=FIELD), 1e-6)
+        assert found.cosmology[name] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["sigma8", "w0", "n_s"])
+def test_by_parameters_through_the_springs_and_the_corrected_velocities(name):
+    settings = BASE.replace(CASES["pm"])
+    expected = slope(lambda h: loss(with_parameter(settings, name, h), noise=FIELD), 1e-7)
+    assert gradient(settings, noise=FIELD).cosmology[name] == pytest.approx(expected, rel=1e-4)

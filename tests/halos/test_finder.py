@@ -21,7 +21,7 @@ def catalogue(points, size=10):
 def test_every_property_against_scipy(device):
     state = pmsim.Simulation(SETTINGS.replace({"compute.device": device})).run()
     x, v = state.gather(state.local_positions()).reshape(-1, 3), velocities(state).reshape(-1, 3)
-    halos, groups = pmsim.find_halos(state, member_ids=True), scipy_groups(x, 30)
+    halos, groups = pmsim.find_halos(state, member_ids=True), scipy_groups(x, 30, 0.18)
     assert len(groups) > 20
     assert_same_groups(halos, groups)
     mass = 0.3 * 3 * 100**2 / (8 * np.pi * G) * (30 / 24) ** 3
@@ -86,7 +86,7 @@ def test_a_run_a_snapshot_and_python_agree(folder):
     expected, grid = pmsim.find_halos(state), pmsim.grid(state, 9)
     for name in ("halos_000.hdf5", "again.hdf5"):
         with h5py.File(folder / name) as file:
-            assert (file.attrs["format_version"], file.attrs["omega_m"], len(file)) == (1, 0.3, 7)
+            assert (file.attrs["format_version"], file.attrs["omega_m"], len(file)) == (2, 0.3, 8)
             for key, dataset in file.items():
                 assert dataset.attrs["units"] and dataset[...] == pytest.approx(
                     getattr(expected, key)
@@ -107,7 +107,7 @@ def test_a_run_a_snapshot_and_python_agree(folder):
 def test_the_mass_function_and_a_mass_cut():
     halos = pmsim.find_halos(pmsim.Simulation(SETTINGS).run(), member_ids=True)
     found = pmsim.mass_function(halos)
-    counts = np.histogram(halos.mass, found.edges)[0]
+    counts = np.histogram(halos.mass_corrected, found.edges)[0]
     assert counts.sum() == len(halos) and found.counts.tolist() == counts.tolist()
     assert found.density * np.diff(np.log(found.edges)) * 30**3 == pytest.approx(counts)
     heavy = halos.above(found.edges[2])
@@ -115,3 +115,28 @@ def test_the_mass_function_and_a_mass_cut():
     assert pmsim.power_spectrum(heavy).shot_noise == pytest.approx(30**3 / len(heavy))
     with pytest.raises(pmsim.InputError, match="nothing to measure"):
         pmsim.power_spectrum(halos.above(1e20))
+
+
+@pytest.mark.parametrize(("preset", "correction"), [("nbody", -0.75), ("pm", 1), ("paper", 0)])
+def test_the_corrected_mass_follows_the_force(preset, correction, folder):
+    state = pmsim.Simulation(SETTINGS.replace({"preset": preset})).run()
+    halos = pmsim.find_halos(state)
+    assert halos.mass == pytest.approx(state.particle_mass * halos.members)
+    assert halos.mass_corrected == pytest.approx(halos.mass * (1 + correction / halos.members**0.6))
+    halos.save(folder / "h.hdf5")
+    assert np.array_equal(pmsim.open_halos(folder / "h.hdf5").mass_corrected, halos.mass_corrected)
+    assert np.array_equal(pmsim.find_halos(state, correct_masses=False).mass_corrected, halos.mass)
+
+
+@pytest.mark.parametrize("sample", [{"min_mass": 1e11}, {"number_density": 0.1}])
+def test_a_sample_that_cannot_be_had_is_never_replaced_by_another(sample, folder, warned):
+    (key,) = sample
+    with pytest.raises(pmsim.InputError, match=key):
+        pmsim.find_halos(pmsim.Simulation(SETTINGS).run(), **sample)
+    settings = SETTINGS.replace({"halos": sample, "output": {"directory": folder, "halos": True}})
+    if key == "min_mass":  # which is known before the run
+        with pytest.raises(pmsim.InputError, match=key):
+            pmsim.run(settings)
+        return
+    assert pmsim.run(settings) and "stay empty" in warned()
+    assert all(line.startswith("#") for line in (folder / "halo_bias_000.txt").open())

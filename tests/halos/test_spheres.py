@@ -1,6 +1,7 @@
 """Spherical overdensities, subsamples, selections and mass functions."""
 
 import pickle
+from functools import partial
 
 import h5py
 import numpy as np
@@ -10,6 +11,7 @@ from click.testing import CliRunner
 import pmsim
 from pmsim.cli.main import pmsim as commands
 from pmsim.halos import profiles
+from pmsim.halos.concentration import usual_concentration
 from pmsim.halos.fits import standard_fit
 
 from ..support.halos import nfw, scipy_groups, separations, sphere_by_brute_force
@@ -93,12 +95,40 @@ def test_a_huge_clump_at_one_point_does_not_go_quadratic():
     assert halos.m200m == pytest.approx(halos.mass) and halos.centre[0] == pytest.approx(5)
 
 
-def test_small_halos_take_the_concentration_of_colossus(halos):
-    from colossus.halo.concentration import modelDutton14
+@pytest.mark.parametrize(("omega_m", "sigma8", "z"), [(0.15, 1, 0), (0.3, 0.8, 3), (0.5, 0.6, 1)])
+def test_the_usual_concentration_against_colossus(omega_m, sigma8, z):
+    simulation = pmsim.Simulation(config(cosmology={"omega_m": omega_m, "sigma8": sigma8}))
+    masses, background = np.geomspace(1e9, 1e14, 6), simulation.config.cosmology.background
+    linear = partial(simulation.linear_power, redshift=z)
+    found = usual_concentration(masses, linear, background, 1 / (1 + z))
+    assert found == pytest.approx(by_colossus(masses, z, omega_m, sigma8), rel=0.02)
 
+
+def by_colossus(masses, z, omega_m=0.3, sigma8=0.8):
+    from colossus.cosmology import cosmology
+    from colossus.halo.concentration import concentration
+
+    values = {"H0": 67.11, "Om0": omega_m, "Ob0": 0.049, "sigma8": sigma8, "ns": 0.9624}
+    cosmology.setCosmology("ours", flat=True, relspecies=False, persistence="", **values)
+    return concentration(masses, "200c", z, model="ishiyama21", c_type="vmax")
+
+
+def test_small_halos_take_the_usual_concentration(halos):
     small = halos[~halos.concentration_is_measured]
-    assert small.concentration == pytest.approx(modelDutton14(small.m200c, 0.5, "200c")[0])
+    assert small.concentration == pytest.approx(by_colossus(small.m200c, 0.5), rel=0.02)
     assert len(small) > 20 and (halos.m200c[halos.concentration_is_measured] > 2.4e13).all()
+
+
+@pytest.mark.parametrize("sigma8", [0.6, 1.0])
+def test_the_halos_of_another_code_tell_its_amplitude(sigma8):
+    settings = config(
+        40, 100, preset="nbody", cosmology__sigma8=sigma8, compute__precision="single"
+    )
+    state = pmsim.Simulation(settings).run()
+    points = state.gather(state.local_positions()).reshape(-1, 3)
+    foreign = pmsim.Catalogue(points, 100, cosmology={"omega_m": 0.3})
+    known, guessed = (pmsim.find_halos(each, overdensities=["200c"]) for each in (state, foreign))
+    assert np.median(guessed.concentration / known.concentration) == pytest.approx(1, abs=0.15)
 
 
 def test_parents_against_all_pairs():
@@ -174,28 +204,32 @@ def test_a_run_a_snapshot_and_the_command_agree(halos, folder, comm, caplog):
     for found in made:
         for name in ("m200c", "rvir", "centre", "v_max", "subsample_ids", "subsample_start"):
             assert getattr(found, name) == pytest.approx(getattr(halos, name), rel=1e-5)
+        assert found.concentration == pytest.approx(halos.concentration, rel=1e-4)
+        assert found.mass_corrected == pytest.approx(halos.mass_corrected, rel=1e-5)
     with h5py.File(folder / "halos_000.hdf5") as file:
         assert [file[n].attrs["units"] for n in ("m200c", "v_max")] == ["Msun/h", "km/s"]
     by_200c = np.loadtxt(folder / "mass_function_000.txt")[:, 4]
-    assert by_200c.sum() == (halos.m200c >= 0.99 * halos.mass.min()).sum()
-    assert "too low" not in caplog.text
+    assert by_200c.sum() == (halos.m200c > pmsim.mass_function(halos, mass="200c").edges[0]).sum()
+    assert "cores" not in caplog.text
 
 
-@pytest.mark.parametrize("source", ["run", "state", "snapshot"])
-def test_a_pm_force_draws_a_warning(source, folder, comm, caplog):
-    changes = {
-        "preset": "pm",
-        "output": {"directory": folder, "halos": True, "redshifts": [1, 0.5]},
-    }
-    settings = SETTINGS.replace(changes)
-    if source == "state":
-        pmsim.find_halos(pmsim.Simulation(settings).run(), overdensities=["200c"])
-    elif source == "run":
+@pytest.mark.parametrize("preset", ["pm", "paper"])
+def test_a_mesh_force_is_refused(preset, folder, warned):
+    settings = SETTINGS.replace({"preset": preset, "output": {"directory": folder, "halos": True}})
+    with pytest.raises(pmsim.InputError, match='preset = "nbody"'):
         pmsim.run(settings.replace({"halos.overdensities": ["200c"]}))
-    else:
-        pmsim.run(settings)
-        pmsim.find_halos(pmsim.open_snapshot(folder / "snapshot_001.hdf5"), overdensities=["200c"])
-    assert comm.sum(caplog.text.count("far too low")) == 1
+    assert not list(folder.glob("*.json")) and pmsim.run(settings)
+    state = pmsim.Simulation(settings).run()
+    state.save(folder / "state.hdf5")
+    snapshot = pmsim.open_snapshot(folder / "snapshot_000.hdf5")
+    for matter in (state, snapshot, pmsim.load_state(folder / "state.hdf5")):
+        with pytest.raises(pmsim.InputError, match='preset = "nbody"'):
+            pmsim.find_halos(matter, overdensities=["200c"])
+    points = state.gather(state.local_positions()).reshape(-1, 3)
+    pmsim.find_halos(
+        pmsim.Catalogue(points, 24, cosmology={"omega_m": 0.3}), overdensities=["200c"]
+    )
+    assert warned().count("lack dense cores") == 1
 
 
 @pytest.mark.parametrize(
@@ -204,6 +238,13 @@ def test_a_pm_force_draws_a_warning(source, folder, comm, caplog):
 def test_wrong_settings_are_refused(state, wrong):
     with pytest.raises(pmsim.InputError, match=next(iter(wrong))):
         pmsim.find_halos(state, **wrong)
+
+
+def test_the_first_bin_of_spheres_is_complete(halos):
+    """Groups below the least size are not kept, but some of their spheres would weigh that much."""
+    least = (halos.members.min() - 0.5) * halos.one_particle
+    for name in ("fof", "200c"):
+        assert least <= pmsim.mass_function(halos, mass=name).edges[0] * (1 + 1e-9) < 1.1 * least
 
 
 def test_the_mass_function_takes_any_mass_and_no_logarithms(halos):
@@ -227,10 +268,9 @@ def test_the_fits_against_colossus(halos, name):
     parameters = {"H0": 67.11, "Om0": 0.3, "Ob0": 0.049, "sigma8": 0.8, "ns": 0.9624}
     cosmology.setCosmology("ours", flat=True, relspecies=False, persistence="", **parameters)
     edges, simulation = np.geomspace(2e12, 6e14, 51), pmsim.Simulation(SETTINGS)
-    column, model = ("mass", "watson13") if name == "fof" else (f"m{name}", "tinker08")
+    column, model = ("mass_corrected", "watson13") if name == "fof" else (f"m{name}", "tinker08")
     fit = standard_fit(halos, column, edges, lambda k: simulation.linear_power(k, 0.5))
-    true = edges * (1 - (edges / (0.3 * CRITICAL)) ** -0.6 * (name == "fof"))
-    mass = np.geomspace(true[:-1], true[1:], 20)
+    mass = np.geomspace(edges[:-1], edges[1:], 20)
     density = massFunction(mass.ravel(), 0.5, "M", "dndlnM", name, model).reshape(mass.shape)
     expected = np.trapezoid(density, np.log(mass), axis=0) / np.diff(np.log(edges))
     assert fit.density == pytest.approx(expected, rel=0.02)

@@ -41,8 +41,8 @@ FEATURES = [
     [{}, CONE, SURVEY, WEDGE, {"output.redshifts": [2, 0]}, {"time.z_end": 49}, {"time.z_end": 1}],
 ]
 # The refusals that these features and changes may meet. Any other is a failure.
-AT_THE_START = "but the snapshot|f_nl needs|outside the run|the lightcone needs a run"
-ON_RESUMING = "cannot resume"
+AT_THE_START = "but the snapshot|f_nl needs|outside the run|the lightcone needs a run|no core"
+ON_RESUMING = "cannot resume|no core"
 CHANGES = [
     {"time.z_end": 0},
     {"time.steps": 7},

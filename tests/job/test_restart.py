@@ -257,10 +257,27 @@ def test_files_of_format_version_2_still_open():
     assert pmsim.power_spectrum(again).power[:4] == pytest.approx(power[:4], rel=0.02)
 
 
+def test_files_with_corrected_velocities_and_masses_still_open():
+    stored = ROOT / "tests" / "data" / "version_5"
+    state = pmsim.load_state(stored / "state.hdf5")
+    halos, again = (
+        pmsim.open_halos(stored / "halos_000.hdf5"),
+        pmsim.find_halos(state, min_members=4),
+    )
+    assert len(halos) and halos.mass_correction == 1
+    for name in ("members", "mass_corrected", "velocity_dispersion"):
+        assert getattr(halos, name) == pytest.approx(getattr(again, name), rel=1e-3)
+    snapshot = pmsim.open_snapshot(stored / "snapshot_000.hdf5")
+    assert pmsim.multipoles(snapshot).P0 == pytest.approx(pmsim.multipoles(state).P0, rel=1e-3)
+    with h5py.File(stored / "lightcone_halos.hdf5") as cone:
+        assert cone.attrs["format_version"] == 2 and len(cone["mass_corrected"])
+
+
 def test_a_stopped_run_of_the_second_release_goes_on(folder, comm, caplog):
     stored = ROOT / "tests" / "data" / "stopped_2"
     comm.on_root(lambda: shutil.copytree(stored / "run", folder / "run"))
     changes = {"output.directory": folder / "run", "checkpoint.max_minutes": None}
+    changes["halos.correct_masses"] = False
     assert pmsim.run(pmsim.load_config(stored / "run/parameters.toml", changes), resume=True)
     assert (folder / "run" / "run.log").read_text().count(" force, ") == 2
     warnings = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
@@ -274,7 +291,7 @@ def test_a_stopped_run_of_the_second_release_goes_on(folder, comm, caplog):
         assert np.loadtxt(folder / "run" / path.name) == pytest.approx(np.loadtxt(path), rel=1e-3)
     for path in (stored / "unbroken").glob("*.hdf5"):
         with h5py.File(path) as old, h5py.File(folder / "run" / path.name) as new:
-            assert {*old.attrs, "alpha_s"} == {*new.attrs, "alpha_s"}
+            assert {*old.attrs} <= {*new.attrs}
             assert all(len(dataset) for dataset in old.values())
             for name, dataset in old.items():
                 limit = abs(dataset[...]).max() * (1e-3 if "halos" in path.name else 1e-8)

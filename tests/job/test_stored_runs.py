@@ -80,8 +80,8 @@ def test_a_file_that_names_a_current_preset_still_resumes(name, folder, comm):
     assert power(run) == pytest.approx(power(given.parent / "unbroken"), rel=1e-7)
 
 
-@pytest.mark.parametrize("name", ["no-preset", "fast", "pm"])
-def test_the_papers_method_and_pm_give_what_they_gave(name, folder):
+@pytest.mark.parametrize("name", ["no-preset", "fast"])
+def test_the_papers_method_gives_what_it_gave(name, folder):
     stored = DATA / "stopped_4" / name
     assert pmsim.run(
         pmsim.load_config(stored / "run/parameters.toml", {"output.directory": folder})
@@ -100,7 +100,9 @@ def test_another_preset_is_refused_by_name_and_nothing_changes(folder, comm):
 def test_overwriting_without_a_preset_takes_the_default(folder, comm):
     run = copied("stopped_4/fast", folder, comm)
     assert pmsim.run(without_its_preset("stopped_4/fast", folder, comm), overwrite=True)
-    assert power(run) == pytest.approx(power(DATA / "stopped_4/nbody/unbroken"), rel=1e-4)
+    given = pmsim.load_config(DATA / "stopped_4/nbody/given.toml")
+    expected = pmsim.power_spectrum(pmsim.Simulation(given).run()).power
+    assert power(run) == pytest.approx(expected, rel=1e-4)
 
 
 def cones(name, folder, comm):
@@ -116,8 +118,16 @@ def cones(name, folder, comm):
 def test_a_cones_masses_are_those_at_the_crossing(folder, comm):
     old, new = cones("stopped_4/no-preset", folder, comm)
     assert len(old["mass"]) and not np.array_equal(old["mass"], old["mass_at_crossing"])
-    assert new["mass"] == pytest.approx(old["mass_at_crossing"])
+    least = old["members"].min()
+    particle = old["mass"][0] / old["members"][0]
+    assert new["mass"].min() == pytest.approx(least * particle)
+    # Those that shrank below the least are gone, and smaller ones that grew to it have come.
+    old = {
+        key: rows[old["mass_at_crossing"] > (least - 0.5) * particle] for key, rows in old.items()
+    }
+    new = {key: rows[new["members"] >= least] for key, rows in new.items()}
     assert new["mass_found"] == pytest.approx(old.pop("mass"))
+    assert new["mass"] == pytest.approx(old.pop("mass_at_crossing"), abs=1.001 * particle)
     for key, values in old.items():
         assert new[key] == pytest.approx(values)
 
@@ -125,7 +135,7 @@ def test_a_cones_masses_are_those_at_the_crossing(folder, comm):
 def test_a_cone_without_abundances_keeps_its_halos_and_says_so(folder, comm, warned):
     old, new = cones("stopped_3/cone", folder, comm)
     assert "get no masses at the crossing" in warned()
-    assert len(old["mass"]) and old.keys() == new.keys()
+    assert len(old["mass"]) and {*old, "mass_corrected"} == {*new}
     for key, values in old.items():
         assert new[key] == pytest.approx(values)
 

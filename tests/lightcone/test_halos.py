@@ -50,7 +50,7 @@ def test_each_image_of_a_coasting_halo_is_seen_once_where_it_crosses(folder, com
     simulation = pmsim.Simulation(BASE.replace(changes | steps))
     today, pi = np.random.default_rng(0).uniform(0, 400, (2, 256, 3)) - [[[0]], [[200]]]
     cone, records = HaloCone(Cone(simulation.plan)), Records(folder / "records", KIND, "")
-    file = HaloConeFile(cone, records, Records(folder / "none", KIND, ""))
+    file = HaloConeFile(cone, records, Records(folder / "none", KIND, ""), correction=0)
     for step in simulation.schedule:
         x, v = (
             np.repeat(f, 2, 0).reshape(8, 8, 8, 3)
@@ -91,7 +91,7 @@ def test_a_runs_counts_follow_the_box_and_survive_restarts(folder, comm):
     assert found["distance"] == pytest.approx(expected, abs=1e-4)
     density = len(found["ra"]) / (4 / 3 * np.pi * expected.max() ** 3)
     assert density == pytest.approx(len(box) / 40**3, rel=0.1) and len(box) > 15
-    late = found["redshift_found"] == 0
+    late = (found["redshift_found"] == 0) & (found["members"] >= 8)
     for name in ("m200c_found", "members", "concentration", "first_id"):
         in_box = getattr(box, name.removesuffix("_found"))
         assert late.any() and np.array_equal(found[name][late], in_box[found["id"][late]])

@@ -1,5 +1,7 @@
 """Shells with the user's edges, and the convergence for any sources."""
 
+import re
+
 import h5py
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from astropy.cosmology import FlatLambdaCDM
 
 import pmsim
 from pmsim.findings import Findings
-from pmsim.lightcone.sources import read_sources
+from pmsim.lightcone.sources import all_sources, read_sources
 
 from ..support.helpers import ROOT, config
 from .test_maps import HUBBLE, images, run
@@ -83,7 +85,7 @@ def test_tables_as_people_save_them(name, tmp_path):
     (path := tmp_path / "nz.txt").write_bytes(
         SAVED[name].encode("utf-16" if name == "german" else "utf-8")
     )
-    (sources,) = read_sources(str(path), 0.2, findings := Findings())
+    (sources,) = read_sources(str(path), findings := Findings())
     mean = np.trapezoid(Z * N) / np.trapezoid(N)
     assert sources.shares @ sources.redshifts == pytest.approx(mean, rel=1e-5)
     assert not findings.warnings
@@ -105,7 +107,7 @@ def test_tables_as_people_save_them(name, tmp_path):
 )
 def test_top_hats_and_uneven_bins(text, mean, tmp_path):
     (tmp_path / "nz").write_text(text)
-    (sources,) = read_sources(str(tmp_path / "nz"), 0.2, Findings())
+    (sources,) = read_sources(str(tmp_path / "nz"), Findings())
     assert sources.shares @ sources.redshifts == pytest.approx(mean)
 
 
@@ -140,10 +142,25 @@ def test_unclear_tables_are_refused_before_the_run(text, words, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_a_tail_beyond_the_cone_is_named(tmp_path):
-    (tmp_path / "nz").write_text("0.1 1\n0.21 1\n")
-    read_sources(str(tmp_path / "nz"), 0.2, findings := Findings())
-    assert "9.1% of the sources" in findings.warnings[0]
+@pytest.mark.parametrize("end", [0.21, 0.26, 0.32])
+def test_sources_beyond_the_cone_are_refused_if_their_convergence_would_be_wrong(end, tmp_path):
+    """For sources at one distance, a lens at the share x of it adds x²(1 − x)² to the variance."""
+    (tmp_path / "nz").write_text(f"{end - 1e-4} 1\n{end} 1\n")
+    cone = config(lightcone={"z_max": 0.2, "sources": [str(tmp_path / "nz")]})
+    all_sources(cone.lightcone, cone.cosmology.background, findings := Findings())
+    x = distance(0.2) / distance(end)
+    lost = 1 - 10 * x**3 + 15 * x**4 - 6 * x**5
+    said = (findings.faults or findings.notes)[-1]
+    assert float(re.search(r"lacks about (.*)%", said)[1]) == pytest.approx(100 * lost, abs=0.3)
+    assert bool(findings.faults) == (lost > 0.01) and not findings.warnings
+
+
+def test_default_shells_that_are_too_thick_are_refused(tmp_path, warned):
+    cone = {"z_max": 0.2, "nside": 1, "sources": [0.008]}
+    settings = config(8, time__steps=2, lightcone=cone, output__directory=tmp_path)
+    with pytest.raises(pmsim.InputError, match=r"too thick.*lightcone\.shells"):
+        pmsim.run(settings)
+    assert pmsim.run(settings.replace({"lightcone.shells": 20})) and "too thick" in warned()
 
 
 @pytest.mark.parametrize(
@@ -184,7 +201,7 @@ def test_a_table_is_found_beside_the_parameter_file_and_from_the_runs_own(tmp_pa
         assert {*then} == {
             key
             for key in now
-            if not key.endswith(("_at_crossing", "s_found", "c_found", "r_found"))
+            if not key.endswith(("_at_crossing", "s_found", "c_found", "r_found", "_corrected"))
         }
         assert now["members"][...].sum() == pytest.approx(then["members"][...].sum(), rel=0.15)
 
@@ -211,16 +228,16 @@ def save_survey(path):
 @pytest.mark.parametrize("name", ["nz.txt", "nz.npy", "nz.fits", "nz.fits.gz"])
 def test_a_surveys_file_gives_each_of_its_bins(name, tmp_path):
     save_survey(tmp_path / name)
-    found = read_sources(str(tmp_path / name), 0.21, Findings())
+    found = read_sources(str(tmp_path / name), Findings())
     means = [sources.shares @ sources.redshifts for sources in found]
     assert means == pytest.approx([0.0625, 0.1025, 0.1425], rel=1e-5)
 
 
 def test_another_table_of_a_fits_file(tmp_path):
     save_survey(tmp_path / "nz.fits")
-    assert len(read_sources(f"{tmp_path}/nz.fits:nz_lens", 0.2, Findings())) == 1
+    assert len(read_sources(f"{tmp_path}/nz.fits:nz_lens", Findings())) == 1
     with pytest.raises(pmsim.InputError, match="NZ_LENS, NZ_SOURCE"):
-        read_sources(f"{tmp_path}/nz.fits:other", 0.2, Findings())
+        read_sources(f"{tmp_path}/nz.fits:other", Findings())
 
 
 @pytest.mark.any_ranks

@@ -231,13 +231,15 @@ def test_masses_between_two_steps_have_the_abundance_between():
     assert np.array_equal(grown, found)
 
 
-@pytest.mark.parametrize("preset", ["pm", "paper"])
+@pytest.mark.parametrize("preset", ["pm", "nbody"])
 def test_the_density_of_halos_does_not_jump_between_steps(folder, preset):
     """The two sides of the edge at which one step hands over to the next."""
     box = config(32, 96, preset=preset, compute__precision="single", output__snapshot="none")
     steps = {"time.redshifts": [9, 4, 2.5, 1.7, 1.2, 0.9, 0.7, 0.5]}
     cone = {"z_min": 0.57, "z_max": 0.63, "ra": [0, 25], "dec": [0, 25], "maps": False}
-    changes = {"lightcone": cone | {"halos": True}, "halos.overdensities": ["200m"]}
+    changes = {"lightcone": cone | {"halos": True}}
+    if preset == "nbody":
+        changes["halos.overdensities"] = ["200m"]
     pmsim.run(box.replace(steps | changes | {"output.directory": folder}))
     halos = read(folder / "lightcone_halos.hdf5")
     assert np.array_equal(halos["mass"], halos["mass_at_crossing"])
@@ -247,11 +249,29 @@ def test_the_density_of_halos_does_not_jump_between_steps(folder, preset):
     (edge,) = np.flatnonzero(np.diff(halos["redshift_found"])) + 1
     volume = np.diff(halos["distance"][[0, edge, -1]] ** 3)
 
-    def jump(masses):
-        near, far = ((part > 29.5 * particle).sum() for part in np.split(masses, [edge]))
+    def jump(masses, least):
+        near, far = ((part > least * particle).sum() for part in np.split(masses, [edge]))
         return near / far * volume[1] / volume[0] - 1
 
-    assert abs(jump(halos["mass_at_crossing"])) < 0.4 * jump(halos["members"] * particle)
-    assert halos["m200m_at_crossing"] == pytest.approx(
-        200 * particle / 27 * 4 / 3 * np.pi * halos["r200m_at_crossing"] ** 3, rel=1e-4
-    )
+    limit = 0.4 * jump(halos["members"] * particle, 29.5)
+    assert abs(jump(halos["mass"], 29.5)) < limit and abs(jump(halos["mass"], 0)) < limit
+    assert halos["mass"].min() == pytest.approx(20 * particle, rel=1e-4)
+    assert halos["members"].min() < 20 and (halos["mass_corrected"] != halos["mass"]).all()
+    if preset == "nbody":
+        assert halos["m200m_at_crossing"] == pytest.approx(
+            200 * particle / 27 * 4 / 3 * np.pi * halos["r200m_at_crossing"] ** 3, rel=1e-4
+        )
+
+
+@pytest.mark.parametrize("frame", ["G", "E", "C"])
+def test_a_mask_in_other_coordinates_is_refused(folder, comm, frame):
+    import healpy
+
+    comm.on_root(lambda: healpy.write_map(folder / "m.fits", np.arange(48.0) % 2, coord=frame))
+    cone = {"z_max": 0.01, "nside": 2, "footprint": str(folder / "m.fits")}
+    settings = config(8, time__steps=2, lightcone=cone, output__directory=folder / "run")
+    if frame == "C":
+        assert pmsim.run(settings)
+        return
+    with pytest.raises(pmsim.InputError, match=f'Rotator.coord="{frame}C"'):
+        pmsim.run(settings)

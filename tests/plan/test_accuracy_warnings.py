@@ -87,6 +87,38 @@ def test_single_precision_is_right_or_warned_of(changes, warned):
     assert not is_warned or changes != {"output.redshifts": [100, 0]}
 
 
+def test_a_faint_field_is_refused_in_the_default_precision():
+    settings = pmsim.Config(box={"size": 250, "particles": 8}, output={"redshifts": [1e5, 0]})
+    with pytest.raises(pmsim.InputError, match='precision = "double"'):
+        pmsim.Simulation(settings)
+
+
+@pytest.mark.parametrize(
+    ("preset", "key", "value", "size"),
+    [
+        ("nbody", "time.steps", 10, "clusters' masses up to 32%"),
+        ("nbody", "time.spacing", "log-a", "too low"),
+        ("nbody", "force.late.softening", 0.2, "15% too low"),
+        ("nbody", "force.late.shell_kicks", 0, "10% too low"),
+        ("nbody", "force.late.method", "pm", "15%"),
+        ("nbody", "force.early.steps", 0, "25% too high"),
+        ("pm", "time.redshifts", [14, 3, 1, 0], "64% too low"),
+        ("pm", "force.late.mesh", 16, "5% wrong"),
+        ("pm", "force.late.gradient", "fd2", "4% too low"),
+        ("pm", "force.late.sharpen_halos", 0, "5% too low"),
+        ("nbody", "time.steps", 20, None),
+        ("nbody", "force.late.softening", 0.02, None),
+        ("nbody", "time.z_first", 49, None),
+        ("pm", "time.steps", 80, None),
+        ("pm", "force.late.mesh", 48, None),
+        ("paper", "time.steps", 3, None),
+    ],
+)
+def test_a_key_that_spoils_a_preset_is_named_with_the_error(preset, key, value, size):
+    warnings = plan(preset=preset, **{key: value}).check()
+    assert [text.startswith(key) and size in text for text in warnings] == [True] * bool(size)
+
+
 @pytest.mark.parametrize(("sigma8", "side"), [(0.2, "below"), (0.6, ""), (1.0, ""), (3, "above")])
 def test_amplitudes_that_presets_do_not_serve(sigma8, side):
     warnings = plan(preset="nbody", cosmology__sigma8=sigma8).check()
@@ -95,7 +127,7 @@ def test_amplitudes_that_presets_do_not_serve(sigma8, side):
 
 def test_virial_masses_in_a_strongly_closed_universe():
     closed = config(16, 20, time__steps=6, time__z_end=1, cosmology__omega_k=-0.9)
-    state = pmsim.Simulation(closed).run()
+    state = pmsim.Simulation(closed.replace({"force.late.method": "p3m"})).run()
     with pytest.raises(pmsim.InputError, match="virial density"):
         pmsim.find_halos(state, overdensities=["vir"])
     assert pmsim.find_halos(state, overdensities=["200m"]).m200m.max() > 0

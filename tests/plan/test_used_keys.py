@@ -57,6 +57,7 @@ def snapshot(folder):
             {"spectrum": TABLE},
         ),
         ({"output.snapshot": "none"}, {"output.halos": True, "lightcone.z_max": 0.02}, {}),
+        ({}, {"lightcone.z_max": 0.02, "lightcone.maps": False, "lightcone.halos": True}, {}),
         (
             {"initial.lpt_order": 2},
             {"checkpoint.every_steps": 2, "compute.cuda_aware_mpi": True},

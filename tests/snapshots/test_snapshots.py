@@ -1,3 +1,7 @@
+import fcntl
+import subprocess
+import sys
+
 import h5py
 import numpy as np
 import pytest
@@ -89,3 +93,22 @@ def test_single_precision_coordinates_stay_inside_the_box(folder, comm):
     path = write(folder, initial__density=folder / "wave.npy", output__precision="single")
     coordinates = particles_in(path)["Coordinates"]
     assert coordinates.dtype == np.float32 and coordinates.min() >= 0 and coordinates.max() < 60000
+
+
+def test_a_writer_waits_for_the_pages_that_another_holds(tmp_path):
+    """Which is what makes NFS keep the bytes of both."""
+    path = tmp_path / "shared"
+    path.write_bytes(bytes(100))
+    script = (
+        "import pathlib, sys; from pmsim.files.hdf5 import write_at, writing\n"
+        "with writing(pathlib.Path(sys.argv[1])) as d: print(flush=True); write_at(d, 60, b'late')"
+    )
+    with path.open("r+b") as file:
+        fcntl.lockf(file, fcntl.LOCK_EX, 10, 0)
+        other = subprocess.Popen([sys.executable, "-c", script, path], stdout=subprocess.PIPE)
+        other.stdout.readline()
+        with pytest.raises(subprocess.TimeoutExpired):
+            other.wait(0.5)
+        assert b"late" not in file.read()
+    other.communicate(timeout=60)
+    assert b"late" in path.read_bytes()

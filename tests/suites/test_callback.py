@@ -115,7 +115,9 @@ def test_results_that_do_not_fit_are_refused_by_name(settings, result, message):
 
 def test_every_name_of_ours_is_kept_from_users(settings, folder):
     more = {"output": {"halos": True, "multipoles": True}, "halos.overdensities": ["200c", "vir"]}
-    pmsim.suite(settings.replace(more | {"halos.min_members": 4}), rows="0:1")
+    pmsim.suite(
+        settings.replace(more | {"halos.min_members": 4, "force.late.method": "p3m"}), rows="0:1"
+    )
     for name in {name.partition("/")[0] for name in results(folder)}:
         with pytest.raises(pmsim.InputError, match="keeps for pmsim's own"):
             pmsim.suites.callback.arrays_in({name: 1})

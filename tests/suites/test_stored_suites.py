@@ -113,3 +113,14 @@ def test_rows_that_are_replaced_follow_those_that_stay(rows, method, folder):
     plain = pmsim.Config(box={"size": 24, "particles": 8}, output=output)
     assert pmsim.suite(plain, table, rows=rows, overwrite=True)
     assert [found[1] for found in methods(folder)] == [method]
+
+
+def test_new_rows_go_without_the_corrections_that_the_old_ones_lack(folder, comm, warned):
+    stored, suite = DATA / "stopped_4/suite-own-steps", folder / "suite"
+    comm.on_root(lambda: restore(stored / "run", suite))
+    settings = pmsim.load_config(stored / "given.toml", {"output.directory": suite})
+    assert pmsim.suite(settings, stored / "table.csv", resume=True)
+    said = warned()
+    assert "also go without halos.correct_masses" in said and "no effect" not in said
+    newest = pmsim.load_config(suite / "0002/parameters.toml")
+    assert not newest.halos.correct_masses and newest.force.late.lattice_pattern == 0

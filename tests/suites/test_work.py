@@ -45,6 +45,7 @@ def launches(folder):
 def test_rows_have_the_bits_of_single_runs(base, folder, comm, together):
     output = {"halos": True, "multipoles": True, "snapshot": "gadget"}
     base = base.replace({"output": output, "halos": {"min_members": 4, "overdensities": ["200m"]}})
+    base = base.replace({"force.late.method": "p3m"})
     assert pmsim.suite(base, TABLE, ranks_per_run=comm.size if together else 1)
     changes = {
         "cosmology.omega_m": 0.35,
@@ -72,7 +73,9 @@ def test_rows_have_the_bits_of_single_runs(base, folder, comm, together):
         table = pmsim.mass_function(pmsim.open_halos(row / "halos_001.hdf5"), mass=mass)
         bins, ours = len(table.mass), found[f"mass_function{suffix}"][2, 1]
         assert ours[:bins] == pytest.approx(table.density) and ours.any() and not ours[bins:].any()
-        assert found["mass"][2, 1, :bins] == pytest.approx(table.mass)
+        half_a_particle = pmsim.open_halos(row / "halos_001.hdf5").one_particle / 2
+        limit = half_a_particle if suffix else 0
+        assert found["mass"][2, 1, :bins] == pytest.approx(table.mass, rel=1e-6, abs=limit)
 
 
 def test_rows_of_unlike_shapes_and_words(base, folder, device):

@@ -84,7 +84,8 @@ def test_the_scorecard(tmp_path):
     arguments = "nbody", "paper", "--particles", 32, "--box", 8, 0.8, 0.3, 13
     result = launch(*arguments, cwd=tmp_path, program=(ROOT / "validation/scorecard.py",))
     assert result.returncode == 0, result.stderr
-    worst = {row[1]: abs(float(row[7])) for row in rows_of(tmp_path / "results/scorecard.md")}
+    rows = rows_of(tmp_path / "results/scorecard_converged.md")
+    worst = {row[1]: abs(float(row[4])) for row in rows}
     assert worst["nbody"] < 1 < worst["paper"], "in P2"
     assert len(rows_of(tmp_path / "results/jumps.md")) == 2
 

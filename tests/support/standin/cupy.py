@@ -49,6 +49,7 @@ sqrt = _on_device("sqrt", np.sqrt)
 cumsum = _on_device("cumsum", np.cumsum)
 flatnonzero = _on_device("flatnonzero", np.flatnonzero)
 log = _on_device("log", np.log)
+roll = _on_device("roll", np.roll)
 maximum = _on_device("maximum", np.maximum)
 
 
