@@ -95,7 +95,7 @@ class Cosmology(Table):
         Role.BACKGROUND,
         Role.GROWTH,
         Role.TRANSFER,
-        Spelt("mnu summnu mnuev summnuev"),
+        Spelt("mnu summnu sigmamnu numass mnuev summnuev sigmamnuev numassev mnutot"),
     ] = 0.0
     f_nl: Annotated[
         Number,

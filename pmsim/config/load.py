@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
@@ -10,36 +11,26 @@ from typing import Any
 
 from ..arguments import instance
 from ..errors import InputError
+from ..files.cells import NoNumber, is_number, numbers
 from ..files.paths import expanded, literal
 from ..files.text import UNREADABLE, read_text
 from .dotted_keys import assign, flatten, nested
 from .migrate import migrated_file
 from .schema import MARKS, Config, Origin
-from .values import TYPOGRAPHY
 
 LIMIT_MIB = 1
 _OF_THE_START = ("initial.spectrum", "initial.noise", "initial.density", "initial.snapshot")
 _FILE_KEYS = (*_OF_THE_START, "lightcone.footprint")
 INPUT_FILES = (*_FILE_KEYS, "lightcone.sources")
 TEXT_KEYS = {"output.directory", *_FILE_KEYS}
-_LIST_KEYS = ("redshifts", "spectrum_columns", "observer", "redshift_edges", "sources")
-_LIST_KEYS_IN_FULL = ("ra", "dec", "lightcone.ra", "lightcone.dec")
-_TEXT_OR_REST = re.compile(
-    r"""(?P<straight> "(?:[^"\\]|\\.)*" | '[^']*' | \#.* )
-      | [“”„"] (?P<double> [^“”"]* ) [“”"]
-      | [‘’'] (?P<single> [^‘’']* ) [‘’']
-      | .""",
-    re.VERBOSE,
+LIST_KEYS = (
+    *("time.redshifts", "output.redshifts", "initial.spectrum_columns"),
+    *(f"lightcone.{key}" for key in ("observer", "redshift_edges", "sources", "ra", "dec")),
 )
 _MEANT_ON_PURPOSE = re.compile(r"\\u[0-9a-fA-F]{4}|\t|(\\.)")  # but for the group
-_UNQUOTED = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*'|#.*)""")
-_SPELLINGS = (
-    (r"(?<=[\d.])[dD](?=[-+]?\d)", "e"),  # Fortran's 1.0D-03
-    (r"(?<![\w.])\.(?=\d)", "0."),  # .5
-    (r"(?<=\d)\.(?!\d)", ".0"),  # 500.
-    (r"^(\s*[-+]?(?:0|\d+(?!,\d{3}\b))),(\d+(?:[eE][-+]?\d+)?\s*)$", r"\1.\2"),  # 0,3; not 1,000
-    (r"(?i)\btrue\b", "true"),
-    (r"(?i)\bfalse\b", "false"),
+# The parser's time grows as the square of the number of a key's parts.
+_ENDLESS_KEY = re.compile(
+    r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){99}"""
 )
 
 
@@ -90,19 +81,6 @@ def _require_readable(text: str, path: Path) -> None:
             )
 
 
-def plain_punctuation(line: str) -> str:
-    """Undo a word processor's quotes, dashes and spaces. What stands between quotes is kept."""
-
-    def plain(found: re.Match[str]) -> str:
-        if found["double"] is not None:
-            return f'"{found["double"]}"'
-        if found["single"] is not None:
-            return f"'{found['single']}'"
-        return found["straight"] or found[0].translate(TYPOGRAPHY)
-
-    return line if line.isascii() else _TEXT_OR_REST.sub(plain, line)
-
-
 def inputs_within(folder: Path, config: Config, keys: Iterable[str]) -> dict[str, Any]:
     """The values of the keys that name input files, with their paths taken from this folder."""
 
@@ -131,11 +109,22 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 
 
 def parse_value(key: str, text: str) -> Any:
-    try:
-        value = tomllib.loads(f"value = {_respelt(key, text)}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError):
+    """A value from the command line or from a table's cell, where text needs no quotes."""
+    with suppress(ValueError, RecursionError):
+        value = text if _ENDLESS_KEY.search(text) else tomllib.loads(f"value = {text}")["value"]
+        return text if key in TEXT_KEYS and not isinstance(value, str) else value
+    if key in LIST_KEYS and re.match(r"[-+.\d][^\[]*?[,;\s]\s*[-+.\d]", text):
+        items = ", ".join(re.split(r"[,;\s]+", text)[:10])
+        raise InputError(
+            f"{key} = {text[:60]} needs brackets, and points for decimals: write [{items}] for a "
+            "list."
+        )
+    if key in TEXT_KEYS:
         return text
-    return text if key in TEXT_KEYS and not isinstance(value, str) else value
+    with suppress(NoNumber):
+        if is_number(text):
+            return float(numbers([text])[0])
+    return {"true": True, "false": False}.get(text.lower(), text)
 
 
 def template(has_all_keys: bool = False) -> str:
@@ -145,36 +134,15 @@ def template(has_all_keys: bool = False) -> str:
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
+    if _ENDLESS_KEY.search(text):
+        raise InputError(f"{path} has a key of over 99 parts. Write keys such as box.size.")
     try:
-        try:
-            return tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            lines = (plain_punctuation(line).partition("=") for line in text.split("\n"))
-            return tomllib.loads("\n".join(a + b + _respelt(a, c) for a, b, c in lines))
-    except InputError:
-        raise
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         place = re.search(r"line (\d+)", str(error))
-        line = f": {text.splitlines()[int(place[1]) - 1].strip()[:80]!r}" if place else ""
+        line = text.split("\n")[int(place[1]) - 1] if place else text.strip().rpartition("\n")[2]
         raise InputError(
-            f"{path} is not valid TOML: {error}{line}. Each line is `key = value`, with text in "
-            "quotes and numbers without separators; `pmsim init` prints an example."
+            f"{path} is not valid TOML: {error}: {line.strip()[:80]!r}. Each line is `key = "
+            'value`, with a value such as "text" in straight quotes, true, 0.5, 1e-3 or [1, 0]. '
+            "`pmsim init` prints an example."
         ) from None
-
-
-def _respelt(key: str, value: str) -> str:
-    """Numbers and truth values as TOML spells them. Quoted text and comments stay as they are."""
-    parts = _UNQUOTED.split(value)
-    key = key.strip()
-    # In a list, 1,0 could be two numbers or one.
-    name = key.strip("\"'")
-    is_list = name.endswith(_LIST_KEYS) or name in _LIST_KEYS_IN_FULL
-    if is_list and re.match(r"\s*[-+.\d][^\[]*?[,;\s]\s*[-+.\d]", parts[0]):
-        items = ", ".join(re.split(r"[,;\s]+", parts[0].strip())[:10])
-        raise InputError(
-            f"{key} = {parts[0].strip()[:60]} needs brackets, and points for decimals: write "
-            f"[{items}] for a list."
-        )
-    for pattern, replacement in _SPELLINGS:
-        parts[::2] = [re.sub(pattern, replacement, part) for part in parts[::2]]
-    return "".join(parts)

@@ -57,7 +57,7 @@ def _suggestion(key: str, known: list[str]) -> str:
     for candidates, likeness in ((here, 0.75), (everywhere, 0.85), (here, 0.7)):
         for match in get_close_matches(name, candidates, n=1, cutoff=likeness):
             return f"Did you mean {candidates[match]}?"
-    return f"The keys here are {', '.join(here)}; `pmsim init` explains them."
+    return f"The keys here are {', '.join(here)}; `pmsim init --all` explains them."
 
 
 def _shown(value: Any) -> str:

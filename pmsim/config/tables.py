@@ -70,6 +70,7 @@ class Initial(Table):
     spectrum_columns: Annotated[tuple[Count, Count], BeforeValidator(as_list)] | None = None
     spectrum_units: Annotated[Literal["h/mpc", "1/mpc"], Word] | None = None
     spectrum_header: Flag = True
+    spectrum_check: Flag = True
     cutoff: Annotated[Literal["cube", "sphere"], Word] = "cube"
     fixed: Flag = False
     inverted: Flag = False

@@ -12,12 +12,12 @@ from ..arguments import instance
 from ..arguments.units import unit_of
 from ..arguments.values import ROUNDING
 from ..errors import InputError
+from ..files.cells import TYPOGRAPHY
 from .messages import explain
 from .roles import Role
 
 MAX_STEPS = 10_000
 BUILT_IN_SPECTRA = ("eisenstein-hu", "camb")
-TYPOGRAPHY = str.maketrans("“”„‘’−–\xa0\u202f\u3000", '"""\'\'--   ', "\u200b")
 Mark = TypeVar("Mark")
 
 

@@ -22,7 +22,7 @@ class Columns(NamedTuple):
     lines: Sequence[int]  # the line number of each row
     titles: Sequence[str] = ()  # in lower case and with their units; empty if there are none
     notes: Sequence[str] = ()  # all other words: header, comments and footer
-    doubts: Sequence[str] = ()  # each completes "the spectrum table PATH ..."
+    header: Sequence[str] = ()  # the lines above the numbers, as they are written
     of_words: Sequence[int] = ()  # the columns that hold no numbers, and read as zeros
 
     def title(self, column: int) -> str:

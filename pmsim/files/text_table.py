@@ -1,95 +1,106 @@
 """Splits a text table into its header and its numbers, however it was saved."""
 
-import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
-from ..errors import InputError
+from .cells import SEPARATORS, TYPOGRAPHY, NoNumber, is_number, numbers, split
 from .columns import LIMIT_MIB, LIMIT_ROWS, WAVE_NUMBER, Abscissa, Columns, Unclear
 from .text import read_text
 
 _COMMENT = re.compile(r"#|%|!|//")
 _SPREADSHEET_ERROR = re.compile(r"#(?:DIV/0!|N/A|VALUE!|NUM!|REF!|NAME\?)")  # which is no comment
-_SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
-_SIGNS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width forms
-_NUMERIC = re.compile(r"[-+]?(?:[.,]?\d[\d.,]*(?:[eEdD]?[-+]?\d{1,3})?|nan|inf(?:inity)?)", re.I)
+_SIGNS = TYPOGRAPHY | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width forms
 _ECSV_UNIT = re.compile(r"""name: *['"]?([^,\n}'"]+)['"]?[,#\s]+unit: *['"]?([^,\n}'"]+)""")
-_FORTRAN_EXPONENT = re.compile(r"[dD]|(?<=\d)(?=[-+])")  # 1.0D-03, and 1.0-100
-
-
-def _number_pattern(point: str, group: str) -> re.Pattern[str]:
-    whole = rf"(?:\d*|[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+)"
-    return re.compile(rf"[-+]?{whole}(?:[{point}]\d*)?(?:[eEdD][-+]?\d+|[-+]\d{{3}})?")
-
-
-_WITH_POINT = _number_pattern(".", ",")
-_WITH_COMMA = _number_pattern(",", ".")
 
 
 def read_text_table(path: Path, what: str, abscissa: Abscissa = WAVE_NUMBER) -> Columns:
+    """The table in a text file, which `what` names in messages. Raises `Unclear`."""
     text = read_text(path, what, LIMIT_MIB).translate(_SIGNS)
-    lines = _SPREADSHEET_ERROR.sub("error", text).split("\n")
-    if len(lines) > 2 * LIMIT_ROWS or sum(map(bool, lines)) > LIMIT_ROWS:
-        raise InputError(f"{what} {path} has more than {LIMIT_ROWS} lines. Thin it out.")
-    cells = {n: _cells(_COMMENT.split(line, 1)[0]) for n, line in enumerate(lines, start=1)}
-    cells = {n: row for n, row in cells.items() if row}
-    kinds = {n: tuple(bool(_NUMERIC.fullmatch(c)) for c in row) for n, row in cells.items()}
-    # Which cells of a row are numbers. Columns of text, such as notes, are read as zeros.
-    tally = Counter(kind for kind in kinds.values() if sum(kind) > 1)
+    lines = dict(enumerate(_SPREADSHEET_ERROR.sub("error", text).split("\n"), start=1))
+    if len(lines) > 2 * LIMIT_ROWS or sum(map(bool, lines.values())) > LIMIT_ROWS:
+        raise Unclear(f"has more than {LIMIT_ROWS} lines. Thin it out.")
+    cells = _cells(lines)
+    places = {n: tuple(i for i, c in enumerate(row) if is_number(c)) for n, row in cells.items()}
+    tally = Counter(found for found in places.values() if len(found) > 1)
     usual = max(tally, key=tally.__getitem__, default=())
-    rows = [n for n, kind in kinds.items() if kind == usual]
+    rows = {n: row for n, row in cells.items() if usual and places[n] == usual}
     if len(rows) < abscissa.least_rows:
-        raise InputError(
-            f"{what} {path} must have at least {abscissa.least_rows} rows of numbers, with "
-            f"{abscissa.name} and a value."
+        raise Unclear(
+            f"must have at least {abscissa.least_rows} rows of numbers, with {abscissa.name} and a "
+            "value."
         )
-    header = [line for line in lines[: rows[0] - 1] if line.strip(' \t,;#"')]
-    width = len(usual)
-    numeric = set(rows)
-    for n, row in cells.items():
-        # Titles and footnotes may stand around the numbers, but no broken row among them.
-        is_data = rows[0] <= n <= rows[-1] or (_NUMERIC.fullmatch(row[0]) and len(row) == width)
-        is_data = is_data or (n > rows[-1] and _NUMERIC.match(row[0]) and len(row) < width)
-        is_title_again = n > rows[0] and lines[n - 1] in header
-        if is_data and not is_title_again and n not in numeric:
-            raise InputError(
-                f"line {n} of {what} {path} should hold {sum(usual)} numbers like the others, "
-                f"but is {lines[n - 1].strip()[:60]!r}. Correct it, or put # in front."
-            )
-    kept = {
-        n: [c if wanted else "0" for c, wanted in zip(cells[n], usual, strict=True)] for n in rows
-    }
-    values = _numbers(kept, f"{what} {path}")
-    _refuse_a_cut_number([kept[n][-1] for n in rows[-4:]], rows[-1])
-    table = Columns(
-        values, rows, of_words=[n for n, is_number in enumerate(usual) if not is_number]
-    )
-    titles, notes = _titles(header, width, table.has_index, abscissa)
-    notes += [lines[n - 1].strip() for n in range(rows[0], len(lines) + 1) if n not in numeric]
-    row_parts = (_COMMENT.split(lines[n - 1], 1) for n in rows)
-    notes += [parts[1] for parts in row_parts if len(parts) > 1]
-    doubts = [
-        f"has {lines[n - 1].strip()[:60]!r} on line {n}, which looks like a broken row and is left "
-        "out. Correct it, or put # in front"
-        for n, row in cells.items()
-        if n not in numeric and _looks_like_data(row, width, n == rows[0] - 1)
-    ]
+    _refuse_broken_rows(lines, cells, rows, usual)
+    table = _columns(rows, usual)
+    header = [lines[n] for n in range(1, min(rows)) if lines[n].strip(' \t,;#"')]
+    titles, notes = _titles(header, table.values.shape[1], table.has_index, abscissa)
+    for n in range(min(rows), len(lines) + 1):
+        notes += _COMMENT.split(lines[n], 1)[1:] if n in rows else [lines[n].strip()]
     notes = [note[:1000] for note in dict.fromkeys(notes) if note][:1000]
-    return table._replace(titles=titles, notes=notes, doubts=doubts[:3])
+    return table._replace(titles=titles, notes=notes, header=header)
+
+
+def _cells(lines: dict[int, str]) -> dict[int, list[str]]:
+    """The cells of each line that has any, cut by the separator that gives the most numbers."""
+    bare = {n: _COMMENT.split(line, 1)[0] for n, line in lines.items()}
+    sample = [line[:10_000] for line in bare.values() if line.strip()][-50:]
+
+    def merit(separator: str) -> tuple[int, int]:
+        found = [is_number(cell) for line in sample for cell in split(line, separator) if cell]
+        return found.count(True), -found.count(False)
+
+    separator = max(SEPARATORS, key=merit)
+    cells = {n: split(line, separator) for n, line in bare.items()}
+    return {n: row for n, row in cells.items() if any(row)}
+
+
+def _refuse_broken_rows(
+    lines: dict[int, str],
+    cells: dict[int, list[str]],
+    rows: dict[int, list[str]],
+    usual: tuple[int, ...],
+) -> None:
+    """Titles and footnotes may stand around the `rows`, whose numbers are in the `usual` places."""
+    first = min(rows)
+    last = max(rows)
+    width = len(rows[first])
+    header = {lines[n] for n in range(1, first)}
+    for n, row in cells.items():
+        if n in rows or (n > first and lines[n] in header):
+            continue
+        start = row[usual[0]] if len(row) > usual[0] else ""
+        is_data = first < n < last or (is_number(start) and len(row) == width and bool(row[0]))
+        is_data |= n > last and start[:1].isdigit() and len(row) <= width
+        if is_data or _looks_like_data(row, width, n == first - 1):
+            is_gap = any(not row[place] for place in usual if place < len(row))
+            raise Unclear(
+                f"has {lines[n].strip()[:60]!r} on line {n}, which should hold {len(usual)} "
+                f"numbers in the places of the others. "
+                f"{'Fill its empty cell' if is_gap else 'Correct it'}, or put # in front."
+            )
+
+
+def _columns(rows: dict[int, list[str]], usual: tuple[int, ...]) -> Columns:
+    """Columns that are empty throughout are left out. Those of words are read as zeros."""
+    filled = sorted({place for row in rows.values() for place, cell in enumerate(row) if cell})
+    cells = [row[place] if place in usual else "0" for row in rows.values() for place in filled]
+    lines = list(rows)
+    try:
+        values = numbers(cells).reshape(len(rows), -1)
+    except NoNumber as cell:
+        raise Unclear(f"on line {lines[cell.index // len(filled)]} {cell.words}.") from None
+    _refuse_a_cut_number([rows[n][usual[-1]] for n in lines[-4:]], lines[-1])
+    return Columns(values, lines, of_words=[n for n, at in enumerate(filled) if at not in usual])
 
 
 def _looks_like_data(row: list[str], width: int, is_next_to_data: bool) -> bool:
     """Mostly digits, with decimals. A count of rows or a date is no such thing."""
     text = "".join(row)
     ending = row[1 - width :]
-    if is_next_to_data and len(row) == width and not re.search("[=:]", text):
-        text = (
-            "".join(ending) if all(map(_NUMERIC.fullmatch, ending)) else text
-        )  # whatever k became
+    is_aligned = is_next_to_data and len(row) == width and not re.search("[=:]", text)
+    if is_aligned and all(map(is_number, ending)):
+        text = "".join(ending)  # whatever became of its first cell
     is_date = re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", row[0])
     has_words = re.search(r"[A-Za-z_]{4}|[=:]", text) or sum(map(str.isdigit, text)) < len(text) / 2
     return bool(re.search(r"\d[.,]\d|\d[eEdD][-+]?\d", " ".join(row))) and not (
@@ -105,39 +116,6 @@ def _refuse_a_cut_number(last: list[str], line: int) -> None:
             f"ends in {last[-1]!r} on line {line}, which is cut short beside {last[-2]!r}. Get a "
             "whole copy of the file, or remove that line."
         )
-
-
-def _cells(line: str) -> list[str]:
-    """A comma is a separator unless semicolons, tabs or spaces already do that job."""
-    line = line.strip()
-    words = line.split()
-    if ";" in line or "|" in line:
-        cells = re.split("[;|]", re.sub(r"(?<=\d) (?=\d{3}\b)", "", line))  # 1 066,8
-    elif "," not in line or (len(words) > 1 and not re.search(r'[\s"],|,[\s"]|^,|,$', line)):
-        cells = words
-    else:
-        cells = next(csv.reader([line[:100_000]], skipinitialspace=True))
-    return [cell for cell in (cell.strip(" \t\"'") for cell in cells) if cell]
-
-
-def _numbers(rows: dict[int, list[str]], name: str) -> np.ndarray:
-    """The numbers in the rows. One decimal mark must fit the whole table."""
-    misfits = []
-    for pattern, marks in ((_WITH_POINT, {",": ""}), (_WITH_COMMA, {".": "", ",": "."})):
-        wrong = (
-            (n, cell) for n, row in rows.items() for cell in row if not pattern.fullmatch(cell)
-        )
-        misfit = next(wrong, None)
-        if misfit is None:
-            text = " ".join(cell for row in rows.values() for cell in row)
-            text = _FORTRAN_EXPONENT.sub("e", text.translate(str.maketrans(marks)))
-            return np.array(text.split(), float).reshape(len(rows), -1)
-        misfits.append(misfit)
-    n, cell = max(misfits)
-    raise InputError(
-        f"line {n} of {name} has {cell!r}, which is not a finite number written like the others. "
-        "Correct it, or put # in front of the line."
-    )
 
 
 def _titles(
@@ -174,7 +152,7 @@ def _as_titles(line: str, width: int, has_index: bool, abscissa: Abscissa) -> li
 
 def _splittings(line: str) -> Iterator[list[str]]:
     """The ways to cut a line of the header into cells. Nothing is cut within brackets."""
-    line = re.sub(r"^[#%!/ ]*(?:columns?\s*[:=])?", "", line.lower())
+    line = re.sub(r"^[#%!/ ]*(?:columns?\s*[:=])?", "", re.sub(r"\[\d+\]-", "", line.lower()))
     line = re.sub(r"\([^()]*\)|\[[^\[\]]*\]", lambda part: re.sub(r"[\s,;]+", "\0", part[0]), line)
     with_units = re.sub(r"\s*=\s*", "=", re.sub(r"\s+(?=[(\[])", "", line))
     for row in (

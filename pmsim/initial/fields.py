@@ -21,9 +21,9 @@ READ_BYTES = 1 << 24
 
 def split_path(source: str) -> tuple[Path, str]:
     """The file of path:dataset, and the dataset's name if there is one."""
-    path, _, dataset = source.rpartition(":")
-    is_pair = not Path(source).exists() and Path(path).is_file()
-    return (Path(path), dataset) if is_pair else (Path(source), "")
+    colons = [] if Path(source).exists() else [n for n, sign in enumerate(source) if sign == ":"]
+    pairs = ((Path(source[:n]), source[n + 1 :]) for n in reversed(colons))
+    return next((pair for pair in pairs if pair[0].is_file()), (Path(source), ""))
 
 
 class Field:

@@ -55,7 +55,7 @@ class PixelRanges:
 
     def pixels_at(self, places: slice) -> np.ndarray:
         """The pixels at a span of places."""
-        numbers = np.arange(places.start, places.stop)
+        numbers = np.arange(places.start, places.stop, places.step)
         run = np.searchsorted(self._before, numbers, "right") - 1
         return self.starts[run] + numbers - self._before[run]
 

@@ -54,7 +54,8 @@ def _read_fits(path: Path, extension: str) -> Columns:
 def _chosen(tables: list[Any], extension: str, path: Path) -> Any:
     """The table of this name; else the usual one; else the only one with redshifts."""
     with_z = [t for t in tables if any(REDSHIFT.is_title(n.lower()) for n in t.columns.names)]
-    named = [t for t in with_z if t.name.upper() == (extension.upper() or USUAL_EXTENSION)]
+    wanted = extension.upper() or USUAL_EXTENSION
+    named = [t for t in with_z if wanted in (t.name.upper(), str(t.header.get("SACCNAME")).upper())]
     if len(named) == 1:
         return named[0]
     if not with_z:

@@ -4,6 +4,7 @@ Its titles decide, and what they leave open is refused.
 """
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ..files.columns import Abscissa, Columns, Unclear
 
 SAMPLES = 4000  # at least, into which a table is cut
+ONE_ROW_EACH = "Give one row to each z, in order, and one column to each bin of sources."
 
 _OF_A_BIN = r"(?:(?:z|redshift|bin|edge)s?[\s_-]*)+"
 _LOW = r"(?:low(?:er)?|lo|l|min|left|start|begin|from|inf)"
@@ -29,9 +31,17 @@ _OTHER_QUANTITIES = {
     r"[kmg]pc|nbar|n_bar|comoving|(?<![a-z])vol|d_?chi|d_?v(?![a-z])": "about comoving volume",
     r"cdf|cumul|n\s*\(\s*[<>]": "a cumulative number",
     r"kernel|efficiency": "a lensing kernel",
+    r"weight|^w(?:g?t)?$": "a weight, as in a catalogue of galaxies. Make a histogram of it",
 }
 _STATES_VOLUME = re.compile(
     r"comoving\s+(?:number\s+)?density|h\^?3\s*/?\s*mpc|\(h/mpc\)\^?3|mpc\^?-3"
+)
+_LABEL = re.compile(
+    r"(?:tomo\w*|z|i)?[\s_]*bin(?:[\s_]*(?:id|index|name|number))?|tomo|tracer|sample"
+)
+_NEEDS_TITLES = re.compile(
+    r"hist|edge|corner|(?<![a-z])(?:z_?)?(?:lo|low|hi|high|min|max|log|ln|log10)(?![a-z0-9]| *[=:])"
+    r"|cumul|cdf|weight|catalog"
 )
 _STATES_EDGE = re.compile(r"(?:lower|left|upper|right)[\s-]+(?:bin[\s-]+)?edge")
 
@@ -73,6 +83,9 @@ def distributions_in(table: Columns, most: int) -> dict[str, Distribution]:
     if not np.isfinite(table.values).all():
         row = np.flatnonzero(~np.isfinite(table.values).all(axis=1))[0]
         raise Unclear(f"has a value that is not finite in row {row + 1}. Correct it.")
+    if len(table.titles) != table.values.shape[1]:
+        table = table._replace(titles=())
+    _refuse_a_long_table(table)
     used = _columns_in_use(table)
     z = _titled_redshifts(table, used) if table.titles else _untitled_redshifts(table, used)
     extremes = table.values[:, z.columns].min(), table.values[:, z.columns].max()
@@ -88,8 +101,42 @@ def distributions_in(table: Columns, most: int) -> dict[str, Distribution]:
     for column in bins:
         title = table.title(column)
         name = title if table.titles.count(title) == 1 else f"column {column + 1}"
+        _require_one_curve(z, table.values[:, column], table.lines)
         found[name] = _sampled(z, table.values[:, column], title)
     return found
+
+
+def _refuse_a_long_table(table: Columns) -> None:
+    """Refuse a column that names the tomographic bin to which each row belongs."""
+    for n, title in enumerate(table.titles):
+        values = table.values[:, n]
+        is_label = not (values % 1).any() and len(set(values)) < len(values)
+        if len(table.titles) > 2 and _LABEL.fullmatch(title) and is_label:
+            raise Unclear(
+                f"has the column {title}, so z repeats for each bin of sources. {ONE_ROW_EACH}"
+            )
+
+
+def _require_one_curve(z: _Redshifts, n: np.ndarray, lines: Sequence[int]) -> None:
+    """Refuse rows that would make an n(z) only if they were sorted or merged."""
+    if z.edges:
+        low, high = (edges[np.argsort(z.edges[0])] for edges in z.edges)
+        if (low[1:] < (low + high)[:-1] / 2).any():
+            raise Unclear(f"has bins in z that repeat or overlap. {ONE_ROW_EACH}")
+        return
+    points = np.asarray(z.points)
+    steps = np.diff(points) * np.sign(points[-1] - points[0])
+    is_staircase = not np.diff(n)[steps > 0].any()  # as the outline of a histogram is
+    repeats = (steps == 0).sum() > 2 and not is_staircase
+    if repeats or steps.min() < 0 or not steps.any():
+        raise Unclear(
+            f"has a z that repeats or is out of order on line {lines[steps.argmin() + 1]}, as in a "
+            f"catalogue or a list of several bins. {ONE_ROW_EACH}"
+        )
+    # Between a catalogue's sorted redshifts, one gap is typically three times the next.
+    changes = abs(np.diff(np.log(steps[steps > 0])))
+    if len(changes) > 50 and np.median(changes) > np.log(2):
+        raise Unclear("has redshifts at random, like a catalogue. Give a histogram of them.")
 
 
 def _columns_in_use(table: Columns) -> list[int]:
@@ -135,7 +182,8 @@ def _untitled_redshifts(table: Columns, used: list[int]) -> _Redshifts:
     first = table.values[:, used[0]]
     steps = np.diff(first)
     if steps.min() < 0 < steps.max():
-        raise Unclear("must have z in its first column, in order. Or title them: z n.")
+        raise Unclear(f"has no z in order in its first column. {ONE_ROW_EACH} Title them: z n.")
+    _refuse_an_unknown_header(table)
     for count in (2, 3):
         if len(used) > count and _abut(first, table.values[:, used[count - 1]]):
             return _Redshifts(used[:count], edges=_ordered(table.values[:, used[:count]]))
@@ -146,6 +194,21 @@ def _untitled_redshifts(table: Columns, used: list[int]) -> _Redshifts:
             "z_low z_high n."
         )
     return _Redshifts(used[:1], points=first)
+
+
+def _refuse_an_unknown_header(table: Columns) -> None:
+    """Without titles, only prose over two columns is harmless, unless it hints at other things."""
+    header = [line for line in table.header if re.search("[a-zA-Z]", line) and "=" not in line]
+    if not header:
+        return
+    words = re.findall(r"[^\s,;|#%!]+", header[-1].lower())
+    are_titles = _is_time(words[0]) and (len(words) < 4 or _A_BIN.fullmatch(words[-1]))
+    is_prose = table.values.shape[1] == 2 != len(words) and not are_titles
+    if not is_prose or _NEEDS_TITLES.search(" ".join(header).lower()):
+        raise Unclear(
+            f"has the header {header[-1].strip()[:60]!r}, which is not understood. Put a title "
+            "over each column that has numbers, as in: z n, or z_low z_high BIN1 BIN2."
+        )
 
 
 def _refuse_stated_edges(table: Columns) -> None:
@@ -237,10 +300,7 @@ def _sampled(z: _Redshifts, n: np.ndarray, title: str) -> Distribution:
 
 def _segments(z: np.ndarray, n: np.ndarray) -> tuple[np.ndarray, ...]:
     """The ends of the curve's segments in z, and n at either end times the segment's width."""
-    if z[0] <= z[-1]:
-        order = np.argsort(z, kind="stable")
-    else:  # two points at one z, which make a step, must swap too
-        order = np.argsort(-z, kind="stable")[::-1]
-    low = z[order[:-1]]
-    high = z[order[1:]]
-    return low, high, n[order[:-1]] * (high - low), n[order[1:]] * (high - low)
+    if z[0] > z[-1]:
+        z = z[::-1]
+        n = n[::-1]
+    return z[:-1], z[1:], n[:-1] * np.diff(z), n[1:] * np.diff(z)

@@ -63,7 +63,6 @@ def read_sources(given: float | str, findings: Findings) -> list[Sources]:
         distributions = distributions_in(table, MOST_MAPS)
     except Unclear as problem:
         raise InputError(f"{WHAT} {path} {problem}") from None
-    findings.warnings += [f"{WHAT} {path} {doubt}" for doubt in table.doubts]
 
     found = []
     digest = xxhash.xxh3_64()

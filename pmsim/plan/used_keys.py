@@ -55,6 +55,8 @@ def unused_keys(plan: Plan, also_read: Iterable[str]) -> list[str]:
     read |= {k for k, v in given.items() if k.startswith("output.") and v in (False, "none")}
     if any(map(plan.heated_mesh, plan.steps)):
         read.add("output.correct_velocities")
+    if "initial.spectrum_format" in read:
+        read.add("initial.spectrum_check")
     if "lightcone.z_max" in read:
         read.add("lightcone.maps")
     unread = [key for key in config.flat if config.is_given(key) and key not in read]

@@ -45,14 +45,23 @@ class TableHeader:
                 f"says redshift z = {stated[0].value:g} in its {stated[0].where}, but "
                 f"initial.spectrum_redshift = {given:g}. Correct that key, or {DISREGARD}."
             )
-        redshift = given if given is not None else stated[0].value if stated else 0.0
-        named = [s.value for s in self._best("redshift", NAME) if given is None]
-        if named and not any(math.isclose(1 + z, 1 + redshift, rel_tol=0.01) for z in named):
-            self.warnings.append(
-                f"is taken to be at z = {redshift:g}, but its name suggests z = {named[0]:g}. Set "
-                f"initial.spectrum_redshift, or {DISREGARD}"
-            )
-        return float(redshift)
+        return float(given if given is not None else stated[0].value if stated else 0.0)
+
+    def fault_of_its_name(self, redshift: float) -> str | None:
+        """Words on a file's name that suggests another redshift than the one that is taken."""
+        named = [s.value for s in self._best("redshift", NAME)]
+        is_settled = self.initial.spectrum_redshift is not None or not self.initial.spectrum_header
+        agrees = any(math.isclose(1 + z, 1 + redshift, rel_tol=0.01) for z in named)
+        if is_settled or agrees or not named or self._best("redshift", TITLE, NOTES):
+            return None
+        return (
+            f"would be taken to be at z = {redshift:g}, but its name suggests z = {named[0]:g}. "
+            "Set initial.spectrum_redshift to its redshift"
+        )
+
+    @property
+    def states_units(self) -> bool:
+        return bool(self.initial.spectrum_units or self._best("k unit", TITLE, NOTES, NAME))
 
     def length(self, has_amplitude: bool) -> float:
         """The table's unit of length, in Mpc/h."""

@@ -31,6 +31,7 @@ from ..files.numpy_table import sampled, table_of, without_units
 from ..files.paths import expanded
 from ..findings import Findings
 from ..parallel.communicator import Communicator
+from .plausible import fault_of_small_scales, fault_of_units
 from .table import SpectrumTable, read_columns, spectrum_in
 
 PLAUSIBLE_SIGMA8 = (0.3, 2.0)
@@ -76,6 +77,8 @@ def linear_theory(
         keys = ["initial.spectrum" if given is None else "spectrum", *LAYOUT, *AMPLITUDE]
         if cosmology.f_nl or not table.has_amplitude:
             keys += TILT
+        if source is not given:  # which was checked when it was read
+            findings.faults += [f"{source.name} {fault}" for fault in _faults(table, config)]
         linear = _from_table(config, table, source.name, findings)
         return linear._replace(keys=tuple(keys), source=source)
     if name == "camb":
@@ -146,6 +149,18 @@ def _table_in(source: Source, config: Resolved) -> SpectrumTable:
         return spectrum_in(source.columns, source.file_name, source.layout, config.cosmology)
     except Unclear as problem:
         raise InputError(f"{source.name} {problem}") from None
+
+
+def _faults(table: SpectrumTable, config: Resolved) -> list[str]:
+    """What shows that a table is not what it is taken for, unless the user vouches for it."""
+    numbers = table.k, table.power, config.cosmology
+    faults = []
+    if table.has_amplitude and not config.is_given("cosmology.sigma8"):
+        faults.append(table.header.fault_of_its_name(table.redshift))
+    if config.initial.spectrum_check and table.has_amplitude:
+        faults.append(None if table.header.states_units else fault_of_units(*numbers))
+        faults.append(fault_of_small_scales(*numbers))
+    return [fault for fault in faults if fault]
 
 
 def _from_table(config: Resolved, table: SpectrumTable, name: str, findings: Findings) -> Linear:

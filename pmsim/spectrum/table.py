@@ -86,7 +86,7 @@ def spectrum_in(table: Columns, name: str, initial: Initial, cosmology: Cosmolog
         length ** (-cosmology.n_s - 3)
         * (length if format == "class-transfer" else cosmology.h) ** 4
     )
-    header.warnings += [*table.doubts, *_doubts(table, k)]
+    header.warnings += _doubts(table, k)
     k = k / length
     power = power * length**3
     total = None if total is None else total * length**3

@@ -154,7 +154,8 @@ def _doubts(suite: Suite) -> list[str]:
     seed = columns[SEED][rows[0]] if SEED in columns else initial.seed
     fields = "initial.noise", "initial.density", "initial.snapshot"
     draws = not any(key in columns or suite.base.given.get(key) for key in fields)
-    if draws and len(suite) > 1 and SEED not in varied:
+    is_a_pair = "initial.inverted" in varied  # whose two runs must share their seed
+    if draws and len(suite) > 1 and SEED not in varied and not is_a_pair:
         doubts.append(
             f"all rows share the seed {seed}, and so their phases. For a seed of its own in each, "
             "add a column seed, or --first-seed 0 for the row's number"

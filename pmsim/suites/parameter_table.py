@@ -1,6 +1,6 @@
 """Reads a suite's table: CSV or columns of text as people save them, or a script's columns."""
 
-import csv
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..arguments import instance
-from ..config.load import INPUT_FILES, TEXT_KEYS, parse_value, plain_punctuation
+from ..config.load import INPUT_FILES, LIST_KEYS, TEXT_KEYS, parse_value
 from ..config.schema import Config
-from ..config.values import TYPOGRAPHY, as_plain
+from ..config.values import as_plain
 from ..errors import InputError
+from ..files.cells import SEPARATORS, TYPOGRAPHY, NoNumber, is_number, numbers, split
 from ..files.paths import expanded
 from ..files.text import UNREADABLE, read_text
 from .titles import Column, Titles
@@ -20,14 +21,14 @@ from .titles import Column, Titles
 LIMIT_MIB = 128
 LIMIT_ROWS = 1_000_000
 PREAMBLE = 1000  # lines, within which the titles must come
-SEPARATORS = (";", "\t", "|", ",", " ")
+NO_NUMBERS = (*TEXT_KEYS, *LIST_KEYS)  # in a list, 1,0 could be two numbers or one
 _COMMENT = re.compile(r"\s*\"?(?:#(?!N/A|[A-Z/0]{3,5}[!?])|%|//)+")  # not a spreadsheet's error
 _REMARK = re.compile(r"""\s#\s[^"']*$|(?<=\d)\s+#[^"'!?/]*$""")
 _EMPTY = re.compile(r"""[\s,;|"]*|[\s,;|:+]*[-=]{3}[-=\s,;|:+]*""")  # or a rule
-_WORD = re.compile(r""""[^"]*"|'[^']*'|\[[^\]]*\]|\S+""")
 _TITLE = re.compile(r""""[^"]*"|\$[^$]*\$|\S+(?:\s+[(\[][^)\]]*[)\]])?""")  # with its unit
-_DECIMAL = re.compile(r"[-+]?(?:\d+\.\d*|\.\d+|\d+(?=[eE]))(?:[eE][-+]?\d+)?")
 _MISSING = re.compile(r"|nan|n/?a|null|-+|#[A-Z/0]+[!?]?", re.IGNORECASE)
+_TOTALS = re.compile(r"(?:grand |sub)?totals?:?|sum(?:me)?:?|gesamt|mean|average", re.IGNORECASE)
+_QUOTES_AND_SPACES = {sign: plain for sign, plain in TYPOGRAPHY.items() if plain != ord("-")}
 _INDEX = re.compile(r"|Unnamed: \d+")  # the title that pandas and R give to the rows' numbers
 
 
@@ -52,30 +53,47 @@ def read_table(given: Any, titles: Titles | None = None, base: Config | None = N
         return _from_script(given, titles, base)
     path = expanded(given, "the table")
     name = f"the table {path}"
-    written = read_text(path, "the table", LIMIT_MIB).replace("\u200b", "").split("\n")
-    lines = {n: line.translate(TYPOGRAPHY) for n, line in enumerate(written, 1)}
-    lines = {n: line for n, line in lines.items() if not _EMPTY.fullmatch(line)}
+    text = read_text(path, "the table", LIMIT_MIB).translate(_QUOTES_AND_SPACES)
+    lines = {n: line for n, line in enumerate(text.split("\n"), 1) if not _EMPTY.fullmatch(line)}
     _require_rows(len(lines) - PREAMBLE if len(lines) > PREAMBLE + 1 else 1, name)
     top, separator, header = _header(lines, titles, name)
     body, doubts = _body(lines, top, separator, header, titles, name)
     header, rows = _cells(body, header, separator, titles, name)
-    columns = _without_extras(header, [list(cells) for cells in zip(*rows, strict=True)], name)
-    keyed, labels = titles.sort(columns, name, base)
-
     table = Table(name, {}, path.absolute().parent, list(body), doubts=doubts)
-    for n, row in zip(body, rows, strict=True):
-        if written[n - 1] != lines[n]:
-            _restore_typography(row, lines[n], written[n - 1])
-    as_written = {title: [row[n] for row in rows] for n, title in enumerate(header)}
+    by_column = [list(cells) for cells in zip(*rows, strict=True)]
+    _refuse_totals(by_column, table)
+    keyed, labels = titles.sort(_without_extras(header, by_column, name), name, base)
     for key, (title, cells) in keyed.items():
+        if key not in INPUT_FILES:  # a path keeps its dashes
+            cells = [cell.translate(TYPOGRAPHY) for cell in cells]
         if titles.is_neutrino_density(title):
             cells = [_as_species(cell) for cell in cells]
-        keyed[key] = Column(
-            title, _values(key, as_written[title] if key in INPUT_FILES else cells, table)
-        )
-    labelled = {title: as_written[title] for title, _ in labels}
+        keyed[key] = Column(title, cells)
+    found = _numbers_in([c for key, c in keyed.items() if key not in NO_NUMBERS], table)
+    for key, (title, cells) in keyed.items():
+        keyed[key] = Column(title, _values(key, cells, {} if key in NO_NUMBERS else found, table))
     by_key = {key: column.title for key, column in keyed.items()}
-    return table._replace(columns=titles.as_meant(keyed), labels=labelled, titles=by_key)
+    return table._replace(columns=titles.as_meant(keyed), labels=dict(labels), titles=by_key)
+
+
+def _refuse_totals(columns: list[list[Any]], table: Table) -> None:
+    """Refuse a last row that is labelled as a summary, or that sums the rows above it."""
+    sums = []
+    for column in columns:
+        with suppress(NoNumber):
+            cells = list(map(str, column))
+            if all(map(is_number, cells)) and not _is_count(cells):
+                values = numbers(cells)
+                sums.append((math.isclose(values[:-1].sum(), values[-1], rel_tol=1e-3), values))
+    sums = [(is_sum, values) for is_sum, values in sums if values.any()]
+    # Seeds such as 1, 2 and 3 add up by chance.
+    is_telling = len(columns[0]) + len(sums) > 4 and any((values % 1).any() for _, values in sums)
+    is_labelled = any(_TOTALS.fullmatch(str(column[-1])) for column in columns)
+    if len(columns[0]) > 2 and (is_labelled or (is_telling and all(found for found, _ in sums))):
+        raise InputError(
+            f"{table.place(len(columns[0]) - 1)} looks like a row of totals or means. Remove it, "
+            "or if it is a run, move it up."
+        )
 
 
 def _body(
@@ -96,7 +114,7 @@ def _body(
         if mark is None:
             body[n] = _REMARK.sub("", line) if "#" in line else line
             continue
-        cells = _split(line, separator)
+        cells = split(line, separator)
         is_like_a_row = len(cells) == len(header) and all(cells[:2])
         if begins_with_text and is_like_a_row and line[mark.end() : mark.end() + 1].strip():
             if '"' in mark[0]:
@@ -111,17 +129,6 @@ def _body(
     return body, doubts[:3]
 
 
-def _restore_typography(cells: list[str], plain: str, written: str) -> None:
-    """Give a row's cells the dashes and spaces of the line as it was written, in place."""
-    end = 0
-    for n, cell in enumerate(cells):
-        start = plain.find(cell, end)
-        if start >= 0:
-            end = start + len(cell)
-            is_list = cell.startswith("[")
-            cells[n] = plain_punctuation(written[start:end]) if is_list else written[start:end]
-
-
 def _as_species(cell: str) -> str:
     """CLASS's list of each neutrino's density, with the brackets that TOML needs."""
     return f"[{cell}]" if "," in cell and "." in cell and not cell.startswith("[") else cell
@@ -132,27 +139,17 @@ def _require_rows(count: int, name: str) -> None:
         raise InputError(f"{name} must have from 1 to {LIMIT_ROWS:,} rows under its titles.")
 
 
-def _split(line: str, separator: str, words: re.Pattern[str] = _WORD) -> list[str]:
-    if separator == " ":
-        cells = words.findall(line)
-    elif '"' in line:
-        cells = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))
-    else:
-        cells = line.split(separator)
-    return [cell.strip(" \t\"'") for cell in cells]
-
-
 def _header(lines: dict[int, str], titles: Titles, name: str) -> tuple[int, str, list[str]]:
     """The number, separator and cells of the line that names parameters most purely."""
     readings = [
-        (n, separator, _split(_uncommented(line[:10_000]), separator, _TITLE))
+        (n, separator, split(_uncommented(line[:10_000]), separator, _TITLE))
         for n, line in _preamble(lines, titles)
         for separator in SEPARATORS
     ]
 
     def merit(reading: tuple[int, str, list[str]]) -> tuple[float, int, int, int]:
         cells = [cell for cell in reading[2] if not _INDEX.fullmatch(cell)]
-        if any(_DECIMAL.fullmatch(cell) or cell.isdecimal() for cell in cells):
+        if any(is_number(cell) for cell in cells):
             return -1, 0, -reading[0], len(cells)  # a row, with a label in it
         known = sum(map(titles.is_known, cells))
         return known / max(len(cells), 1), known, reading[0], len(cells)
@@ -174,10 +171,9 @@ def _preamble(lines: dict[int, str], titles: Titles) -> Iterator[tuple[int, str]
     has_titles = False
     for _, (n, line) in zip(range(PREAMBLE), lines.items(), strict=False):
         words = re.findall(r"""[^\s,;|"'#%]+""", line[:10_000])
-        numbers = [word for word in words if re.fullmatch(r"[-+]?\.?\d[\d.]*([eEdD].\d+)?", word)]
         if not _COMMENT.match(line):
             is_titles = all(map(titles.is_known, words))
-            if len(numbers) == len(words) or (has_titles and not is_titles):
+            if all(map(is_number, words)) or (has_titles and not is_titles):
                 return
             has_titles = is_titles
         yield n, line
@@ -189,9 +185,9 @@ def _cells(
     """The titles and the rows, all equally long. NumPy may separate the two in different ways."""
     first = next(iter(body.values()))
     named = sum(map(bool, titles))
-    fitting = (s for s in (separator, *SEPARATORS) if len(_split(first, s)) in (len(titles), named))
+    fitting = (s for s in (separator, *SEPARATORS) if len(split(first, s)) in (len(titles), named))
     separator = next(fitting, separator)
-    rows = [_split(line, separator) for line in body.values()]
+    rows = [split(line, separator) for line in body.values()]
     if len(rows[0]) == named:
         titles = [title for title in titles if title]
     elif len(rows[0]) == len(titles) + 1 and len(rows) > 1 and _is_count([r[0] for r in rows]):
@@ -233,25 +229,35 @@ def _without_extras(titles: list[str], columns: list[list[Any]], name: str) -> l
     return [Column(title, values) for title, values in pairs if not _INDEX.fullmatch(title)]
 
 
-def _values(key: str, cells: list[str], table: Table) -> list[Any]:
-    known: dict[str, Any] = {}
+def _numbers_in(columns: list[Column], table: Table) -> dict[str, Any]:
+    """The value of each cell that is a number. One decimal mark must serve the whole table."""
+    cells = dict.fromkeys(cell for column in columns for cell in column.values)
+    whole = {cell: int(cell) for cell in cells if cell.isdecimal() and len(cell) < 30}
+    decimals = [cell for cell in cells if cell not in whole and is_number(cell)]
+    try:
+        return whole | dict(zip(decimals, numbers(decimals).tolist(), strict=True))
+    except NoNumber as misfit:
+        cell = decimals[misfit.index]
+        title, values = next(column for column in columns if cell in column.values)
+        raise InputError(
+            f"{table.place(values.index(cell))}, under {title}, {misfit.words}."
+        ) from None
+
+
+def _values(key: str, cells: list[str], found: dict[str, Any], table: Table) -> list[Any]:
+    known = dict(found)
     for row, cell in enumerate(cells):
         if cell in known:
             continue
-        if key not in TEXT_KEYS and _DECIMAL.fullmatch(cell):  # the usual cases, quickly
-            known[cell] = float(cell)
-        elif key not in TEXT_KEYS and cell.isdecimal() and len(cell) < 30:
-            known[cell] = int(cell)
-        elif _MISSING.fullmatch(cell) or UNREADABLE in cell:
+        if _MISSING.fullmatch(cell) or UNREADABLE in cell:
             raise InputError(
                 f"{table.place(row)} has {cell[:60]!r} for {key}. Every row needs a value, saved "
                 "as UTF-8."
             )
-        else:
-            try:
-                known[cell] = parse_value(key, cell)
-            except InputError as error:
-                raise InputError(f"{table.place(row)}: {error}") from None
+        try:
+            known[cell] = parse_value(key, cell)
+        except InputError as error:
+            raise InputError(f"{table.place(row)}: {error}") from None
     return [known[cell] for cell in cells]
 
 
@@ -271,6 +277,7 @@ def _from_script(given: Any, reader: Titles, base: Config | None) -> Table:
     if len({len(column) for column in columns}) > 1:
         raise InputError("the columns of the table differ in length. Give each a value a row.")
     _require_rows(len(columns[0]), name)
+    _refuse_totals(columns, Table(name, {}, Path.cwd()))
     cells = _without_extras([str(title) for title in titles or ()], columns, name)
     keyed, labels = reader.sort(cells, name, base)
     labelled = {title: list(map(str, values)) for title, values in labels}

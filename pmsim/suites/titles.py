@@ -34,6 +34,7 @@ _PHYSICAL = {
     "omegam": (0.08, 0.2, None),
 }
 _TEXT_WITHOUT_DEFAULT = {"output.precision", *INPUT_FILES}
+_OF_NEUTRINOS = re.compile(r"neutrino|ncdm|^nu(?!m)|^numass|[mf]nu|massnu|nu$")
 LIKENESS = 0.8  # of a title and a key, from which the one is likely a slip for the other
 
 
@@ -106,7 +107,9 @@ class Titles:
                 keyed[key] = column
         problems |= _second_amplitudes(keyed)
         if problems:
-            raise InputError(_refusal(name, problems, _for_neutrinos(keyed, base)))
+            options = [(column, problems.get(column.title)) for column in columns]
+            offered = {p.option[1].rpartition("=")[2]: c for c, p in options if p and p.option}
+            raise InputError(_refusal(name, problems, _for_neutrinos(offered | keyed, base)))
         return keyed, labels
 
     def as_meant(self, keyed: Mapping[str, Column]) -> dict[str, list[Any]]:
@@ -154,6 +157,10 @@ class Titles:
         if bare(title) in MATTER_H2:
             has_h = any(self.key_of(other.title) == "cosmology.h" for other in columns)
             return None if has_h else Problem("is Ω_m·h², which needs a column of h", None)
+        if key == "cosmology.A_s" and min(_numbers(column.values), default=0) > 0.01:
+            has_sigma8 = any(self.key_of(other.title) == "cosmology.sigma8" for other in columns)
+            words = "has values far above 2e-9. If they are 10⁹·A_s, multiply them by 1e-9"
+            return Problem(words, ignore if has_sigma8 else None)
         if key:
             return None
         meaning = without_a_key(title)
@@ -161,6 +168,9 @@ class Titles:
             needs_converting = re.search("Convert|Use|Divide", meaning)
             return Problem(meaning, None if needs_converting else ignore)
         is_text = _is_text(column.values)
+        if not is_text and _OF_NEUTRINOS.search(bare(title)):
+            words = "seems to be about neutrinos, whose summed mass in eV is cosmology.m_nu"
+            return Problem(words, None)
         nearest = _nearest(title, is_text)
         if nearest:
             words = f"is no parameter, and the nearest is {' or '.join(nearest)}"
@@ -278,7 +288,10 @@ def _refusal(name: str, problems: Mapping[str, Problem], more: list[tuple[str, s
     ]
     options = [problem.option for problem in problems.values() if problem.option]
     listed = " ".join(shlex.join(option) for option in options + more)
-    message = f"{name} has columns that cannot be taken as they are: {' '.join(causes)}"
+    message = (
+        f"{name} has columns that cannot be taken as they are: {' '.join(causes)} "
+        "--column TITLE=KEY says what a column is, and --ignore TITLE leaves it out."
+    )
     if len(options) == len(problems):
         return f"{message} If that is what you mean, it runs with: {listed}"
-    return f"{message} --column TITLE=KEY says what a column is, and --ignore TITLE leaves it out."
+    return message

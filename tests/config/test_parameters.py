@@ -37,12 +37,9 @@ def load(tmp_path, content):
         *(CLEAN.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         f"# Ångström\n{CLEAN}".encode("cp1252"),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", " \t\n\n")),
-        *(CLEAN.replace("500.0", size) for size in ("500", "500.", "5.0D+02", "500,0")),
-        *(CLEAN.replace("0.05", value) for value in (".05", "5d-2", "0,05 # a, b")),
-        *(CLEAN.replace('"pcs"', word) for word in ('"PCS"', "“pcs”", "' pcs '")),
+        *(CLEAN.replace("500.0", size) for size in ("500", "5.0E+02")),
+        *(CLEAN.replace('"pcs"', word) for word in ('"PCS"', "' pcs '")),
         CLEAN.replace("16", "16.0"),
-        CLEAN.replace("true", "True"),
-        CLEAN.replace(" = ", "\xa0=\xa0"),
     ],
 )
 def test_files_as_people_save_them(tmp_path, content):
@@ -68,9 +65,13 @@ def test_files_as_people_save_them(tmp_path, content):
         (CLEAN + '[output]\ndirectory = "C:\\new"', "with / instead"),
         (CLEAN + "[time]\nredshifts = [0, 3]", "must fall"),
         (CLEAN + "[time]\nredshifts = [", "not valid TOML"),
-        (CLEAN + "[output]\nredshifts = 1,0", "write [1, 0]"),
-        (CLEAN + "[time]\nredshifts = 3, 1, 0 # a list", "write [3, 1, 0]"),
-        ("output.redshifts = 2 1\n" + CLEAN, "write [2, 1]"),
+        (CLEAN + "[output]\nredshifts = 1,0", "'redshifts = 1,0'"),
+        *((CLEAN.replace("0.05", v), f"'omega_b = {v}'") for v in (".05", "5d-2", "0,05", "True")),
+        (CLEAN.replace('"pcs"', "“pcs”"), "straight quotes"),
+        (".".join("a" * 300_000) + " = 1", "over 99 parts"),
+        ("x = {" + '"a b".' * 100_000 + "a = 1}", "over 99 parts"),
+        ((CLEAN + '[output]\ndirectory = "été"').encode("cp1252"), "Save the file as UTF-8"),
+        (CLEAN + "[halos]\nmerger_trees = true", "`pmsim init --all` explains"),
         (CLEAN + "[lightcone]\nnside = 64", "needs its z_max"),
         ("version = 3\n" + CLEAN, "newer pmsim"),
         ("", "box is missing"),
@@ -82,6 +83,11 @@ def test_files_as_people_save_them(tmp_path, content):
 def test_bad_files_name_the_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=re.escape(message)):
         load(tmp_path, content)
+
+
+@pytest.mark.parametrize("name", ["º", "a\xa0b", "Mpc³", "结果"])
+def test_utf8_is_never_taken_for_a_code_page(tmp_path, name):
+    assert load(tmp_path, f'{CLEAN}[output]\ndirectory = "{name}"').output.directory == name
 
 
 def test_input_paths_are_relative_to_the_file(tmp_path):
@@ -97,6 +103,8 @@ def test_settings_on_the_command_line():
     assert parse_setting("time.redshifts=[3, 0]") == ("time.redshifts", [3, 0])
     assert parse_setting("force.late.assignment=PCS") == ("force.late.assignment", "PCS")
     assert parse_setting("output.directory=2024") == ("output.directory", "2024")
+    for text, value in ((".5", 0.5), ("1d-3", 1e-3), ("True", True), ("1,024", "1,024")):
+        assert parse_setting(f"box.size={text}") == ("box.size", value)
     with pytest.raises(InputError, match=r"\[2, 1\]"):
         parse_setting("output.redshifts=2,1")
     with pytest.raises(InputError, match=r"table\.key=VALUE"):
@@ -179,14 +187,6 @@ def test_defaults_follow_the_box_and_the_table_but_edits_stay(tmp_path):
 def test_replace_merges_tables():
     changed = config(time__steps=2).replace({"time": {"z_end": 1}, "force": {"late": {"mesh": 20}}})
     assert (changed.time.steps, changed.time.z_end, changed.force.late.mesh) == (2, 1, 20)
-
-
-@pytest.mark.parametrize("quotes", ['"{}"', "“{}”", "‘{}’"])
-def test_a_path_keeps_its_typography_in_a_file_that_needs_mending(quotes, tmp_path):
-    path = "z0–2\xa0−a"
-    text = CLEAN.replace("true", "True").replace("0.05", "5e−2")
-    loaded = load(tmp_path, f"{text}[output]\ndirectory = {quotes.format(path)}")
-    assert (loaded.output.directory, loaded.cosmology.omega_b) == (path, 0.05)
 
 
 @given(st.text(st.sampled_from("a\t\n\r\b\f\\\"'#–u0\ufffd"), min_size=1))

@@ -18,6 +18,7 @@ UNIVERSE = FlatLambdaCDM(100, 0.3)
 EDGES = [0, 0.03, 0.11, 0.16, 0.2]
 Z = np.linspace(0, 0.2, 41)
 N = (Z**2 * np.exp(-((Z / 0.07) ** 3)) * 1e3).round(6)
+GALAXIES = np.random.default_rng(0).uniform(0, 0.2, 300)
 
 
 def distance(z):
@@ -74,6 +75,9 @@ SAVED = {
     "falling": lines("{} {}", Z[::-1], N[::-1]),
     "unnormalised": lines("{:e} {:e}", Z, 1e7 * N),
     "error bars": "# z nz nz_err\n" + lines("{} {} {}", Z, N, N**0.5),
+    "numbered titles": "# [0]-z [1]-dndz [2]-error\n" + lines("{} {} {}", Z, N, 0 * N + 1),
+    "prose": "# The sources of our survey\n" + lines("{} {}", Z, N),
+    "some notes": "z,n,note\n" + lines("{},{},", Z, N).replace(",\n", ",seen\n", 3),
     "bins": lines("{} {} {}", Z[:-1], Z[1:], N[1:] + N[:-1]),
     "titled bins": "Z_LOW Z_MID Z_HIGH BIN1\n"
     + lines("{} {} {} {}", Z[:-1], Z[:-1] + 0.0025, Z[1:], N[1:] + N[:-1]),
@@ -125,6 +129,23 @@ def test_top_hats_and_uneven_bins(text, mean, tmp_path):
         ("z nbar\n" + lines("{} {}", Z, N), "volume"),
         ("z cdf\n" + lines("{} {}", Z, N.cumsum()), "cumulative"),
         ("z counts\n" + lines("{} {}", Z**2, N), "uneven bins"),
+        ("z,BIN1,BIN2\n0.1,1,\n0.12,2,\n0.14,1,\n0.16,,1\n0.18,,2\n", "line 5.*empty cell"),
+        ("z\tBIN1\tBIN2\n0.1\t1\t\n0.12\t\t2\n0.14\t\t1\n", "line 2.*empty cell"),
+        ("z,n\n0.05,\n0.1,1\n0.2,1\n", "line 2.*empty cell"),
+        ("z_low,z_high,n\nabout 0.0,0.05,3.0\n0.05,0.1,9.0\n0.1,0.2,3.0\n", "line 2"),
+        ("z n\n" + lines("{} {}", GALAXIES, 1 + GALAXIES), "out of order"),
+        ("z weight\n" + lines("{} {}", Z, N), "catalogue"),
+        (lines("{} {}", np.sort(GALAXIES), 1 + GALAXIES), "at random"),
+        ("z n\n" + 2 * lines("{} {}", Z, N), "out of order on line 43"),
+        ("z n\n" + lines("{0} {1}\n{0} {2}", Z, N, N[::-1]), "repeats"),
+        ("z_low z_high n\n" + 2 * lines("{} {} {}", Z[:-1], Z[1:], N[1:]), "repeat or overlap"),
+        ("bin,z,nz\n" + lines("{},{},{}", 1 + (Z > 0.1), Z, N), "column bin"),
+        ("tracer,z,nz\n" + lines("src{},{},{}", 1 + (Z > 0.1), Z, N), "column tracer"),
+        ("# hist\n" + lines("{} {}", Z, N), "not understood"),
+        ("z,BIN1,BIN2\n" + lines("{},,{}", Z, N), "not understood"),
+        ("x y\n" + lines("{} {}", Z, N), "not understood"),
+        ("# 1: low end\n# 2: number of sources\n" + lines("{} {}", Z, N), "not understood"),
+        ("# the curve and its uncertainty\n" + lines("{} {} {}", Z, N, 1 + N), "not understood"),
         ("a n\n" + lines("{} {}", 1 / (1 + Z), N), "Give the redshift"),
         (lines("{} {}", N, Z), "first column"),
         (lines("{} {}", Z, 0 * N), "zero"),
@@ -140,6 +161,20 @@ def test_unclear_tables_are_refused_before_the_run(text, words, tmp_path):
     with pytest.raises(pmsim.InputError, match=words):
         run(tmp_path / "out", {"lightcone.sources": tmp_path / "nz"})
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("name", ["tracer:NZ:src0", "src0"])
+def test_a_table_of_sacc_can_be_named(name, tmp_path):
+    from astropy.io import fits
+    from astropy.table import Table
+
+    parts = [fits.PrimaryHDU()]
+    for tracer, z in (("lens0", [0.1, 0.2]), ("src0", [0.5, 0.7])):
+        parts.append(fits.BinTableHDU(Table({"z": z, "nz": [1.0, 1.0]})))
+        parts[-1].header.update(EXTNAME=f"tracer:NZ:{tracer}", SACCNAME=tracer)
+    fits.HDUList(parts).writeto(tmp_path / "a:b.fits")
+    (sources,) = read_sources(f"{tmp_path}/a:b.fits:{name}", Findings())
+    assert sources.shares @ sources.redshifts == pytest.approx(0.6)
 
 
 @pytest.mark.parametrize("end", [0.21, 0.26, 0.32])

@@ -118,6 +118,10 @@ def changed(row, factor):
         (text(K, NONLINEAR, header="k P_nl\n"), "linear spectrum"),
         (text(K, P, NONLINEAR, header="k linear P_nl\n"), "spectrum_columns"),
         (text(K, np.log10(P) + 4, header="k log10(P)\n"), "logarithm"),
+        (CLEAN.replace(" ", "", 1), "on line 1, which should hold 2 numbers"),
+        (CLEAN[17:], "on line 1, which should hold 2 numbers"),
+        ("#DIV/0!" + CLEAN[16:], "on line 1, which should hold 2 numbers"),
+        ("1\t1,024\n2\t512\n3\t300\n4\t200\n", "decimals or thousands"),
         (CLEAN[:-7], "line 400, which is cut short"),
         (CLEAN[:-2], "line 400, which is cut short"),
         (changed(399, 1000), "line 400 that jumps"),
@@ -138,12 +142,7 @@ def test_doubts_and_damage_stop_the_run(read, content, message):
 @pytest.mark.parametrize(
     ("content", "name", "warning"),
     [
-        (text(K, EARLY), "matterpower_z1.000.dat", "suggests z = 1. Set initial.spectrum_redshift"),
-        (text(K, EARLY), "pk_a0.500.txt", "suggests z = 1"),
-        (text(K, NONLINEAR), "out_pk_nl.dat", "linear spectrum"),
-        (CLEAN.replace(" ", "", 1), "table", "line 1, which looks like a broken row"),
-        (CLEAN[17:], "table", "line 1, which looks like a broken row"),
-        ("#DIV/0!" + CLEAN[16:], "table", "line 1, which looks like a broken row"),
+        (CLEAN, "out_pk_nl.dat", "linear spectrum"),
         (changed(200, 1.3), "table", "line 201 that jumps"),
         (text(K, P, header="# Omega_m = 0.25\n"), "table", "omega_m = 0.25"),
         (text(K, EARLY, header="# sigma_8 = 0.9\n"), "table", "sigma8 = 0.9"),
@@ -152,6 +151,13 @@ def test_doubts_and_damage_stop_the_run(read, content, message):
 )
 def test_hints_draw_a_warning(read, content, name, warning):
     assert warning in read(content, name)[1]
+
+
+@pytest.mark.parametrize("name", ["matterpower_z1.000.dat", "pk_a0.500.txt"])
+def test_a_redshift_in_the_name_alone_must_be_confirmed(read, name):
+    with pytest.raises(pmsim.InputError, match=r"suggests z = 1. Set initial\.spectrum_redshift"):
+        read(text(K, EARLY), name)
+    assert read(text(K, EARLY), name, spectrum_redshift=1)[0] == pytest.approx(TRUTH(AT), rel=1e-3)
 
 
 def test_extrapolation_stays_sane_when_a_jump_is_accepted(read):

@@ -105,6 +105,12 @@ def test_words_lists_flags_and_units(tmp_path):
         ("Omega_m,h\n0.3,0.7\n,0.7", r"row 1 \(line 3\).*'' for cosmology.omega_m"),
         ("Omega_m,h\n0.3,0.7\n#N/A,0.7\n0.3,0.7", "row 1 .*#N/A"),
         ("Omega_m,h\n#DIV/0!,0.7\n0.3,0.7", "row 0 .*#DIV"),
+        ("h;seed\n1;1,024", "decimals or thousands"),
+        ("Omega_m,h\n0.2,0.7\n0.3,0.6\n0.5,1.3", "row 2 .* totals"),
+        ("sigma8\n0.1\n0.2\n0.3\n0.6", "row 3 .* totals"),
+        ("Name,h\na,0.7\nb,0.6\nMean,0.65", "row 2 .* totals"),
+        ("h nu_total\n0.7 0.3", "^(?!.*runs with).*cosmology.m_nu"),
+        ("h As\n0.7 2.1", "^(?!.*runs with).*multiply them by 1e-9"),
         ("Omega_m,,h\n0.3,5,0.7", "column 2 .* no title"),
     ],
 )
@@ -173,6 +179,20 @@ def test_doubts(table, changes, words, tmp_path, monkeypatch):
     assert re.search(words, warning)
 
 
+@pytest.mark.parametrize("row", ["0,7;1.000", "0.7;1,000"])
+def test_one_decimal_mark_serves_all_columns(row, tmp_path):
+    assert read(f"h;box.size\n{row}", tmp_path) == {"cosmology.h": [0.7], "box.size": [1000]}
+
+
+def test_a_pair_may_share_its_seed():
+    pair = {"seed": [1, 1], "initial.inverted": [False, True]}
+    assert not checks.check_suite(Suite.of(config(8), pair, Options()), Communicator(), 1).warnings
+
+
+def test_rows_that_add_up_by_chance_are_runs(tmp_path):
+    assert read("seed,Omega_m\n1,0.1\n2,0.2\n3,0.3", tmp_path)["initial.seed"] == [1, 2, 3]
+
+
 PUBLISHED = {  # with the titles of each, and values of our own
     "CAMELS": (
         "#Name Omega_m sigma_8 A_SN1 A_AGN1 seed\nLH_0 0.27 0.85 1.5 0.7 4\nLH_1 0.3 0.8 1 1 5",
@@ -190,6 +210,11 @@ PUBLISHED = {  # with the titles of each, and values of our own
         "# ombh2 omch2 w0 ns ln10As H0 Neff sigma8\n0.022 0.118 -1.0 0.96 3.0 70.0 3.3 0.82",
         {"omega_m": 0.14 / 0.49, "omega_b": 0.022 / 0.49, "A_s": 2.0085537e-9},
     ),
+    "Aemulus nu": (
+        "# As, ns, H0, w0, ombh2, omch2, nu_mass_ev, sigma8\n2.1 0.97 70 -1 0.022 0.12 0.3 0.77",
+        {"m_nu": 0.3, "sigma8": 0.77},
+    ),
+    "a summed mass": ("Omega_m Sigma_mnu A_SN1\n0.31 0.3 1", {"m_nu": 0.3}),
     "Mira-Titan": (
         "# model Ommh2 Ombh2 sigma_8 h n_s w_0 w_a Omnuh2\nM1 0.14 0.022 0.82 0.7 0.96 -1 0 0.0",
         {"omega_m": 0.14 / 0.49, "omega_b": 0.022 / 0.49},
