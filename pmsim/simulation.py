@@ -91,6 +91,8 @@ class MainLoop:
         """Tell the state what its products need to know of the run so far."""
         state.is_sharpened = self.plan.config.force.late.sharpen_halos > 0
         state.linear_table = self.plan.start.linear_table
+        state.preset = self.plan.config.preset
+        state.force = self.plan.origin(self.steps_done)["force"]
         if self.steps_done:
             step = self.plan.steps[self.steps_done - 1]
             state.resolves_halos = self.plan.forces[step.stage].resolves_halos

@@ -6,10 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from ..files.results import DRAWN_BY
 from .measured_power import PowerSpectrum
 
 SLICE_THICKNESS = 0.02  # of the box
 LARGEST_PICTURE = 2048  # cells per side
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    """Save a figure in the format of the path's ending, with a mark by which it is known again."""
+    if path.suffix.lower() == ".jpg":
+        figure.savefig(path, dpi=130, pil_kwargs={"comment": DRAWN_BY})
+    else:
+        figure.savefig(path, dpi=130, metadata={"Creator": DRAWN_BY})
 
 
 def plot_slice(path: Path, density: np.ndarray, box_size: float, redshift: float) -> None:
@@ -32,7 +41,7 @@ def plot_slice(path: Path, density: np.ndarray, box_size: float, redshift: float
     )
     bar = figure.colorbar(image, label="density / mean", format="%g")
     bar.ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.6)))
-    figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")
+    save_figure(figure, path)
 
 
 def plot_power(
@@ -71,7 +80,7 @@ def plot_power(
             panel.axvline(reach[1], color="C2", linewidth=1, label=label)
     axes.legend()
     panels[-1].set_xlabel("k [h/Mpc]")
-    figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")
+    save_figure(figure, path)
 
 
 def plot_mass_function(
@@ -101,8 +110,11 @@ def plot_mass_function(
             ratios.errorbar(mass, density / expected, errors / expected, **style)
     if not count:
         axes.set(xlim=(1e11, 1e15), ylim=(1e-7, 1e-2))
+    low, high = np.log10(axes.get_xlim())
+    axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))  # so that two decades are labelled
+    ratios.tick_params(which="minor", labelbottom=False)
     axes.legend(ncols=2, fontsize="small", loc="lower left")
-    figure.savefig(path, dpi=130, format=path.suffix[1:] or "png")
+    save_figure(figure, path)
 
 
 def plot_sky(path: Path, image: np.ndarray, title: str, symbol: str) -> None:
@@ -119,4 +131,4 @@ def plot_sky(path: Path, image: np.ndarray, title: str, symbol: str) -> None:
     low, high = np.quantile(seen, [0.002, 0.995]) if len(seen) else (0, 1)
     picture = axes.pcolormesh(longitude, latitude, image, cmap="magma", vmin=low, vmax=high)
     figure.colorbar(picture, label=symbol, orientation="horizontal", shrink=0.5)
-    figure.savefig(path, dpi=130, format="png")
+    save_figure(figure, path)

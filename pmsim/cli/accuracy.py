@@ -52,6 +52,7 @@ def accuracy(
     stem = comm.on_root(lambda: _place_for(output, config))
     team = Team.start(None, **config.compute.model_dump())
     if table is None and Options(**chosen) == Options():
+        comm.on_root(lambda: stem and _files(stem, ""))
         report = judge(config, team, particles, progress=work_bar)
         comm.on_root(lambda: _deliver(report, stem, ""))
         return
@@ -81,20 +82,24 @@ def _place_for(output: str, config: "Config") -> Path | None:
     return stem
 
 
+def _files(stem: Path, suffix: str) -> list[Path]:
+    """The paths of the figures and of the picture, unless files of the user's are in the way."""
+    from .targets import require_free
+
+    kinds = {Path(f"{stem}{suffix}.json"): "report", Path(f"{stem}{suffix}.png"): "picture"}
+    for path, kind in kinds.items():
+        require_free(path, kind)
+    return list(kinds)
+
+
 def _deliver(report: "Report", stem: Path | None, suffix: str) -> None:
     """Print the table, and write the figures and the picture."""
     from ..convergence.picture import plot_report
+    from .targets import write_whole
 
     say(str(report))
-    if stem is None:
-        return
-    figures = Path(f"{stem}{suffix}.json")
-    picture = Path(f"{stem}{suffix}.png")
-    try:
-        figures.write_text(report.to_json())
-        plot_report(picture, report)
-    except OSError as error:
-        raise InputError(
-            f"cannot write {error.filename}: {error.strerror}. Try another --output."
-        ) from None
-    say(f"\nwrote {figures} and {picture}")
+    if stem:
+        figures, picture = _files(stem, suffix)
+        write_whole(figures, lambda draft: draft.write_text(report.to_json()))
+        write_whole(picture, lambda draft: plot_report(draft, report))
+        say(f"\nwrote {figures} and {picture}")

@@ -14,8 +14,6 @@ from .console import say
 if TYPE_CHECKING:
     from ..particles.matter import Matter
 
-PICTURES = (".png", ".pdf", ".svg", ".jpg")
-
 
 def _command(
     function: Callable[..., None], kind: type[click.Command] = click.Command
@@ -259,18 +257,10 @@ def _open(
 
 
 def _check_output(output: str, makes: str) -> None:
-    from ..files.array_files import kind_of
     from ..files.paths import expanded
+    from .targets import require_free
 
-    path = expanded(output, "--output")
-    if not path.parent.is_dir() or path.is_dir():
-        raise InputError(f"cannot write {output}. Name a file in a directory that exists.")
-    if makes == "picture" and path.suffix.lower() not in PICTURES:
-        raise InputError(f"cannot draw {output}. End its name with {', '.join(PICTURES)}.")
-    if makes == "table" and path.suffix in (".hdf5", ".h5"):
-        raise InputError(f"{output} looks like a snapshot's name. Choose another --output.")
-    if makes in ("halos", "grid") and path.exists() and kind_of(path) != makes:
-        raise InputError(f"{output} exists and is no {makes} file. Choose another --output.")
+    require_free(expanded(output, "--output"), makes)
 
 
 def _kind(matter: "Matter") -> str:
@@ -280,13 +270,14 @@ def _kind(matter: "Matter") -> str:
 
 
 def _notes(matter: "Matter") -> list[str]:
-    """The header's line on which matter is measured, if a snapshot states massive neutrinos."""
-    from ..files.results import matter_notes
+    """The header's lines on the run, and on which matter is measured if there are neutrinos."""
+    from ..files.results import matter_notes, origin_notes
 
+    notes = []
     with suppress(InputError):  # its cosmology may be unknown
         if _kind(matter) == "Matter":
-            return matter_notes(matter.cosmology.m_nu)
-    return []
+            notes = matter_notes(matter.cosmology.m_nu)
+    return notes + origin_notes(matter.origin)
 
 
 def _deliver(matter: "Matter", text: str, output: str | None) -> None:
@@ -298,12 +289,7 @@ def _deliver(matter: "Matter", text: str, output: str | None) -> None:
 
 def _save(matter: "Matter", output: str, write: Callable[[Path], object]) -> None:
     from ..files.paths import expanded
+    from .targets import write_whole
 
-    def save() -> None:
-        try:
-            write(expanded(output, "--output"))
-        except OSError as error:
-            raise InputError(f"cannot write {output}: {error.strerror}. Try elsewhere.") from None
-
-    matter.team.comm.on_root(save)
+    matter.team.comm.on_root(lambda: write_whole(expanded(output, "--output"), write))
     say(f"wrote {output}")

@@ -38,7 +38,7 @@ def say(text: str = "") -> None:
 
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if not (is_root() or hasattr(record, "any_rank")):
+        if hasattr(record, "for_the_file") or not (is_root() or hasattr(record, "any_rank")):
             return
         # print finds the streams anew, so that lines land above a progress bar.
         if record.levelno > logging.INFO:
@@ -106,7 +106,7 @@ def progress_bar(loop: "MainLoop") -> Iterator[None]:
     if not (is_root() and _reaches_a_terminal()):
         yield
         return
-    costs = [loop.plan.forces[step.stage].cost for step in loop.plan.steps]
+    costs = loop.plan.costs
 
     def advance(record: Any) -> bool:
         step = getattr(record, "step", None)

@@ -45,7 +45,10 @@ def of_a_suite(command: Any) -> Any:
         metavar="FILE.py:FUNCTION",
         help="Call function(state, row) at every output, and gather the dict that it returns.",
     )
-    return of_a_table(ranks(each(command)))
+    same = click.option(
+        "--same-function", is_flag=True, help="Go on although that function has been edited."
+    )
+    return of_a_table(ranks(each(same(command))))
 
 
 def load(params: str, changes: tuple[str, ...]) -> "Config":

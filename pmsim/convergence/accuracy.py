@@ -150,8 +150,7 @@ def _planned(name: str, config: Config, team: Team, arguments: Arguments) -> tup
 
 
 def _costs(plan: Plan) -> list[float]:
-    steps = plan.steps[: max(plan.outputs)]
-    return [plan.config.box.particles**3 * plan.forces[step.stage].cost for step in steps]
+    return [plan.config.box.particles**3 * cost for cost in plan.costs[: max(plan.outputs)]]
 
 
 def _observed(trials: Trials, plan: Plan, team: Team, advance: Callable[[float], None]) -> Run:
@@ -211,6 +210,7 @@ def _report(trials: Trials, runs: dict[str, Run]) -> Report:
         name: [reach_of(curve(each, 0 * each), TOLERANCES[0]) for each in same_particles[name]]
         for name in SPECTRA
     }
+    unsure = [name for name in SPECTRA if any(r.doubt for r in reach[name][TOLERANCES[0]])]
     report = Report(
         redshifts=np.array(trials.redshifts),
         k=shells["k"],
@@ -222,7 +222,7 @@ def _report(trials: Trials, runs: dict[str, Run]) -> Report:
         same_particles=same_particles,
         same_particles_reach=own_reach,
         halos={},
-        advice=advise(trials, runs),
+        advice=advise(trials, runs, unsure),
         particles=trials.side,
         box_size=trials.box_size,
         seed=trials.as_it_is().initial.seed,

@@ -1,6 +1,7 @@
 """What a run should change to reach further. Each remedy has been tried in the small box."""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 
@@ -13,10 +14,11 @@ TOLERANCE = 0.01
 WORTH_IT = 1.3  # the least factor in reach for which a change is advised
 
 
-def advise(trials: Trials, runs: dict[str, Run]) -> list[str]:
+def advise(trials: Trials, runs: dict[str, Run], unsure: Collection[str] = ()) -> list[str]:
     """Tell too few steps from a soft force and from too few particles.
 
-    `runs` holds the measurements "as it is", "more steps", "converged" and "reference".
+    `runs` holds the measurements "as it is", "more steps", "converged" and "reference". No reach
+    is quoted for the spectra in `unsure`, since the report cannot tell theirs.
     """
     limit = 1 / trials.spacing
     reaches = {name: _worst_reaches(run, runs["reference"], limit) for name, run in runs.items()}
@@ -26,21 +28,23 @@ def advise(trials: Trials, runs: dict[str, Run]) -> list[str]:
     steps = len(trials.plan.steps)
 
     advice = []
-    gains = _gains(own, more_steps, limit)
+    gains = _gains(own, more_steps, limit, unsure)
     if gains:
         advice.append(
             f"Too few steps: set time.steps = {trials.more_steps}, not {steps}. That takes {gains}."
         )
     best_so_far = {name: max(own[name], more_steps[name]) for name in SPECTRA}
     if _gains(best_so_far, converged, limit):
-        gains = _gains(own, converged, limit)
+        gains = _gains(own, converged, limit, unsure)
         advice.append(
             'The force falls short, whatever the steps: set preset = "nbody", with no keys of your '
             f"own in [time] and [force]. That takes {gains}."
         )
     short = [name for name in SPECTRA if WORTH_IT * converged[name] < limit]
     if short:
-        reached = ", ".join(f"{name} at k = {converged[name]:.2g}" for name in short)
+        reached = ", ".join(
+            name if name in unsure else f"{name} at k = {converged[name]:.2g}" for name in short
+        )
         advice.append(
             f"Too few particles: whatever the steps and the force, the error passes 1% in "
             f"{reached}. {_particles_needed(trials, converged)}"
@@ -73,7 +77,9 @@ def _worst_reaches(run: Run, reference: Run, limit: float) -> dict[str, float]:
     return reaches
 
 
-def _gains(before: dict[str, float], after: dict[str, float], limit: float) -> str:
+def _gains(
+    before: dict[str, float], after: dict[str, float], limit: float, unsure: Collection[str] = ()
+) -> str:
     """The gains in words, or nothing if no spectrum gains enough or any loses as much."""
     if any(WORTH_IT * after[name] < min(before[name], limit) for name in SPECTRA):
         return ""
@@ -82,5 +88,10 @@ def _gains(before: dict[str, float], after: dict[str, float], limit: float) -> s
     ]
     if not gained:
         return ""
-    changes = (f"{name} from {before[name]:.2g} to {after[name]:.2g}" for name in gained)
-    return f"the 1% reach of {', '.join(changes)} h/Mpc"
+    changes = (
+        f"{name} further"
+        if name in unsure
+        else f"{name} from {before[name]:.2g} to {after[name]:.2g} h/Mpc"
+        for name in gained
+    )
+    return f"the 1% reach of {', '.join(changes)}"

@@ -23,14 +23,14 @@ def rows_at_the_ends(suite: Suite) -> list[int]:
 
 
 def _ends_of(suite: Suite, key: str) -> set[int]:
-    """The rows with a column's least and greatest value. Words, such as presets, each get a row."""
+    """The rows with a column's least and greatest value. Each preset or spectrum gets a row."""
     column = suite.table.columns[key]
     first_rows = {repr(column[row]): row for row in reversed(suite.rows)}
     if len(first_rows) == 1:
         return set()
     if all(isinstance(column[row], int | float) for row in suite.rows):
         return {min(suite.rows, key=column.__getitem__), max(suite.rows, key=column.__getitem__)}
-    return set(first_rows.values()) if key.startswith(OF_THE_RUN) else set()
+    return set(first_rows.values()) if key.startswith((*OF_THE_RUN, "initial.spectrum")) else set()
 
 
 def _rms(suite: Suite, row: int) -> float:

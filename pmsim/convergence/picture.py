@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..analysis.plots import save_figure
 from .comparison import SPECTRA
 from .report import TOLERANCES, Report
 
@@ -31,4 +32,4 @@ def plot_report(path: Path, report: Report) -> None:
     panels[0].set_title("Against the same waves with 8 times the particles")
     panels[0].legend(ncols=3, fontsize="small", loc="lower left")
     panels[-1].set_xlabel("k [h/Mpc]")
-    figure.savefig(path, dpi=130, format="png")
+    save_figure(figure, path)

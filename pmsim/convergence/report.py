@@ -111,7 +111,7 @@ class Report:
             f"The small box has the seed {self.seed}, for a fair share of clusters. It cannot show "
             "the richest, which need more steps, or long waves. This "
             f"run's own box lacks a linear variance of {self.missing.variance:.2g} in density at "
-            f"z = 0, and {self.missing.velocity_share:.1%} of that in velocity.",
+            f"z = 0, and {self.missing.velocity_share:.1%} of the linear velocities' variance.",
             WIDTH,
         )
 

@@ -54,13 +54,13 @@ def write_arrays(comm: Communicator, path: Path, header: Mapping[str, Any], arra
                 write_at(descriptor, offsets[name] + skipped, np.ascontiguousarray(rows))
 
 
-def save_whole(comm: Communicator, path: Path, write: Callable[[Path], None]) -> None:
+def save_whole(comm: Communicator, path: Path, write: Callable[[Path], object]) -> None:
     """Have `write` fill a draft, which takes the place of `path` only when it is whole."""
 
     def new_draft() -> Path:
         if not path.parent.is_dir() or path.is_dir():
             raise InputError(f"cannot write {path}. Name a file in a directory that exists.")
-        return path.with_name(f".pmsim-draft-{uuid.uuid4().hex[:12]}")
+        return path.with_name(f".pmsim-draft-{uuid.uuid4().hex[:12]}{path.suffix}")
 
     draft = comm.on_root(new_draft)
     try:

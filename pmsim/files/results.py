@@ -1,7 +1,7 @@
 """Measured spectra as text tables that `numpy.loadtxt` reads."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from ..version import __version__
 
 TABLE_VERSION = 1
+DRAWN_BY = "drawn by pmsim"  # in the metadata of each picture
 SHOT_NOISE = "Shot noise, not subtracted:"
 COLD_MATTER = "the cold matter (CDM and baryons), without the massive neutrinos"
 
@@ -35,6 +36,17 @@ def stated_in(path: Path, words: str) -> np.ndarray:
     """The number that follows these words in a table's header, or NaN if it lacks them."""
     found = re.search(rf"(?m)^#.*{re.escape(words)} (\S+)", path.read_text())
     return np.array(float(found[1]) if found else np.nan)
+
+
+def origin_notes(origin: Mapping[str, Any]) -> list[str]:
+    """The header's line on the preset, the force and the particle mass, where they are known."""
+    words = {
+        "preset": "preset {}",
+        "force": "force {}",
+        "particle_mass": "particle mass {:.9g} Msun/h",
+    }
+    known = [form.format(origin[name]) for name, form in words.items() if name in origin]
+    return [f"From a run with: {', '.join(known)}"] if known else []
 
 
 def matter_notes(m_nu: float) -> list[str]:

@@ -30,6 +30,7 @@ PAIR_TURN = 0.6  # radians: the most that the closest pairs should orbit between
 MOST_INNER = 3  # times shell_kicks, in the long early steps
 SOFTENING = 1 / 28.5  # in spacings: that of nbody. A sharper force may take more inner kicks
 SHARPEST = 1e-3  # in spacings, with inner kicks: their number grows as the softening^−1.5
+TREE_COST = 15  # of one walk, in plain PM steps
 CROWDED = 0.1  # the spacing, in Mpc/h, below which halos hold so many pairs that a tree is faster
 
 
@@ -103,7 +104,7 @@ class P3M(Force):
     @property
     def cost(self) -> float:
         inner = self.shell_kicks * self._sharpness / 4 if self.has_shells else 0
-        return self.interlace + self.substeps + inner
+        return self.interlace + self.substeps * (TREE_COST if self.uses_tree else 1) + inner
 
     def describe(self) -> list[str]:
         words = self._pm.describe()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
 from os import PathLike
@@ -66,6 +67,7 @@ class Halos(Catalogue):
         settings: HaloFinder,
         distributed: bool = False,
         correction: float = 0.0,
+        origin: Mapping[str, Any] | None = None,
     ) -> None:
         members = columns["members"]
         share = corrected(members, correction) / members
@@ -77,6 +79,9 @@ class Halos(Catalogue):
         self._columns = columns
         self.settings = settings
         self.mass_correction = correction
+        self._origin = dict(origin or {})
+        self.preset = self._origin.get("preset")
+        self.force = self._origin.get("force")
         self._distributed = distributed
         vars(self).update({"member_ids": None} | columns)
         self._team = team
@@ -106,6 +111,11 @@ class Halos(Catalogue):
             raise InputError("the ranks chose different halos. Give the same mask on every rank.")
         return self.taken(rows)
 
+    @property
+    def particle_mass(self) -> float:
+        """The mass of one of the halos' particles, in Msun/h."""
+        return float(self._origin.get("particle_mass") or self.one_particle)
+
     def above(self, mass: float) -> Halos:
         """The halos of at least `mass` Msun/h, by `mass_corrected`."""
         least = number("mass", value=mass, least=0, unit="Msun/h", h=self.cosmology.known.get("h"))
@@ -119,7 +129,7 @@ class Halos(Catalogue):
         """Write a halo file straight to the path, with no draft (internal)."""
         comm = self.team.comm
         facts = self.settings.facts | {"mass_correction": self.mass_correction}
-        facts |= {"box_size": self.box_size, "redshift": self.redshift}
+        facts |= self.origin | {"box_size": self.box_size, "redshift": self.redshift}
         mine = slice(None if self._distributed or comm.is_root else 0)
         arrays = {name: (column[mine], UNITS[name]) for name, column in self._columns.items()}
         write_arrays(comm, path, file_header("halos", **self.cosmology.known, **facts), arrays)
@@ -178,6 +188,7 @@ class Halos(Catalogue):
             settings=self.settings,
             distributed=distributed,
             correction=self.mass_correction,
+            origin=self._origin,
         )
 
 
@@ -230,4 +241,5 @@ def read_halos(path: str | PathLike[str], team: Team, distributed: bool) -> Halo
         settings=settings,
         distributed=distributed,
         correction=float(header.get("mass_correction", 0.0)),
+        origin={key: header[key] for key in ("preset", "force", "particle_mass") if key in header},
     )

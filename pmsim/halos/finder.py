@@ -111,6 +111,7 @@ def share_of_halos(matter: Matter, settings: HaloFinder, is_checked: bool = Fals
         settings=settings,
         distributed=True,
         correction=mass_correction(settings, matter.resolves_halos, matter.is_sharpened),
+        origin=matter.origin,
     )
 
 

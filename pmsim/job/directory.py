@@ -1,11 +1,9 @@
-"""A run's output directory: its lock, and the record of which files are pmsim's."""
+"""A run's output directory: its claim, and the record of which files are pmsim's."""
 
 import errno
-import fcntl
 import json
 import os
 import shutil
-import time
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -21,11 +19,7 @@ from ..parallel.communicator import Communicator
 from .checkpoints import Checkpoints, Damaged
 
 RECORD = "run.json"
-LOCK = ".pmsim-lock"
 RECORD_VERSION = 1
-LOCK_PATIENCE = 3.0  # seconds for the last processes of a killed run to go
-
-_held: set[Path] = set()  # by this process, which lockf would let in twice
 
 
 def unwritable(path: Path, error: OSError) -> InputError:
@@ -58,13 +52,11 @@ class RunDirectory:
         self._is_claimed = claim is not None
         self._comm = comm
         self._drafts = path / f".pmsim-drafts-{comm.broadcast(uuid.uuid4().hex[:12])}"
-        self._lock: int | None = None
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs out: by a lock, which tells at once, and a claim, which always holds."""
+        """Keep other runs out of the directory."""
         try:
-            self._comm.on_root(self._take_lock)
             self._comm.on_root(self._take_claim)
             for folder in self._comm.on_root(self._folders):
                 require_same_directory(self._comm, folder)
@@ -78,52 +70,25 @@ class RunDirectory:
         self._comm.barrier()  # no rank goes on while rank 0 is still writing
 
     def _unlock(self) -> None:
-        if not self._is_claimed:
+        if self._comm.is_root and not self._is_claimed:
             self.claim.release()
-        if self._lock is not None:
-            _held.discard(self.path.resolve())
-            os.close(self._lock)
-            self._lock = None
 
     def _take_claim(self) -> None:
-        if self._is_claimed:
-            return
-        if not self.claim.take():
-            raise self._busy()
-        self.claim.forget_deaths()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            require_writable(self.path)
+            is_taken = self._is_claimed or self.claim.take()
+        except OSError as error:
+            raise unwritable(self.path, error) from None
+        if not is_taken:
+            raise InputError(
+                f"another run is writing to {self.path}. Wait for it, or choose another "
+                "output.directory."
+            )
 
     def _folders(self) -> list[Path]:
         """Checkpoints may lie on a file system of their own."""
         return [path for path in (self.path, self.checkpoints.folder) if path.is_dir()]
-
-    def _take_lock(self) -> None:
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            if not os.access(self.path, os.W_OK | os.X_OK):
-                raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
-            if self.path.resolve() in _held:
-                raise self._busy()
-            self._lock = os.open(self.path / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
-        except OSError as error:
-            raise unwritable(self.path, error) from None
-        _held.add(self.path.resolve())
-        deadline = time.monotonic() + LOCK_PATIENCE
-        while time.monotonic() < deadline:
-            try:
-                # lockf holds across the nodes of GPFS, where flock does not.
-                fcntl.lockf(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                return
-            except (BlockingIOError, PermissionError):
-                time.sleep(0.1)
-            except OSError:  # this file system has no locks
-                return
-        raise self._busy()
-
-    def _busy(self) -> InputError:
-        return InputError(
-            f"another run is writing to {self.path}. Wait for it, or choose another "
-            "output.directory."
-        )
 
     def read_record(self) -> dict[str, Any] | None:
         """What the run in this directory is, or None if there is none."""

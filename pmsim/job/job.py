@@ -15,6 +15,7 @@ from ..parallel.team import Team, warn
 from ..parallel.watchdog import Watchdog
 from ..particles.listener import Listener
 from ..particles.state import State
+from ..plan.expectations import duration, trust
 from ..plan.memory import check_lists, check_memory
 from ..plan.plan import Plan
 from ..plan.ranks import plan_on
@@ -26,7 +27,7 @@ from ..version import __version__
 from .directory import RunDirectory
 from .limits import Deadlines, Limits
 from .logbook import logbook
-from .outputs import Extras, Outputs, write_due
+from .outputs import Extras, Outputs, write_due, written
 from .restart import LOG, TIMINGS, Work, mark_finished, take_over, to_resume
 from .stopping import STOP_FILE, obey
 from .timings import collect_timings, summary
@@ -187,8 +188,16 @@ class _Job(Listener):
         self.steps.append({"step": step.number, "stage": step.stage, "seconds": seconds})
         line = f"step {step.number}/{len(self.plan.steps)}: z = {step.redshift:.4g}"
         words = [line, f"{step.stage} force", f"{seconds:.2f} s", *self.loop.remarks]
+        if len(self.steps) > 1 and step != self.plan.steps[-1]:
+            words.append(f"about {duration(self._seconds_left(step))} left")
         log.info(", ".join(words), extra={"step": step})
         write_due(self.work.due, now, self.directory)
+
+    def _seconds_left(self, step: Step) -> float:
+        """From the faster of the last two steps, since one may have compiled kernels."""
+        costs = self.plan.costs
+        pace = min(taken["seconds"] / costs[taken["step"] - 1] for taken in self.steps[-2:])
+        return float(pace * sum(costs[step.number :]))
 
     def _products_following(self, step: Step) -> list[Product]:
         """The products that have files to write after this step, or later."""
@@ -236,8 +245,10 @@ class _Job(Listener):
 
         self.team.comm.on_root(write)
         for line in summary(timings):
-            log.info(line)
+            log.info(line, extra={"for_the_file": True})
         if reason is None:
+            for line in [*written(self.work.outputs), *trust(self.plan)]:
+                log.info(line)
             log.info(f"finished in {timings['seconds']:.1f} s: see {self.directory.path}")
         else:
             log.info(f"stopped by {reason}, with a checkpoint: continue with --resume")

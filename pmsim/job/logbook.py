@@ -4,7 +4,6 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from logging.handlers import BufferingHandler
 from pathlib import Path
 
 log = logging.getLogger("pmsim")
@@ -53,17 +52,30 @@ def logbook(keeps_lines: bool = True) -> Iterator[Logbook]:
             log.removeHandler(handler)
 
 
+class _Diversion(logging.Handler):
+    def __init__(self, usual: list[logging.Handler]) -> None:
+        super().__init__()
+        self.usual = usual
+        self.warnings: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            self.warnings.append(record.getMessage())
+        elif hasattr(record, "aside"):
+            for handler in self.usual:
+                if record.levelno >= handler.level:
+                    handler.handle(record)
+
+
 @contextmanager
 def diverted() -> Iterator[list[str]]:
-    """Keep the log off the screen within this context. Afterwards, the list holds the warnings."""
-    before = (log.handlers, log.propagate)
-    warnings = list[str]()
-    held = BufferingHandler(1 << 30)
-    held.setLevel(logging.WARNING)
-    log.handlers = [held]
+    """Keep the log off the screen, but for asides. The list collects the warnings."""
+    diversion = _Diversion(log.handlers)
+    propagates = log.propagate
+    log.handlers = [diversion]
     log.propagate = False
     try:
-        yield warnings
+        yield diversion.warnings
     finally:
-        log.handlers, log.propagate = before
-        warnings += [record.getMessage() for record in held.buffer]
+        log.handlers = diversion.usual
+        log.propagate = propagates

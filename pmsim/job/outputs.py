@@ -108,13 +108,20 @@ class Outputs:
 
 def write_due(due: list[Files], now: OutputTime, directory: RunDirectory) -> None:
     """Write those of the files whose time it is."""
-    written = [files for files in due if files.steps_done == now.steps_done]
-    for product, _, names in written:
+    ready = [files for files in due if files.steps_done == now.steps_done]
+    for product, _, names in ready:
         with now.state.team.timed("io"), directory.publishing(names) as paths:
             product.write(now, paths)
     now.state.make_room()
-    if written:
+    if ready:
         outputs = now.plan.outputs
-        names = [files.names[0] for files in written]
+        names = [files.names[0] for files in ready]
         number = f" {outputs.index(now.steps_done)}" if now.steps_done in outputs else ""
         log.info(f"output{number} at z = {now.state.redshift:.6g}: {', '.join(names)}")
+
+
+def written(outputs: Outputs) -> list[str]:
+    """The line that lists a finished run's products, with * for the number of each output."""
+    label = "000" if len(outputs.plan.outputs) == 1 else "*"
+    names = [product.names(label)[0] for product in outputs.products if product.labels()]
+    return [f"wrote: {', '.join(names)}"] if names else []

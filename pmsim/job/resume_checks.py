@@ -164,6 +164,9 @@ def _schedule(then: Identity, asked: Plan, done: int, where: object) -> list[Ste
     changes = differences(used | flatten(then["asked_time"], "time."), new, keys)
     if not (changes and differences(used, new, keys)):
         return old
+    cone = config.lightcone
+    if cone.halos and 0 < done < len(old) and old[done].redshift < (cone.z_max or 0):
+        done += 1  # the halos that are recorded serve until half-way through the next step
     pairs = zip(old[:done], asked.steps, strict=False)
     if len(asked.steps) >= done and all(same_time(a.a, b.a) for a, b in pairs):
         return [*old[:done], *asked.steps[done:]]

@@ -22,8 +22,8 @@ def spectra_memory(pixels: int, sizes: Sizes) -> Memory:
     return Memory((2 * 8 * 4 / 3 + 4 * 16 * 2 / 3) * pixels / sizes.ranks)
 
 
-def spectra_table(team: Team, path: Path, matter: list[str]) -> str:
-    """The spectra of κ and of each shell's δ in a lightcone file. `matter` are further notes."""
+def spectra_table(team: Team, path: Path, more_notes: list[str]) -> str:
+    """The spectra of κ and of each shell's δ in a lightcone file."""
     with team.comm.together(), reading(path, "lightcone") as file:
         nside = int(file.attrs["nside"])
         means = file["mean_counts"][...]
@@ -47,7 +47,7 @@ def spectra_table(team: Team, path: Path, matter: list[str]) -> str:
         "Of the convergence, and of each shell's density contrast. The pixel window is left in.",
         f"Shot noise of each shell, not subtracted: {' '.join(f'{n:.6g}' for n in shot_noise)}",
     ]
-    return format_table("Angular power spectra", notes + matter, columns)
+    return format_table("Angular power spectra", notes + more_notes, columns)
 
 
 def angular_spectrum(team: Team, nside: int, read: Callable[[slice], np.ndarray]) -> np.ndarray:

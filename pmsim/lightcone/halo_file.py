@@ -169,5 +169,5 @@ class HaloConeFile:
         facts = plan.config.halos.model_copy(update={"subsample": 0.0}).facts
         facts |= plan.config.lightcone.model_dump(include={"z_max", "observer"})
         facts |= self.halos.cone.facts | {"box_size": plan.config.box.size}
-        facts |= {"mass_correction": self.correction}
+        facts |= {"mass_correction": self.correction} | plan.origin(len(plan.steps))
         return lay_out(path, {"/": file_header(KIND, **plan.cosmology.known, **facts)}, datasets)

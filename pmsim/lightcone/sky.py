@@ -106,6 +106,7 @@ def _lay_out(path: Path, cone: Cone, sources: list[Sources]) -> dict[str, int]:
     shells = cone.shells
     facts = cone.settings.model_dump(include={"z_max", "nside", "observer"})
     facts |= {"shells": shells, "box_size": cone.box_size, "ordering": "RING"}
+    facts |= cone.plan.origin(len(cone.plan.steps))
     datasets = {
         "counts": Dataset((shells, cone.pixels), np.int64, {"units": "1"}),
         "mean_counts": Dataset((shells,), float, {"units": "1"}),

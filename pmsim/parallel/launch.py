@@ -38,6 +38,12 @@ def _first_number(names: Sequence[str]) -> int | None:
     return next((int(value) for value in values if value.isdigit()), None)
 
 
+def threads_allowed() -> int:
+    """The limit that the usual variables set for a process. That of OpenMP may be a list."""
+    values = (os.environ.get(f"{name}_NUM_THREADS", "").split(",")[0] for name in ("OMP", "NUMBA"))
+    return min((int(v) for v in values if v.strip().isdecimal() and int(v)), default=sys.maxsize)
+
+
 def launcher_rank() -> int:
     """This process's rank according to its launcher, which is known without starting MPI."""
     in_step = "SLURM_STEP_NUM_TASKS" in os.environ

@@ -16,7 +16,7 @@ from ..backend import Backend
 from ..backend.base import Messages, Pieces
 from ..errors import InputError
 from .communicator import Communicator
-from .launch import CRAY_GPU_SUPPORT, Node, load_mpi, world
+from .launch import CRAY_GPU_SUPPORT, Node, load_mpi, threads_allowed, world
 from .slabs import Slabs
 from .timers import Timers
 
@@ -79,7 +79,7 @@ class Team:
             )
         if comm.any((threads or 0) > node.cores):
             warn(comm, f"compute.threads = {threads} is cut to each rank's share of the cores")
-        threads = min(threads or node.cores, node.cores)
+        threads = min(threads or threads_allowed(), node.cores)
         with comm.together():
             backend = _backend(
                 device,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +24,9 @@ class Matter(ABC):
     is_weighted = False
     has_velocities = True
     smooth_share = 0.0  # of the mass, which is spread evenly and not carried by the points
-    resolves_halos: bool | None = None  # whether the force that moved them last does, if known
+    preset: str | None = None  # of the run that made them, if that is known
+    force: str | None = None  # the method of the force that moved them last, or "none"
+    resolves_halos: bool | None = None  # whether that force does
     is_sharpened = False  # whether that is a mesh force which was sharpened as halos formed
     linear_table: np.ndarray | None = None  # the linear P today at TABLED_K, if that is known
 
@@ -67,6 +70,14 @@ class Matter(ABC):
         """The mass of one point in Msun/h, if these points are all the cold matter."""
         density = 1e10 * CRITICAL_DENSITY * self.cosmology.background.omega_cb
         return density * self.box_size**3 / self.count
+
+    @property
+    def origin(self) -> dict[str, Any]:
+        """What is known of the preset, the force and the particle mass, for headers (internal)."""
+        facts: dict[str, Any] = {"preset": self.preset, "force": self.force}
+        with suppress(InputError):  # the cosmology may be unknown
+            facts["particle_mass"] = None if self.is_weighted else self.particle_mass
+        return {name: value for name, value in facts.items() if value}
 
     @property
     def hubble_flow(self) -> float:

@@ -45,6 +45,8 @@ class State(Matter):
     resolves_halos: bool | None = None
     is_sharpened: bool = False
     linear_table: np.ndarray | None = None
+    preset: str | None = None
+    force: str | None = None
     heated_mesh: int | None = None  # the cells per side, if the velocities need the correction
     _heated: dict[int, Array] | None = field(default=None, init=False)  # Π by axis, once known
 
@@ -187,7 +189,7 @@ class State(Matter):
         """Write one HDF5 file, which `pmsim.load_state` reads on any number of ranks."""
         comm = self.team.comm
         target = expanded(path, "the state's file")
-        facts = self.of_the_run | {"a": self.a, "box_size": self.box_size}
+        facts = self.origin | self.of_the_run | {"a": self.a, "box_size": self.box_size}
         header = file_header("state", **self.cosmology.known, **facts)
         arrays = {n: (to_sites(self.team, getattr(self, n)), "Mpc/h") for n in ("psi", "pi")}
         save_whole(comm, target, lambda draft: write_arrays(comm, draft, header, arrays))
@@ -246,6 +248,7 @@ def load_state(path: str | PathLike[str], *, comm: Any = None, device: str = "cp
         psi, pi = (from_sites(team, file[name][lattice.slabs.local]) for name in ("psi", "pi"))
         facts = {name: file.attrs[name] for name in OF_THE_RUN if name in file.attrs}
         facts = {name: value if value.ndim else value.item() for name, value in facts.items()}
+        facts |= {name: file.attrs.get(name) for name in ("preset", "force")}
         cosmology = Cosmology.stating(file.attrs)
         return State(lattice, cosmology, float(file.attrs["a"]), psi, pi, **facts)
 

@@ -6,6 +6,7 @@ from .own_keys import of_own_keys
 from .plan import Plan
 
 CORE_SECONDS = 125e-9  # of one plain PM step, for each particle, on a recent CPU
+TIMED_SPACING = 0.5  # Mpc/h: the finest for which the cost of pairs is known
 TESTED_SPACINGS = (1.0, 100.0)  # Mpc/h
 
 
@@ -19,6 +20,20 @@ def expectations(plan: Plan, cores: int) -> list[str]:
         f"usual reach: {_usual_reach(plan)}. `pmsim accuracy` tests this very run",
         f"rough time: {_rough_time(plan, cores)}",
     ]
+
+
+def trust(plan: Plan) -> list[str]:
+    """The lines at the end of a run on how far its results can be trusted."""
+    config = plan.config
+    if not trusted_reach(plan):
+        return ["accuracy: not known for these settings. `pmsim accuracy` measures it"]
+    lines = [f"accuracy: usually {_usual_reach(plan)}. `pmsim accuracy` tests this very run"]
+    if config.output.halos or config.lightcone.halos:
+        mass = particle_mass(plan.cosmology.background, config.box.spacing)
+        lines.append(
+            f"halos: their number is usually within 6% from 20 particles, or {20 * mass:.2g} Msun/h"
+        )
+    return lines
 
 
 def trusted_reach(plan: Plan) -> tuple[float, float] | None:
@@ -49,15 +64,19 @@ def _usual_reach(plan: Plan) -> str:
 
 
 def _rough_time(plan: Plan, cores: int) -> str:
-    steps = sum(plan.forces[step.stage].cost for step in plan.steps)
-    seconds = CORE_SECONDS * steps * plan.config.box.particles**3 / cores
-    words = f"{_duration(seconds)} for the steps on {cores} core(s), to within a factor of 3"
+    seconds = CORE_SECONDS * sum(plan.costs) * plan.config.box.particles**3 / cores
+    words = f"{duration(seconds)} for the steps on {cores} core(s)"
+    has_pairs = any(force.resolves_halos for force in plan.forces.values())
+    if has_pairs and plan.config.box.spacing < TIMED_SPACING:
+        words += ", or several times that, as dense halos slow so fine a run"
+    else:
+        words += ", to within a factor of 3"
     if plan.config.compute.device == "gpu":
         words += "; no GPU has been timed"
     return words
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{max(seconds, 1):.0f} s"
     if seconds < 6000:

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..config.cosmology import Cosmology, dotted
 from ..config.presets import PRESETS
 from ..config.schema import Config, Origin, Resolved
+from ..cosmology.background import particle_mass
 from ..errors import InputError
 from ..force import FORCES, Force
 from ..force.p3m import P3M
@@ -126,6 +128,17 @@ class Plan:
         power = self.start.linear.spectrum(k) * self.cosmology.background.growth(a).D ** 2
         force = self.start.neutrinos
         return power * force.neutrinos.growth(k, a) ** 2 if force else power
+
+    @property
+    def costs(self) -> list[float]:
+        """The rough cost of each step, in plain PM steps."""
+        return [self.forces[step.stage].cost for step in self.steps]
+
+    def origin(self, steps_done: int) -> dict[str, Any]:
+        """The preset, the last force and the particle mass in Msun/h, as products state them."""
+        force = self.forces[self.steps[steps_done - 1].stage].name if steps_done else "none"
+        mass = particle_mass(self.cosmology.background, self.config.box.spacing)
+        return {"preset": self.config.preset, "force": force, "particle_mass": mass}
 
     def heated_mesh(self, step: Step) -> int | None:
         """The cells per side on which the velocities after a step are corrected, if they are."""

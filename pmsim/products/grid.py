@@ -32,7 +32,7 @@ class GridFile(Product):
 
 def write_grid(matter: Matter, size: int, path: Path) -> None:
     facts = {"box_size": matter.box_size, "redshift": matter.redshift, "assignment": "cic"}
-    header = file_header("grid", **matter.cosmology.known, **facts)
+    header = file_header("grid", **matter.cosmology.known, **matter.origin, **facts)
     with matter.team.timed("analysis"):
         density, velocity = local_grid(matter, size, spline_window("cic"))
     arrays = {"density": (density, "1")}

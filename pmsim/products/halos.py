@@ -130,7 +130,8 @@ class MassFunctionTable(Product):
             rest = (0, len(mass) - len(table.mass))
             columns[f"dn/dlnM{kind} [(h/Mpc)^3]"] = np.pad(table.density, rest)
             columns[f"halos by M{kind}" if kind else "halos"] = np.pad(table.counts, rest)
-        text = format_table(f"Mass function at redshift z={now.state.redshift:.9g}", [], columns)
+        title = f"Mass function at redshift z={now.state.redshift:.9g}"
+        text = format_table(title, now.notes, columns)
         now.on_root(lambda: paths[0].write_text(text))
 
     @classmethod
@@ -180,7 +181,8 @@ class HaloMultipoles(_OfTheSample):
         halos = now.sample.halos
         with halos.team.timed("analysis"):
             poles = multipoles(halos, mesh=self.mesh) if halos.count else NO_POLES
-        text = format_multipoles(poles, "Halo", "z", halos.redshift, notes=[_note_on(now.sample)])
+        notes = [_note_on(now.sample), *now.notes]
+        text = format_multipoles(poles, "Halo", "z", halos.redshift, notes=notes)
         now.on_root(lambda: paths[0].write_text(text))
 
     @classmethod
@@ -208,6 +210,7 @@ class HaloBias(_OfTheSample):
             "The cross power over the matter's. Its mean up to k = 0.1 h/Mpc: "
             f"{found.large_scale:.4f}",
             _note_on(now.sample),
+            *now.notes,
         ]
         if self.config.cosmology.m_nu:
             notes.append(f"It is against {COLD_MATTER}.")

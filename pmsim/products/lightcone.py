@@ -94,7 +94,9 @@ class LightconeSpectra(_OfTheMaps):
     def write(self, now: OutputTime, paths: list[Path]) -> None:
         source = now.directory / LightconeFile.name
         with now.state.team.timed("lightcone"):
-            text = spectra_table(now.state.team, source, matter_notes(self.config.cosmology.m_nu))
+            text = spectra_table(
+                now.state.team, source, matter_notes(self.config.cosmology.m_nu) + now.notes
+            )
         now.on_root(lambda: paths[0].write_text(text))
 
 

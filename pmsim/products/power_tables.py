@@ -26,7 +26,7 @@ class PowerTable(Product):
         return spectrum_memory(sizes, self.mesh)
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
-        notes = matter_notes(self.config.cosmology.m_nu)
+        notes = matter_notes(self.config.cosmology.m_nu) + now.notes
         text = format_power(now.spectrum, "Matter", now.state.redshift, notes)
         now.on_root(lambda: paths[0].write_text(text))
 
@@ -47,7 +47,7 @@ class MultipoleTable(PowerTable):
     def write(self, now: OutputTime, paths: list[Path]) -> None:
         with now.state.team.timed("analysis"):
             poles = multipoles(now.state, mesh=self.mesh)
-        notes = matter_notes(self.config.cosmology.m_nu)
+        notes = matter_notes(self.config.cosmology.m_nu) + now.notes
         text = format_multipoles(poles, "Matter", "z", now.state.redshift, notes=notes)
         now.on_root(lambda: paths[0].write_text(text))
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..analysis.density import parts_of_a_spectrum
 from ..analysis.measured_power import PowerSpectrum, power_spectrum
+from ..files.results import origin_notes
 from ..findings import Findings
 from ..force.heating import Heating
 from ..halos.catalogue import Halos
@@ -53,6 +54,11 @@ class OutputTime:
         if sample.fault:
             warn(self.state.team.comm, f"{sample.fault}. The tables of their clustering stay empty")
         return sample
+
+    @property
+    def notes(self) -> list[str]:
+        """The line in a table's header that tells of the run."""
+        return origin_notes(self.plan.origin(self.steps_done))
 
     def on_root(self, work: Callable[[], object]) -> None:
         self.state.team.comm.on_root(work)

@@ -33,7 +33,9 @@ class SnapshotFiles:
         says, blocks = find_blocks(path)
         matter = [block for block in blocks if not block.is_tracer]
         self._blocks = [block for block in matter if not types or block.type in types]
-        with opened(blocks[0].path if blocks else path):  # which names it if its header is broken
+        with opened(blocks[0].path if blocks else path) as file:  # which names it if it is broken
+            self.preset = file["Header"].attrs.get("pmsim_preset")
+            self.force = file["Header"].attrs.get("pmsim_force")
             tracers = {block.type for block in blocks if block.is_tracer}
             self._choose({n: c for n, c in says.counts.items() if n not in tracers}, types)
             self._check_masses()

@@ -87,6 +87,8 @@ class Snapshot(Matter):
         self.is_weighted = files.is_weighted
         self.has_velocities = files.has_velocities
         run = files.of_the_run  # which only pmsim's own files tell of
+        self.preset = files.preset
+        self.force = files.force
         self.resolves_halos = bool(run["resolves_halos"][0]) if "resolves_halos" in run else None
         self.is_sharpened = bool(run.get("is_sharpened", [False])[0])
         self.linear_table = run.get("linear_table")

@@ -23,7 +23,8 @@ def write_snapshot(state: State, format: Format, paths: Sequence[Path]) -> None:
     files = Slabs(state.count, len(paths))
     created = {}
     state.shown_pi(0)  # which all ranks must work out together
-    of_the_run = {f"pmsim_{name}": np.float64(value) for name, value in state.of_the_run.items()}
+    facts = {name: np.float64(value) for name, value in state.of_the_run.items()} | state.origin
+    of_the_run = {f"pmsim_{name}": value for name, value in facts.items()}
     with comm.together():
         for n in range(comm.rank, len(paths), comm.size):
             count = length(files.of(n))

@@ -75,7 +75,9 @@ class UserStatistics(Product):
         def save() -> None:
             arrays = arrays_in(result)
             self._shapes.require_same(arrays)
-            header = file_header(KIND, redshift=now.state.redshift)
+            header = file_header(
+                KIND, redshift=now.state.redshift, **now.plan.origin(now.steps_done)
+            )
             rows = {name: (values[None], "unknown") for name, values in arrays.items()}
             write_arrays(Communicator(), paths[0], header, rows)
 

@@ -13,8 +13,8 @@ import numpy as np
 from ..config.load import INPUT_FILES
 from ..config.schema import Config
 from ..errors import InputError
-from ..files.claims import Claim, Presence, Watch
-from ..job.directory import LOCK, RECORD
+from ..files.claims import Claim, any_alive
+from ..job.directory import RECORD
 from ..job.outputs import Outputs
 from ..job.resume_checks import as_stored, continued, parameters_of
 from ..parallel.communicator import Communicator
@@ -27,11 +27,16 @@ from .ledger import Ledger
 from .rows import FAILURE, SOFTENING, Options, Suite, begun_in
 from .shapes import Shapes
 
+FUNCTION = ".pmsim-function"  # holds the fingerprint of the function that the rows call
+
 log = logging.getLogger("pmsim")
 
 
-def take_over(suite: Suite, ledger: Ledger, options: Options) -> Presence:
-    """Join the suite's jobs, until the result is removed. No row changes before all is checked."""
+def take_over(suite: Suite, ledger: Ledger, options: Options, function: str | None) -> Claim:
+    """Join the suite's jobs, until the result is released. No row changes before all is checked.
+
+    `function` is the fingerprint of the user's function, if there is one.
+    """
     with Claim(suite.directory).held():
         begun = begun_in(suite.directory)
         require_ours(suite.directory / NAME)
@@ -47,6 +52,8 @@ def take_over(suite: Suite, ledger: Ledger, options: Options) -> Presence:
         _forget_what_has_changed(suite, ledger)
         _require_same_runs(suite, ledger, sorted(begun - doomed))
         _require_the_function(suite, begun - doomed)
+        if function and not options.same_function:
+            _require_the_same_function(suite, begun - doomed, function)
         if doomed:
             _require_a_start(suite, doomed)
             (suite.directory / NAME).unlink(missing_ok=True)
@@ -54,12 +61,16 @@ def take_over(suite: Suite, ledger: Ledger, options: Options) -> Presence:
             ledger.forget(row)
             _remove(suite, row)
         _restore_shapes(suite)
-        return Presence(suite.directory / f".pmsim-job-{uuid.uuid4().hex[:12]}")
+        if function:
+            (suite.directory / FUNCTION).write_text(function)
+        presence = Claim(suite.directory, f".pmsim-job-{uuid.uuid4().hex[:12]}")
+        presence.take()
+        return presence
 
 
 def has_other_jobs(directory: Path) -> bool:
     """Whether any job is at work, for one that has not joined the suite yet or has left it."""
-    return Watch().any_alive(list(directory.glob(".pmsim-job-*")))
+    return any_alive(list(directory.glob(".pmsim-job-*")))
 
 
 def _statistics_in(suite: Suite) -> Iterator[Path]:
@@ -76,6 +87,21 @@ def _require_the_function(suite: Suite, kept: set[int]) -> None:
         raise InputError(
             f"this suite gathers a function's statistics, as in {path}. Give that function again "
             "with --each, or start anew with --overwrite."
+        )
+
+
+def _require_the_same_function(suite: Suite, kept: set[int], function: str) -> None:
+    """Refuse another function than the one whose results are stored, or that other jobs call."""
+    noted = suite.directory / FUNCTION
+    if not noted.exists() or noted.read_text() == function:
+        return
+    folders = {suite.folder(row) for row in kept}
+    has_results = any(path.parent in folders for path in _statistics_in(suite))
+    if has_results or has_other_jobs(suite.directory):
+        raise InputError(
+            f"the function for --each has changed since rows in {suite.directory} called it, so "
+            "old and new values would be mixed. Restore it, or start anew with --overwrite. If it "
+            "still gives the same results, add --same-function, or same_function=True in Python."
         )
 
 
@@ -196,6 +222,6 @@ def _remove(suite: Suite, row: int) -> None:
             directory.remove_run(record["files"])
             (directory.path / RECORD).unlink()
         (directory.path / FAILURE).unlink(missing_ok=True)
+        directory.claim.forget_deaths()
     with suppress(OSError):
-        (directory.path / LOCK).unlink()
         directory.path.rmdir()

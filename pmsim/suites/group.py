@@ -182,7 +182,7 @@ class Group:
             if self.comm.size == 1:
                 return False, f"{type(error).__name__}: {error}"
             if claim:
-                claim.abandon()
+                claim.release(as_a_death=True)
             raise  # which ends the job, as the other ranks would wait for this one
         return is_finished, None
 

@@ -48,6 +48,7 @@ class Options:
     columns: Any = ()
     ignore: Any = ()
     each: Any = None
+    same_function: bool = False
     resume: bool = False
     overwrite: bool = False
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
-from ..files.claims import POLL, Claim, Holder, Watch
+from ..files.claims import POLL, Claim, Holder
 from .ledger import Ledger
 from .rows import FAILURE, Suite
 
@@ -36,7 +36,7 @@ class Turns:
         self._ranks = ranks
         self._started = started
         self._is_stopping = is_stopping
-        self._watch = Watch()
+        self._watched: dict[int, Claim] = {}  # those of others, which may die
         self._pending: deque[int] = deque()
         self._held: list[int] = []  # by others, whose job may die before they finish
         self._takes_suspects = False
@@ -102,23 +102,26 @@ class Turns:
         """Claim the row if it is to run now. Returns what is known of any other holder."""
         if self._has_ended(row):
             return None
-        claim = Claim(self._suite.folder(row), self._watch)
+        claim = self._watched.pop(row, None) or Claim(self._suite.folder(row))
         try:
             claim.folder.mkdir(exist_ok=True)
-            attempt = self._attempt(row)
-            holder = claim.try_to_take(attempt | {"alone": self._is_alone})
+            holder = claim.try_to_take()
             if holder:
+                self._watched[row] = claim
                 return holder
+            self.claims[row] = claim
+            attempt = self._attempt(row)
+            deaths = claim.deaths()
+            claim.announce(attempt | {"alone": self._is_alone})
         except FileNotFoundError:  # another group has just given up the empty folder
             return Holder.UNKNOWN
         except OSError as error:
             self.fail(row, f"cannot write in {claim.folder}: {error.strerror}. Check the disk")
             return None
-        self.claims[row] = claim
         if self._has_ended(row):
             self._release(row)
         else:
-            self._judge(row, attempt, [death for death in claim.deaths() if death])
+            self._judge(row, attempt, deaths)
         return None
 
     def _attempt(self, row: int) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import Any
 
 from ..config.schema import Config, require_config
 from ..errors import RunError
-from ..files.claims import Presence
+from ..files.claims import Claim
 from ..files.shared import require_same_directory
 from ..job.job import require_one_way
 from ..job.limits import Deadlines
@@ -25,6 +25,7 @@ from ..plan.memory import check_lists, check_memory
 from .callback import Each, function_for
 from .checks import check_suite
 from .directory import has_other_jobs, take_over
+from .fingerprint import fingerprint
 from .gathered import NAME
 from .group import Group
 from .ledger import Ledger
@@ -46,6 +47,7 @@ def suite(
     columns: Mapping[str, str] | None = None,
     ignore: Sequence[str] = (),
     each: Each | None = None,
+    same_function: bool = False,
     resume: bool = False,
     overwrite: bool = False,
     comm: Any = None,
@@ -54,7 +56,8 @@ def suite(
 
     `table` is a path, a dict of columns, a frame or a list of dicts, and `rows` is a range.
     `columns` gives the key for a title, and the columns with titles in `ignore` are left out.
-    each(state, row) is called at every output, and suite.hdf5 gathers the dict that it returns. If
+    each(state, row) is called at every output, and suite.hdf5 gathers the dict that it returns.
+    `same_function` vouches that it still gives the same results, though its code has changed. If
     rows fail, `RunError` names them once the others are done.
     """
     options = Options(
@@ -64,6 +67,7 @@ def suite(
         columns=columns,
         ignore=ignore,
         each=each,
+        same_function=same_function,
         resume=resume,
         overwrite=overwrite,
     )
@@ -109,10 +113,13 @@ def run_suite(
         if ledger:
             stack.callback(ledger.close)
         require_same_directory(everyone, plan.directory)
+        presence = None
         with everyone.together():
-            presence = take_over(plan, ledger, options) if ledger and everyone.is_root else None
+            if ledger and everyone.is_root:
+                function = fingerprint(each, isinstance(options.each, str)) if each else None
+                presence = take_over(plan, ledger, options, function)
         if presence:
-            stack.callback(presence.remove)
+            stack.callback(presence.release)
             stack.callback(requests.clear)
 
         node = replace(team.node, ranks=Node.of(comm).ranks)
@@ -179,7 +186,7 @@ def _introduce(group: Group, groups: int) -> None:
 
 
 def _conclude(
-    group: Group, presence: Presence | None, failures: dict[int, str], reason: str | None
+    group: Group, presence: Claim | None, failures: dict[int, str], reason: str | None
 ) -> None:
     """Gather the results, leave the suite, and raise the rows' failures. For rank 0."""
     suite = group.suite
@@ -187,7 +194,7 @@ def _conclude(
     obey(stop_file, is_last=False)
     group.gather(failures)
     if presence:
-        presence.remove()
+        presence.release()
     if stop_file.exists():
         obey(stop_file, is_last=not has_other_jobs(suite.directory))
     total = len(suite.rows)

@@ -110,3 +110,11 @@ def test_a_suite_is_tried_at_the_ends_of_its_range():
 def test_what_cannot_be_tested_is_refused(changes, options, message):
     with pytest.raises(pmsim.InputError, match=message):
         pmsim.accuracy(LARGE.replace(changes), **options)
+
+
+def test_a_suite_of_spectra_is_tried_at_its_ends(tmp_path):
+    k = np.geomspace(1e-4, 100, 200)
+    names = [str(tmp_path / f"{n}.txt") for n in range(3)]
+    for name, amplitude in zip(names, (1, 0.5, 2), strict=True):
+        np.savetxt(name, np.c_[k, amplitude * pmsim.Simulation(config()).linear_power(k, 0)])
+    assert rows_at_the_ends(Suite.of(config(), {"initial.spectrum": names}, Options())) == [1, 2]

@@ -1,17 +1,36 @@
 """Claims on a directory, between hosts whose locks know nothing of each other."""
 
-import socket
+import errno
+import os
+import signal
 import subprocess
 import sys
 import threading
+from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
 import pmsim
 from pmsim.files import claims
-from pmsim.files.claims import Claim
+from pmsim.files.claims import Claim, Holder
 
 from ..support.helpers import config
+
+HOLDER = """
+import pathlib, socket, sys
+socket.gethostname = lambda: "elsewhere"
+from pmsim.files import claims
+claims.BEAT, claims.SILENCE = 0.05, 1.5
+claim = claims.Claim(pathlib.Path())
+claim.take()
+claim.announce({"row": 1})
+print(flush=True)
+input()
+claim.require()
+claim.release()
+"""
+PIPES = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
 
 
 @pytest.fixture(autouse=True)
@@ -20,41 +39,70 @@ def hurried(monkeypatch):
     monkeypatch.setattr(claims, "SILENCE", 1.5)
 
 
-def taken_elsewhere(folder, monkeypatch):
-    with monkeypatch.context() as other_host:
-        other_host.setattr(socket, "gethostname", lambda: "elsewhere")
-        claim = Claim(folder)
-        assert claim.take()
-    return claim
+@contextmanager
+def holder(folder, script=HOLDER, prefix=()):
+    with subprocess.Popen([*prefix, sys.executable, "-c", script], cwd=folder, **PIPES) as process:
+        assert process.stdout.readline(), process.stderr.read()
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
-def test_a_run_keeps_out_of_a_directory_that_another_host_holds(tmp_path, monkeypatch):
-    theirs = taken_elsewhere(tmp_path, monkeypatch)
+def test_a_run_keeps_out_of_a_directory_that_another_host_holds(tmp_path):
     settings = config(8, time__steps=1, output__directory=tmp_path)
-    with pytest.raises(pmsim.InputError, match="another run"):
-        pmsim.run(settings)
-    theirs.release()
-    assert pmsim.run(settings) and not list(tmp_path.glob(".pmsim-claim*"))
+    with holder(tmp_path) as theirs:
+        with pytest.raises(pmsim.InputError, match="another run"):
+            pmsim.run(settings)
+        assert theirs.communicate(b"\n") and theirs.returncode == 0
+    assert pmsim.run(settings) and not list(tmp_path.glob(".pmsim-*"))
 
 
-def test_a_silent_holder_loses_its_claim_and_is_told(tmp_path, monkeypatch):
-    theirs = taken_elsewhere(tmp_path, monkeypatch)
-    theirs._presence._over.set()  # as if its job were suspended
+def test_a_silent_holder_loses_its_claim_and_is_told(tmp_path):
     ours = Claim(tmp_path)
-    assert ours.take() and len(ours.deaths()) == 1
-    with pytest.raises(pmsim.RunError, match="taken over"):
-        theirs.require()
-    theirs.release()
+    with holder(tmp_path) as theirs:
+        theirs.send_signal(signal.SIGSTOP)
+        assert ours.take(waits_for_the_living=True) and ours.deaths() == [{"row": 1}]
+        theirs.send_signal(signal.SIGCONT)
+        assert b"taken over" in theirs.communicate(b"\n")[1]
     ours.require()
     ours.release()
 
 
+HERE = HOLDER.replace("socket.gethostname = ", "")
+
+
 def test_a_dead_process_of_this_host_counts_at_once(tmp_path):
-    script = "from pathlib import Path; from pmsim.files.claims import Claim; import os; "
-    script += "Claim(Path()).try_to_take('mine'); os._exit(0)"
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    with holder(tmp_path, HERE):
+        pass
     claim = Claim(tmp_path)
-    assert claim.try_to_take() is None and claim.deaths() == ["mine"]
+    assert claim.try_to_take() is None and claim.deaths() == [{"row": 1}]
+    claim.release()
+
+
+@pytest.mark.system
+def test_a_holder_in_another_pid_namespace_is_not_taken_for_dead(tmp_path):
+    prefix = "unshare", "--map-root-user", "--pid", "--fork", "--kill-child", "--mount-proc"
+    script = "from pmsim.files import claims; claims.SILENCE = 1.5; claims.BEAT = 0.05; "
+    script += "import pathlib; assert not claims.Claim(pathlib.Path()).take()"
+    with holder(tmp_path, HERE):
+        subprocess.run([*prefix, sys.executable, "-c", script], cwd=tmp_path, check=True)
+    with holder(tmp_path, HERE, prefix):
+        assert not Claim(tmp_path).take()
+
+
+def test_a_stale_handle_of_nfs_only_costs_another_try(tmp_path, monkeypatch):
+    def stale(*_, **__):
+        raise OSError(errno.ESTALE, os.strerror(errno.ESTALE))
+
+    claim = Claim(tmp_path)
+    with holder(tmp_path) as theirs:
+        with monkeypatch.context() as nfs:
+            nfs.setattr(os, "read", stale)
+            nfs.setattr(Path, "open", stale)
+            assert claim.try_to_take() is Holder.UNKNOWN and claim.deaths() == []
+        theirs.communicate(b"\n")
+    assert claim.try_to_take() is None
     claim.release()
 
 

@@ -148,7 +148,6 @@ def test_the_slurm_limit(folder, tmp_path, monkeypatch):
 
 
 def test_two_runs_cannot_share_a_directory(folder, comm, monkeypatch):
-    monkeypatch.setattr(directory, "LOCK_PATIENCE", 0.1)
     with (
         directory.RunDirectory(folder, comm).locked(),
         pytest.raises(pmsim.InputError, match="another run"),
@@ -268,7 +267,7 @@ def test_files_with_corrected_velocities_and_masses_still_open():
     for name in ("members", "mass_corrected", "velocity_dispersion"):
         assert getattr(halos, name) == pytest.approx(getattr(again, name), rel=1e-3)
     snapshot = pmsim.open_snapshot(stored / "snapshot_000.hdf5")
-    assert pmsim.multipoles(snapshot).P0 == pytest.approx(pmsim.multipoles(state).P0, rel=1e-3)
+    assert pytest.approx(pmsim.multipoles(state).P0, rel=1e-3) == pmsim.multipoles(snapshot).P0
     with h5py.File(stored / "lightcone_halos.hdf5") as cone:
         assert cone.attrs["format_version"] == 2 and len(cone["mass_corrected"])
 

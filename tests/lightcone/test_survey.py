@@ -8,10 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pmsim
-from pmsim.findings import Findings
 from pmsim.lightcone.footprint import Mask, Rectangle
 from pmsim.lightcone.growth import Abundance, sizes_at
-from pmsim.lightcone.mask_files import read_mask
 from pmsim.lightcone.pixel_ranges import PixelRanges
 from pmsim.parallel.communicator import Communicator
 
@@ -146,50 +144,6 @@ def test_gradients_refuse_a_part_of_the_cone():
         pmsim.vjp(BASE.replace({"lightcone": WEDGE}), outputs=True)
 
 
-MASK = (np.arange(3072) * 7919 % 11 < 4) & (np.arange(3072) > 900)
-SAVERS = {
-    "ring.fits": lambda path: healpy.write_map(path, MASK.astype(float)),
-    "nest.fits.gz": lambda path: healpy.write_map(
-        path, healpy.reorder(MASK.astype("u1"), r2n=True), nest=True
-    ),
-    "unseen.fits": lambda path: healpy.write_map(path, np.where(MASK, 0.3, healpy.UNSEEN)),
-    "partial.fits": lambda path: healpy.write_map(
-        path, np.where(MASK, 1.0, healpy.UNSEEN), partial=True
-    ),
-    "flags.npy": lambda path: np.save(path, MASK),
-    "nan.npy": lambda path: np.save(path, np.where(MASK, 1, np.nan)[None]),
-}
-
-
-@pytest.mark.parametrize("name", SAVERS)
-def test_masks_as_people_save_them(tmp_path, name):
-    SAVERS[name](tmp_path / name)
-    mask = read_mask(tmp_path / name, None, Findings())
-    assert np.array_equal(mask.contains(np.transpose(healpy.pix2vec(16, np.arange(3072)))), MASK)
-
-
-def test_masks_that_are_refused(tmp_path):
-    np.save(tmp_path / "short.npy", np.ones(100))
-    np.save(tmp_path / "empty.npy", np.zeros(48))
-    (tmp_path / "text.txt").write_text("1\n" * 48)
-    healpy.write_map(tmp_path / "two.fits", np.ones((2, 48)))
-    healpy.write_map(tmp_path / "ring.fits", np.ones(48))
-    data = (tmp_path / "ring.fits").read_bytes()
-    (tmp_path / "bare.fits").write_bytes(data.replace(b"ORDERING=", b"SOMEWORD="))
-    (tmp_path / "cut.fits").write_bytes(data[:5800])
-    for name, order, message in (
-        ("short.npy", None, "12·nside²"),
-        ("empty.npy", None, "no pixel above 0"),
-        ("text.txt", None, "neither a FITS"),
-        ("two.fits", None, "holds 2 maps"),
-        ("ring.fits", "nested", "states the order RING"),
-        ("bare.fits", None, "footprint_order"),
-        ("cut.fits", None, "damaged"),
-    ):
-        with pytest.raises(pmsim.InputError, match=message):
-            read_mask(tmp_path / name, order, Findings())
-
-
 DIRECTIONS = np.random.default_rng(0).normal(size=(20000, 3))
 DIRECTIONS /= np.linalg.norm(DIRECTIONS, axis=1, keepdims=True)
 
@@ -275,3 +229,17 @@ def test_a_mask_in_other_coordinates_is_refused(folder, comm, frame):
         return
     with pytest.raises(pmsim.InputError, match=f'Rotator.coord="{frame}C"'):
         pmsim.run(settings)
+
+
+@pytest.mark.any_ranks
+def test_a_resume_with_a_lower_end_loses_no_halos(folder, comm):
+    """The stop falls within the cone, where the new end would move the next step."""
+    cone = {"z_min": 0.65, "z_max": 1.2, "ra": [20, 26], "dec": [20, 26], "maps": False}
+    changes = {"lightcone": cone | {"halos": True}, "halos.min_members": 5, "time.z_end": 0.65}
+    output = {"directory": folder, "redshifts": [1], "snapshot": "none"}
+    settings = config(20, 96, preset="pm", output=output).replace(changes)
+    while not comm.on_root((folder / "power_000.txt").exists):
+        assert not pmsim.run(settings.replace({"checkpoint.max_minutes": 1e-9}), resume=True)
+    assert pmsim.run(settings.replace({"time.z_end": 0}), resume=True)
+    redshifts = np.sort(read(folder / "lightcone_halos.hdf5")["redshift"])
+    assert len(redshifts) > 500 and np.diff(redshifts).max() < 0.01

@@ -70,7 +70,9 @@ def test_an_exception_on_one_rank_fails_that_row_alone(settings, folder, comm):
         pmsim.suite(settings, TABLE, each=brittle, ranks_per_run=comm.size)
     found = results(folder)
     assert found["done"].tolist() == [True, True, False, True] and np.isnan(found["pk"][2]).all()
-    assert pmsim.suite(settings, TABLE, each=statistics, ranks_per_run=comm.size, resume=True)
+    assert pmsim.suite(
+        settings, TABLE, each=statistics, ranks_per_run=comm.size, resume=True, same_function=True
+    )
     assert results(folder)["done"].all()
 
 
@@ -178,3 +180,29 @@ def test_spectra_with_neutrinos_say_that_they_are_of_the_cold_matter(folder):
         assert "cold matter" in (folder / f"suite/0000/{name}.txt").read_text()
     with h5py.File(folder / "suite/suite.hdf5") as file:
         assert "cold matter" in file["power"].attrs["of"]
+
+
+MEASURE = """
+import numpy as np
+BINS = [1, 2]
+def scale(x):
+    return 2 * x
+def measure(state, row, power=1):
+    return {"x": scale(np.sum(BINS)) ** power}
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [("[1, 2]", "[1, 3]"), ("2 * x", "2 + x"), ("=1)", "=2)"), ("sum", "max")]
+)
+def test_an_edited_function_is_not_mixed_with_the_old(settings, folder, comm, old, new):
+    def go_on(text, rows, **options):
+        meddle(comm, lambda: (folder / "stats.py").write_text(text))
+        each = f"{folder}/stats.py:measure"
+        return pmsim.suite(settings, TABLE, rows=range(rows), each=each, resume=True, **options)
+
+    assert go_on(MEASURE, 1) and go_on(f"# A comment\n{MEASURE}\nunused = 3", 2)
+    with pytest.raises(pmsim.InputError, match=r"has changed.*--same-function"):
+        go_on(MEASURE.replace(old, new), 3)
+    assert results(folder)["x"][:2].tolist() == [[6, 6]] * 2
+    assert go_on(MEASURE.replace(old, new), 3, same_function=True)

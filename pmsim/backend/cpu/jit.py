@@ -5,6 +5,7 @@ is used only if it is there, and a test fails if one is not.
 """
 
 import hashlib
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -14,6 +15,7 @@ from typing import Any
 
 import numba
 from llvmlite import binding
+from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.cpu import CPUTargetOptions
 from numba.core.runtime import rtsys
@@ -56,6 +58,27 @@ def kernel(function: Callable[..., Any], *variant: object) -> Any:
         if hasattr(compiled, "_cache"):
             compiled._cache = _ForgivingCache(function)
     return compiled
+
+
+class _Herald(event.Listener):
+    """Says once that kernels are being compiled, as the pause would look like a slow step."""
+
+    has_spoken = False
+
+    def on_start(self, started: event.Event) -> None:
+        function = started.data["dispatcher"].py_func
+        if function.__module__.startswith("pmsim.") and not self.has_spoken:
+            self.has_spoken = True
+            words = (
+                "compiling kernels for this CPU, for a minute or so in all. Later runs reuse them"
+            )
+            logging.getLogger("pmsim").info(words, extra={"aside": True})
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Herald())
 
 
 class _ForgivingCache(FunctionCache):
