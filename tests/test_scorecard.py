@@ -6,6 +6,8 @@ from functools import cache
 import numpy as np
 import pytest
 
+from pmsim.config.presets import PRESETS
+
 from .support.helpers import ROOT
 
 sys.path.append(str(ROOT / "validation"))
@@ -53,10 +55,44 @@ def test_matched_halos(name):
     assert error("nbody") < 3 < error("pm")
 
 
-@pytest.mark.parametrize(("least", "limit"), [(20, 18), (50, 14)])
-def test_pm_counts_halos(least, limit):
-    ours, plain = (abs(scores.count_error(run(name), CONVERGED, least)) for name in ("pm", "paper"))
-    assert ours < limit < plain
+@pytest.mark.parametrize(("name", "limit"), [("P0", 2), ("P2", 4)])
+def test_pm_follows_nbody_in_redshift_space(name, limit):
+    pm, paper = (
+        abs(scores.spectrum_error(run(preset), run("nbody"), name, 1 / BOX.spacing))
+        for preset in ("pm", "paper")
+    )
+    assert pm < limit < paper
+
+
+@pytest.mark.parametrize("preset", ["nbody", "pm"])
+def test_the_stated_reach_holds_against_more_particles(preset):
+    stated = PRESETS[preset]
+    for name, (limit, kd) in (("P", stated.reach), ("P0", stated.redshift_reach)):
+        ours, plain = (
+            abs(scores.spectrum_error(run(each), FINER, name, kd / BOX.spacing))
+            for each in (preset, "paper")
+        )
+        assert ours < limit < plain
+
+
+@pytest.mark.parametrize("preset", ["nbody", "pm"])
+def test_no_direction_is_preferred(preset):
+    ours, plain = (abs(scores.spread_error(run(each), FINER, BOX)) for each in (preset, "paper"))
+    assert ours < 1.5 < plain
+
+
+@pytest.mark.parametrize("preset", ["nbody", "pm"])
+def test_halos_are_as_many_as_with_more_particles(preset):
+    ours, plain = (abs(scores.count_error(run(each), FINER, 20)) for each in (preset, "paper"))
+    assert ours < 6 < plain
+
+
+def test_the_bias_of_pm():
+    assert abs(scores.bias_error(run("pm"), FINER)) < 3
+
+
+def test_concentrations_that_are_not_measured():
+    assert abs(scores.concentration_error(run("nbody"), FINER, BOX)) < 5
 
 
 def test_jumps():

@@ -127,7 +127,7 @@ def _changes_in_one_kernel(part: MeshPart, v: Array, size: int) -> Array:
     from ..backend.cpu.stretch import Law, shape_of_nodes, stretch_kernel
 
     real = part.backend.real
-    law = Law(*map(real.type, (HEAT, ONSET, FLOOR, TINY)))
+    law = Law(*np.array([HEAT, ONSET, FLOOR, TINY], real))
     changes = np.empty((3, part.count), real)
 
     def stretch(band: slice) -> None:

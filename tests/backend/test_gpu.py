@@ -252,6 +252,7 @@ def test_every_call_fits_the_real_cupy(monkeypatch):
     late = {"method": "p3m", "shell_kicks": 2, "softening": 0.1, "poisson": "sweep"}
     with_shells = pmsim.Simulation(settings.replace({"force.late": late, "force.early.steps": 1}))
     assert with_shells.run().team.timed.seconds["sweep"] > 0
+    pmsim.multipoles(pmsim.Simulation(settings.replace({"preset": "pm", "time.steps": 3})).run())
     state, pullback = pmsim.vjp(settings)
     pullback(displacements=state.local_displacements())
     monkeypatch.undo()

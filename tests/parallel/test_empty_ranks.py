@@ -55,7 +55,7 @@ def assert_alike(found, expected):
 @given(seed=st.integers(0, 99), halos=st.integers(0, 2), depth=st.sampled_from([0.0003, 0.004]))
 @example(seed=1, halos=1, depth=0.004)
 def test_all_products_of_a_run(seed, halos, depth, folder, comm):
-    base = config(8, 10, time__steps=3, initial__seed=seed)
+    base = config(8, 10, preset="nbody", time__steps=3, initial__seed=seed)
     sizes = pmsim.find_halos(pmsim.Simulation(base).run(), min_members=2).members
     finder = {"overdensities": ["200m", "vir"], "member_ids": True, "subsample": 0.004}
     output = {"halos": True, "multipoles": True, "grid": 3, "redshifts": [9, 0]}
