@@ -80,6 +80,8 @@ def _columns_of(table: Any) -> Columns:
             continue
         if values.ndim != 1:
             raise Unclear(f"has an array in each row of {column.name}. Give each bin a column.")
+        if column.null is not None and (table.data.base[column.name] == column.null).any():
+            raise Unclear(f"has empty cells in {column.name}. Write 0 where there are no sources.")
         titles.append(f"{column.name} [{column.unit}]" if column.unit else column.name)
         columns.append(values.astype(float))
     lines = range(1, len(table.data) + 1)

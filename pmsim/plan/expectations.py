@@ -28,7 +28,8 @@ def trust(plan: Plan) -> list[str]:
     if not trusted_reach(plan):
         return ["accuracy: not known for these settings. `pmsim accuracy` measures it"]
     lines = [f"accuracy: usually {_usual_reach(plan)}. `pmsim accuracy` tests this very run"]
-    if config.output.halos or config.lightcone.halos:
+    has_own_halos = any(map(config.is_given, ("halos.linking_length", "halos.correct_masses")))
+    if (config.output.halos or config.lightcone.halos) and not has_own_halos:
         mass = particle_mass(plan.cosmology.background, config.box.spacing)
         lines.append(
             f"halos: their number is usually within 6% from 20 particles, or {20 * mass:.2g} Msun/h"

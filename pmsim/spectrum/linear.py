@@ -157,8 +157,9 @@ def _faults(table: SpectrumTable, config: Resolved) -> list[str]:
     faults = []
     if table.has_amplitude and not config.is_given("cosmology.sigma8"):
         faults.append(table.header.fault_of_its_name(table.redshift))
+    if config.initial.spectrum_check and not table.header.states_units:
+        faults.append(fault_of_units(*numbers))
     if config.initial.spectrum_check and table.has_amplitude:
-        faults.append(None if table.header.states_units else fault_of_units(*numbers))
         faults.append(fault_of_small_scales(*numbers))
     return [fault for fault in faults if fault]
 

@@ -268,6 +268,15 @@ def test_a_surveys_file_gives_each_of_its_bins(name, tmp_path):
     assert means == pytest.approx([0.0625, 0.1025, 0.1425], rel=1e-5)
 
 
+def test_empty_cells_of_a_fits_table(tmp_path):
+    from astropy.table import Table
+
+    counts = np.ma.array([5, 9, 7, 2], mask=[0, 0, 1, 0])
+    Table({"z": [0.1, 0.2, 0.3, 0.4], "nz": counts}).write(tmp_path / "nz.fits")
+    with pytest.raises(pmsim.InputError, match="empty cells in nz"):
+        read_sources(f"{tmp_path}/nz.fits", Findings())
+
+
 def test_another_table_of_a_fits_file(tmp_path):
     save_survey(tmp_path / "nz.fits")
     assert len(read_sources(f"{tmp_path}/nz.fits:nz_lens", Findings())) == 1

@@ -56,6 +56,15 @@ def test_a_table_without_h_must_say_so(name):
     assert settled == pytest.approx(start(name, k, power).linear_power(k[50:], 0), rel=1e-6)
 
 
+def test_so_must_a_transfer_function():
+    k, (power, _), _ = tables("Planck")
+    transfer = np.sqrt(power / k ** COSMOLOGIES["Planck"]["n_s"])
+    keys = {"spectrum_format": "camb-transfer"}
+    assert start("Planck", k, transfer, **keys).linear_power(k, 0).all()
+    with pytest.raises(pmsim.InputError, match="spectrum_units"):
+        start("Planck", k * COSMOLOGIES["Planck"]["h"], transfer, **keys)
+
+
 def test_unusual_spectra_run():
     k, (power, _), _ = tables("Planck")
     for factor, keys in (((1 + k**2) ** -4, {}), (1 + 9 * k**2, {"spectrum_check": False})):

@@ -61,7 +61,8 @@ def test_the_cauchy_invariants(experiment):
 
 
 def test_one_suppressed_step_ends_like_a_start_from_3lpt(experiment):
-    found = experiment("4_late_times", 2, "--starts", 3, "--steps", 4)
+    """With under 16 steps, the continuation is itself off by 25% or more at z = 3."""
+    found = experiment("4_late_times", 2, "--starts", 3, "--steps", 16)
     assert found["3 PowerFrog"][4] < 0.005 and found["0 PowerFrog"][4] < 0.05
     assert found["0 PowerFrog"][3] > 0.95 and found["0 PowerFrog, plain"][3] < 0.8
 
