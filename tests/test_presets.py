@@ -102,7 +102,7 @@ def test_the_default_is_nbody_on_its_tuned_path(tmp_path):
     result = launch("run", "p.toml", cwd=tmp_path, ranks=2)
     log = (tmp_path / "output/run.log").read_text()
     assert result.returncode == 0 and 'preset "nbody": 27 bullfrog steps' in log
-    assert log.count("inner kicks for") == 26 and "sweep" in log
+    assert log.count("inner kicks, of") == 26 and "sweep" in log
     named = pmsim.Config(preset="nbody", box={"size": 32, "particles": 16})
     expected = pmsim.power_spectrum(pmsim.Simulation(named).run()).power
     assert np.loadtxt(tmp_path / "output/power_000.txt")[:, 1] == pytest.approx(expected, rel=0.01)

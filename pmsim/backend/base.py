@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .batches import batches_for
-from .operands import Array, Filter, PairLaw, ParticleSet, Slab, Strays, Sweep, Window
+from .operands import Array, Blocks, Filter, PairLaw, ParticleSet, Slab, Strays, Sweep, Window
 
 Messages: TypeAlias = Sequence[tuple[int, Array]]
 """Pairs of a rank and a contiguous array. Those for one rank arrive in order."""
@@ -29,6 +29,19 @@ class Link(Protocol):
     def receive(self, array: Array, rank: int) -> Any: ...
     def poll(self, requests: list[Any]) -> None: ...
     def wait(self, requests: list[Any]) -> None: ...
+
+
+class ClosePairs(Protocol):
+    """The pairs that were expected to come close. They stay the same for several kicks."""
+
+    is_close: Array  # (blocks,), uint8: whether a block has a particle of such a pair
+    tiles: int  # the pairs of blocks that hold them
+
+    def drift(self, blocks: Blocks, ticks: float, close: bool) -> None:
+        """Do as `Backend.drift_blocks`, either for the blocks that are close or for the others."""
+
+    def kick(self, blocks: Blocks, law: PairLaw, factor: float) -> None:
+        """Do as `Backend.kick_pairs`, for these pairs alone."""
 
 
 class Backend(ABC):
@@ -165,6 +178,15 @@ class Backend(ABC):
         """Ψ += interval·Π, then Π *= damping. Returns whether Ψ is still finite."""
 
     @abstractmethod
+    def add_second_differences(
+        self, values: Array, beside: tuple[Array, Array], strengths: Sequence[float], out: Array
+    ) -> None:
+        """Add to `out` those of contiguous planes along x, y and z, each times its strength.
+
+        The planes wrap in y and z. `beside` holds the planes just before and after them in x.
+        """
+
+    @abstractmethod
     def dot(self, first: Array, second: Array) -> float:
         """The sum of the products of two contiguous real arrays, added up in double precision."""
 
@@ -225,12 +247,11 @@ class Backend(ABC):
         """Write the positions into `out` (3, count), as unsigned integers that span the box."""
 
     @abstractmethod
-    def drift_fixed(self, positions: Array, velocities: Array, ticks: float) -> None:
-        """positions += ticks·velocities, to the nearest whole number, for flat arrays."""
+    def move_to(self, particles: ParticleSet, positions: Array) -> None:
+        """Change the offsets so that the particles lie at the nearest images of these positions.
 
-    @abstractmethod
-    def add_moves(self, psi: Array, before: Array, after: Array, tick: float) -> None:
-        """Ψ += tick·(after − before), for flat fixed-point positions and the nearest image."""
+        This reverses `fixed_point`.
+        """
 
     def outside(self, positions: Array, low: int, high: int) -> Array:
         """The indices (int32) of flat fixed-point positions not in [low, high) 2⁻³² boxes."""
@@ -242,14 +263,23 @@ class Backend(ABC):
 
     @abstractmethod
     def sort_by_cell(
-        self, positions: Array, slots: np.ndarray, rows: int, depth: int, kinds: Array = None
+        self, positions: Array, slots: np.ndarray, rows: int, depth: int
     ) -> tuple[Array, Array]:
         """Order fixed-point positions by cell: by layer in x, then by row in y, then along z.
 
         The box has len(slots) × rows × depth cells. `slots` gives each layer's place in the order,
         or −1 to leave it out. Returns the particles' indices in order, and where in that each cell
-        starts, with the total last. Both are int32. With `kinds` (uint8: 0 or 1), each row holds
-        `depth` cells for either kind.
+        starts, with the total last. Both are int32.
+        """
+
+    @abstractmethod
+    def seats_along_curve(
+        self, positions: Array, slots: np.ndarray, cubes: int
+    ) -> tuple[Array, int]:
+        """Number the particles by cube, of cubes³, and within each along a Hilbert curve: int32.
+
+        `slots` is as for `sort_by_cell`, with one slot for each layer of cubes. The particles of
+        the layers that it leaves out get −1. Returns the numbers, and how many got one.
         """
 
     @abstractmethod
@@ -265,20 +295,36 @@ class Backend(ABC):
         """totals[index] += values, for flat arrays and an index without repeats."""
 
     @abstractmethod
-    def kick_pairs(
-        self,
-        positions: Array,
-        velocities: Array,
-        slots: np.ndarray,
-        own: tuple[int, int],
-        law: PairLaw,
-        factor: float,
-    ) -> None:
-        """Add this rank's part of factor·Σ (x′ − x)·strength to the velocities.
+    def seat(self, vectors: Array, seats: Array, blocks: Array) -> None:
+        """Put vectors (3, count) into blocks (blocks, 3, SEATS), but for those whose seat is −1."""
 
-        Both arrays are (3, count), with contiguous rows, in any order. The box has len(slots)
-        layers, no thinner than the law's range. This rank answers for those in first ≤ x < last of
-        `own`, and `slots` has a place for them and for one more on either side.
+    @abstractmethod
+    def unseat(self, blocks: Array, seats: Array, vectors: Array) -> None:
+        """Set the vectors to what is in their seats, which reverses `seat`."""
+
+    @abstractmethod
+    def drift_blocks(self, blocks: Blocks, ticks: float) -> None:
+        """positions += ticks·velocities, to the nearest whole number, for the rank's own blocks."""
+
+    @abstractmethod
+    def spans_in_x(self, blocks: Blocks, origin: int, ahead: float) -> tuple[Array, Array]:
+        """The least and the greatest x of each block during a drift by `ahead`·Π.
+
+        They are float32, in 2⁻³² boxes from `origin`. `ahead`·Π is in boxes.
+        """
+
+    @abstractmethod
+    def kick_pairs(self, blocks: Blocks, law: PairLaw, factor: float) -> None:
+        """Add factor·Σ (x′ − x)·strength to the velocities of this rank's own particles.
+
+        The separations are in units of the law's range.
+        """
+
+    @abstractmethod
+    def close_pairs(self, blocks: Blocks, radius: float, ahead: float) -> ClosePairs:
+        """Find the pairs that come within `radius` while all drift straight on by `ahead`·Π.
+
+        Both lengths are in boxes.
         """
 
     @abstractmethod

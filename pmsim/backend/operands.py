@@ -172,6 +172,25 @@ class CellList(NamedTuple):
     own: tuple[int, int]  # this rank's layers, first ≤ x < last. The others are the margin
 
 
+SEATS = 4  # for particles in a block
+GROUP = 16  # blocks that look for their neighbours together, and boxes in a node of their tree
+SLACK = 4096  # in 2⁻³² boxes: single precision rounds the bounds of blocks by less than this
+FULL = (1 << SEATS) - 1  # the `taken` bits of a block without an empty seat
+
+
+class Blocks(NamedTuple):
+    """Particles in blocks of four that lie near each other. The last blocks are ghosts.
+
+    Ghosts are copies of other ranks' particles. They attract, and take no kicks here. An empty seat
+    holds a copy of some particle, which neither attracts nor is attracted.
+    """
+
+    positions: Array  # (blocks, 3, SEATS), fixed-point as in `CellList`
+    velocities: Array  # (blocks, 3, SEATS): Π
+    taken: Array  # (blocks,), uint8: a bit for each seat that is taken
+    own: int  # the number of blocks before the ghosts: a multiple of GROUP
+
+
 class PairLaw(NamedTuple):
     """The strength of the pair force: a softened 1/r³ less the mesh's share, for r < 1.
 
@@ -181,11 +200,6 @@ class PairLaw(NamedTuple):
     reach: float  # that range, as a fraction of the box
     softening: float  # beyond this the force is Newton's
     long_range: tuple[float, ...]  # the mesh's share: a polynomial in r², highest power first
-
-    @property
-    def window(self) -> int:
-        """The range in 2⁻³² boxes, rounded up."""
-        return int(self.reach * 2**32) + 2
 
     @property
     def core(self) -> tuple[float, float, float]:

@@ -21,17 +21,17 @@ def most_particles(mean: float) -> float:
     return max(MOST_SHARE * mean, mean + FEW)
 
 
-def edges_by_pairs(team: Team, counts: np.ndarray, positions: Array) -> np.ndarray:
+def edges_by_pairs(team: Team, layers: int, positions: Array) -> np.ndarray:
     """Share out the box by work.
 
-    Each slice costs its particles and their pairs, which are counted in a random sample.
+    Each slice costs its particles and their pairs, and both are counted in a random sample.
 
-    `counts` are the layers' particles on all ranks, and `positions` are this rank's, fixed-point.
+    The `layers` are as thick as the pairs' range. `positions` are this rank's, fixed-point.
     """
     comm = team.comm
-    layers = len(counts)
+    mean = int(comm.sum(positions.shape[1])) / comm.size
     to_host = team.backend.to_host
-    stride = max(round(math.sqrt(counts.sum() / comm.size) / SAMPLE), 1)
+    stride = max(round(math.sqrt(mean) / SAMPLE), 1)
     chosen = np.arange(positions.shape[1] // stride) * stride
     chosen += np.random.default_rng(0).integers(stride, size=len(chosen))
     chosen = team.backend.from_host(chosen, np.int32)
@@ -39,9 +39,9 @@ def edges_by_pairs(team: Team, counts: np.ndarray, positions: Array) -> np.ndarr
     slices = sample.astype(np.int64) * (layers * SLICES) >> 32
     pairs = _count_pairs(comm, slices, layers)
 
-    particles = np.repeat(counts / SLICES, SLICES)
+    particles = stride * comm.sum(np.bincount(slices[0], minlength=layers * SLICES))
     work = PAIRS_PER_PARTICLE * particles + stride**2 * comm.sum(pairs)
-    most = most_particles(counts.sum() / comm.size)
+    most = most_particles(mean)
     for _ in range(20):  # raise the price of the cheapest particles until none has too many
         work = np.maximum(work, particles * work.sum() / (most * comm.size))
     return even_shares(work, comm.size)

@@ -59,16 +59,26 @@ class Guests:
 
     def answer(self, of_guests: Array, totals: Array) -> None:
         """Add to our particles' `totals` what their copies have gained, which reverses `fetch`."""
+        for total, index, row in self._replies(of_guests, totals):
+            self._team.backend.add_at(total, index, row)
+
+    def send_back(self, of_guests: Array, values: Array) -> None:
+        """Set our particles' `values` to those of their copies, if each has at most one."""
+        for target, index, row in self._replies(of_guests, values):
+            self._team.backend.put(row, index, target)
+
+    def _replies(self, of_guests: Array, ours: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Send the guests' values home. Yields a row of `ours`, places in it, and what came."""
         backend = self._team.backend
         for leaving, arriving in self._rounds():
-            replies = [backend.borrow((len(totals), len(i)), totals[0].dtype) for _, i in leaving]
+            replies = [backend.borrow((len(ours), len(i)), ours[0].dtype) for _, i in leaving]
             self._team.swap(
                 [(rank, row[span]) for rank, span in arriving for row in of_guests],
                 [(to[0], row) for to, rows in zip(leaving, replies, strict=True) for row in rows],
             )
             for (_, index), rows in zip(leaving, replies, strict=True):
-                for total, row in zip(totals, rows, strict=True):
-                    backend.add_at(total, index, row)
+                for target, row in zip(ours, rows, strict=True):
+                    yield target, index, row
 
     def _rounds(self) -> Iterator[tuple[list[tuple[int, Array]], list[tuple[int, slice]]]]:
         """Cut each message into even parts, so that the buffers stay small."""

@@ -180,8 +180,9 @@ class P3M(Force):
         inner_kicks = self._inner_kicks(step)
         Subcycling(particles, self.substeps, inner_kicks).advance(step, mesh_kick)
         drift(lattice, psi, pi, step, interval=0.0)  # which looks for NaN
-        share = particles.close_count / self.side**3
-        return [f"{inner_kicks} inner kicks for {share:.0%} of the particles"] if shell else []
+        if not (isinstance(particles, Pairs) and particles.has_inner_force):
+            return []
+        return [f"{inner_kicks} inner kicks, of {particles.tiles:.2g} tiles a particle"]
 
     def _inner_kicks(self, step: Step) -> int:
         """The inner shell's kicks: over `shell_kicks` in a step that is long beside its orbits.

@@ -15,6 +15,7 @@ from ..parallel.lattice import Lattice
 
 PAIR_RANGE = 3.2  # in split scales; the short-range force has fallen to 1.7% of Newton's there
 CORE_PER_PLUMMER = 35 / 16  # the softened core's radius, for the same potential at its centre
+CLOSE = 1.0  # in shells: pairs that are expected to come so near take the inner kicks
 TERMS = 6  # of the polynomial for the mesh's share
 
 
@@ -33,12 +34,16 @@ class Pairs:
         self._reach = reach
         self._core = core
         self._shell = shell
-        size = lattice.box_size
-        self._copy = WorkingCopy(lattice, psi, reach / size, shell / size if shell > core else 0.0)
-        self.close_count = self._copy.close_on_all_ranks
+        self._copy = WorkingCopy(lattice, psi, reach / lattice.box_size)
+        self.has_inner_force = shell > core
+        self.tiles = 0.0  # of close pairs for each particle, when last they were found
 
     def in_use(self) -> AbstractContextManager[None]:
         return self._copy.in_use(*self._state)
+
+    def look_ahead(self, interval: float) -> None:
+        radius = CLOSE * self._shell / self._lattice.box_size
+        self.tiles = self._copy.find_close_pairs(radius, interval) / self._lattice.side**3
 
     def drift(self, interval: float, close: bool) -> None:
         self._copy.drift(interval, close)
@@ -55,7 +60,7 @@ class Pairs:
             outer = PairLaw(in_boxes, softening=1.0, long_range=())
             law = PairLaw(in_boxes, softening=self._core / reach, long_range=outer.core)
         factor = weight * strength_of_a_particle(self._lattice, reach)
-        self._copy.kick(law, factor, only_close=not is_outer)
+        (self._copy.kick if is_outer else self._copy.kick_close_pairs)(law, factor)
 
 
 def strength_of_a_particle(lattice: Lattice, distance: float) -> float:

@@ -6,7 +6,6 @@ n is too strong by LATTICE_PATTERN·(kd)²·(Σnᵢ⁴ − 3/5). A mesh alone fe
 
 from ..backend import Array
 from ..parallel.lattice import Lattice
-from ..parallel.slabs import clip
 
 LATTICE_PATTERN = 0.14  # the cubic term of the lattice's dynamical matrix
 MEAN_PATTERN = 3 / 5  # Σnᵢ⁴, in the mean over directions
@@ -20,35 +19,13 @@ def add_springs(lattice: Lattice, psi: Array, factor: float, out: Array) -> None
     """
     if not factor:
         return
+    team = lattice.team
     for axis in range(3):
         strengths = [factor * (1 - MEAN_PATTERN if n == axis else -MEAN_PATTERN) for n in range(3)]
-        _add_second_differences(lattice, psi[axis], strengths, out[axis])
-
-
-def _add_second_differences(
-    lattice: Lattice, values: Array, strengths: list[float], out: Array
-) -> None:
-    """Add those along x, y and z of a scalar field, each times its strength."""
-    team = lattice.team
-    xp = team.backend.xp
-    with team.timed("exchange"):
-        below, above = _planes_beside(lattice, values)
-    step = max(team.backend.cached_values // lattice.side**2, 1)
-
-    def add(share: slice) -> None:
-        for start in range(share.start, share.stop, step):
-            planes = clip(start, step, share.stop)
-            own = values[planes]
-            first = values[start - 1 : start] if start else below
-            last = values[planes.stop : planes.stop + 1] if planes.stop < len(values) else above
-            along_x = xp.concatenate([first, own, last])
-            total = strengths[0] * (along_x[:-2] + along_x[2:])
-            for axis in (1, 2):
-                total += strengths[axis] * (xp.roll(own, 1, axis) + xp.roll(own, -1, axis))
-            out[planes] += total - 2 * sum(strengths) * own
-
-    with team.timed("drift"):
-        team.backend.for_parts(add, len(values))
+        with team.timed("exchange"):
+            beside = _planes_beside(lattice, psi[axis])
+        with team.timed("drift"):
+            team.backend.add_second_differences(psi[axis], beside, strengths, out[axis])
 
 
 def _planes_beside(lattice: Lattice, values: Array) -> tuple[Array, Array]:

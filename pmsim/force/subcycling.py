@@ -16,10 +16,13 @@ from ..stepping.schedule import Step
 class ShortRange(Protocol):
     """A short-range force with the particles that it moves: a direct sum, or a tree."""
 
-    close_count: int  # of the particles on all ranks that feel the inner force
+    has_inner_force: bool
 
     def in_use(self) -> AbstractContextManager[None]:
         """The other methods work within this context. At its end, Ψ and Π show what they did."""
+
+    def look_ahead(self, interval: float) -> None:
+        """Find the pairs that come close in a drift by interval·Π. They feel the inner force."""
 
     def drift(self, interval: float, close: bool) -> None:
         """Ψ += interval·Π, either for the particles with a close neighbour or for the others."""
@@ -96,7 +99,8 @@ class Subcycling:
         """
         particles = self.particles
         kicks = kicks_in(step, self.outer_kicks, is_second_half, is_outer=True)
-        if particles.close_count:
+        if particles.has_inner_force:
+            particles.look_ahead(step.half)
             kicks += kicks_in(step, self.inner_kicks, is_second_half, is_outer=False)
         close_time = 0.0  # as shares of the half-step
         lone_time = 0.0

@@ -35,10 +35,13 @@ class TreeWalk:
     split: float  # in mesh cells
     softening: float  # Plummer-equivalent, in Mpc/h
     opening_angle: float
-    close_count: int = 0
+    has_inner_force: bool = False
 
     def in_use(self) -> AbstractContextManager[None]:
         return nullcontext()
+
+    def look_ahead(self, interval: float) -> None:
+        pass
 
     def drift(self, interval: float, close: bool) -> None:
         if not close:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from cuda.bindings import nvrtc
 
-from pmsim.backend.gpu.kernels import compiler_options, source
+from pmsim.backend.gpu.kernels import compiler_options, fixed_types, source
 from pmsim.force.pairs import TERMS
 from pmsim.mesh.windows import ORDERS, nufft_width, nufft_window, spline_window
 
@@ -40,11 +40,9 @@ def check(name, architecture, **variant):
 def test_the_default_kernels(real, architecture):
     check("fields", architecture, real=real)
     check("particles", architecture, real=real, source=real, width=2, degree=1, reach=2, axis=0)
-    fixed, signed = (np.dtype(f"{kind}{real.itemsize}") for kind in "ui")
+    check("cells", architecture, source=real, **fixed_types(real.itemsize))
     for terms in (TERMS, 3):  # of the whole pair force, and of the inner shell
-        check(
-            "cells", architecture, real=real, source=real, fixed=fixed, signed=signed, terms=terms
-        )
+        check("pairs", architecture, real=real, terms=terms, **fixed_types(real.itemsize))
     check("sweep", architecture, real=real)
 
 

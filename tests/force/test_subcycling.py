@@ -1,15 +1,13 @@
-"""The pair force in shells: its kernel, its weights, and a step against plain substeps."""
+"""The pair force in shells: their sum, and a step against plain substeps."""
 
 import numpy as np
 import pytest
 from scipy.special import erfc
 
 import pmsim
-from pmsim.backend import PairLaw
 from pmsim.force.lattice_growth import LATTICE_BOOST
 from pmsim.force.pairs import Pairs
 from pmsim.force.subcycling import Subcycling
-from pmsim.parallel.team import Team
 from pmsim.stepping.schedule import Step
 
 from ..support.helpers import (
@@ -27,31 +25,6 @@ from ..support.helpers import (
 from ..support.reference import ewald_force, short_range_sum
 
 
-@pytest.mark.parametrize(("precision", "limit"), [("single", 2e-5), ("double", 1e-11)])
-@pytest.mark.parametrize(("count", "reach"), [(300, 0.33), (900, 0.11), (900, 0.013), (5, 0.24)])
-def test_the_kernel_is_a_direct_sum(device, precision, limit, count, reach):
-    """Half of the particles lie in a clump at the corner, where the box wraps."""
-    backend = Team.start(device=device, precision=precision).backend
-    random = np.random.default_rng(count)
-    places = random.random((3, count))
-    places[:, ::2] = random.normal(0, reach / 2, places[:, ::2].shape) % 1
-    ticks = (places * 256.0**backend.real.itemsize).astype(f"u{backend.real.itemsize}")
-    law = PairLaw(reach, softening=0.2, long_range=PairLaw(0, 1.0, ()).core)
-    side = int(1 / reach)
-    found = backend.from_host(np.zeros((3, count)), backend.real)
-    slots = np.arange(side, dtype=np.int32)
-    backend.kick_pairs(backend.from_host(ticks, ticks.dtype), found, slots, (0, side), law, 1.0)
-
-    apart = places[:, None] - places[:, :, None]
-    apart = (apart - np.rint(apart)) / reach
-    squared = (apart**2).sum(axis=0)
-    newton = np.where(
-        squared < 0.04, np.polyval(law.core, squared), np.maximum(squared, 0.04) ** -1.5
-    )
-    strength = np.where(squared < 1, newton - np.polyval(law.long_range, squared), 0)
-    assert error(backend.to_host(found), (strength * apart).sum(axis=2)) < limit
-
-
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("outer", [2, 1])
 def test_both_shells_sum_to_the_force_with_the_narrow_core(device, outer):
@@ -66,7 +39,6 @@ def test_both_shells_sum_to_the_force_with_the_narrow_core(device, outer):
     found = collect(lattice, pi) / step.kick
     assert error(found, short_range_sum(whole, 10, 0.5, 0.05)) < 0.004  # the polynomial's error
     assert abs(found.sum(axis=(0, 1, 2))).max() < 1e-12 * abs(found).sum()
-    assert pairs.close_count / 1000 == pytest.approx(1 - np.exp(-4 / 3 * np.pi * 0.6**3), abs=0.05)
 
 
 def test_p3m_by_sweeps_against_an_ewald_sum():

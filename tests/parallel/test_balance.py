@@ -30,7 +30,7 @@ def test_a_cluster_is_shared_as_far_as_memory_allows(comm, monkeypatch):
         return comm.max(loads) * comm.size / comm.sum(loads)
 
     by_count = over_the_mean(even_shares(counts, comm.size))[0]
-    assert over_the_mean(edges_by_pairs(team, counts, positions))[0] < 1.25 < 1.7 < by_count
+    assert over_the_mean(edges_by_pairs(team, CELLS, positions))[0] < 1.25 < 1.7 < by_count
     monkeypatch.setattr(balance, "FEW", 0)
-    work, count = over_the_mean(edges_by_pairs(team, counts, positions))
+    work, count = over_the_mean(edges_by_pairs(team, CELLS, positions))
     assert work <= by_count and count < 1.05 * MOST_SHARE

@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..operands import Array, PairLaw, ParticleSet, Slab, Strays, Window
-from . import cells, strips, tiles
+from ..base import ClosePairs
+from ..curve import curve_table
+from ..operands import Array, Blocks, PairLaw, ParticleSet, Slab, Strays, Window
+from . import boxes, cells
 from .assignment import deposit_kernel, gather_kernel, gradient_kernel
-from .fields import bin_kernel, dot_kernel, drift_kernel
+from .fields import bin_kernel, dot_kernel, drift_kernel, second_differences_kernel
 from .locate import Row, new_row, strays_kernel
+from .pair_lists import ListedPairs, TileFinder, drift_some, flat, kick_by
+from .seats import seats_kernel
 from .workspace import CpuArrays
 
 TILE = 32  # neighbouring lattice rows taken together, so that their cells stay in the cache
@@ -25,6 +29,13 @@ class CpuBackend(CpuArrays):
         pi = pi.reshape(-1)
         numbers = self.real.type(interval), self.real.type(damping)
         return all(self.for_parts(lambda part: drift(psi[part], pi[part], *numbers), len(psi)))
+
+    def add_second_differences(
+        self, values: Array, beside: tuple[Array, Array], strengths: Sequence[float], out: Array
+    ) -> None:
+        kernel = second_differences_kernel(self.real)
+        given = values, *beside, tuple(map(self.real.type, strengths)), out
+        self.for_parts(lambda planes: kernel(*given, planes.start, planes.stop), len(values))
 
     def dot(self, first: Array, second: Array) -> float:
         kernel = dot_kernel(self.real)
@@ -133,40 +144,34 @@ class CpuBackend(CpuArrays):
         return strays
 
     def fixed_point(self, particles: ParticleSet, out: Array) -> None:
+        self._convert(particles, out, is_reversed=False)
+
+    def move_to(self, particles: ParticleSet, positions: Array) -> None:
+        self._convert(particles, positions, is_reversed=True)
+
+    def _convert(self, particles: ParticleSet, positions: Array, is_reversed: bool) -> None:
         place = particles.in_cells(1, (0, 0, 0)).placement
-        kernel = cells.fixed_point_kernel(particles.offsets[0].dtype, out.dtype)
+        kernel = cells.fixed_point_kernel(particles.offsets[0].dtype, positions.dtype, is_reversed)
 
-        def convert(part: slice) -> None:
+        def convert(rows: slice) -> None:
+            part = slice(rows.start * place.side, rows.stop * place.side)
             for axis, offsets in enumerate(particles.offsets):
-                kernel(offsets[part], part.start, place, axis, out[axis, part])
+                kernel(offsets[part], rows.start, place, axis, positions[axis, part])
 
-        self.for_parts(convert, particles.count)
-
-    def drift_fixed(self, positions: Array, velocities: Array, ticks: float) -> None:
-        kernel = cells.drift_fixed_kernel(self.real)
-        signed = positions.view(f"i{positions.itemsize}")
-        factor = self.real.type(ticks)
-        self.for_parts(lambda part: kernel(signed[part], velocities[part], factor), len(signed))
-
-    def add_moves(self, psi: Array, before: Array, after: Array, tick: float) -> None:
-        kernel = cells.add_moves_kernel(self.real)
-        factor = self.real.type(tick)
-        self.for_parts(lambda part: kernel(psi[part], before[part], after[part], factor), len(psi))
+        self.for_parts(convert, particles.rows)
 
     def sort_by_cell(
-        self, positions: Array, slots: np.ndarray, rows: int, depth: int, kinds: Array = None
+        self, positions: Array, slots: np.ndarray, rows: int, depth: int
     ) -> tuple[Array, Array]:
         """A stable counting sort, so the order is the same with any number of threads."""
         keys = self.borrow(positions.shape[1:], np.int32)
-        lists = 1 if kinds is None else 2
-        find_keys = cells.keys_kernel(positions.dtype, lists, is_deep=depth > 1)
+        find_keys = cells.keys_kernel(positions.dtype)
 
         def find(part: slice) -> None:
-            kind = None if kinds is None else kinds[part]
-            find_keys(*positions[:, part], kind, slots, rows, depth, keys[part])
+            find_keys(*positions[:, part], slots, rows, depth, keys[part])
 
         self.for_parts(find, len(keys))
-        count = (int(slots.max()) + 1) * rows * lists * depth
+        count = (int(slots.max()) + 1) * rows * depth
         starts = self.borrow((count + 1,), np.int32)
         starts[0] = 0
         order = self.borrow(keys.shape, np.int32)
@@ -204,6 +209,28 @@ class CpuBackend(CpuArrays):
 
         self._each(sort_buckets, range(len(parts)))
 
+    def seats_along_curve(
+        self, positions: Array, slots: np.ndarray, cubes: int
+    ) -> tuple[Array, int]:
+        """Each cube is sorted by itself, while its keys are in the cache."""
+        order, starts = self.sort_by_cell(positions, slots, cubes, cubes)
+        seats = np.empty(positions.shape[1], np.int32)
+        find = cells.curve_kernel(positions.dtype)
+        table = curve_table()
+        self.for_parts(
+            lambda part: find(*positions[:, part], slots, cubes, table, seats[part]), len(seats)
+        )
+
+        def sort(cube: int, _: int) -> None:
+            index = order[starts[cube] : starts[cube + 1]]
+            keys = np.empty(len(index), np.int64)
+            cells.pair_up_kernel()(seats, index, keys)
+            keys.sort()
+            cells.number_kernel()(keys, int(starts[cube]), seats)
+
+        self.for_tasks(sort, len(starts) - 1)
+        return seats, int(starts[-1])
+
     def take(self, values: Array, index: Array, out: Array) -> None:
         kernel = cells.take_kernel(values.dtype)
         self.for_parts(lambda part: kernel(values, index[part], out[part]), len(index))
@@ -216,30 +243,33 @@ class CpuBackend(CpuArrays):
         kernel = cells.add_at_kernel(totals.dtype, index.dtype)
         self.for_parts(lambda part: kernel(totals, index[part], values[part]), len(index))
 
-    def kick_pairs(
-        self,
-        positions: Array,
-        velocities: Array,
-        slots: np.ndarray,
-        own: tuple[int, int],
-        law: PairLaw,
-        factor: float,
-    ) -> None:
-        rounds = tiles.tasks(own, len(slots))
-        if not rounds:
-            return
-        grid = strips.Grid(*self.sort_by_cell(positions, slots, len(slots), 1), slots)
-        kernel = tiles.tiles_kernel(self.real, len(law.long_range))
-        numbers = tiles.coefficients(law, factor, self.real)
-        size = tiles.largest_strip(grid, rounds)
-        work = [tiles.new_work(size, self.real) for _ in range(self.threads)]
+    def seat(self, vectors: Array, seats: Array, blocks: Array) -> None:
+        self._move_seats(vectors, seats, blocks, is_seating=True)
 
-        def kick_part(tasks: np.ndarray, thread: slice) -> None:
-            mine = tasks[thread.start :: self.threads].copy()  # dealt out, so clusters are shared
-            kernel(tuple(positions), tuple(velocities), grid, mine, numbers, *work[thread.start])
+    def unseat(self, blocks: Array, seats: Array, vectors: Array) -> None:
+        self._move_seats(vectors, seats, blocks, is_seating=False)
 
-        for tasks in rounds:
-            self.for_parts(partial(kick_part, tasks), self.threads)
+    def _move_seats(self, vectors: Array, seats: Array, blocks: Array, is_seating: bool) -> None:
+        kernel = seats_kernel(blocks.dtype, is_seating)
+        flat = blocks.reshape(-1)
+        self.for_parts(lambda part: kernel(tuple(vectors[:, part]), seats[part], flat), len(seats))
+
+    def drift_blocks(self, blocks: Blocks, ticks: float) -> None:
+        drift_some(self, blocks, np.arange(blocks.own, dtype=np.int32), ticks)
+
+    def spans_in_x(self, blocks: Blocks, origin: int, ahead: float) -> tuple[Array, Array]:
+        kernel = boxes.spans_kernel(self.real)
+        lows, highs = self.borrow((2, len(blocks.taken)), np.float32)
+        given = flat(blocks), np.uint32(origin), self.real.type(ahead * 2**32), lows, highs
+        self.for_parts(lambda part: kernel(*given, part.start, part.stop), len(lows))
+        return lows, highs
+
+    def kick_pairs(self, blocks: Blocks, law: PairLaw, factor: float) -> None:
+        """Kick by each batch of tiles as soon as it is found, so that no list grows."""
+        kick_by(self, TileFinder(self, blocks, law.reach, ahead=0.0).batches, blocks, law, factor)
+
+    def close_pairs(self, blocks: Blocks, radius: float, ahead: float) -> ClosePairs:
+        return ListedPairs(self, blocks, radius, ahead)
 
     def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:
         sums = np.zeros((SUMS, 5, size // 2 + 1))

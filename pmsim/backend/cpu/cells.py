@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..curve import CELLS_AT_ONCE, LEVELS, LEVELS_AT_ONCE
 from ..operands import Array, Placement
 from .jit import kernel, macro
 from .simd import prefetch
@@ -20,64 +21,94 @@ def cell_of(position: Any, cells: int, spare_bits: int) -> Any:
 
 
 @cache
-def fixed_point_kernel(source: np.dtype, fixed: np.dtype) -> Any:
-    spare_bits = 64 - 8 * fixed.itemsize
-    convert = fixed.type
+def fixed_point_kernel(source: np.dtype, fixed: np.dtype, is_reversed: bool) -> Any:
+    spare_bits = np.uint64(64 - 8 * fixed.itemsize)
+    unsigned = fixed.type
+    signed = np.dtype(f"i{fixed.itemsize}").type
+    tick = 256.0**-fixed.itemsize
 
     def fixed_point(offsets: Array, first: int, place: Placement, axis: int, out: Array) -> None:
-        """Convert one axis, with lengths in boxes. The lattice sites count on from `first`."""
-        first_plane = place.first if axis == 0 else 0
-        start = place.origin[axis] + place.spacing * first_plane
-        per_stride = 1 / place.side ** (2 - axis)
-        per_side = 1 / place.side
-        for n in range(len(offsets)):
-            # Integer division would not vectorise.
-            strides = (first + n + 0.5) * per_stride
-            site = np.floor(strides) - place.side * np.floor(strides * per_side)
-            turns = start + place.spacing * site + place.scale * offsets[n]
-            whole = np.uint64(np.int64((turns - np.floor(turns)) * 2.0**62))
-            out[n] = convert(whole << np.uint64(2) >> np.uint64(spare_bits))
+        """Convert one axis of whole rows from the `first` on, with lengths in boxes.
 
-    return kernel(fixed_point, source, fixed)
+        If it `is_reversed`, the offsets are instead moved to the positions in `out`.
+        """
+        along_row = place.spacing if axis == 2 else 0.0
+        for start in range(0, len(offsets), place.side):
+            row = first + start // place.side
+            site = (place.first + row // place.side, row % place.side, 0)[axis]
+            origin = place.origin[axis] + place.spacing * site
+            for k in range(min(place.side, len(offsets) - start)):
+                n = np.uint64(start + k)
+                turns = origin + along_row * np.int32(k) + place.scale * offsets[n]
+                whole = np.uint64(np.int64((turns - np.floor(turns)) * 2.0**62))
+                position = unsigned(whole << np.uint64(2) >> spare_bits)
+                if is_reversed:
+                    offsets[n] += tick / place.scale * signed(out[n] - position)
+                else:
+                    out[n] = position
 
-
-@cache
-def drift_fixed_kernel(real: np.dtype) -> Any:
-    signed = np.dtype(f"i{real.itemsize}").type
-
-    def drift_fixed(positions: Array, velocities: Array, ticks: float) -> None:
-        for n in range(len(positions)):
-            positions[n] += signed(np.rint(ticks * velocities[n]))
-
-    return kernel(drift_fixed, real)
+    return kernel(fixed_point, source, fixed, is_reversed)
 
 
 @cache
-def add_moves_kernel(real: np.dtype) -> Any:
-    signed = np.dtype(f"i{real.itemsize}").type
-    number = real.type
-
-    def add_moves(psi: Array, before: Array, after: Array, tick: float) -> None:
-        for n in range(len(psi)):
-            psi[n] += tick * number(signed(after[n] - before[n]))
-
-    return kernel(add_moves, real)
-
-
-@cache
-def keys_kernel(fixed: np.dtype, kinds: int, is_deep: bool) -> Any:
+def keys_kernel(fixed: np.dtype) -> Any:
     spare = 8 * fixed.itemsize - 32
 
     def find_keys(
-        x: Array, y: Array, z: Array, kind: Array, slots: Array, rows: int, depth: int, keys: Array
+        x: Array, y: Array, z: Array, slots: Array, rows: int, depth: int, keys: Array
     ) -> None:
         """Find each particle's cell, which is negative in a layer without a slot."""
         for n in range(len(keys)):
             slot = slots[np.uint64(cell_of(x[n], len(slots), spare))]
-            row = (slot * rows + cell_of(y[n], rows, spare)) * kinds + (kind[n] if kinds > 1 else 0)
-            keys[n] = row * depth + cell_of(z[n], depth, spare) if is_deep else row
+            row = slot * rows + cell_of(y[n], rows, spare)
+            keys[n] = row * depth + cell_of(z[n], depth, spare)
 
-    return kernel(find_keys, fixed, kinds, is_deep)
+    return kernel(find_keys, fixed)
+
+
+@cache
+def curve_kernel(fixed: np.dtype) -> Any:
+    spare = 8 * fixed.itemsize - 32
+
+    def find_places(
+        x: Array, y: Array, z: Array, slots: Array, cubes: int, table: Array, places: Array
+    ) -> None:
+        """Find each particle's place on its cube's curve, or −1 in a layer without a slot."""
+        for n in range(len(places)):
+            i = cell_of(x[n], cubes << LEVELS, spare)
+            j = cell_of(y[n], cubes << LEVELS, spare)
+            k = cell_of(z[n], cubes << LEVELS, spare)
+            place = 0
+            orientation = 0
+            for level in range(1, LEVELS // LEVELS_AT_ONCE + 1):
+                shift = LEVELS - level * LEVELS_AT_ONCE
+                cell = (i >> shift & 7) << 6 | (j >> shift & 7) << 3 | k >> shift & 7
+                entry = np.int64(table[np.uint64(orientation + cell)])
+                place = CELLS_AT_ONCE * place + (entry & CELLS_AT_ONCE - 1)
+                orientation = entry & -CELLS_AT_ONCE
+            places[n] = place if slots[np.uint64(cell_of(x[n], len(slots), spare))] >= 0 else -1
+
+    return kernel(find_places, fixed)
+
+
+@cache
+def pair_up_kernel() -> Any:
+    def pair_up(places: Array, index: Array, keys: Array) -> None:
+        """Make keys for a sort, with some particles' places above their indices."""
+        for n in range(len(index)):
+            keys[n] = np.int64(places[np.uint32(index[n])]) << 32 | index[n]
+
+    return kernel(pair_up)
+
+
+@cache
+def number_kernel() -> Any:
+    def number(keys: Array, first: int, seats: Array) -> None:
+        """Give the particles of the sorted keys the seats from `first` on."""
+        for n in range(len(keys)):
+            seats[np.uint32(keys[n])] = first + n
+
+    return kernel(number)
 
 
 @cache

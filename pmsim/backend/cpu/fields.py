@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..operands import Array
-from .jit import kernel
+from .jit import kernel, macro
+
+ONE = np.uint64(1)
 
 
 @cache
@@ -22,6 +24,35 @@ def drift_kernel(real: np.dtype) -> Any:
         return broken == 0
 
     return kernel(drift, real)
+
+
+@cache
+def second_differences_kernel(real: np.dtype) -> Any:
+    def add_second_differences(
+        values: Array, below: Array, above: Array, strengths: Any, out: Array, first: int, last: int
+    ) -> None:
+        planes, rows, depth = values.shape
+        for i in range(first, last):
+            before = values[i - 1] if i else below[0]
+            after = values[i + 1] if i + 1 < planes else above[0]
+            for j in range(rows):
+                lines = before[j], after[j], values[i, j - 1], values[i, j + 1 - rows], values[i, j]
+                result = out[i, j]
+                for n in range(np.uint64(depth - 2)):  # unsigned, so that the loop is vectorised
+                    result[n + ONE] += _differences(lines, n, n + ONE, n + ONE + ONE, strengths)
+                for k in (0, depth - 1):
+                    result[k] += _differences(lines, k - 1, k, k + 1 - depth, strengths)
+
+    return kernel(add_second_differences, real)
+
+
+@macro
+def _differences(lines: Any, left: int, k: int, right: int, strengths: Any) -> float:
+    """At k of a line, from its two neighbours in x, its two in y, and itself."""
+    twice = lines[4][k] + lines[4][k]
+    total = strengths[0] * (lines[0][k] + lines[1][k] - twice)
+    total += strengths[1] * (lines[2][k] + lines[3][k] - twice)
+    return total + strengths[2] * (lines[4][left] + lines[4][right] - twice)
 
 
 @cache

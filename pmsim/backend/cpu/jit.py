@@ -20,7 +20,7 @@ from numba.core.caching import FunctionCache
 from numba.core.cpu import CPUTargetOptions
 from numba.core.runtime import rtsys
 
-from .. import operands
+from .. import curve, operands
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 if hasattr(CPUTargetOptions, "_nrt"):
@@ -39,8 +39,9 @@ def strict_helper(function: Callable[..., Any]) -> Any:
 
 
 def macro(function: Callable[..., Any]) -> Any:
-    """A helper that is pasted into its caller, where constant arguments stay constants."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    """A helper that LLVM pastes into its caller, where constant arguments stay constants."""
+    options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(fastmath=_FINITE_MATH, **options)(function)
 
 
 def kernel(function: Callable[..., Any], *variant: object) -> Any:
@@ -103,7 +104,10 @@ class _ForgivingCache(FunctionCache):
 
 @cache
 def _build_digest() -> str:
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(operands.__file__)]
+    sources = [
+        *sorted(Path(__file__).parent.glob("*.py")),
+        *(Path(str(module.__file__)) for module in (operands, curve)),
+    ]
     cpu = [binding.get_host_cpu_name(), numba.config.CPU_NAME, numba.config.CPU_FEATURES]
     with suppress(RuntimeError):  # LLVM cannot list every CPU's features
         cpu.append(binding.get_host_cpu_features().flatten())

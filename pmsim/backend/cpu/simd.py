@@ -5,7 +5,7 @@ with scalars, and v[i] is one lane.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -14,6 +14,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 _INT32 = ir.IntType(32)
+_EIGHT = ir.VectorType(_INT32, 8)
+_SIXTEEN_FLAGS = ir.VectorType(ir.IntType(1), 16)
+_RSQRT_16 = "llvm.x86.avx512.rsqrt14.ps.512"
+_RSQRT_8 = "llvm.x86.avx.rsqrt.ps.256"
+_COMPRESS = "llvm.x86.avx512.mask.compress.v16i32"
 
 
 class Vector(types.Type):
@@ -113,27 +118,82 @@ def total(_: Any, vector: Any, count: Any) -> Any:
     return vector.dtype(vector, count), generate
 
 
-def _summing(split: Callable[[range], tuple[range, range]]) -> Any:
-    """Adds the two parts into which `split` divides the lanes, until `lanes` are left."""
+def shuffler(order: Iterable[int]) -> Any:
+    """Makes f(a, b), whose lane n is lane order[n] of the vector a followed by b."""
+    lanes = list(order)
 
-    @intrinsic(prefer_literal=True)
-    def reduce(_: Any, vector: Any, lanes: Any) -> Any:
+    @intrinsic
+    def shuffle(_: Any, first: Any, second: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            value = args[0]
-            while value.type.count > lanes.literal_value:
-                parts = split(range(value.type.count))
-                orders = (ir.VectorType(_INT32, len(part))(list(part)) for part in parts)
-                halves = (builder.shuffle_vector(value, value, order) for order in orders)
-                value = builder.fadd(*halves, flags=("contract", "reassoc", "nsz"))
-            return value
+            return builder.shuffle_vector(*args, ir.VectorType(_INT32, len(lanes))(lanes))
 
-        return Vector(vector.dtype, lanes.literal_value)(vector, lanes), generate
+        return Vector(first.dtype, len(lanes))(first, second), generate
 
-    return reduce
+    return shuffle
 
 
-sum_tiles = _summing(lambda lanes: (lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :]))
-sum_runs = _summing(lambda lanes: (lanes[::2], lanes[1::2]))
+@intrinsic
+def pack(_: Any, array: Any, index: Any, vector: Any, bits: Any) -> Any:
+    """Store those of 16 lanes of uint32 whose bits are set, in a row from array[index] on.
+
+    The rest of 16 places is spoilt. LLVM would do this lane by lane unless told the instruction.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        if _has(context, "avx512f"):
+            flags = builder.bitcast(builder.trunc(args[3], ir.IntType(16)), _SIXTEEN_FLAGS)
+            packed = _call_named(builder, _COMPRESS, args[2], args[2], flags)
+            builder.store(packed, _address(context, builder, signature, args, packed.type), align=4)
+            return
+        index = args[1]
+        for first, half in zip((0, 8), _halves(builder, args[2]), strict=True):
+            byte = builder.and_(builder.lshr(args[3], args[3].type(first)), args[3].type(255))
+            packed = _packed_eight(builder, half, byte, _has(context, "avx2"))
+            place = _address(context, builder, signature, [args[0], index], _EIGHT)
+            builder.store(packed, place, align=4)
+            index = builder.add(index, _call(builder, "ctpop", byte))
+
+    return types.void(array, types.intp, vector, types.int64), generate
+
+
+def _has(context: Any, feature: str) -> bool:
+    """Whether the CPU for which Numba compiles has a set of instructions."""
+    return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
+
+
+def _halves(builder: Any, vector: Any) -> list[Any]:
+    return [builder.shuffle_vector(vector, vector, _EIGHT(list(range(n, n + 8)))) for n in (0, 8)]
+
+
+def _packed_eight(builder: Any, vector: Any, byte: Any, has_avx2: bool) -> Any:
+    """Eight lanes, with those of the byte's set bits moved to the front, by a table of orders."""
+    orders = [sorted(range(8), key=lambda lane: ~bits >> lane & 1) for bits in range(256)]
+    table = builder.module.globals.get("packing") or cgutils.global_constant(
+        builder, "packing", ir.ArrayType(_EIGHT, 256)([_EIGHT(order) for order in orders])
+    )
+    order = builder.load(builder.gep(table, [_INT32(0), byte]))
+    if has_avx2:
+        return _call_named(builder, "llvm.x86.avx2.permd", vector, order)
+    packed = vector
+    for lane in map(_INT32, range(8)):
+        value = builder.extract_element(vector, builder.extract_element(order, lane))
+        packed = builder.insert_element(packed, value, lane)
+    return packed
+
+
+def _call_named(builder: Any, name: str, *args: Any, **options: Any) -> Any:
+    """Call one of LLVM's functions whose result is of the type of its first argument."""
+    signature = ir.FunctionType(args[0].type, [arg.type for arg in args])
+    function = cgutils.get_or_insert_function(builder.module, signature, name)
+    return builder.call(function, args, **options)
+
+
+def _call(builder: Any, name: str, *args: Any, **options: Any) -> Any:
+    """Call the variant of one of LLVM's functions for the type of its first argument."""
+    kind = args[0].type
+    is_vector = isinstance(kind, ir.VectorType)
+    suffix = f"v{kind.count}{kind.element.intrinsic_name}" if is_vector else kind.intrinsic_name
+    return _call_named(builder, f"llvm.{name}.{suffix}", *args, **options)
 
 
 @intrinsic
@@ -192,13 +252,68 @@ def converted(_: Any, vector: Any, model: Any) -> Any:
 
 
 @intrinsic
+def rounded(_: Any, vector: Any) -> Any:
+    """The nearest whole numbers, as fixed-point numbers of the same width."""
+    result = Vector(types.Integer.from_bitwidth(vector.dtype.bitwidth, signed=False), vector.lanes)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fptosi(_call(builder, "rint", *args), context.get_value_type(result))
+
+    return result(vector), generate
+
+
+@intrinsic
+def top_bits(_: Any, points: Any) -> Any:
+    """Fixed-point numbers of either width, in 2⁻³² boxes."""
+    result = Vector(types.uint32, points.lanes)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        spare = args[0].type([points.dtype.bitwidth - 32] * points.lanes)
+        return builder.trunc(builder.lshr(args[0], spare), context.get_value_type(result))
+
+    return result(points), generate
+
+
+@intrinsic
+def as_floats(_: Any, vector: Any) -> Any:
+    """The same 32 bits in each lane, read as a float."""
+    result = Vector(types.float32, vector.lanes)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(result))
+
+    return result(vector), generate
+
+
+@intrinsic
+def magnitude(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, "fabs", *args)
+
+    return vector(vector), generate
+
+
+@intrinsic
 def inverse_sqrt(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = args[0].type
-        name = f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
-        sqrt = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
-        root = builder.call(sqrt, args, fastmath=("fast",))
-        return builder.fdiv(kind([1.0] * vector.lanes), root, flags=("fast",))
+        root = _call(builder, "sqrt", *args, fastmath=("fast",))
+        return builder.fdiv(root.type([1.0] * vector.lanes), root, flags=("fast",))
+
+    return vector(vector), generate
+
+
+@intrinsic
+def rough_inverse_sqrt(_: Any, vector: Any) -> Any:
+    """1/√x of 16 lanes. In single precision, an x86 CPU gives it quickly to 4e-4 or better."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = args[0]
+        if vector.dtype == types.float32 and _has(context, "avx512f"):
+            return _call_named(builder, _RSQRT_16, values, values, ir.IntType(16)(-1))
+        if vector.dtype == types.float32 and _has(context, "avx"):
+            halves = (_call_named(builder, _RSQRT_8, half) for half in _halves(builder, values))
+            return builder.shuffle_vector(*halves, ir.VectorType(_INT32, 16)(list(range(16))))
+        return builder.fdiv(values.type([1.0] * vector.lanes), _call(builder, "sqrt", values))
 
     return vector(vector), generate
 
@@ -208,12 +323,58 @@ def multiply_add(_: Any, first: Any, second: Any, total: Any) -> Any:
     """first·second + total, fused even if that product is needed elsewhere too."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = args[0].type
-        name = f"llvm.fmuladd.v{total.lanes}f{total.dtype.bitwidth}"
-        function = ir.FunctionType(kind, [kind] * 3)
-        return builder.call(cgutils.get_or_insert_function(builder.module, function, name), args)
+        return _call(builder, "fmuladd", *args)
 
     return total(first, second, total), generate
+
+
+@intrinsic
+def polynomial(_: Any, terms: Any, x: Any, last: Any) -> Any:
+    """By Horner's rule, with a tuple of terms from the highest power down, and then `last`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        given = [(term, terms.dtype) for term in cgutils.unpack_tuple(builder, args[0])]
+        result, *rest = (
+            _as_vector(context, builder, *term, x) for term in [*given, (args[2], last)]
+        )
+        for term in rest:
+            result = _call(builder, "fmuladd", result, args[1], term)
+        return result
+
+    return x(terms, x, last), generate
+
+
+@intrinsic
+def bits_below(_: Any, vector: Any, limit: Any) -> Any:
+    """A whole number whose bit n says whether lane n is below the limit. Integers are signed."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        is_whole = isinstance(vector.dtype, types.Integer)
+        compare = builder.icmp_signed if is_whole else builder.fcmp_ordered
+        flags = compare("<", args[0], _as_vector(context, builder, args[1], limit, vector))
+        return builder.zext(builder.bitcast(flags, ir.IntType(vector.lanes)), ir.IntType(64))
+
+    return types.int64(vector, limit), generate
+
+
+@intrinsic
+def masked(_: Any, vector: Any, bits: Any) -> Any:
+    """The vector, with zero in each lane whose bit is not set."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        few = builder.trunc(args[1], ir.IntType(vector.lanes))
+        flags = builder.bitcast(few, ir.VectorType(ir.IntType(1), vector.lanes))
+        return builder.select(flags, args[0], args[0].type(None))
+
+    return vector(vector, types.int64), generate
+
+
+@intrinsic
+def ones_in(_: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, "ctpop", *args)
+
+    return types.int64(types.int64), generate
 
 
 @intrinsic

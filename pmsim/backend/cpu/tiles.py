@@ -1,7 +1,8 @@
-"""Kicks by pairs, in one sweep that sorts, sums and adds while the particles are in the cache.
+"""The kernels of the pair force. A tile is the 16 pairs of two blocks, which fill one SIMD vector.
 
-A tile is the 16 pairs of two blocks of four particles, which fill one SIMD vector. Each pair is
-looked at once, and both of its particles get the force. `strips` says how blocks are made.
+Lane 4·i + j is the pair of the target's seat i and the source's seat j. Within one thread's task,
+each tile is looked at once, and its source recoils. A tile between two tasks, or with a ghost, is
+looked at from both sides. So threads cannot race, and any number of them gives the same bits.
 """
 
 from functools import cache
@@ -9,304 +10,232 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..operands import Array, PairLaw
-from .jit import helper, kernel, macro
+from ..operands import FULL, SEATS, Array, Blocks, PairLaw
+from .boxes import Tiles, greatest, least
+from .jit import kernel, macro
+from .seats import BLOCK
 from .simd import (
-    inverse_sqrt,
+    bits_below,
     load,
     load_repeated,
     load_tiled,
+    masked,
     multiply_add,
+    polynomial,
+    rough_inverse_sqrt,
     separation,
+    shuffler,
     store,
-    sum_runs,
     where_below,
     zeros_like,
 )
-from .strips import (
-    BLOCK,
-    IDLE,
-    LANES,
-    TOP,
-    WIDTH,
-    Blocks,
-    Grid,
-    Strip,
-    height,
-    load_strip,
-    new_strips,
-    unload_strip,
+
+LANES = SEATS * SEATS
+NEWTON_STEP = 1.5  # the factor that `_strength` leaves out of 1/r³
+EACH_TARGET = 0x1111  # times a source's taken seats, this gives their lanes
+SAME_SEAT = 0x8421  # the lanes in which a block's tile with itself pairs a particle with itself
+TARGET_LANES = np.array(
+    [sum(FULL << SEATS * n for n in range(SEATS) if taken >> n & 1) for taken in range(FULL + 1)]
 )
 
-BAND = WIDTH - 2  # a strip's own columns, beside one more on either side
-CHUNK = 16  # layers in a thread's unit of work
-RUN = 8  # blocks that are listed at once
+
+def _by_quarters(*order: int) -> Any:
+    """A shuffle of whole quarters: 0 to 3 from the first vector, and 4 to 7 from the second."""
+    return shuffler(SEATS * quarter + n for quarter in order for n in range(SEATS))
+
+
+def _within_quarters(*order: int) -> Any:
+    """A shuffle within each quarter: 0 to 3 from the first vector, and 4 to 7 from the second."""
+    return shuffler(SEATS * q + n % SEATS + LANES * (n // SEATS) for q in range(4) for n in order)
+
+
+_lower_quarters = _by_quarters(0, 1, 4, 5)
+_upper_quarters = _by_quarters(2, 3, 6, 7)
+_swapped_quarters = _by_quarters(2, 3, 0, 1)
+_even_quarters = _by_quarters(0, 2, 4)
+_odd_quarters = _by_quarters(1, 3, 5)
+_lower_lanes = _within_quarters(0, 1, 4, 5)
+_upper_lanes = _within_quarters(2, 3, 6, 7)
+_swapped_lanes = _within_quarters(2, 3, 0, 1)
+_even_lanes = shuffler(SEATS * seat + lane for lane in (0, 2, LANES) for seat in range(SEATS))
+_odd_lanes = shuffler(SEATS * seat + lane for lane in (1, 3, LANES + 1) for seat in range(SEATS))
 
 
 class Coefficients(NamedTuple):
-    """A `PairLaw` in the kernel's precision."""
+    """A `PairLaw` in the kernel's precision, over NEWTON_STEP. Polynomials are in r²."""
 
-    window: int  # the range in 2⁻³² boxes
     per_reach2: float  # takes a squared fixed-point separation to units of the range
     softening2: float
-    core: tuple[float, ...]
-    long_range: tuple[float, ...]
+    core: tuple[float, ...]  # with the last term of the mesh's share taken off
+    mesh: tuple[float, ...]  # minus the mesh's share
     factor: float
 
 
 def coefficients(law: PairLaw, factor: float, real: np.dtype) -> Coefficients:
     number = real.type
     reach = law.reach * 256.0**real.itemsize
-    core = tuple(map(number, law.core))
-    long_range = tuple(map(number, law.long_range))
-    squares = number(reach**-2), number(law.softening**2)
-    return Coefficients(law.window, *squares, core, long_range, number(factor / reach))
-
-
-class Sources(NamedTuple):
-    """One thread's list of the blocks that one block of targets meets, and two constants."""
-
-    blocks: Array
-    ramp: Array  # 0, 1, 2 and so on, for a run of blocks
-    repeats: Array  # 1 for the lanes of a block's tile with itself that repeat a pair, and else 0
-
-
-def new_work(particles: int, real: np.dtype) -> tuple[Blocks, Strip, Strip, Sources]:
-    """One thread's arrays, for strips of so many particles."""
-    blocks, here, ahead = new_strips(particles, real)
-    sources = Sources(
-        blocks=np.empty(len(blocks.columns) + RUN, np.int32),
-        ramp=np.arange(RUN, dtype=np.int32),
-        repeats=np.tri(BLOCK, dtype=real).ravel(),
+    return Coefficients(
+        per_reach2=number(reach**-2),
+        softening2=number(law.softening**2),
+        core=tuple(map(number, np.polysub(law.core, law.long_range[-1:]) / NEWTON_STEP)),
+        mesh=tuple(number(-term / NEWTON_STEP) for term in law.long_range),
+        factor=number(NEWTON_STEP * factor / reach),
     )
-    return blocks, here, ahead, sources
-
-
-def tasks(own: tuple[int, int], side: int) -> list[np.ndarray]:
-    """The threads' tasks, as rows (first x, last x, first y, last y).
-
-    They come in rounds, within which no two share a particle.
-
-    So threads cannot race, and each kick sums in the same order for any number of them.
-    """
-    layers = own[1] - own[0]
-    chunks = min(max(layers // CHUNK // 2 * 2, 2), layers // 2 * 2) or layers
-    bands = min(-(-side // (2 * BAND)) * 2, side // 4 * 2) or 1
-    x, y = (n.ravel() for n in np.mgrid[:chunks, :bands])
-    along_x = [own[0] + n * layers // max(chunks, 1) for n in (x, x + 1)]
-    rows = np.column_stack([*along_x, y * side // bands, (y + 1) * side // bands])
-    colours = 2 * (x % 2) + y % 2
-    return [rows[colours == colour] for colour in np.unique(colours)]
-
-
-def largest_strip(grid: Grid, rounds: list[np.ndarray]) -> int:
-    """The most particles that a strip of these tasks holds."""
-    side = len(grid.slots)
-    counts = np.diff(grid.starts).reshape(-1, side)
-    first, last = np.unique(np.concatenate(rounds)[:, 2:], axis=0).T
-    inner = np.add.reduceat(counts, first, axis=1)
-    return int((inner + counts[:, first - 1] + counts[:, last % side]).max())
 
 
 @macro
-def polynomial(terms: tuple[float, ...], x: Any) -> Any:
-    result = x * terms[0] + terms[1]
-    for n in range(2, len(terms)):
-        result = result * x + terms[n]
-    return result
+def _strength(r2: Any, law: Coefficients) -> Any:
+    """The law's value. From a rough y = 1/r, a step of Newton's gives (3/2)·y³·(5/3 − r²y²)."""
+    y = rough_inverse_sqrt(r2)
+    y2 = y * y
+    newton = (r2 * y2 - 5 / 3) * (y * y2) * -1 + law.mesh[-1]
+    whole = where_below(r2, law.softening2, polynomial(law.core[:-1], r2, law.core[-1]), newton)
+    return where_below(r2, 1, polynomial(law.mesh[:-1], r2, whole), 0)
 
 
 @macro
-def pair_strength(r2: Any, limit: Any, law: Coefficients) -> Any:
-    per_r = inverse_sqrt(r2)
-    core = polynomial(law.core, r2)
-    whole = where_below(r2, law.softening2, core, per_r * per_r * per_r)
-    return where_below(r2, limit, whole - polynomial(law.long_range, r2), zeros_like(r2))
+def _of_targets(values: Array, block: int) -> Any:
+    at = BLOCK * block
+    x = load_repeated(values, at, SEATS, LANES)
+    y = load_repeated(values, at + SEATS, SEATS, LANES)
+    return x, y, load_repeated(values, at + 2 * SEATS, SEATS, LANES)
 
 
 @macro
-def _seat_at(strip: Strip, column: int, level: int) -> Any:
-    """The column's first seat at that level or above."""
-    return np.int64(strip.seats[np.uint64(WIDTH * level + column)])
+def _of_sources(values: Array, block: int) -> Any:
+    at = BLOCK * block
+    x = load_tiled(values, at, SEATS, LANES)
+    y = load_tiled(values, at + SEATS, SEATS, LANES)
+    return x, y, load_tiled(values, at + 2 * SEATS, SEATS, LANES)
 
 
 @macro
-def _list_range(first: int, last: int, sources: Sources, count: int) -> int:
-    """Append the blocks first ≤ n < last. The usual short range takes no branch."""
-    ramp = load(sources.ramp, 0, RUN)
-    store(sources.blocks, count, ramp + first)
-    listed = RUN
-    while first + listed < last:
-        store(sources.blocks, count + listed, ramp + (first + listed))
-        listed += RUN
-    return count + max(last - first, 0)
+def _separations(blocks: Blocks, source: int, targets: Any) -> Any:
+    x, y, z = _of_sources(blocks.positions, source)
+    return separation(x, targets[0]), separation(y, targets[1]), separation(z, targets[2])
 
 
 @macro
-def _list_between(
-    strip: Strip, column: int, least: int, levels: Any, sources: Sources, count: int
-) -> int:
-    """Append the column's blocks, from `least` on, that have a particle in a range of levels."""
-    start = _seat_at(strip, column, levels[0])
-    end = _seat_at(strip, column, levels[1])
-    last = (end + BLOCK - 1) >> 2 if end > start else 0
-    return _list_range(max(start >> 2, least), last, sources, count)
+def _dot(a: Any, b: Any) -> Any:
+    return multiply_add(a[2], b[2], multiply_add(a[1], b[1], a[0] * b[0]))
 
 
 @macro
-def _list_sources(
-    here: Strip, ahead: Strip, shifts: Any, place: Any, low: int, high: int, sources: Sources
-) -> int:
-    """List what a block meets: the rest of its column, the next one, and three of the next layer.
-
-    `place` is its column and its number. Returns the length of the list.
-    """
-    column, block = place
-    levels = low >> shifts[0], (high >> shifts[0]) + 1
-    count = _list_between(here, column, block + 1, levels, sources, 0)
-    count = _list_between(here, column + 1, 0, levels, sources, count)
-    levels = low >> shifts[1], (high >> shifts[1]) + 1
-    count = _list_between(ahead, column - 1, 0, levels, sources, count)
-    count = _list_between(ahead, column, 0, levels, sources, count)
-    return _list_between(ahead, column + 1, 0, levels, sources, count)
+def _taken_lanes(blocks: Blocks, target: int, source: int) -> int:
+    of_target = TARGET_LANES[blocks.taken[np.uint64(target)]]
+    return of_target & EACH_TARGET * np.int64(blocks.taken[np.uint64(source)])
 
 
 @macro
-def _list_wrapped_sources(
-    here: Strip, ahead: Strip, shifts: Any, place: Any, low: int, high: int, sources: Sources
-) -> int:
-    """Do as `_list_sources`, for heights that reach past the bottom or the top of the box."""
-    count = 0
-    for n in range(5):
-        strip = here if n < 2 else ahead
-        shift = shifts[0] if n < 2 else shifts[1]
-        column = place[0] + (n if n < 2 else n - 3)
-        least = place[1] + 1 if n == 0 else 0
-        for image in range(-TOP, 2 * TOP, TOP):
-            if high + image >= 0 and low + image < TOP:
-                levels = max(low + image, 0) >> shift, (min(high + image, TOP - 1) >> shift) + 1
-                before = count
-                count = _list_between(strip, column, least, levels, sources, count)
-                if count > before:  # so that no block is listed twice
-                    least = sources.blocks[count - 1] + 1
-    return count
+def _sum_for_sources(x: Any, y: Any, z: Any) -> Any:
+    """Add up a tile's forces over its targets, in the layout of a block."""
+    xy = _lower_quarters(x, y) + _upper_quarters(x, y)
+    z = z + _swapped_quarters(z, z)
+    return _even_quarters(xy, z) + _odd_quarters(xy, z)
 
 
 @macro
-def _heights(blocks: Blocks, block: int, spare_bits: int) -> tuple[int, int]:
-    """The least and the greatest height of a block's particles."""
-    lowest = TOP
-    highest = 0
-    for seat in range(BLOCK):
-        z = height(blocks.points[np.uint64(LANES * block + 2 * BLOCK + seat)], spare_bits)
-        lowest = min(lowest, z)
-        highest = max(highest, z)
-    return lowest, highest
+def _sum_for_targets(forces: Any) -> Any:
+    """Add up a tile's forces over its sources, in the layout of a block."""
+    x, y, z = forces
+    xy = _lower_lanes(x, y) + _upper_lanes(x, y)
+    z = z + _swapped_lanes(z, z)
+    return _even_lanes(xy, z) + _odd_lanes(xy, z)
 
 
 @macro
-def _separations(targets: Any, blocks: Blocks, block: int, law: Coefficients) -> Any:
-    """dx, dy, dz and r² for the tile of the targets and a block. r² is in units of the range."""
-    at = LANES * block
-    dx = separation(load_tiled(blocks.points, at, BLOCK, LANES), targets[0])
-    dy = separation(load_tiled(blocks.points, at + BLOCK, BLOCK, LANES), targets[1])
-    dz = separation(load_tiled(blocks.points, at + 2 * BLOCK, BLOCK, LANES), targets[2])
-    idle = load_tiled(blocks.reals, at + IDLE, BLOCK, LANES)
-    return dx, dy, dz, (dx * dx + dy * dy + dz * dz) * law.per_reach2 + idle
-
-
-@macro
-def _recoil(blocks: Blocks, at: int, strength: Any, distance: Any) -> None:
-    store(blocks.recoils, at, multiply_add(strength, distance, load(blocks.recoils, at, LANES)))
-
-
-@macro
-def _attract(blocks: Blocks, block: int, sources: Sources, count: int, law: Coefficients) -> None:
-    """Set a block's forces from itself and its sources, and add the opposite to their recoils.
-
-    One tile is a long chain of dependent operations, so the next is begun before it ends.
-    """
-    at = LANES * block
-    targets = (
-        load_repeated(blocks.points, at, BLOCK, LANES),
-        load_repeated(blocks.points, at + BLOCK, BLOCK, LANES),
-        load_repeated(blocks.points, at + 2 * BLOCK, BLOCK, LANES),
-    )
-    limit = load_repeated(blocks.reals, at + IDLE, BLOCK, LANES) * -1 + 1
-    dx, dy, dz, r2 = _separations(targets, blocks, block, law)
-    r2 = r2 + load(sources.repeats, 0, LANES)
-    ax = zeros_like(r2)
-    ay = zeros_like(r2)
-    az = zeros_like(r2)
-    source = block
-    for n in range(count + 1):  # the list's entry after the last is looked at in vain
-        following = int(sources.blocks[np.uint64(n)])
-        next_tile = _separations(targets, blocks, following, law)
-        strength = pair_strength(r2, limit, law)
-        ax = multiply_add(strength, dx, ax)
-        ay = multiply_add(strength, dy, ay)
-        az = multiply_add(strength, dz, az)
-        _recoil(blocks, 3 * LANES * source, strength, dx)
-        _recoil(blocks, 3 * LANES * source + LANES, strength, dy)
-        _recoil(blocks, 3 * LANES * source + 2 * LANES, strength, dz)
-        dx, dy, dz, r2 = next_tile
-        source = following
-    store(blocks.forces, 3 * BLOCK * block, sum_runs(ax, BLOCK))
-    store(blocks.forces, 3 * BLOCK * block + BLOCK, sum_runs(ay, BLOCK))
-    store(blocks.forces, 3 * BLOCK * block + 2 * BLOCK, sum_runs(az, BLOCK))
-
-
-@helper
-def _sum_strip(
-    blocks: Blocks,
-    here: Strip,
-    ahead: Strip,
-    shifts: Any,
-    width: int,
-    spare_bits: int,
-    law: Coefficients,
-    sources: Sources,
-) -> None:
-    """Let each block of the strip's own columns meet its sources."""
-    for block in range(here.starts[1] >> 2, here.starts[width - 1] >> 2):
-        place = np.int64(blocks.columns[np.uint64(block)]), block
-        lowest, highest = _heights(blocks, block, spare_bits)
-        low = lowest - law.window
-        high = highest + law.window
-        if low >= 0 and high < TOP:
-            count = _list_sources(here, ahead, shifts, place, low, high, sources)
-        else:
-            count = _list_wrapped_sources(here, ahead, shifts, place, low, high, sources)
-        sources.blocks[np.uint64(count)] = block
-        _attract(blocks, block, sources, count, law)
+def _add(values: Array, block: int, change: Any) -> None:
+    store(values, BLOCK * block, load(values, BLOCK * block, BLOCK) + change)
 
 
 @cache
-def tiles_kernel(real: np.dtype, terms: int) -> Any:
-    spare_bits = 8 * real.itemsize - 32
+def kick_kernel(real: np.dtype, terms: int) -> Any:
+    def kick_tiles(blocks: Blocks, tiles: Tiles, task_start: int, law: Coefficients) -> None:
+        """Add the tiles' forces to the velocities."""
+        start = np.int64(0)
+        for run in range(len(tiles.targets)):
+            target = np.int64(tiles.targets[run])
+            end = np.int64(tiles.ends[run])
+            here = _of_targets(blocks.positions, target)
+            zero = zeros_like(load(blocks.velocities, 0, LANES))
+            total = zero, zero, zero
+            earlier = np.uint64(target - task_start)
+            for n in range(start, end):
+                source = np.int64(tiles.sources[np.uint64(n)])
+                apart = _separations(blocks, source, here)
+                strength = _strength(_dot(apart, apart) * law.per_reach2, law)
+                strength = masked(strength, np.int64(tiles.lanes[np.uint64(n)]))
+                x = strength * apart[0]
+                y = strength * apart[1]
+                z = strength * apart[2]
+                total = total[0] + x, total[1] + y, total[2] + z
+                if np.uint64(source - task_start) < earlier:
+                    _add(blocks.velocities, source, _sum_for_sources(x, y, z) * -law.factor)
+            _add(blocks.velocities, target, _sum_for_targets(total) * law.factor)
+            start = end
 
-    def kick(
-        positions: Any,
-        velocities: Any,
-        grid: Grid,
-        rows: Array,
-        law: Coefficients,
-        blocks: Blocks,
-        here: Strip,
-        ahead: Strip,
-        sources: Sources,
-    ) -> None:
-        """Do the tasks in these `rows`. Positions and velocities are three flat arrays each."""
-        for task in rows:
-            width = task[3] - task[2] + 2
-            shift = load_strip(positions, grid, task[0], task, spare_bits, here, blocks)
-            for x in range(task[0], task[1]):
-                next_shift = load_strip(positions, grid, x + 1, task, spare_bits, ahead, blocks)
-                shifts = shift, next_shift
-                _sum_strip(blocks, here, ahead, shifts, width, spare_bits, law, sources)
-                unload_strip(here, width, blocks, law.factor, velocities)
-                here, ahead = ahead, here
-                shift = next_shift
-            unload_strip(here, width, blocks, law.factor, velocities)
+    return kernel(kick_tiles, real, terms)
 
-    return kernel(kick, real, terms)
+
+@macro
+def _closest_approach(apart: Any, moves: Any) -> Any:
+    """The least squared distance on the straight way from `apart` to `apart` + `moves`."""
+    closing = _dot(apart, moves)
+    length2 = _dot(moves, moves)
+    per_length = rough_inverse_sqrt(length2)
+    share = closing * per_length * per_length  # minus that of the way, at the nearest point
+    share = greatest(least(share, zeros_like(share)), zeros_like(share) - 1)
+    return _dot(apart, apart) + (share * length2 - closing - closing) * share
+
+
+@cache
+def prune_kernel(real: np.dtype, looks_ahead: bool) -> Any:
+    def prune_tiles(blocks: Blocks, tiles: Tiles, radius2: float, ticks: float) -> tuple[int, int]:
+        """Keep the pairs that come within the radius in a drift by ticks·Π.
+
+        Returns the numbers of targets and tiles that are left.
+        """
+        start = np.int64(0)
+        runs = 0
+        kept = 0
+        for run in range(len(tiles.targets)):
+            target = np.int64(tiles.targets[run])
+            end = np.int64(tiles.ends[run])
+            here = _of_targets(blocks.positions, target)
+            own = _of_targets(blocks.velocities, target)
+            plain = target if blocks.taken[np.uint64(target)] == FULL else 0
+            before = kept
+            for n in range(start, end):
+                source = np.int64(tiles.sources[np.uint64(n)])
+                apart = _separations(blocks, source, here)
+                nearest = _dot(apart, apart)
+                if looks_ahead:
+                    x, y, z = _of_sources(blocks.velocities, source)
+                    moves = (x - own[0]) * ticks, (y - own[1]) * ticks, (z - own[2]) * ticks
+                    nearest = _closest_approach(apart, moves)
+                lanes = bits_below(nearest, radius2)
+                if source >= plain:  # the blocks before a full one are full too
+                    lanes &= _taken_lanes(blocks, target, source)
+                    lanes &= ~SAME_SEAT if source == target else -1
+                tiles.sources[np.uint64(kept)] = source
+                tiles.lanes[np.uint64(kept)] = lanes
+                kept += lanes != 0
+            tiles.targets[np.uint64(runs)] = target
+            tiles.ends[np.uint64(runs)] = kept
+            runs += kept > before
+            start = end
+        return runs, kept
+
+    return kernel(prune_tiles, real, looks_ahead)
+
+
+@cache
+def mark_kernel() -> Any:
+    def mark_blocks(tiles: Tiles, is_marked: Array) -> None:
+        """Mark the tiles' blocks. Threads may store the same 1 at once, which does no harm."""
+        for target in tiles.targets:
+            is_marked[np.uint32(target)] = 1
+        for source in tiles.sources:
+            is_marked[source] = 1
+
+    return kernel(mark_blocks)

@@ -54,6 +54,16 @@ class CpuArrays(Backend):
     def for_parts(self, work: Callable[[slice], Any], count: int) -> list[Any]:
         return self._each(work, self._parts(count))
 
+    def for_tasks(self, work: Callable[[int, int], None], count: int) -> None:
+        """Call work(task, thread) for tasks of uneven cost. A free thread takes the next."""
+        tasks = iter(range(count))
+
+        def take_turns(thread: int) -> None:
+            for task in tasks:
+                work(task, thread)
+
+        self._each(take_turns, range(max(min(self.threads, count), 1)))
+
     def _parts(self, count: int) -> list[slice]:
         parts = max(min(self.threads, count), 1)
         return [slice(*ends) for ends in pairwise(count * n // parts for n in range(parts + 1))]

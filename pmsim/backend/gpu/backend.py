@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..base import Backend, Link, Messages, Pieces
+from ..base import Backend, ClosePairs, Link, Messages, Pieces
+from ..curve import LEVELS, curve_table
 from ..operands import (
     Array,
+    Blocks,
     Filter,
     PairLaw,
     ParticleSet,
@@ -20,7 +22,8 @@ from ..operands import (
     negligible,
 )
 from .device import open_device, require_toolkit
-from .kernels import Kernels, compiler_options
+from .kernels import Kernels, compiler_options, fixed_types
+from .pairs import ListedPairs, PairKernels
 from .staging import Staging
 
 FFT_ELEMENTS = 2**31 - 1  # the most that CuPy transforms in one call
@@ -37,6 +40,7 @@ class GpuBackend(Backend):
         super().__init__("gpu", precision, threads)
         self.xp, self._fft, self._number, self.description, self.device_id = open_device(node_rank)
         self._kernels = Kernels(self.xp)
+        self._pairs = PairKernels(self, self._kernels)
         self._staging = None if cuda_aware_mpi else Staging(self.xp)
         self._tables: dict[bytes, Array] = {}
         self.xp.fft.config.get_plan_cache().set_size(CACHED_PLANS)
@@ -198,6 +202,12 @@ class GpuBackend(Backend):
         self._stream("drift", psi.size, psi, pi, real(interval), real(damping), broken)
         return not broken.get()[0]
 
+    def add_second_differences(
+        self, values: Array, beside: tuple[Array, Array], strengths: Sequence[float], out: Array
+    ) -> None:
+        arguments = *values.shape[1:], values, *beside, *map(self.real.type, strengths), out
+        self._stream("add_second_differences", values.size, *arguments)
+
     def dot(self, first: Array, second: Array) -> float:
         sums = self.borrow((min(first.size, DOT_THREADS),), np.float64)
         self._stream("dot", sums.size, first.size, first, second, sums)
@@ -296,40 +306,69 @@ class GpuBackend(Backend):
         return strays
 
     def _cells(
-        self, name: str, positions: Array, *arguments: Any, source: Any = None, terms: int = 1
+        self, name: str, count: int, fixed: np.dtype, *arguments: Any, source: Any = None
     ) -> None:
-        """Launch a kernel of cells.cu, for each of the fixed-point positions."""
-        fixed = positions.dtype
-        count = positions.shape[1]
-        types = {"fixed": fixed, "signed": np.dtype(f"i{fixed.itemsize}")}
-        options = compiler_options(real=self.real, source=source or self.real, terms=terms, **types)
+        """Launch a kernel of cells.cu, for so many particles."""
+        options = compiler_options(source=source or self.real, **fixed_types(fixed.itemsize))
         self._kernels.launch("cells", options, name, count, count, *arguments)
 
     def fixed_point(self, particles: ParticleSet, out: Array) -> None:
+        self._convert(particles, out, tick=0.0)
+
+    def move_to(self, particles: ParticleSet, positions: Array) -> None:
+        tick = 256.0**-positions.itemsize * particles.period / particles.placement.scale
+        self._convert(particles, positions, float(tick))
+
+    def _convert(self, particles: ParticleSet, positions: Array, tick: float) -> None:
         side, first, spacing, scale, origin = particles.in_cells(1, (0, 0, 0)).placement
-        place = side, first, float(spacing), float(scale), *origin
-        arguments = *particles.offsets, *place, *out
-        self._cells("fixed_point", out, *arguments, source=particles.offsets[0].dtype)
-
-    def drift_fixed(self, positions: Array, velocities: Array, ticks: float) -> None:
-        self._cells("drift_fixed", positions[None], positions, velocities, self.real.type(ticks))
-
-    def add_moves(self, psi: Array, before: Array, after: Array, tick: float) -> None:
-        self._cells("add_moves", before[None], psi, before, after, self.real.type(tick))
+        for axis, offsets in enumerate(particles.offsets):
+            place = side, first, float(spacing), float(scale), origin[axis]
+            arguments = offsets, axis, *place, tick, positions[axis]
+            self._cells(
+                "fixed_point", particles.count, positions.dtype, *arguments, source=offsets.dtype
+            )
 
     def sort_by_cell(
-        self, positions: Array, slots: np.ndarray, rows: int, depth: int, kinds: Array = None
+        self, positions: Array, slots: np.ndarray, rows: int, depth: int
     ) -> tuple[Array, Array]:
-        lists = (1, positions[0].view(np.uint8)) if kinds is None else (2, kinds)
-        grid = *positions, *lists, self.from_host(slots, np.int32), len(slots), rows, depth
-        counts = self.xp.zeros((int(slots.max()) + 1) * rows * lists[0] * depth + 2, np.int32)
-        self._cells("counting_sort", positions, *grid, counts[2:], 0, counts)
+        cells = self._find_cells(positions, slots, rows, depth)
+        return self._sort(positions, slots, cells, (int(slots.max()) + 1) * rows * depth)
+
+    def _find_cells(self, positions: Array, slots: np.ndarray, rows: int, depth: int) -> Array:
+        cells = self.borrow(positions.shape[1:], np.int32)
+        grid = self.from_host(slots, np.int32), len(slots), rows, depth
+        self._cells("find_cells", len(cells), positions.dtype, *positions, *grid, cells)
+        return cells
+
+    def _sort(
+        self, positions: Array, slots: np.ndarray, cells: Array, count: int
+    ) -> tuple[Array, Array]:
+        """Order the particles by their cells, of which there are `count`."""
+        sort = partial(self._cells, "counting_sort", len(cells), positions.dtype, cells)
+        counts = self.xp.zeros(count + 2, np.int32)
+        sort(counts[2:], 0, counts)
         starts = self.xp.cumsum(counts, dtype=np.int32)  # placing moves each on to the next
         # Reading the total back makes the host wait, and is needless if no layer is left out.
-        kept = positions.shape[1] if slots.min() >= 0 else int(starts[-1])
-        order = self.borrow((kept,), np.int32)
-        self._cells("counting_sort", positions, *grid, starts[1:], 1, order)
+        order = self.borrow((len(cells) if slots.min() >= 0 else int(starts[-1]),), np.int32)
+        sort(starts[1:], 1, order)
         return order, starts[:-1]
+
+    def seats_along_curve(
+        self, positions: Array, slots: np.ndarray, cubes: int
+    ) -> tuple[Array, int]:
+        """Sort by stretches of the curve that hold a few particles, and then within each."""
+        cells = self._find_cells(positions, slots, cubes, cubes)
+        count = (int(slots.max()) + 1) * cubes**2
+        bits = min(max((len(cells) // max(count, 1)).bit_length() - 1, 0), 3 * LEVELS)
+        places = self.borrow(cells.shape, np.int32)
+        curve = cubes, self.from_host(curve_table(), np.uint16), bits
+        self._cells("find_places", len(cells), positions.dtype, *positions, *curve, cells, places)
+        order, starts = self._sort(positions, slots, cells, count << bits)
+        seats = self.borrow(cells.shape, np.int32)
+        seats.fill(-1)
+        sorted_so_far = order, starts, cells, places
+        self._cells("number_seats", len(order), positions.dtype, *sorted_so_far, seats)
+        return seats, len(order)
 
     def take(self, values: Array, index: Array, out: Array) -> None:
         out[...] = values[index]
@@ -340,29 +379,27 @@ class GpuBackend(Backend):
     def add_at(self, totals: Array, index: Array, values: Array) -> None:
         totals[index] += values
 
-    def kick_pairs(
-        self,
-        positions: Array,
-        velocities: Array,
-        slots: np.ndarray,
-        own: tuple[int, int],
-        law: PairLaw,
-        factor: float,
-    ) -> None:
-        """Sort the particles into cells, and let one thread sum the force on each of them."""
-        side = len(slots)
-        if own[0] == own[1]:
-            return
-        depth = max(positions.shape[1] // ((int(slots.max()) + 1) * side), 1)
-        order, starts = self.sort_by_cell(positions, slots, side, depth)
-        in_order = self.borrow((3, len(order)), positions.dtype)
-        for row, out in zip(positions, in_order, strict=True):
-            self.take(row, order, out)
-        forces = self.borrow(in_order.shape, self.real)
-        terms = self.from_host([law.softening**2, *law.core, *law.long_range], self.real)
-        grid = starts, self.from_host(slots, np.int32), side, depth, *own, law.window
-        scales = map(self.real.type, (256.0**-self.real.itemsize / law.reach, factor))
-        arguments = *in_order, *grid, terms, *scales, forces
-        self._cells("pairs", in_order, *arguments, terms=len(law.long_range))
-        for component, force in zip(velocities, forces, strict=True):
-            self.add_at(component, order, force)
+    def seat(self, vectors: Array, seats: Array, blocks: Array) -> None:
+        self._move_seats(vectors, seats, blocks, is_seating=True)
+
+    def unseat(self, blocks: Array, seats: Array, vectors: Array) -> None:
+        self._move_seats(vectors, seats, blocks, is_seating=False)
+
+    def _move_seats(self, vectors: Array, seats: Array, blocks: Array, is_seating: bool) -> None:
+        *rows, bits = (array.view(f"u{array.itemsize}") for array in (*vectors, blocks))
+        self._pairs.launch("move_seats", len(seats), *rows, seats, int(is_seating), bits)
+
+    def drift_blocks(self, blocks: Blocks, ticks: float) -> None:
+        self._pairs.drift(blocks, blocks.taken, 0, ticks)
+
+    def spans_in_x(self, blocks: Blocks, origin: int, ahead: float) -> tuple[Array, Array]:
+        centres, widths = self._pairs.boxes(blocks, ahead, room=len(blocks.taken))
+        middles = (centres[:, 0] - np.uint32(origin)).view(np.int32).astype(np.float32)
+        return middles - widths[:, 0], middles + widths[:, 0]
+
+    def kick_pairs(self, blocks: Blocks, law: PairLaw, factor: float) -> None:
+        search = self._pairs.search(blocks, law.reach, ahead=0.0)
+        self._pairs.kick("kick_found", (*blocks[:3], *search), blocks, law, factor)
+
+    def close_pairs(self, blocks: Blocks, radius: float, ahead: float) -> ClosePairs:
+        return ListedPairs(self._pairs, blocks, radius, ahead)

@@ -29,6 +29,21 @@ extern "C" __global__ void drift(Index count, REAL* __restrict__ psi, REAL* __re
     if (!isfinite(moved)) *broken = 1;
 }
 
+// The planes wrap in y and z. `below` and `above` are those that lie beside them in x.
+extern "C" __global__ void add_second_differences(Index count, Index rows, Index depth,
+                                                  const REAL* __restrict__ values,
+                                                  const REAL* __restrict__ below,
+                                                  const REAL* __restrict__ above, REAL along_x,
+                                                  REAL along_y, REAL along_z, REAL* out) {
+    FIND_ELEMENT;
+    const Index plane = rows * depth, within = n - i * plane;
+    const REAL* own = values + n;
+    const REAL x = (i ? own[-plane] : below[within]) + (n + plane < count ? own[plane] : above[within]);
+    const REAL y = own[j ? -depth : plane - depth] + own[j + 1 < rows ? depth : depth - plane];
+    const REAL z = own[k ? -1 : depth - 1] + own[k + 1 < depth ? 1 : 1 - depth];
+    out[n] += along_x * (x - 2 * *own) + along_y * (y - 2 * *own) + along_z * (z - 2 * *own);
+}
+
 // Each of `count` threads sums every count-th of `size` products.
 extern "C" __global__ void dot(Index count, Index size, const REAL* __restrict__ first,
                                const REAL* __restrict__ second, double* sums) {

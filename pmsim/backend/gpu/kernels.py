@@ -17,13 +17,18 @@ C_TYPES = {
 
 
 def source(name: str) -> str:
-    parts = (files(__package__) / file for file in ("warp.cuh", f"{name}.cu"))
+    parts = (files(__package__) / file for file in ("warp.cuh", "fixed.cuh", f"{name}.cu"))
     return "".join(part.read_text(encoding="utf-8") for part in parts)
 
 
 def compiler_options(**variant: Any) -> tuple[str, ...]:
     values = {key.upper(): C_TYPES.get(value, value) for key, value in variant.items()}
     return ("-std=c++17", *(f"-D{key}={value}" for key, value in values.items()))
+
+
+def fixed_types(itemsize: int) -> dict[str, np.dtype]:
+    """The variants of fixed.cuh, for positions of so many bytes."""
+    return {"fixed": np.dtype(f"u{itemsize}"), "signed": np.dtype(f"i{itemsize}")}
 
 
 class Kernels:

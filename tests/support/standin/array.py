@@ -123,6 +123,18 @@ class ndarray(NDArrayOperatorsMixin):
     def sum(self, axis=None):
         return ndarray(inside(self).sum(axis))
 
+    @api("ndarray.min")
+    def min(self):
+        return ndarray(inside(self).min())
+
+    @api("ndarray.max")
+    def max(self):
+        return ndarray(inside(self).max())
+
+    @api("ndarray.round")
+    def round(self):
+        return ndarray(inside(self).round())
+
     @property
     def real(self):
         return ndarray(inside(self).real)

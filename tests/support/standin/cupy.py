@@ -26,6 +26,11 @@ def zeros(shape, dtype):
     return ndarray(np.zeros(shape, dtype))
 
 
+@api("arange")
+def arange(stop, dtype=None):
+    return ndarray(np.arange(stop, dtype=dtype))
+
+
 @api("asarray")
 def asarray(a):
     uploads.append((a.nbytes, False))
@@ -49,7 +54,6 @@ sqrt = _on_device("sqrt", np.sqrt)
 cumsum = _on_device("cumsum", np.cumsum)
 flatnonzero = _on_device("flatnonzero", np.flatnonzero)
 log = _on_device("log", np.log)
-roll = _on_device("roll", np.roll)
 maximum = _on_device("maximum", np.maximum)
 
 

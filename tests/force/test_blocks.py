@@ -1,0 +1,169 @@
+"""The blocks of the pair force: their order, their lists and their kicks, against direct sums."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from pmsim.backend import PairLaw
+from pmsim.backend.cpu import pair_lists
+from pmsim.backend.gpu import pairs as gpu_pairs
+from pmsim.domain import working_copy
+from pmsim.domain.working_copy import WorkingCopy
+from pmsim.parallel.team import Team
+
+from ..support.helpers import ROOT, collect, error, launch, make_lattice, scatter, sites
+
+LIMITS = [("single", 3e-5), ("double", 1e-11)]
+
+
+def law_of(reach):
+    return PairLaw(reach, softening=0.2, long_range=PairLaw(0, 1.0, ()).core)
+
+
+def clumpy(side, width):
+    """Positions (side³, 3) in a unit box. Half lie in a clump at the corner, where it wraps."""
+    random = np.random.default_rng(side)
+    places = random.random((side**3, 3))
+    places[::2] = random.normal(0, width, places[::2].shape)
+    return places
+
+
+def state_of(lattice, places, velocities):
+    shape = (*(lattice.side,) * 3, 3)
+    psi = places.reshape(shape) - sites(lattice.side, 1.0)
+    return scatter(lattice, psi), scatter(
+        lattice, np.broadcast_to(velocities, places.shape).reshape(shape)
+    )
+
+
+def places_in(lattice, psi):
+    return (collect(lattice, psi) + sites(lattice.side, 1.0)).reshape(-1, 3)
+
+
+def separations(places):
+    apart = places[None] - places[:, None]
+    return apart - np.rint(apart)
+
+
+def direct_sum(places, law, counts=True):
+    apart = separations(places) / law.reach
+    squared = (apart**2).sum(axis=2)
+    core = law.softening**2
+    newton = np.where(squared < core, np.polyval(law.core, squared), squared.clip(core) ** -1.5)
+    strength = np.where(counts & (squared < 1), newton - np.polyval(law.long_range, squared), 0)
+    return (strength[..., None] * apart).sum(axis=1)
+
+
+def test_the_curve_goes_from_each_cell_to_a_neighbour(device):
+    backend = Team.start(device=device).backend
+    cells = np.random.default_rng(0).permutation(np.indices((16, 16, 16)).reshape(3, -1), axis=1)
+    positions = backend.from_host(cells << 23, np.uint32)  # the finest cells, in one corner
+    seats, count = backend.seats_along_curve(positions, np.zeros(1, np.int32), cubes=1)
+    seats = backend.to_host(seats)
+    assert sorted(seats) == list(range(count)) == list(range(16**3))
+    assert (abs(np.diff(cells[:, seats.argsort()])).sum(axis=0) == 1).all()
+
+
+def test_a_gpu_gives_the_cpus_seats(cupy):
+    """Some particles coincide, and some layers are left out."""
+    positions = (clumpy(12, 0.003).T % 1 * 2**32).astype(np.uint32)
+    positions[:, :50] = positions[:, 50:100]
+    slots = np.array([0, 0, 1, -1, -1, 2], np.int32)
+    found = []
+    for device in ("cpu", "gpu"):
+        backend = Team.start(device=device).backend
+        seats, count = backend.seats_along_curve(backend.from_host(positions, "u4"), slots, 3)
+        found.append([*backend.to_host(seats), count])
+    assert found[0] == found[1] and -1 in found[0]
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize(("precision", "limit"), LIMITS)
+@pytest.mark.parametrize(("side", "reach"), [(9, 0.11), (7, 0.33), (9, 0.013)])
+def test_a_kick_after_a_long_drift_is_a_direct_sum(device, precision, limit, side, reach):
+    """So the blocks are far from compact, and the particles have left their ranks' parts."""
+    lattice = make_lattice(side, 1.0, precision, device=device)
+    moves = np.random.default_rng(1).normal(0, 0.1, (side**3, 3))
+    psi, pi = state_of(lattice, clumpy(side, reach / 2) - moves, moves)
+    copy = WorkingCopy(lattice, psi, reach)
+    with copy.in_use(psi, pi):
+        copy.drift(1.0, close=False)
+        copy.damp(0.0)
+        copy.kick(law_of(reach), 1.0)
+    places = places_in(lattice, psi)
+    assert abs(places - clumpy(side, reach / 2)).max() < limit
+    kicks = collect(lattice, pi).reshape(-1, 3)
+    assert error(kicks, direct_sum(places, law_of(reach))) < limit
+    assert abs(kicks.sum(axis=0)).max() < limit * abs(kicks).mean() * side**1.5
+
+
+def inner_kick(lattice, reach=0.05):
+    """Π after a list, a drift through its whole interval, and a kick; and what it should be."""
+    velocities = np.random.default_rng(1).normal(0, reach, (lattice.side**3, 3))
+    psi, pi = state_of(lattice, clumpy(lattice.side, reach), velocities)
+    apart = separations(places_in(lattice, psi))
+    moves = velocities[None] - velocities[:, None]
+    share = -(apart * moves).sum(axis=2) / (moves**2).sum(axis=2).clip(1e-30)
+    nearest = np.linalg.norm(apart + share.clip(0, 1)[..., None] * moves, axis=2)
+
+    copy = WorkingCopy(lattice, psi, reach)
+    with copy.in_use(psi, pi):
+        copy.find_close_pairs(0.7 * reach, interval=1.0)
+        copy.drift(1.0, close=True)
+        copy.drift(1.0, close=False)
+        copy.damp(0.0)
+        copy.kick_close_pairs(law_of(reach), 1.0)
+    places = places_in(lattice, psi)
+    assert abs(places - clumpy(lattice.side, reach) - velocities).max() < 1e-6
+    return collect(lattice, pi).reshape(-1, 3), direct_sum(
+        places, law_of(reach), nearest < 0.7 * reach
+    )
+
+
+@pytest.mark.parametrize("ranks", [pytest.param("many", marks=pytest.mark.mpi), "one"])
+@pytest.mark.parametrize(("precision", "limit"), LIMITS)
+def test_the_list_holds_the_pairs_that_come_close(device, precision, limit, ranks, monkeypatch):
+    lattice = make_lattice(9, 1.0, precision, device=device)
+    listed, expected = inner_kick(lattice)
+    assert error(listed, expected) < limit
+    for module in (pair_lists, gpu_pairs):
+        monkeypatch.setattr(module, "most_tiles", lambda blocks: 10)
+    monkeypatch.setattr(working_copy, "SPARE_PLANES", 0)
+    without_room, _ = inner_kick(lattice)
+    assert error(without_room, listed) <= (0 if device == "cpu" else limit)
+
+
+def test_threads_change_no_bit_of_tasks_that_outgrow_their_buffers(monkeypatch):
+    monkeypatch.setattr(pair_lists, "SMALLEST_TASK", 32)
+    monkeypatch.setattr(pair_lists, "USUAL_ROOM", 2048)
+    results = []
+    for threads in (1, 3):
+        lattice = make_lattice(10, 1.0, "single")
+        lattice.team.backend.threads = threads
+        results.append(inner_kick(lattice))
+    assert error(*results[0]) < 3e-5 and np.array_equal(results[0][0], results[1][0])
+
+
+def test_the_list_of_a_dense_clump_is_bounded(monkeypatch):
+    """All its 32768 particles are close to each other, so a whole list would take 200 MB."""
+    monkeypatch.setattr(pair_lists, "most_tiles", lambda blocks: 20 * blocks)
+    lattice = make_lattice(32, 1.0, "single", threads=1)
+    psi, pi = state_of(lattice, np.random.default_rng(0).normal(0, 0.001, (32**3, 3)), 0.0)
+    copy = WorkingCopy(lattice, psi, 0.05)
+    with copy.in_use(psi, pi):
+        copy.find_close_pairs(1e-6, interval=1.0)  # which compiles the kernels
+        tracemalloc.start()
+        tiles = copy.find_close_pairs(0.05, interval=1.0)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert tiles == 8192 * 8193 // 2 and peak < 30e6
+
+
+@pytest.mark.system
+@pytest.mark.parametrize(("name", "features"), [("haswell", "+avx,+avx2,+fma"), ("generic", "")])
+def test_other_cpus_get_the_same_sums(name, features):
+    arguments = "-q", "-p", "no:cacheprovider", "-k", "cpu- and single", __file__
+    target = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
+    result = launch(*arguments, cwd=ROOT, program=("-m", "pytest"), **target)
+    assert result.returncode == 0, result.stdout[-4000:]
