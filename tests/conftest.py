@@ -71,7 +71,7 @@ def poisoned_memory(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def default_library(monkeypatch):
-    """With WITHOUT_MKL set, tests that name no library take ducc0 on any CPU."""
+    """With WITHOUT_MKL set, tests that name no library take pmsim's own FFTs on any CPU."""
     if os.environ.get("WITHOUT_MKL"):
         monkeypatch.setattr("pmsim.backend.cpu.transforms._is_intel", lambda: False)
 

@@ -95,13 +95,22 @@ def _self_tests(team: "Team", fftw: bool, gpu: bool) -> Iterator[tuple[str, floa
     side = _least_side(team)
     yield "plane waves against Zel'dovich", _plane_wave_error(side), 1e-3
     others = {"mpi4py-fft against native": {"fft": "mpi4py-fft"}} if fftw else {}
-    if team.backend.fft_library.startswith("mkl"):
-        others["ducc0 against MKL"] = {"fft_library": "ducc0"}
     for name, compute in others.items():
         yield name, _difference(team, _mesh_force(side, compute), _mesh_force(side, {})), 1e-4
+    yield "FFTs against NumPy's", _fft_error(team), 1e-5
     for name, result in GPU_CHECKS.items() if gpu else ():
         on_gpu, on_cpu = (result(side, {"device": device}) for device in ("gpu", "cpu"))
         yield f"{name}, GPU against CPU", _difference(team, on_gpu, on_cpu), 1e-4
+
+
+def _fft_error(team: "Team") -> float:
+    """Of a plane that is large enough for pmsim's own FFTs to take it."""
+    import numpy as np
+
+    plane = np.random.default_rng(0).standard_normal((1, 240, 240), np.float32)
+    modes = np.empty((1, 240, 121), np.complex64)
+    team.backend.to_modes(plane, modes, axes=(1, 2))
+    return _difference(team, modes.view(np.float32), np.fft.rfft2(plane).view(np.float32))
 
 
 def _difference(team: "Team", found: Any, expected: Any) -> float:

@@ -328,7 +328,7 @@ class Compute(Table):
     device: Annotated[Literal["cpu", "gpu"], Word] = "cpu"
     precision: Precision = "single"
     fft: Annotated[Literal["native", "mpi4py-fft"], Word] = "native"
-    fft_library: Annotated[Literal["auto", "ducc0", "mkl"], Word] = "auto"
+    fft_library: Annotated[Literal["auto", "pmsim", "ducc0", "mkl"], Word] = "auto"
     threads: Count | None = None
     cuda_aware_mpi: Flag = False
 

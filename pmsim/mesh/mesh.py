@@ -3,6 +3,7 @@
 On the CPU each plane has ghost cells too, so that no kernel has to wrap an index.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from ..parallel.slabs import Slabs, clip
 from ..parallel.team import Team
 
 PIECES = 16  # of the work that is done while planes travel: MPI makes progress only between them
+LINE = 16  # cells in a cache line: FFTs are a fifth faster if each row begins with one
 
 
 class Depths(NamedTuple):
@@ -25,7 +27,8 @@ class Depths(NamedTuple):
 
 def padded_shape(size: int, planes: int, ghosts: int) -> tuple[int, int, int]:
     margin = _margin(ghosts)
-    return planes + 2 * ghosts, size + 2 * margin, size + size % 2 + 2 * margin
+    across = size + 2 * margin
+    return planes + 2 * ghosts, across, across + -across % LINE
 
 
 def _margin(ghosts: int) -> int:
@@ -67,7 +70,9 @@ class Mesh:
         backend = self.team.backend
         size = self.size
         margin = _margin(self.ghosts)
-        padded = backend.borrow(padded_shape(size, planes, self.ghosts), backend.real)
+        shape = padded_shape(size, planes, self.ghosts)
+        memory = backend.borrow((math.prod(shape) + LINE,), backend.real)
+        padded = memory[-margin % LINE :][: math.prod(shape)].reshape(shape)
         as_complex = padded.view(backend.complex)[self.ghosts :][:planes, margin : margin + size]
         return padded, as_complex[:, :, margin // 2 :][:, :, : size // 2 + 1], margin
 

@@ -76,7 +76,7 @@ def test_every_library_gives_discodjs_step_and_lpt(discodj, transforms, precisio
 
 
 @pytest.mark.parametrize(
-    ("intel", "installed", "expected"), [(1, 1, "mkl"), (0, 1, "ducc0"), (1, 0, "ducc0")]
+    ("intel", "installed", "expected"), [(1, 1, "mkl"), (0, 1, "pmsim"), (1, 0, "pmsim")]
 )
 def test_the_library_follows_a_fixed_rule(monkeypatch, intel, installed, expected):
     monkeypatch.setattr(transforms, "_is_intel", lambda: intel)
@@ -149,7 +149,7 @@ def test_a_second_mkl_is_left_alone(tmp_path, monkeypatch):
     assert transforms.transforms_from("auto").name == "mkl" and not mkl.other_library()
     (tmp_path / "libmkl_rt.so.2").write_bytes(bytes(4096))
     with (tmp_path / "libmkl_rt.so.2").open("rb") as file, mmap.mmap(file.fileno(), 0, prot=1):
-        assert transforms.transforms_from("auto").name == "ducc0"
+        assert transforms.transforms_from("auto").name == "pmsim"
         with pytest.raises(pmsim.InputError, match="another MKL"):
             transforms.transforms_from("mkl")
 

@@ -70,7 +70,7 @@ def load() -> Any:
     except OSError as error:
         raise InputError(
             f"MKL cannot be loaded ({error}). Install the `mkl` extra anew, or set "
-            'compute.fft_library = "ducc0".'
+            'compute.fft_library = "pmsim".'
         ) from None
     library.DftiErrorMessage.restype = ctypes.c_char_p
     return library

@@ -1,16 +1,20 @@
-"""The CPU's FFTs on one thread, from either of two libraries. None is normalised."""
+"""The CPU's FFTs on one thread: pmsim's own, or those of ducc0 or MKL. None is normalised."""
 
 import platform
 from contextlib import suppress
 from functools import lru_cache
 from importlib import metadata
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from ...errors import InputError
-from . import mkl
+from . import fft, mkl
+from .memory import aligned
+from .sweep import Planes
+
+SHORTEST_OWN = 128  # a run on a smaller mesh would lose more by compiling than it gains
 
 
 class Transforms(Protocol):
@@ -106,6 +110,52 @@ class Mkl:
         plan.run(source, target, inverse=target is real)
 
 
+class Own:
+    """pmsim's own FFTs. ducc0 takes the lengths that they cannot, and those too short to pay."""
+
+    name = "pmsim"
+
+    def __init__(self) -> None:
+        self._library = Ducc()
+
+    def along(self, modes: np.ndarray, out: np.ndarray, axis: int, inverse: bool) -> None:
+        source, target = (array if axis else array.swapaxes(0, 1) for array in (modes, out))
+        _, length, lines = source.shape
+        if self._takes(length):
+            self._run(fft.columns_kernel, source, target, 2 * lines, length, inverse)
+        else:
+            self._library.along(modes, out, axis, inverse)
+
+    def to_modes(self, real: np.ndarray, modes: np.ndarray, axes: tuple[int, ...]) -> None:
+        _, rows, length = real.shape
+        if rows % fft.LINES or not self._takes(length):
+            return self._library.to_modes(real, modes, axes)
+        self._run(fft.rows_kernel, real, modes, rows, length, inverse=False)
+        if 1 in axes:
+            self.along(modes, modes, 1, inverse=False)
+
+    def from_modes(self, modes: np.ndarray, real: np.ndarray, axes: tuple[int, ...]) -> None:
+        _, rows, length = real.shape
+        if rows % fft.LINES or not self._takes(length):
+            return self._library.from_modes(modes, real, axes)
+        if 1 in axes:
+            self.along(modes, modes, 1, inverse=True)
+        self._run(fft.rows_kernel, modes, real, rows, length, inverse=True)
+
+    @staticmethod
+    def _takes(length: int) -> bool:
+        return length >= SHORTEST_OWN and length % fft.LANES == 0 and bool(fft.radices_of(length))
+
+    @staticmethod
+    def _run(
+        kernel: Any, source: np.ndarray, target: np.ndarray, count: int, length: int, inverse: bool
+    ) -> None:
+        real = source.real.dtype
+        work = aligned(4 * (length + 2) * fft.LANES * real.itemsize).view(real)
+        plan = fft.plan_for(length, real, inverse)
+        kernel(real)(Planes.of(source), Planes.of(target), count, plan, work)
+
+
 _plan = lru_cache(maxsize=128)(mkl.Plan)
 
 
@@ -117,7 +167,8 @@ def _strides(array: np.ndarray) -> tuple[int, ...]:
 def transforms_from(library: str) -> Transforms:
     """The FFTs of a library.
 
-    So that runs repeat, "auto" is our MKL on Intel, unless one is loaded.
+    So that runs repeat, "auto" follows a fixed rule and times nothing. It is the `mkl` extra on
+    Intel, unless another MKL is loaded, and otherwise pmsim's own.
     """
     if library == "mkl" and not mkl.library_path():
         raise InputError(
@@ -129,13 +180,16 @@ def transforms_from(library: str) -> Transforms:
     if other and library == "mkl":
         raise InputError(
             f"this process already has another MKL, {other}, which cannot share it with the `mkl` "
-            'extra. Set compute.fft_library = "ducc0", or use a NumPy without MKL.'
+            'extra. Set compute.fft_library = "auto", or use a NumPy without MKL.'
         )
-    return Mkl() if wanted and not other else Ducc()
+    if wanted and not other:
+        return Mkl()
+    return Ducc() if library == "ducc0" else Own()
 
 
 def describe(transforms: Transforms) -> str:
-    return f"{transforms.name} {metadata.version(transforms.name)}"
+    name = transforms.name
+    return name if isinstance(transforms, Own) else f"{name} {metadata.version(name)}"
 
 
 def _is_intel() -> bool:
