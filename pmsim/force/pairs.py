@@ -15,7 +15,6 @@ from ..parallel.lattice import Lattice
 
 PAIR_RANGE = 3.2  # in split scales; the short-range force has fallen to 1.7% of Newton's there
 CORE_PER_PLUMMER = 35 / 16  # the softened core's radius, for the same potential at its centre
-CLOSE = 1.0  # in shells: pairs that are expected to come so near take the inner kicks
 TERMS = 6  # of the polynomial for the mesh's share
 
 
@@ -42,7 +41,7 @@ class Pairs:
         return self._copy.in_use(*self._state)
 
     def look_ahead(self, interval: float) -> None:
-        radius = CLOSE * self._shell / self._lattice.box_size
+        radius = self._shell / self._lattice.box_size
         self.tiles = self._copy.find_close_pairs(radius, interval) / self._lattice.side**3
 
     def drift(self, interval: float, close: bool) -> None:
@@ -55,12 +54,17 @@ class Pairs:
         reach = self._reach if is_outer else self._shell
         in_boxes = reach / self._lattice.box_size
         if is_outer:
-            law = PairLaw(in_boxes, max(self._shell, self._core) / reach, _mesh_polynomial())
+            law = outer_law(in_boxes, softening=max(self._shell, self._core) / reach)
         else:  # within the shell, the outer force is that of its core: a polynomial
             outer = PairLaw(in_boxes, softening=1.0, long_range=())
             law = PairLaw(in_boxes, softening=self._core / reach, long_range=outer.core)
         factor = weight * strength_of_a_particle(self._lattice, reach)
         (self._copy.kick if is_outer else self._copy.kick_close_pairs)(law, factor)
+
+
+def outer_law(reach: float, softening: float) -> PairLaw:
+    """Newton's law less the mesh's share. The reach is in boxes, and the softening in reaches."""
+    return PairLaw(reach, softening, _mesh_polynomial())
 
 
 def strength_of_a_particle(lattice: Lattice, distance: float) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pmsim.backend import PairLaw
-from pmsim.backend.cpu import pair_lists
+from pmsim.backend.cpu import pair_lists, tiles
 from pmsim.backend.gpu import pairs as gpu_pairs
 from pmsim.domain import working_copy
 from pmsim.domain.working_copy import WorkingCopy
@@ -41,13 +41,13 @@ def places_in(lattice, psi):
     return (collect(lattice, psi) + sites(lattice.side, 1.0)).reshape(-1, 3)
 
 
-def separations(places):
-    apart = places[None] - places[:, None]
+def separations(places, targets=slice(None)):
+    apart = places[None] - places[targets, None]
     return apart - np.rint(apart)
 
 
-def direct_sum(places, law, counts=True):
-    apart = separations(places) / law.reach
+def direct_sum(places, law, counts=True, targets=slice(None)):
+    apart = separations(places, targets) / law.reach
     squared = (apart**2).sum(axis=2)
     core = law.softening**2
     newton = np.where(squared < core, np.polyval(law.core, squared), squared.clip(core) ** -1.5)
@@ -145,6 +145,19 @@ def test_threads_change_no_bit_of_tasks_that_outgrow_their_buffers(monkeypatch):
     assert error(*results[0]) < 3e-5 and np.array_equal(results[0][0], results[1][0])
 
 
+def test_sources_that_are_no_longer_recent_recoil_too():
+    """There are more blocks than wait for their recoils, and the range spans most of the box."""
+    lattice = make_lattice(20, 1.0)
+    places = np.random.default_rng(0).random((20**3, 3))
+    psi, pi = state_of(lattice, places, 0.0)
+    copy = WorkingCopy(lattice, psi, 0.3)
+    with copy.in_use(psi, pi):
+        copy.kick(law_of(0.3), 1.0)
+    assert len(places) > 1.5 * 4 * tiles.RECENT
+    expected = direct_sum(places, law_of(0.3), targets=slice(None, None, 40))
+    assert error(collect(lattice, pi).reshape(-1, 3)[::40], expected) < 1e-11
+
+
 def test_the_list_of_a_dense_clump_is_bounded(monkeypatch):
     """All its 32768 particles are close to each other, so a whole list would take 200 MB."""
     monkeypatch.setattr(pair_lists, "most_tiles", lambda blocks: 20 * blocks)
@@ -154,10 +167,10 @@ def test_the_list_of_a_dense_clump_is_bounded(monkeypatch):
     with copy.in_use(psi, pi):
         copy.find_close_pairs(1e-6, interval=1.0)  # which compiles the kernels
         tracemalloc.start()
-        tiles = copy.find_close_pairs(0.05, interval=1.0)
+        count = copy.find_close_pairs(0.05, interval=1.0)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert tiles == 8192 * 8193 // 2 and peak < 30e6
+    assert count == 8192 * 8193 // 2 and peak < 30e6
 
 
 @pytest.mark.system

@@ -266,7 +266,8 @@ class CpuBackend(CpuArrays):
 
     def kick_pairs(self, blocks: Blocks, law: PairLaw, factor: float) -> None:
         """Kick by each batch of tiles as soon as it is found, so that no list grows."""
-        kick_by(self, TileFinder(self, blocks, law.reach, ahead=0.0).batches, blocks, law, factor)
+        finder = TileFinder(self, blocks, law.reach, ahead=0.0)
+        kick_by(self, finder.batches, blocks, law, factor, is_pruned=False)
 
     def close_pairs(self, blocks: Blocks, radius: float, ahead: float) -> ClosePairs:
         return ListedPairs(self, blocks, radius, ahead)

@@ -183,7 +183,7 @@ def _near(rows: Array, at: int, stride: int, box: Any, reach2: float) -> int:
 
 @macro
 def _collect_nearby(tree: Tree, group: int, task_end: int, reach2: float, search: Search) -> int:
-    """Copy the boxes near a group into `nearby`, but for the later groups of its own task.
+    """Copy the boxes near a group into `nearby`, but for its own and the later ones of its task.
 
     Returns their number, or −1 if there is no room.
     """
@@ -193,7 +193,7 @@ def _collect_nearby(tree: Tree, group: int, task_end: int, reach2: float, search
     first = 0
     last = 1
     for level in range(len(tree.levels) - 2, 0, -1):  # all the level's nodes that are near
-        own = group >> 4 * (level - 1)
+        before = (group - 1 >> 4 * (level - 1)) + 1  # the children with an earlier group
         beyond = task_end >> 4 * level
         end = last
         for n in range(first, last):
@@ -202,7 +202,7 @@ def _collect_nearby(tree: Tree, group: int, task_end: int, reach2: float, search
                 return -1
             bits = _near(tree.nodes, NODE * (tree.levels[level] + node), GROUP, box, reach2)
             children = load(RAMP, 0, GROUP) + GROUP * node
-            bits &= bits_below(children, own + 1) | ~bits_below(children, beyond)
+            bits &= bits_below(children, before) | ~bits_below(children, beyond)
             pack(search.stack, end, children, bits)
             end += ones_in(bits)
         first = last
@@ -238,17 +238,19 @@ def search_kernel() -> Any:
         for start in range(first, last, GROUP):
             nearby = _collect_nearby(tree, start >> 4, last, reach2, search)
             is_full = start + GROUP - first > len(tiles.targets)
-            if nearby < 0 or is_full or count + GROUP * (nearby + 1) > len(tiles.sources):
+            if nearby < 0 or is_full or count + GROUP * (nearby + GROUP) > len(tiles.sources):
                 return start - first, count
             store(search.nearby, 3 * stride + nearby, load(NO_BOXES, 0, GROUP))
             for block in range(start, start + GROUP):
                 box = _box(tree, start >> 4, block - start)
                 for at in range(0, nearby, GROUP):
-                    numbers = load(search.nearby, 6 * stride + at, GROUP)
                     bits = _near(search.nearby, at, stride, box, reach2)
-                    bits &= bits_below(numbers, block + 1) | ~bits_below(numbers, last)
-                    pack(tiles.sources, count, numbers, bits)
+                    pack(tiles.sources, count, load(search.nearby, 6 * stride + at, GROUP), bits)
                     count += ones_in(bits)
+                bits = _near(tree.nodes, NODE * (start >> 4), GROUP, box, reach2)
+                bits &= (2 << block - start) - 1  # of its own group, those up to itself
+                pack(tiles.sources, count, load(RAMP, 0, GROUP) + start, bits)
+                count += ones_in(bits)
                 tiles.targets[np.uint64(block - first)] = block
                 tiles.ends[np.uint64(block - first)] = count
         return last - first, count

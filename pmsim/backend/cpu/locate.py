@@ -12,7 +12,7 @@ import numpy as np
 from ..operands import Array, Placement, Slab
 from .jit import helper, kernel, strict_helper
 
-AHEAD = 16  # how far past the end of a row `corners` may be read, for prefetching
+AHEAD = 48  # how far past the end of a row `corners` may be read, for prefetching
 ALMOST_ONE = 1 - 2.0**-36  # stays below one when added to any cell number, in float64
 
 

@@ -47,23 +47,29 @@ class TileFinder:
         self._tree = _plant(backend, blocks, ahead)
         self._searches = [_new_search(USUAL_ROOM) for _ in range(backend.threads)]
         self._reach2 = np.float32((radius * 2**32 + SLACK) ** 2)
-        self._prune = tiles.prune_kernel(backend.real, ahead != 0)
+        self._real = backend.real
         ticks = 256.0**backend.real.itemsize
         self._limits = backend.real.type((radius * ticks) ** 2), backend.real.type(ahead * ticks)
 
     def batches(self, task: int, thread: int) -> Iterator[Tiles]:
-        """The task's tiles. Each batch takes the memory of the one before."""
+        """The task's tiles whose boxes are near. Each batch takes the memory of the one before."""
         first = self.tasks[task].start
         last = self.tasks[task].stop
+        search = self._searches[thread]
         while first < last:
-            search = self._searches[thread]
             targets, count = boxes.search_kernel()(self._tree, first, last, self._reach2, search)
             first += targets
             if targets:
-                batch = _first_of(search.tiles, targets, count)
-                yield _first_of(batch, *self._prune(self.blocks, batch, *self._limits))
+                yield _first_of(search.tiles, targets, count)
             else:  # not even one group fits, as in a cluster
-                self._searches[thread] = _new_search(2 * len(search.tiles.sources))
+                search = _new_search(2 * len(search.tiles.sources))
+
+    def pruned_batches(self, task: int, thread: int) -> Iterator[Tiles]:
+        """Those of them in which two particles come near, with a bit for each such pair."""
+        for batch in self.batches(task, thread):
+            runs, count = tiles.prune_kernel(self._real)(self.blocks, batch, *self._limits)
+            if runs:
+                yield _first_of(batch, runs, count)
 
 
 def kick_by(
@@ -72,15 +78,19 @@ def kick_by(
     blocks: Blocks,
     law: PairLaw,
     factor: float,
+    is_pruned: bool,
 ) -> None:
     """Add the forces of all the tiles to the velocities."""
-    kick = partial(tiles.kick_kernel(backend.real, len(law.long_range)), flat(blocks))
-    numbers = tiles.coefficients(law, factor, backend.real)
+    real = backend.real
+    kick = partial(tiles.kick_kernel(real, len(law.long_range), is_pruned), flat(blocks))
+    numbers = tiles.coefficients(law, factor, real)
     tasks = tasks_of(blocks)
+    recoils = backend.borrow((backend.threads, tiles.SLOT * (tiles.RECENT + 1)), real)
+    recoils.fill(0)
 
     def kick_task(task: int, thread: int) -> None:
         for batch in batches(task, thread):
-            kick(batch, tasks[task].start, numbers)
+            kick(batch, tasks[task].start, numbers, recoils[thread])
 
     backend.for_tasks(kick_task, len(tasks))
 
@@ -100,7 +110,7 @@ class ListedPairs:
         self.is_close = np.zeros(len(blocks.taken), np.uint8)
 
         def list_task(task: int, thread: int) -> None:
-            for batch in finder.batches(task, thread):
+            for batch in finder.pruned_batches(task, thread):
                 tiles.mark_kernel()(batch, self.is_close)
                 counts[task] += len(batch.sources)
                 if counts.sum() <= most:
@@ -117,14 +127,14 @@ class ListedPairs:
             lists.clear()
             positions, velocities, taken = (array.copy() for array in blocks[:3])
             finder.blocks = flat(Blocks(positions, velocities, taken, blocks.own))
-            self._batches = finder.batches
+            self._batches = finder.pruned_batches
 
     def drift(self, blocks: Blocks, ticks: float, close: bool) -> None:
         chosen = self._close_blocks if close else self._other_blocks
         drift_some(self._backend, blocks, chosen, ticks)
 
     def kick(self, blocks: Blocks, law: PairLaw, factor: float) -> None:
-        kick_by(self._backend, self._batches, blocks, law, factor)
+        kick_by(self._backend, self._batches, blocks, law, factor, is_pruned=True)
 
 
 def _plant(backend: CpuArrays, blocks: Blocks, ahead: float) -> Tree:

@@ -15,7 +15,7 @@ from .simd import load, prefetch, rounded, store
 BLOCK = 3 * SEATS  # values in a block
 Y = np.uint64(SEATS)
 Z = np.uint64(2 * SEATS)
-AHEAD = np.uint64(64)  # how far along a list of indices memory is prefetched
+AHEAD = np.uint64(512)  # how far along a list of indices memory is prefetched
 
 
 @cache
@@ -24,7 +24,9 @@ def seats_kernel(dtype: np.dtype, is_seating: bool) -> Any:
         """Copy vectors into their seats, or out of them."""
         x, y, z = vectors
         for n in range(np.uint64(len(seats))):
-            prefetch(blocks, _place(seats[min(n + AHEAD, np.uint64(len(seats) - 1))]))
+            soon = _place(seats[min(n + AHEAD, np.uint64(len(seats) - 1))])
+            prefetch(blocks, soon)
+            prefetch(blocks, soon + Z)  # which may lie in the next cache line
             if seats[n] < 0:
                 continue
             at = _place(seats[n])

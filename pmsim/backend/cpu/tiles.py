@@ -31,6 +31,8 @@ from .simd import (
 )
 
 LANES = SEATS * SEATS
+RECENT = 1024  # blocks whose recoils wait: a power of two, and few enough for the cache
+SLOT = 3 * LANES  # values for each of those
 NEWTON_STEP = 1.5  # the factor that `_strength` leaves out of 1/r³
 EACH_TARGET = 0x1111  # times a source's taken seats, this gives their lanes
 SAME_SEAT = 0x8421  # the lanes in which a block's tile with itself pairs a particle with itself
@@ -121,14 +123,20 @@ def _dot(a: Any, b: Any) -> Any:
 
 
 @macro
-def _taken_lanes(blocks: Blocks, target: int, source: int) -> int:
-    of_target = TARGET_LANES[blocks.taken[np.uint64(target)]]
-    return of_target & EACH_TARGET * np.int64(blocks.taken[np.uint64(source)])
+def _target_lanes(blocks: Blocks, target: int) -> Any:
+    """A bit for each lane whose seat in the target is taken."""
+    return TARGET_LANES[blocks.taken[np.uint64(target)]]
 
 
 @macro
-def _sum_for_sources(x: Any, y: Any, z: Any) -> Any:
+def _source_lanes(blocks: Blocks, source: int) -> Any:
+    return EACH_TARGET * np.int64(blocks.taken[np.uint64(source)])
+
+
+@macro
+def _sum_for_sources(forces: Any) -> Any:
     """Add up a tile's forces over its targets, in the layout of a block."""
+    x, y, z = forces
     xy = _lower_quarters(x, y) + _upper_quarters(x, y)
     z = z + _swapped_quarters(z, z)
     return _even_quarters(xy, z) + _odd_quarters(xy, z)
@@ -148,48 +156,98 @@ def _add(values: Array, block: int, change: Any) -> None:
     store(values, BLOCK * block, load(values, BLOCK * block, BLOCK) + change)
 
 
-@cache
-def kick_kernel(real: np.dtype, terms: int) -> Any:
-    def kick_tiles(blocks: Blocks, tiles: Tiles, task_start: int, law: Coefficients) -> None:
-        """Add the tiles' forces to the velocities."""
-        start = np.int64(0)
-        for run in range(len(tiles.targets)):
-            target = np.int64(tiles.targets[run])
-            end = np.int64(tiles.ends[run])
-            here = _of_targets(blocks.positions, target)
-            zero = zeros_like(load(blocks.velocities, 0, LANES))
-            total = zero, zero, zero
-            earlier = np.uint64(target - task_start)
-            for n in range(start, end):
-                source = np.int64(tiles.sources[np.uint64(n)])
-                apart = _separations(blocks, source, here)
-                strength = _strength(_dot(apart, apart) * law.per_reach2, law)
-                strength = masked(strength, np.int64(tiles.lanes[np.uint64(n)]))
-                x = strength * apart[0]
-                y = strength * apart[1]
-                z = strength * apart[2]
-                total = total[0] + x, total[1] + y, total[2] + z
-                if np.uint64(source - task_start) < earlier:
-                    _add(blocks.velocities, source, _sum_for_sources(x, y, z) * -law.factor)
-            _add(blocks.velocities, target, _sum_for_targets(total) * law.factor)
-            start = end
-
-    return kernel(kick_tiles, real, terms)
+@macro
+def _slot(block: int) -> int:
+    """Where a recent block's recoils wait."""
+    return SLOT * (block & RECENT - 1)
 
 
 @macro
-def _closest_approach(apart: Any, moves: Any) -> Any:
-    """The least squared distance on the straight way from `apart` to `apart` + `moves`."""
-    closing = _dot(apart, moves)
-    length2 = _dot(moves, moves)
-    per_length = rough_inverse_sqrt(length2)
-    share = closing * per_length * per_length  # minus that of the way, at the nearest point
-    share = greatest(least(share, zeros_like(share)), zeros_like(share) - 1)
-    return _dot(apart, apart) + (share * length2 - closing - closing) * share
+def _load_slot(recoils: Array, at: int) -> Any:
+    x = load(recoils, at, LANES)
+    return x, load(recoils, at + LANES, LANES), load(recoils, at + 2 * LANES, LANES)
+
+
+@macro
+def _store_slot(recoils: Array, at: int, forces: Any) -> None:
+    for axis in range(3):
+        store(recoils, at + axis * LANES, forces[axis])
+
+
+@macro
+def _settle(velocities: Array, recoils: Array, first: int, last: int, factor: float) -> None:
+    """Give some blocks the recoils that have waited, and clear their slots."""
+    for block in range(first, last):
+        forces = _load_slot(recoils, _slot(block))
+        _add(velocities, block, _sum_for_sources(forces) * -factor)
+        zero = zeros_like(forces[0])
+        _store_slot(recoils, _slot(block), (zero, zero, zero))
+
+
+@macro
+def _add_pulls(total: Any, strength: Any, apart: Any) -> Any:
+    x = multiply_add(strength, apart[0], total[0])
+    y = multiply_add(strength, apart[1], total[1])
+    return x, y, multiply_add(strength, apart[2], total[2])
 
 
 @cache
-def prune_kernel(real: np.dtype, looks_ahead: bool) -> Any:
+def kick_kernel(real: np.dtype, terms: int, is_pruned: bool) -> Any:
+    def kick_tiles(
+        blocks: Blocks, tiles: Tiles, task_start: int, law: Coefficients, recoils: Array
+    ) -> None:
+        """Add the tiles' forces to the velocities. `recoils` is zero before and after.
+
+        Adding up a source's lanes costs a quarter of a tile. So the recoils of the most recent
+        blocks wait, lane by lane, and are added up only once.
+        """
+        start = np.int64(0)
+        oldest = max(task_start, tiles.targets[0] - RECENT)
+        for run in range(len(tiles.targets)):
+            target = np.int64(tiles.targets[run])
+            end = np.int64(tiles.ends[run])
+            _settle(blocks.velocities, recoils, oldest, target - RECENT, law.factor)
+            oldest = max(oldest, target - RECENT)
+            here = _of_targets(blocks.positions, target)
+            zero = zeros_like(load(blocks.velocities, 0, LANES))
+            total = zero, zero, zero
+            of_target = _target_lanes(blocks, target)
+            for n in range(start, end):
+                source = np.int64(tiles.sources[np.uint64(n)])
+                if is_pruned:
+                    lanes = np.int64(tiles.lanes[np.uint64(n)])
+                else:  # a particle's pair with itself has no direction, and so adds nothing
+                    lanes = of_target & _source_lanes(blocks, source)
+                apart = _separations(blocks, source, here)
+                strength = masked(_strength(_dot(apart, apart) * law.per_reach2, law), lanes)
+                total = _add_pulls(total, strength, apart)
+                if np.uint64(source - task_start) < np.uint64(oldest - task_start):
+                    forces = _add_pulls((zero, zero, zero), strength, apart)
+                    _add(blocks.velocities, source, _sum_for_sources(forces) * -law.factor)
+                else:
+                    is_recent = np.uint64(source - oldest) < np.uint64(target - oldest)
+                    at = _slot(source) if is_recent else SLOT * RECENT  # which nothing reads
+                    _store_slot(recoils, at, _add_pulls(_load_slot(recoils, at), strength, apart))
+            _add(blocks.velocities, target, _sum_for_targets(total) * law.factor)
+            start = end
+        _settle(blocks.velocities, recoils, oldest, target, law.factor)
+
+    return kernel(kick_tiles, real, terms, is_pruned)
+
+
+@macro
+def _closest_approach(apart: Any, speeds: Any, ticks: float) -> Any:
+    """The least squared distance on the straight way from `apart` to `apart` + ticks·speeds."""
+    closing = _dot(apart, speeds)
+    speed2 = _dot(speeds, speeds)
+    slowness = rough_inverse_sqrt(speed2)
+    zero = zeros_like(closing)
+    time = greatest(least(closing * slowness * slowness, zero), zero - ticks)  # with a minus sign
+    return _dot(apart, apart) + (time * speed2 - closing - closing) * time
+
+
+@cache
+def prune_kernel(real: np.dtype) -> Any:
     def prune_tiles(blocks: Blocks, tiles: Tiles, radius2: float, ticks: float) -> tuple[int, int]:
         """Keep the pairs that come within the radius in a drift by ticks·Π.
 
@@ -203,20 +261,15 @@ def prune_kernel(real: np.dtype, looks_ahead: bool) -> Any:
             end = np.int64(tiles.ends[run])
             here = _of_targets(blocks.positions, target)
             own = _of_targets(blocks.velocities, target)
-            plain = target if blocks.taken[np.uint64(target)] == FULL else 0
+            of_target = _target_lanes(blocks, target)
             before = kept
             for n in range(start, end):
                 source = np.int64(tiles.sources[np.uint64(n)])
-                apart = _separations(blocks, source, here)
-                nearest = _dot(apart, apart)
-                if looks_ahead:
-                    x, y, z = _of_sources(blocks.velocities, source)
-                    moves = (x - own[0]) * ticks, (y - own[1]) * ticks, (z - own[2]) * ticks
-                    nearest = _closest_approach(apart, moves)
-                lanes = bits_below(nearest, radius2)
-                if source >= plain:  # the blocks before a full one are full too
-                    lanes &= _taken_lanes(blocks, target, source)
-                    lanes &= ~SAME_SEAT if source == target else -1
+                x, y, z = _of_sources(blocks.velocities, source)
+                speeds = x - own[0], y - own[1], z - own[2]
+                nearest = _closest_approach(_separations(blocks, source, here), speeds, ticks)
+                lanes = bits_below(nearest, radius2) & of_target & _source_lanes(blocks, source)
+                lanes &= ~SAME_SEAT if source == target else -1
                 tiles.sources[np.uint64(kept)] = source
                 tiles.lanes[np.uint64(kept)] = lanes
                 kept += lanes != 0
@@ -226,7 +279,7 @@ def prune_kernel(real: np.dtype, looks_ahead: bool) -> Any:
             start = end
         return runs, kept
 
-    return kernel(prune_tiles, real, looks_ahead)
+    return kernel(prune_tiles, real)
 
 
 @cache
