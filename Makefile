@@ -4,6 +4,8 @@ BIN := $(CURDIR)/.venv/bin
 export MPIRUN ?= $(BIN)/mpirun
 # Every rank of every test would otherwise compile the Python of its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
+# Only there are MKL's FFTs worth their download.
+ON_INTEL := $(shell grep -qs GenuineIntel /proc/cpuinfo && echo ,mkl)
 PYTEST := $(BIN)/python -m pytest -q
 # The tests' oracles need not be fast, and optimising Pylians and halotools would take ten minutes.
 UNOPTIMISED = "sh -c 'exec $(1) \"\$$@\" -O0 -g0' $(1)"
@@ -47,13 +49,15 @@ docs: .venv/installed
 	$(BIN)/python -m pip install -q -e ".[docs]"
 	$(BIN)/sphinx-build -q -E -W --keep-going docs build/docs
 
+# PySCo needs an older runtime of Intel's than MKL does, so the peers have a venv of their own.
 benchmark: .venv/installed
-	$(BIN)/python -m pip install -q -e ".[mkl]"
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install -q -e ".[peers]"
 	$(BIN)/python benchmarks/benchmark.py
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install -q -e ".[mpich]"
+	$(BIN)/python -m pip install -q -e ".[mpich$(ON_INTEL)]"
 	$(BIN)/python -m compileall -q pmsim
 	touch $@
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from statistics import mean
+from statistics import mean, median
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,26 @@ SPACING = 2.0  # Mpc/h between particles
 LAST_RELEASE = "2dd1776"
 FULL_OUTPUT = {"output.snapshot": "gadget", "output.plots": True}
 LATE_ONLY = {"force.early.steps": 0, "output.power": False}
+PRESETS = ("pm", "nbody")
+JOBS = {  # the sections of timings.json that belong to each
+    "Poisson's equation": ("fft", "transpose", "sweep"),
+    "deposit, gather and sheet": ("deposit", "gather", "sheet"),
+    "outer pairs": ("pairs",),
+    "close pairs": ("close pairs",),
+    "sorting and drifts": ("sort", "drift"),
+    "exchange": ("exchange",),
+}
 
 
 def timed(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+def last_steps(timings: dict[str, Any]) -> float:
+    """The seconds of a step near the end of a run."""
+    return median(step["seconds"] for step in timings["steps"][-3:])
 
 
 @dataclass
@@ -37,7 +51,7 @@ class Bench:
     repeats: int
     launcher: str
     scratch: Path
-    pysco_python: str | None
+    peers_python: Path
     figures: dict[str, float] = field(default_factory=dict)
     whole_runs: dict[tuple[str, int], dict[str, Any]] = field(default_factory=dict)
 

@@ -1,7 +1,7 @@
 """Measures pmsim's speed and memory, as ratios to baselines timed in the same run.
 
-    python benchmarks/benchmark.py             # the standard figures: 256^3 particles, 2 ranks
-    python benchmarks/benchmark.py presets kicks halos lightcone survey gradient
+    python benchmarks/benchmark.py             # the presets, beside peers and the last release
+    python benchmarks/benchmark.py limits halos lightcone survey gradient
     python benchmarks/benchmark.py speed --device gpu --ranks 1 --particles 512
 
 The yardstick F is one 3-D FFT of the mesh there and back on all the cores in use, by the faster of
@@ -23,19 +23,16 @@ import click
 import numpy as np
 from bench import FULL_OUTPUT, HERE, LATE_ONLY, SPACING, Bench
 from cost_model import run_bytes
+from peers import peers
+from presets import ffts, first_run, limits, predictions, preset_sizes, presets, sent, variants
 from science import (
     footprint,
     gradient,
     halos,
     hosts,
-    kicks,
     lightcone,
     pairs,
     phases,
-    predictions,
-    preset_sizes,
-    presets,
-    sent,
     suite,
     survey,
     velocities,
@@ -104,9 +101,6 @@ def start_up(bench: Bench) -> None:
 
     warm = median(before_first_step() for _ in range(bench.repeats))
     bench.report("start-up before the first step, 32^3", warm, "s")
-    bench.report("whole 32^3 run", bench.run(small)["wall"], "s")
-    cold = bench.run(small, NUMBA_CACHE_DIR=str(bench.scratch / "cache"))
-    bench.report("whole 32^3 run, compiling every kernel", cold["wall"], "s")
 
 
 def checkpoint(bench: Bench) -> None:
@@ -173,26 +167,22 @@ def tree(bench: Bench) -> None:
             )
 
 
-def pysco(bench: Bench) -> None:
-    if not bench.pysco_python:
-        raise click.UsageError("pysco needs --pysco-python, from a venv with pysco-nbody in it")
-    arguments = map(str, (bench.particles, SPACING * bench.particles, bench.ranks, bench.scratch))
-    command = [bench.pysco_python, str(HERE / "pysco_steps.py"), *arguments]
-    answer = subprocess.check_output(command, text=True)
-    theirs, ours = median(json.loads(answer.splitlines()[-1])), bench.run(LATE_ONLY)["late"]
-    remark = f"{ours:.2f} s against {theirs:.2f} s"
-    bench.report("late step against PySCo", theirs / ours, "times faster", remark)
-
-
-STANDARD = (speed, scaling, memory, start_up, checkpoint)
+STANDARD = (peers, presets)
 PARTS = {
     f.__name__.replace("_", "-"): f
     for f in (
         *STANDARD,
-        presets,
+        variants,
+        first_run,
+        ffts,
+        limits,
+        speed,
+        scaling,
+        memory,
+        start_up,
+        checkpoint,
         preset_sizes,
         predictions,
-        kicks,
         sent,
         pairs,
         halos,
@@ -208,7 +198,6 @@ PARTS = {
         sizes,
         thin_slabs,
         tree,
-        pysco,
     )
 }
 
@@ -220,14 +209,19 @@ PARTS = {
 @click.option("--device", type=click.Choice(["cpu", "gpu"]), default="cpu")
 @click.option("--repeats", default=3, show_default=True)
 @click.option("--launcher", default="mpirun", show_default=True)
-@click.option("--pysco-python", help="The Python of a venv that has pysco-nbody.")
+@click.option(
+    "--peers-python",
+    type=Path,
+    default=HERE.parent / ".venv-peers/bin/python",
+    help="That of a venv with the `peers` extra, which `make benchmark` creates.",
+)
 @click.option("--json", "json_file", type=click.File("w"), help="Also save the figures here.")
 def main(parts: tuple[str, ...], json_file: Any, **options: Any) -> None:
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     with tempfile.TemporaryDirectory(dir=".", prefix="output-benchmark-") as scratch:
         bench = Bench(scratch=Path(scratch).absolute(), **options)
         print(f"{bench.particles}^3 particles, {bench.ranks} rank(s), {bench.device}, float32")
-        bench.run({"box.particles": 32} | FULL_OUTPUT)  # compiles the kernels
+        bench.run({"box.particles": 64} | FULL_OUTPUT)  # compiles the kernels
         for part in [PARTS[name] for name in parts] or STANDARD:
             part(bench)
     if json_file:

@@ -22,6 +22,7 @@ SHELL = NBODY.shell  # the inner one's radius, in spacings
 INNER_KICKS = NBODY.shell_kicks
 GHOST_PLANES = {"pm": 1 + 5, "nbody": 2 + 6}  # that a rank folds and fills
 CLOSE = 0.65  # the share of the particles that take those at z = 0
+STRAYED = 0.3  # in spacings: how far the fastest particles leave their ranks within a step
 GPU_IN_CORES = 100  # assumed, from the bandwidths of their memories
 GPU_BANDWIDTH = 12.5e9  # bytes a second: 100 Gbit/s for each GPU
 PAYLOAD = 0.93  # of what a link carries: the rest is TCP's headers and acknowledgements
@@ -48,7 +49,7 @@ def transpose_bytes(mesh: int, ranks: int) -> float:
 
 
 def ghost_bytes(mesh: int, planes: int, ranks: int) -> float:
-    return REAL * mesh * (mesh + 8) * planes * ranks
+    return REAL * mesh * (mesh + 16) * planes * ranks
 
 
 def stray_bytes(side: int, ranks: int, strays: float) -> float:
@@ -74,10 +75,13 @@ def sweep_bytes(side: int, ranks: int, strays: float, preset: str) -> float:
 
 
 def pair_bytes(side: int, ranks: int, strays: float) -> float:
-    """A stray's vectors travel nine times for the working copy, and the margins for each kick."""
+    """A stray's vectors travel eight times for the working copy.
+
+    Ghosts' positions travel for each kick, and their velocities too for each list of close pairs.
+    """
     reach = PAIR_RANGE * P3M.defaults(side, 1.0, 2 * side)["split"] / 2
-    margins = 2 * ranks / side * (2 * reach + (1 + INNER_KICKS * CLOSE) * SHELL)
-    return (9 * strays + 2 * margins) * POSITION * side**3
+    depth = 2 * (reach + STRAYED) + 4 * (SHELL + STRAYED) + INNER_KICKS * CLOSE * SHELL
+    return (8 * strays + 2 * depth * ranks / side) * POSITION * side**3
 
 
 def step_bytes(side: int, size: float, ranks: int, preset: str = "paper") -> float:

@@ -1,111 +1,17 @@
-"""The benchmark's parts for presets, pairs, halos, lightcones, gradients, suites and hosts."""
+"""The benchmark's parts for pairs, halos, lightcones, gradients, suites and hosts."""
 
 import json
 import sys
-from collections.abc import Sequence
 from importlib.util import find_spec
 from statistics import median
-from typing import Any, get_args
+from typing import Any
 
-from bench import HERE, LAST_RELEASE, SPACING, Bench, timed
-from cost_model import step_bytes, step_seconds
+from bench import HERE, PRESETS, SPACING, Bench, last_steps, timed
+from cost_model import step_seconds
 
 import pmsim
-from pmsim.config.presets import PresetName
 
 sys.path.insert(0, str(HERE.parent))  # for the tests' hosts
-
-PRESETS = ("pm", "nbody")
-JOBS = {  # the sections of timings.json that belong to each
-    "Poisson's equation": ("fft", "transpose", "sweep"),
-    "deposit, gather and sheet": ("deposit", "gather", "sheet"),
-    "outer pairs": ("pairs",),
-    "close pairs": ("close pairs",),
-    "sorting and drifts": ("sort", "drift"),
-    "exchange": ("exchange",),
-}
-
-
-def presets(bench: Bench) -> None:
-    """Whole runs, in turn with those of the last release."""
-    released = bench.release(LAST_RELEASE)
-    for name in PRESETS:
-        bench.run({"box.particles": 32, "preset": name}, **released)
-        bench.run({"box.particles": 32, "preset": name})
-        idle = bench.run({"box.particles": 16, "preset": name})["peak_memory"]["total"]
-        turns = [
-            (bench.run({"preset": name}, **released), bench.run({"preset": name}))
-            for _ in range(bench.repeats)
-        ]
-        old, run = (_median_run(runs) for runs in zip(*turns, strict=True))
-        remark = f"{run['wall']:.1f} s against {old['wall']:.1f} s"
-        bench.report(f"{name} over that of {LAST_RELEASE}", run["wall"] / old["wall"], "", remark)
-        core_seconds = _last_steps(run) * bench.ranks / bench.particles**3
-        bench.report(f"  a step near z = 0, {name}", 1e9 * core_seconds, "core ns a particle")
-        for label, timings in ((name, run), (LAST_RELEASE, old)):
-            peak = (timings["peak_memory"]["total"] - idle) / bench.particles**3
-            bench.report(f"  peak memory, {label}", peak, "bytes a particle")
-        predicted = bench.predicted_bytes() / run["peak_memory"]["max"]
-        bench.report(f"  predicted over that, {name}", predicted, "")
-        for job, sections in JOBS.items():
-            seconds = sum(run["sections"].get(section, {"mean": 0})["mean"] for section in sections)
-            bench.report(f"  {job}, {name}", 100 * seconds / run["wall"], "% of the time")
-
-
-def predictions(bench: Bench) -> None:
-    """What `pmsim check` says of a rank's memory, over the peak of a whole run of each preset."""
-    for name in get_args(PresetName):
-        bench.run({"box.particles": 32, "preset": name})  # the compiler would add to the peak
-        peak = bench.run({"preset": name})["peak_memory"]["max"]
-        bench.report(f"predicted memory over the peak, {name}", bench.predicted_bytes() / peak, "")
-
-
-def _median_run(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    return sorted(runs, key=lambda run: run["wall"])[len(runs) // 2]
-
-
-def kicks(bench: Bench) -> None:
-    """The two shells of `nbody` and the sort, with half the particles on each side."""
-    found = json.loads(bench.launch(1, HERE / "kernels.py", bench.particles // 2))
-    for shell in ("inner", "outer"):
-        for each in ("particle", "pair"):
-            bench.report(f"an {shell} kick, for each {each}", 1e9 * found[f"{shell} {each}"], "ns")
-    bench.report("the sort's serial share", 100 * found["serial"], "%")
-    bench.report("its speed-up on 16 threads, from its tasks' times", found["speed-up"], "")
-
-
-def sent(bench: Bench) -> None:
-    """The bytes of the last step, for 96^3 particles on 6 ranks."""
-    for name in ("paper", *PRESETS):
-        found = bench.probe("sent", {"preset": name, "box.particles": 96}, ranks=6)["bytes"]
-        model = step_bytes(96, SPACING * 96, 6, name) / 96**3
-        bench.report(f"a late step sends, {name}", found, "bytes a particle", f"model: {model:.0f}")
-
-
-def preset_sizes(bench: Bench) -> None:
-    """Whole runs from a quarter of the side to twice the side, at the same spacing."""
-    for name in PRESETS:
-        unit = _whole_run(bench, name, bench.particles)["wall"] / bench.particles**3
-        for side in (bench.particles * n // 4 for n in (1, 2, 4, 8)):
-            run = _whole_run(bench, name, side)
-            label = f"{name}, a particle: {side}^3 over {bench.particles}^3"
-            bench.report(label, run["wall"] / side**3 / unit, "", f"{run['wall']:.1f} s")
-            remark = f"{run['peak_memory']['total'] / 2**30:.2f} GiB in all"
-            bench.report(
-                f"  peak memory, {name}, {side}^3", run["bytes"], "bytes a particle", remark
-            )
-
-
-def _whole_run(bench: Bench, preset: str, side: int) -> dict[str, Any]:
-    """Its timings, and the `bytes` a particle. They take minutes, so the parts share them."""
-    if (preset, side) not in bench.whole_runs:
-        # The first compiles the kernels. In the second, only the interpreters take memory.
-        sides = [32, 16] + [side] * (bench.repeats if side < bench.particles else 1)
-        _, idle, *runs = (bench.run({"preset": preset, "box.particles": n}) for n in sides)
-        run = _median_run(runs)  # short ones scatter most
-        run["bytes"] = (run["peak_memory"]["total"] - idle["peak_memory"]["total"]) / side**3
-        bench.whole_runs[preset, side] = run
-    return bench.whole_runs[preset, side]
 
 
 def pairs(bench: Bench) -> None:
@@ -145,7 +51,7 @@ def velocities(bench: Bench) -> None:
     bench.report("correcting pm's velocities", found["correction"] / found["step"], "late steps")
     output = {"snapshot": "gadget", "halos": True, "multipoles": True}
     changes = {"preset": "pm"} | {f"output.{key}": value for key, value in output.items()}
-    bench.run(changes | {"box.particles": 32})  # the compiler would add to the peak
+    bench.run(changes | {"box.particles": 64})  # the compiler would add to the peak
     without, corrected = (
         bench.run(changes | {"output.correct_velocities": is_on})["peak_memory"]
         for is_on in (False, True)
@@ -280,11 +186,11 @@ def hosts(bench: Bench) -> None:
         changes = {"box.particles": 64, "preset": preset}
         bench.run(changes)
         for count in (2, 3):
-            computing = _last_steps(bench.run(changes, ranks=count))
+            computing = last_steps(bench.run(changes, ranks=count))
             timings = throttled(changes, count, 50)
             model = step_seconds(64, SPACING * 64, count, computing, 50e6 / 8, preset)
             name = f"model over measured: {preset}, {count} hosts, 50 Mbit/s"
-            bench.report(name, model / _last_steps(timings), "", f"{_last_steps(timings):.2f} s")
+            bench.report(name, model / last_steps(timings), "", f"{last_steps(timings):.2f} s")
     for side in (64, 96, 128):  # sweeps send planes, where transposes send the whole mesh
         changes = {"box.particles": side, "preset": "pm"}
         turns = [
@@ -297,7 +203,3 @@ def hosts(bench: Bench) -> None:
         slow, quick = map(median, zip(*turns, strict=True))
         remark = f"{quick:.1f} s against {slow:.1f} s"
         bench.report(f"pm on 3 hosts, {side}^3: sweeps over transposes", quick / slow, "", remark)
-
-
-def _last_steps(timings: dict) -> float:
-    return median(step["seconds"] for step in timings["steps"][-3:])
