@@ -103,9 +103,14 @@ def test_the_default_is_nbody_on_its_tuned_path(tmp_path):
     log = (tmp_path / "output/run.log").read_text()
     assert result.returncode == 0 and 'preset "nbody": 27 bullfrog steps' in log
     assert log.count("inner kicks, of") == 26 and "sweep" in log
-    named = pmsim.Config(preset="nbody", box={"size": 32, "particles": 16})
-    expected = pmsim.power_spectrum(pmsim.Simulation(named).run()).power
-    assert np.loadtxt(tmp_path / "output/power_000.txt")[:, 1] == pytest.approx(expected, rel=0.01)
+    (tmp_path / "named.toml").write_text(
+        'preset = "nbody"\n[box]\nsize = 32\nparticles = 16\n[output]\ndirectory = "named"\n'
+    )
+    assert launch("run", "named.toml", cwd=tmp_path, ranks=2).returncode == 0
+    found, expected = (
+        np.loadtxt(tmp_path / name / "power_000.txt") for name in ("output", "named")
+    )
+    assert np.array_equal(found, expected)
 
 
 @pytest.mark.parametrize("preset", TARGETS)

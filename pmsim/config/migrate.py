@@ -145,6 +145,8 @@ def _changes_of_force(stored: Values, stage: str) -> list[str]:
     changes = []
     if force.get("substeps", 1) != 1 and (is_tree or not force.get("shell_kicks")):
         changes.append("the kicks of substeps have new weights")
+    elif force.get("shell_kicks") and not is_tree:
+        changes.append("the inner kicks also go to pairs that come close only within a step")
     if is_tree and force.get("gradient") == "fd4" and not force.get("lattice_boost"):
         changes.append("the tree's long-range force makes up for the error of the fd4 gradient")
     return changes

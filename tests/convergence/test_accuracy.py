@@ -24,8 +24,8 @@ EARLY = config(512, 2048, preset="pm", time__z_end=3)
 known = {}
 
 
-def judged(changes):
-    report = judge(LARGE.replace(changes), Team.start(), particles=32, known=known)
+def judged(changes, particles=32):
+    report = judge(LARGE.replace(changes), Team.start(), particles=particles, known=known)
     return report, " ".join(report.advice)
 
 
@@ -35,7 +35,7 @@ def at(report, errors):
 
 
 def test_it_tells_good_runs_from_bad_ones_and_names_the_cause():
-    report, advice = judged({})
+    report, advice = judged({}, particles=48)  # with fewer, the orbits in one cluster decide P2
     assert abs(report.power[:, report.k < 0.5]).max() < 0.01
     for name in ("P0", "P2"):
         assert abs(at(report, report.same_particles[name])) < 0.01

@@ -176,6 +176,7 @@ def test_the_first_step_with_neutrinos_has_the_right_second_order(integrator):
         cosmology__m_nu=3.0,
         time={"redshifts": [99], "integrator": integrator},
         initial__spectrum_header=False,
+        initial__spectrum_check=False,  # which sees that these neutrinos have suppressed nothing
     )
     simulation = pmsim.Simulation(settings, spectrum=spectrum)
     growth = simulation.plan.cosmology.background.growth(0.01)

@@ -16,8 +16,8 @@ DATA = ROOT / "tests" / "data"
 HURRIED = {"checkpoint.max_minutes": 1e-9}
 RUNS = {  # the preset now, how near P(k) comes to that release's own, and what the warning names
     "stopped_4/balanced-v2": ("paper", 0.02, ['"balanced-v2" is gone', "all 8 substeps"]),
-    "stopped_4/nbody": ("nbody", 1e-7, []),
-    "stopped_4/nbody-own-steps": ("nbody", 1e-7, []),
+    "stopped_4/nbody": ("nbody", 1e-5, ["inner kicks"]),
+    "stopped_4/nbody-own-steps": ("nbody", 0.02, ["inner kicks"]),  # more meet in its long steps
     "stopped_4/pm": ("pm", 1e-7, []),
     "stopped_4/fast": ("paper", 1e-7, ['"fast" is gone']),
     "stopped_4/no-preset": ("paper", 1e-7, ["mass_found"]),
@@ -76,8 +76,9 @@ def test_a_stopped_run_goes_on(name, source, folder, comm, warned):
 def test_a_file_that_names_a_current_preset_still_resumes(name, folder, comm):
     run = copied(f"stopped_4/{name}", folder, comm)
     given = DATA / "stopped_4" / name / "given.toml"
+    _, limit, _ = RUNS[f"stopped_4/{name}"]
     assert pmsim.run(pmsim.load_config(given, {"output.directory": run}), resume=True)
-    assert power(run) == pytest.approx(power(given.parent / "unbroken"), rel=1e-7)
+    assert power(run) == pytest.approx(power(given.parent / "unbroken"), rel=limit)
 
 
 @pytest.mark.parametrize("name", ["no-preset", "fast"])

@@ -85,12 +85,13 @@ def test_each_image_of_a_coasting_halo_is_seen_once_where_it_crosses(folder, com
 
 
 def test_a_runs_counts_follow_the_box_and_survive_restarts(folder, comm):
-    found = run(folder / "unbroken", {"output.halos": True})
-    box = pmsim.open_halos(folder / "unbroken" / "halos_000.hdf5")
+    found = run(folder / "unbroken", {"output.halos": True, "output.redshifts": [0.05, 0.025, 0]})
+    *earlier, box = (pmsim.open_halos(folder / "unbroken" / f"halos_00{n}.hdf5") for n in range(3))
     expected = FlatLambdaCDM(100, 0.3).comoving_distance(found["redshift"]).value
     assert found["distance"] == pytest.approx(expected, abs=1e-4)
     density = len(found["ra"]) / (4 / 3 * np.pi * expected.max() ** 3)
-    assert density == pytest.approx(len(box) / 40**3, rel=0.1) and len(box) > 15
+    count = np.average([*map(len, earlier), len(box)], weights=[17, 14, 1])  # by the cone's volume
+    assert density == pytest.approx(count / 40**3, rel=0.1) and len(box) > 15
     late = (found["redshift_found"] == 0) & (found["members"] >= 8)
     for name in ("m200c_found", "members", "concentration", "first_id"):
         in_box = getattr(box, name.removesuffix("_found"))

@@ -48,7 +48,7 @@ def unnamed(stored):
 
 @pytest.mark.parametrize("source", ["without a preset", "base_parameters"])
 @pytest.mark.parametrize(
-    ("name", "limit"), [("no-preset", 1e-7), ("balanced", 0.02), ("own-steps", 1e-7)]
+    ("name", "limit"), [("no-preset", 1e-7), ("balanced", 0.02), ("own-steps", 0.03)]
 )
 def test_new_rows_take_the_method_of_the_old_ones(name, limit, source, folder, comm, warned):
     stored, suite = DATA / "stopped_4" / f"suite-{name}", folder / "suite"
@@ -58,14 +58,18 @@ def test_new_rows_take_the_method_of_the_old_ones(name, limit, source, folder, c
     settings = pmsim.load_config(folder / "p.toml", {"output.directory": suite})
 
     assert pmsim.suite(settings, stored / "table.csv", rows="2:3", resume=True)
-    assert warned().count('"balanced" is gone') == (name == "balanced")
+    said = warned()
+    assert said.count('"balanced" is gone') == (name == "balanced")
+    assert said.count("inner kicks") == (name == "own-steps")
     assert pmsim.suite(settings, stored / "table.csv", resume=True)
 
     after = gathered(suite)
     assert before["done"].tolist() == [True, False, False] and after["done"].all()
     assert methods(suite) == methods(stored / "run") and len(methods(suite)) == 1
     assert np.array_equal(after["power"][0], before["power"][0])
-    assert after["power"] == pytest.approx(unbroken["power"], rel=limit)
+    # Seven steps are too few for orbits in halos, so any change to the inner kicks shows by z = 0.
+    outputs = slice(1 if name == "own-steps" else None)
+    assert after["power"][:, outputs] == pytest.approx(unbroken["power"][:, outputs], rel=limit)
     assert not (suite / "0000/run.log").exists()
     assert f'preset = "{"nbody" if name == "own-steps" else "paper"}"' in after["base_parameters"]
 
