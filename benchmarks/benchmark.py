@@ -24,7 +24,18 @@ import numpy as np
 from bench import FULL_OUTPUT, HERE, LATE_ONLY, SPACING, Bench
 from cost_model import run_bytes
 from peers import peers
-from presets import ffts, first_run, limits, predictions, preset_sizes, presets, sent, variants
+from presets import (
+    avx2,
+    ffts,
+    fine,
+    first_run,
+    limits,
+    predictions,
+    preset_sizes,
+    presets,
+    sent,
+    threads,
+)
 from science import (
     footprint,
     gradient,
@@ -172,7 +183,9 @@ PARTS = {
     f.__name__.replace("_", "-"): f
     for f in (
         *STANDARD,
-        variants,
+        threads,
+        fine,
+        avx2,
         first_run,
         ffts,
         limits,

@@ -38,7 +38,7 @@ def seconds_a_pair() -> float:
     count = 256
     positions = np.random.default_rng(0).integers(2**20, size=(count, 3, SEATS), dtype=np.uint32)
     blocks = Blocks(positions, np.zeros(positions.shape, "f4"), np.full(count, FULL, "u1"), count)
-    pairs = CpuBackend("single").close_pairs(blocks, radius=0.01, ahead=0.0)
+    pairs = CpuBackend("single").close_pairs(blocks, radius=0.01, ahead=0.0, room=1e9)
     kick = partial(pairs.kick, blocks, outer_law(0.01, softening=0.3), 0.0)
     return min(timed(kick) for _ in range(50)) / (SEATS**2 * pairs.tiles)
 

@@ -38,7 +38,7 @@ class Result(NamedTuple):
 # These are not on PyPI. They were timed once, on an Ice Lake Xeon, beside nbody of 2dd1776.
 RELEASE_THEN = 5.0  # seconds
 TIMED_ONCE = {
-    "Abacus, on the CPU alone": Result(55, (-0.9, -2.6)),
+    "Abacus, CPU": Result(55, (-0.9, -2.6)),
     "Gadget-4": Result(189, (-0.9, -2.3)),
     "DISCO-DJ": Result(3.9, (1.5, -3.6)),
     "FastPM, mesh 2N": Result(3.6, (-6.9, -19)),

@@ -11,6 +11,7 @@ from cost_model import step_bytes
 from pmsim.config.presets import PresetName
 
 DUCC = {"compute.fft_library": "ducc0"}  # which the last release's README installs
+NBODY = {"preset": "nbody"} | DUCC
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+bmi,+bmi2,+fma,+popcnt"}
 LOADS_ALL = 64  # particles on each side of a run that compiles all the kernels of a larger one
 
@@ -33,13 +34,25 @@ def presets(bench: Bench) -> None:
             bench.report(f"  {job}, {name}", 100 * seconds / run["wall"], "% of the time")
 
 
-def variants(bench: Bench) -> None:
-    """`nbody` with the FFTs of the last release: on threads, on a fine lattice, and for AVX2."""
-    nbody = {"preset": "nbody"} | DUCC
-    _compare(bench, {"nbody on threads": nbody | {"compute.threads": bench.ranks}}, ranks=1)
+def threads(bench: Bench) -> None:
+    """`nbody` on one rank, with a thread in place of each of the others."""
+    _compare(bench, {"nbody on threads": NBODY | {"compute.threads": bench.ranks}}, ranks=1)
+
+
+def fine(bench: Bench) -> None:
+    """`nbody` with half the particles on each side, 0.5 Mpc/h apart."""
     side = bench.particles // 2
-    _compare(bench, {"nbody at d = 0.5": nbody | {"box.particles": side, "box.size": side / 2}})
-    _compare(bench, {"nbody for AVX2": nbody}, **AVX2)
+    idle = bench.run(NBODY | {"box.particles": 16})["peak_memory"]["total"]
+    box = {"box.particles": side, "box.size": side / 2}
+    _, run = _compare(bench, {"nbody at d = 0.5": NBODY | box})
+    peak = run["peak_memory"]
+    bench.report("  its peak memory", (peak["total"] - idle) / side**3, "bytes a particle")
+    bench.report("  predicted over that", bench.predicted_bytes() / peak["max"], "")
+
+
+def avx2(bench: Bench) -> None:
+    """`nbody`, compiled as for a CPU without AVX-512."""
+    _compare(bench, {"nbody for AVX2": NBODY}, **AVX2)
 
 
 def first_run(bench: Bench) -> None:

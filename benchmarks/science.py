@@ -104,7 +104,8 @@ def _redshift_at(distance: float) -> float:
 def lightcone(bench: Bench) -> None:
     bench.run({"box.particles": 32, "lightcone.z_max": 0.01})
     for boxes in (0.5, 1, 2):
-        run = bench.run({"lightcone.z_max": _redshift_at(boxes * SPACING * bench.particles)})
+        depth = _redshift_at(boxes * SPACING * bench.particles)
+        run = bench.run({"preset": "pm", "lightcone.z_max": depth})
         extra = sum(run["sections"][name]["max"] for name in ("lightcone", "io"))
         crossings = 4.18879 * (boxes * bench.particles) ** 3
         remark = f"{1e9 * extra / crossings:.0f} ns a crossing"

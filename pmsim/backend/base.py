@@ -321,10 +321,11 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def close_pairs(self, blocks: Blocks, radius: float, ahead: float) -> ClosePairs:
+    def close_pairs(self, blocks: Blocks, radius: float, ahead: float, room: float) -> ClosePairs:
         """Find the pairs that come within `radius` while all drift straight on by `ahead`·Π.
 
-        Both lengths are in boxes.
+        Both lengths are in boxes. The result takes at most `room` bytes, or those of a copy of the
+        blocks, from which it finds anew for each kick the pairs that it has no room to list.
         """
 
     @abstractmethod

@@ -21,11 +21,3 @@ def batches_for(device: str, threads: int) -> Batches:
 def round_size(particles: int, limit: int) -> int:
     """Particles in a round: few enough that the buffers stay small beside the rank's own."""
     return min(max(particles // 16, 1 << 16), limit)
-
-
-def most_tiles(blocks: float) -> float:
-    """The most tiles of close pairs that are kept in a list, for so many blocks of particles.
-
-    Each takes 6 bytes. Beyond this, they are found anew for each kick, from a copy of the blocks.
-    """
-    return max(20 * blocks, 1 << 22)

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..backend import Array, Blocks, PairLaw
 from ..backend.base import ClosePairs
-from ..backend.batches import most_tiles
 from ..backend.operands import FULL, GROUP, SEATS
 from ..mesh.sizes import Memory, Sizes
 from ..parallel.lattice import Lattice
@@ -63,7 +62,8 @@ class WorkingCopy:
         if sizes.ranks > 1:
             room += sizes.strays * sizes.particles + SPARE_PLANES * sizes.side**2
         order = sizes.on_device(4.5 * count)
-        lists = sizes.on_device(max(6 * most_tiles(room / SEATS), 6 * sizes.real * room) + 4 * room)
+        listed = _room_for_lists(sizes.particles, sizes.box_size / sizes.side)
+        lists = sizes.on_device(max(listed, 6 * sizes.real * room) + 2 * room)
         items = sizes.side**3 / sizes.ranks * (1 + sizes.strays)
         kept = order + lists + Memory(items=items)
         return kept, sizes.on_device(_bytes_each(sizes.real) * room)
@@ -91,7 +91,8 @@ class WorkingCopy:
         ahead = interval / self._lattice.box_size
         ghosts = self._invite(radius, ahead)
         with self._team.timed("close pairs"):
-            pairs = self._backend.close_pairs(self._blocks(ghosts.blocks), radius, ahead)
+            room = _room_for_lists(self._given, self._lattice.spacing)
+            pairs = self._backend.close_pairs(self._blocks(ghosts.blocks), radius, ahead, room)
         with self._team.timed("exchange"):
             ghosts.keep_only(pairs.is_close)
             self._close = pairs, ghosts
@@ -252,6 +253,14 @@ def fill_empty_seats(values: Array, count: int) -> None:
         last = values[block, :, seat, None].copy()
         values[block, :, seat:] = last
         values[block + 1 :] = last
+
+
+def _room_for_lists(particles: int, spacing: float) -> float:
+    """In bytes, for the close pairs of a rank with so many particles, `spacing` Mpc/h apart.
+
+    That is about twice what they usually need at z = 0. A finer lattice puts more into each halo.
+    """
+    return max(particles * min(max(60 / spacing, 24), 120), 1 << 24)
 
 
 def _bytes_each(real_bytes: int) -> int:

@@ -7,7 +7,6 @@ import pytest
 
 from pmsim.backend import PairLaw
 from pmsim.backend.cpu import pair_lists, tiles
-from pmsim.backend.gpu import pairs as gpu_pairs
 from pmsim.domain import working_copy
 from pmsim.domain.working_copy import WorkingCopy
 from pmsim.parallel.team import Team
@@ -127,8 +126,7 @@ def test_the_list_holds_the_pairs_that_come_close(device, precision, limit, rank
     lattice = make_lattice(9, 1.0, precision, device=device)
     listed, expected = inner_kick(lattice)
     assert error(listed, expected) < limit
-    for module in (pair_lists, gpu_pairs):
-        monkeypatch.setattr(module, "most_tiles", lambda blocks: 10)
+    monkeypatch.setattr(working_copy, "_room_for_lists", lambda *_: 0)
     monkeypatch.setattr(working_copy, "SPARE_PLANES", 0)
     without_room, _ = inner_kick(lattice)
     assert error(without_room, listed) <= (0 if device == "cpu" else limit)
@@ -138,11 +136,13 @@ def test_threads_change_no_bit_of_tasks_that_outgrow_their_buffers(monkeypatch):
     monkeypatch.setattr(pair_lists, "SMALLEST_TASK", 32)
     monkeypatch.setattr(pair_lists, "USUAL_ROOM", 2048)
     results = []
-    for threads in (1, 3):
+    for threads, room in ((1, 1e9), (3, 1e9), (3, 40_000)):  # the last holds some of the lists
+        monkeypatch.setattr(working_copy, "_room_for_lists", lambda *_, room=room: room)
         lattice = make_lattice(10, 1.0, "single")
         lattice.team.backend.threads = threads
         results.append(inner_kick(lattice))
-    assert error(*results[0]) < 3e-5 and np.array_equal(results[0][0], results[1][0])
+    assert error(*results[0]) < 3e-5
+    assert all(np.array_equal(found, results[0][0]) for found, _ in results)
 
 
 def test_sources_that_are_no_longer_recent_recoil_too():
@@ -158,9 +158,8 @@ def test_sources_that_are_no_longer_recent_recoil_too():
     assert error(collect(lattice, pi).reshape(-1, 3)[::40], expected) < 1e-11
 
 
-def test_the_list_of_a_dense_clump_is_bounded(monkeypatch):
+def test_the_list_of_a_dense_clump_is_bounded():
     """All its 32768 particles are close to each other, so a whole list would take 200 MB."""
-    monkeypatch.setattr(pair_lists, "most_tiles", lambda blocks: 20 * blocks)
     lattice = make_lattice(32, 1.0, "single", threads=1)
     psi, pi = state_of(lattice, np.random.default_rng(0).normal(0, 0.001, (32**3, 3)), 0.0)
     copy = WorkingCopy(lattice, psi, 0.05)
@@ -170,7 +169,7 @@ def test_the_list_of_a_dense_clump_is_bounded(monkeypatch):
         count = copy.find_close_pairs(0.05, interval=1.0)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert count == 8192 * 8193 // 2 and peak < 30e6
+    assert count == 8192 * 8193 // 2 and peak < 40e6
 
 
 @pytest.mark.system

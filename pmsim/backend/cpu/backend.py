@@ -269,8 +269,8 @@ class CpuBackend(CpuArrays):
         finder = TileFinder(self, blocks, law.reach, ahead=0.0)
         kick_by(self, finder.batches, blocks, law, factor, is_pruned=False)
 
-    def close_pairs(self, blocks: Blocks, radius: float, ahead: float) -> ClosePairs:
-        return ListedPairs(self, blocks, radius, ahead)
+    def close_pairs(self, blocks: Blocks, radius: float, ahead: float, room: float) -> ClosePairs:
+        return ListedPairs(self, blocks, radius, ahead, room)
 
     def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:
         sums = np.zeros((SUMS, 5, size // 2 + 1))

@@ -27,6 +27,7 @@ from .simd import (
     store,
     top_bits,
     where_below,
+    zeros_like,
 )
 
 NODE = 6 * GROUP  # values in a node
@@ -168,7 +169,7 @@ def _gap(rows: Array, at: int, stride: int, centre: int, width: float) -> Any:
     """Along one axis, from one box to each of 16."""
     apart = magnitude(separation(load(rows, at, GROUP), centre))
     gap = apart - as_floats(load(rows, at + 3 * stride, GROUP)) - width
-    return where_below(gap, 0, 0, gap)
+    return greatest(gap, zeros_like(gap))
 
 
 @macro

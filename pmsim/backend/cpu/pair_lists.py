@@ -6,7 +6,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..batches import most_tiles
 from ..operands import GROUP, SLACK, Array, Blocks, PairLaw
 from . import boxes, tiles
 from .boxes import NODE, NOWHERE, Search, Tiles, Tree
@@ -98,36 +97,49 @@ def kick_by(
 class ListedPairs:
     """The CPU's `ClosePairs`: lists of tiles, each with a bit for every pair that counts.
 
-    If the lists would be too long, it keeps a copy of the blocks instead, and makes them anew from
-    that for each kick. Either way gives the same bits.
+    A task whose list has no room makes it anew for each kick, from a copy of the blocks. Either way
+    gives the same bits.
     """
 
-    def __init__(self, backend: CpuArrays, blocks: Blocks, radius: float, ahead: float) -> None:
-        finder = TileFinder(backend, blocks, radius, ahead)
-        lists: list[list[Tiles]] = [[] for _ in finder.tasks]
-        counts = np.zeros(len(lists), np.int64)
-        most = most_tiles(len(blocks.taken))
+    def __init__(
+        self, backend: CpuArrays, blocks: Blocks, radius: float, ahead: float, room: float
+    ) -> None:
+        self._backend = backend
+        self._finder = TileFinder(backend, blocks, radius, ahead)
+        self._lists: dict[int, list[Tiles]] = {}  # by task
         self.is_close = np.zeros(len(blocks.taken), np.uint8)
+        counts, sizes = np.zeros((2, len(self._finder.tasks)), np.int64)  # in tiles and kept bytes
 
         def list_task(task: int, thread: int) -> None:
-            for batch in finder.pruned_batches(task, thread):
+            self._lists[task] = []
+            for batch in self._finder.pruned_batches(task, thread):
                 tiles.mark_kernel()(batch, self.is_close)
                 counts[task] += len(batch.sources)
-                if counts.sum() <= most:
-                    lists[task].append(Tiles(*(array.copy() for array in batch)))
+                if task in self._lists:
+                    self._lists[task].append(Tiles(*(array.copy() for array in batch)))
+                    sizes[task] += sum(array.nbytes for array in batch)
+                    if sizes.sum() > room:
+                        del self._lists[task]
+                        sizes[task] = 0
 
-        backend.for_tasks(list_task, len(lists))
+        backend.for_tasks(list_task, len(counts))
         self.tiles = int(counts.sum())
-        self._backend = backend
+        if len(self._lists) < len(counts):
+            self._keep_a_copy(blocks, room, sizes)
         is_close = self.is_close[: blocks.own].view(bool)
         self._close_blocks = np.flatnonzero(is_close).astype(np.int32)
         self._other_blocks = np.flatnonzero(~is_close).astype(np.int32)
-        self._batches: Batches = lambda task, thread: lists[task]
-        if self.tiles > most:
-            lists.clear()
-            positions, velocities, taken = (array.copy() for array in blocks[:3])
-            finder.blocks = flat(Blocks(positions, velocities, taken, blocks.own))
-            self._batches = finder.pruned_batches
+
+    def _keep_a_copy(self, blocks: Blocks, room: float, sizes: Array) -> None:
+        """Drop lists, of these sizes in bytes, until there is room for the copy."""
+        while self._lists and sizes.sum() + 2 * blocks.positions.nbytes > room:
+            sizes[self._lists.popitem()[0]] = 0
+        positions, velocities, taken = (array.copy() for array in blocks[:3])
+        self._finder.blocks = flat(Blocks(positions, velocities, taken, blocks.own))
+
+    def _batches(self, task: int, thread: int) -> Iterable[Tiles]:
+        is_listed = task in self._lists
+        return self._lists[task] if is_listed else self._finder.pruned_batches(task, thread)
 
     def drift(self, blocks: Blocks, ticks: float, close: bool) -> None:
         chosen = self._close_blocks if close else self._other_blocks

@@ -359,11 +359,15 @@ def bits_below(_: Any, vector: Any, limit: Any) -> Any:
 
 @intrinsic
 def masked(_: Any, vector: Any, bits: Any) -> Any:
-    """The vector, with zero in each lane whose bit is not set."""
+    """The 16 lanes, with zero in each whose bit is not set."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        few = builder.trunc(args[1], ir.IntType(vector.lanes))
-        flags = builder.bitcast(few, ir.VectorType(ir.IntType(1), vector.lanes))
+        if _has(context, "avx512f"):
+            flags = builder.bitcast(builder.trunc(args[1], ir.IntType(16)), _SIXTEEN_FLAGS)
+        else:  # LLVM would move the bits one by one
+            spread = _as_vector(context, builder, args[1], types.int64, Vector(types.int32, 16))
+            each = spread.type([1 << lane for lane in range(16)])
+            flags = builder.icmp_signed("==", builder.and_(spread, each), each)
         return builder.select(flags, args[0], args[0].type(None))
 
     return vector(vector, types.int64), generate

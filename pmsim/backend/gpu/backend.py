@@ -401,5 +401,5 @@ class GpuBackend(Backend):
         search = self._pairs.search(blocks, law.reach, ahead=0.0)
         self._pairs.kick("kick_found", (*blocks[:3], *search), blocks, law, factor)
 
-    def close_pairs(self, blocks: Blocks, radius: float, ahead: float) -> ClosePairs:
-        return ListedPairs(self._pairs, blocks, radius, ahead)
+    def close_pairs(self, blocks: Blocks, radius: float, ahead: float, room: float) -> ClosePairs:
+        return ListedPairs(self._pairs, blocks, radius, ahead, room)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..base import Backend
-from ..batches import most_tiles
 from ..operands import SEATS, SLACK, Array, Blocks, PairLaw
 from .kernels import Kernels, compiler_options, fixed_types
 
 FAN = 4  # boxes in each box of the level above, as in pairs.cu
+TILE_BYTES = 6  # its source, and a bit for each pair
 USUAL_TERMS = 3  # of the inner force: the kernels that need no law share its variant
 
 
@@ -71,7 +71,9 @@ class ListedPairs:
     each kick.
     """
 
-    def __init__(self, kernels: PairKernels, blocks: Blocks, radius: float, ahead: float) -> None:
+    def __init__(
+        self, kernels: PairKernels, blocks: Blocks, radius: float, ahead: float, room: float
+    ) -> None:
         backend = kernels.backend
         xp = backend.xp
         search = kernels.search(blocks, radius, ahead)
@@ -81,7 +83,7 @@ class ListedPairs:
         starts = xp.cumsum(counts, dtype=np.int64)
         self.tiles = int(starts[-1])
         self._kernels = kernels
-        if self.tiles > most_tiles(len(blocks.taken)):
+        if TILE_BYTES * self.tiles + starts.nbytes > room:
             self._kicking = "kick_found", (*(array.copy() for array in blocks[:3]), *search)
         else:
             listed = starts, *(backend.borrow((self.tiles,), kind) for kind in ("i4", "u2"))
