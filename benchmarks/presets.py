@@ -42,12 +42,13 @@ def threads(bench: Bench) -> None:
 def fine(bench: Bench) -> None:
     """`nbody` with half the particles on each side, 0.5 Mpc/h apart."""
     side = bench.particles // 2
-    idle = bench.run(NBODY | {"box.particles": 16})["peak_memory"]["total"]
     box = {"box.particles": side, "box.size": side / 2}
     _, run = _compare(bench, {"nbody at d = 0.5": NBODY | box})
-    peak = run["peak_memory"]
-    bench.report("  its peak memory", (peak["total"] - idle) / side**3, "bytes a particle")
-    bench.report("  predicted over that", bench.predicted_bytes() / peak["max"], "")
+    predicted = bench.predicted_bytes() / run["peak_memory"]["max"]
+    idle = bench.run(NBODY | {"box.particles": 16})["peak_memory"]["total"]
+    peak = (run["peak_memory"]["total"] - idle) / side**3
+    bench.report("  its peak memory", peak, "bytes a particle")
+    bench.report("  predicted over that", predicted, "")
 
 
 def avx2(bench: Bench) -> None:

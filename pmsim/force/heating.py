@@ -129,13 +129,19 @@ def _changes_in_one_kernel(part: MeshPart, v: Array, size: int) -> Array:
     real = part.backend.real
     law = Law(*np.array([HEAT, ONSET, FLOOR, TINY], real))
     changes = np.empty((3, part.count), real)
+    backend = part.backend
+    bands = backend.for_parts(lambda band: band, size)
+    nodes = {  # borrowed, as fresh pages would cost more than the kernel
+        band.start: backend.borrow(shape_of_nodes(part.planes, length(band), size), real)
+        for band in bands
+    }
 
     def stretch(band: slice) -> None:
-        nodes = np.zeros(shape_of_nodes(part.planes, length(band), size), real)
-        rows = band.start, band.stop
-        stretch_kernel(real)(part.positions, v, rows, size, law, nodes, changes)
+        sums = nodes[band.start]
+        sums.fill(0)
+        stretch_kernel(real)(part.positions, v, (band.start, band.stop), size, law, sums, changes)
 
-    part.backend.for_parts(stretch, size)
+    backend.for_parts(stretch, size)
     return changes
 
 

@@ -122,7 +122,10 @@ from numba.core import event
 with event.install_recorder("numba:compile") as recorder:
     for preset in ("nbody", "pm"):
         config = pmsim.Config(preset=preset, box={"size": 32, "particles": 16})
-        pmsim.power_spectrum(pmsim.Simulation(config).run())
+        state = pmsim.Simulation(config).run()
+        pmsim.multipoles(state)
+        pmsim.find_halos(state)
+    pmsim.power_spectrum(state, mesh=128)
 print(len(recorder.buffer))
 """
 

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..operands import Array
-from .jit import kernel, macro
-from .simd import inverse_sqrt, load, store, total, where_below, zeros_like
+from .jit import helper, kernel, macro
+from .simd import inverse_sqrt, load, prefetch, store, total, where_below
 
 SUMS = 5  # on a node: the mass, the three components of the momentum, and the sum of v²
 LANES = 16
+AHEAD = 24  # how many particles ahead the nodes are prefetched
 MARGIN = 3  # the planes and rows of nodes beyond those of the cells
 
 
@@ -47,82 +48,114 @@ def _located(x: float, first: int, size: int, like: Any) -> Any:
     return _wrapped(np.int64(below) - first, size), type(like)(x - below)
 
 
+@macro
+def _both_weights(fraction: float, ends: Array) -> Any:
+    """The CIC weights of the nodes below and above, as a vector."""
+    return load(ends, 0, 2) + load(ends, 2, 2) * fraction
+
+
+@macro
+def _add_sums(flat: Array, at: int, length: int, weights: Any, values: Any) -> None:
+    """Add a particle's values to those of two nodes along z."""
+    for which in range(SUMS):
+        store(flat, at, load(flat, at, 2) + weights * values[which])
+        at += length
+
+
+@macro
+def _prefetch_nodes(x: Array, n: int, first_row: int, nodes: Array, sums: int) -> None:
+    """Start to fetch the first sums on the nodes around a later particle."""
+    _, rows, _, length = nodes.shape
+    n = min(np.int64(n) + AHEAD, x.shape[1] - 1)
+    line = np.int64(x[0, n]) * rows + np.int64(x[1, n]) - first_row + 1
+    for offset in (0, 1, rows, rows + 1):
+        for which in range(sums):
+            prefetch(nodes, ((line + offset) * SUMS + which) * length + np.int64(x[2, n]))
+
+
+@helper
+def _deposit(x: Array, v: Array, first_row: int, size: int, ends: Array, nodes: Array) -> None:
+    planes, rows, _, length = nodes.shape
+    flat = nodes.reshape(-1)
+    one = ends[0]
+    dy = SUMS * length
+    dx = rows * dy
+    for n in range(np.uint64(x.shape[1])):
+        _prefetch_nodes(x, n, first_row, nodes, SUMS)
+        plane, fx = _located(x[0, n], 0, size, one)
+        row, fy = _located(x[1, n], first_row - 1, size, one)
+        z, fz = _located(x[2, n], 0, size, one)
+        low = _both_weights(fz, ends) * (one - fx)
+        high = _both_weights(fz, ends) * fx
+        values = one, v[0, n], v[1, n], v[2, n], v[0, n] ** 2 + v[1, n] ** 2 + v[2, n] ** 2
+        while row < rows - 1 and plane < planes - 1:  # twice, at the ends of a whole period
+            at = plane * dx + row * dy + z
+            _add_sums(flat, at, length, low * (one - fy), values)
+            _add_sums(flat, at + dy, length, low * fy, values)
+            _add_sums(flat, at + dx, length, high * (one - fy), values)
+            _add_sums(flat, at + dx + dy, length, high * fy, values)
+            row += size
+
+
+@helper
+def _relax(flat: Array, start: int, size: int, length: int, law: Law) -> None:
+    """Replace a row's masses by the stretch, and its momenta by the stretch times the flow."""
+    for first in range(start, start + SUMS * length, length):
+        flat[first] += flat[first + size]
+        flat[first + size] = flat[first]
+    for at in range(start, start + length, LANES):
+        mass = load(flat, at, LANES) + law.tiny
+        root = inverse_sqrt(mass)
+        per_mass = root * root
+        ux = load(flat, at + length, LANES) * per_mass
+        uy = load(flat, at + 2 * length, LANES) * per_mass
+        uz = load(flat, at + 3 * length, LANES) * per_mass
+        spread = load(flat, at + 4 * length, LANES) * per_mass - (ux * ux + uy * uy + uz * uz)
+        variance = where_below(spread, 0, 0, spread) * (1 / 3) + mass * law.floor
+        rest = inverse_sqrt((mass * mass + law.onset**2) * variance) * mass
+        grown = rest * rest * mass * inverse_sqrt(inverse_sqrt(root)) * law.heat + 1
+        stretch = grown * inverse_sqrt(grown) - 1
+        store(flat, at, stretch)
+        store(flat, at + length, ux * stretch)
+        store(flat, at + 2 * length, uy * stretch)
+        store(flat, at + 3 * length, uz * stretch)
+
+
+@macro
+def _interpolated(flat: Array, at: int, dx: int, dy: int, weights: Any) -> Any:
+    low = load(flat, at, 2) * weights[0] + load(flat, at + dy, 2) * weights[1]
+    return low + load(flat, at + dx, 2) * weights[2] + load(flat, at + dx + dy, 2) * weights[3]
+
+
+@helper
+def _gather(
+    x: Array, v: Array, first_row: int, size: int, ends: Array, nodes: Array, out: Array
+) -> None:
+    _, rows, _, length = nodes.shape
+    flat = nodes.reshape(-1)
+    one = ends[0]
+    dy = SUMS * length
+    dx = rows * dy
+    for n in range(np.uint64(out.shape[1])):
+        _prefetch_nodes(x, n, first_row, nodes, SUMS - 1)
+        plane, fx = _located(x[0, n], 0, size, one)
+        row, fy = _located(x[1, n], first_row, size, one)
+        z, fz = _located(x[2, n], 0, size, one)
+        if row >= rows - MARGIN:
+            continue
+        low = _both_weights(fz, ends) * (one - fx)
+        high = _both_weights(fz, ends) * fx
+        weights = low * (one - fy), low * fy, high * (one - fy), high * fy
+        at = plane * dx + (row + 1) * dy + z
+        stretch = _interpolated(flat, at, dx, dy, weights)
+        for axis in range(3):
+            flow = _interpolated(flat, at + (1 + axis) * length, dx, dy, weights)
+            out[axis, n] = total(stretch * v[axis, n] - flow, 2)
+
+
 @cache
 def stretch_kernel(real: np.dtype) -> Any:
-    one = real.type(1)
-    zero = real.type(0)
-    third = real.type(1 / 3)
     ends = np.array([1, 0, -1, 1], real)  # the two CIC weights are (1, 0) + fraction·(−1, 1)
-
-    @macro
-    def deposit(x: Array, v: Array, band: Any, size: int, nodes: Array) -> None:
-        planes, rows, _, length = nodes.shape
-        flat = nodes.reshape(-1)
-        for n in range(x.shape[1]):
-            plane, fx = _located(x[0, n], 0, size, one)
-            row, fy = _located(x[1, n], band[0] - 1, size, one)
-            z, fz = _located(x[2, n], 0, size, one)
-            along_z = load(ends, 0, 2) + load(ends, 2, 2) * fz
-            values = one, v[0, n], v[1, n], v[2, n], v[0, n] ** 2 + v[1, n] ** 2 + v[2, n] ** 2
-            while row < rows - 1 and plane < planes - 1:  # twice, at the ends of a whole period
-                for a in range(2):
-                    for b in range(2):
-                        weights = along_z * ((fx if a else one - fx) * (fy if b else one - fy))
-                        start = ((plane + a) * rows + row + b) * SUMS * length + z
-                        for which in range(SUMS):
-                            at = start + which * length
-                            store(flat, at, load(flat, at, 2) + weights * values[which])
-                row += size
-
-    @macro
-    def relax(flat: Array, start: int, size: int, length: int, law: Law) -> None:
-        """Replace a row's masses by the stretch, and its momenta by the stretch times the flow."""
-        for first in range(start, start + SUMS * length, length):
-            flat[first] += flat[first + size]
-            flat[first + size] = flat[first]
-        for at in range(start, start + length, LANES):
-            mass = load(flat, at, LANES) + law.tiny
-            root = inverse_sqrt(mass)
-            per_mass = root * root
-            ux = load(flat, at + length, LANES) * per_mass
-            uy = load(flat, at + 2 * length, LANES) * per_mass
-            uz = load(flat, at + 3 * length, LANES) * per_mass
-            spread = load(flat, at + 4 * length, LANES) * per_mass - (ux * ux + uy * uy + uz * uz)
-            variance = where_below(spread, zero, zero, spread) * third + mass * law.floor
-            rest = inverse_sqrt((mass * mass + law.onset**2) * variance) * mass
-            grown = rest * rest * mass * inverse_sqrt(inverse_sqrt(root)) * law.heat + one
-            stretch = grown * inverse_sqrt(grown) - one
-            store(flat, at, stretch)
-            store(flat, at + length, ux * stretch)
-            store(flat, at + 2 * length, uy * stretch)
-            store(flat, at + 3 * length, uz * stretch)
-
-    @macro
-    def gather(x: Array, v: Array, band: Any, size: int, nodes: Array, out: Array) -> None:
-        _, rows, _, length = nodes.shape
-        flat = nodes.reshape(-1)
-        for n in range(out.shape[1]):
-            plane, fx = _located(x[0, n], 0, size, one)
-            row, fy = _located(x[1, n], band[0], size, one)
-            z, fz = _located(x[2, n], 0, size, one)
-            if row >= rows - MARGIN:
-                continue
-            along_z = load(ends, 0, 2) + load(ends, 2, 2) * fz
-            stretch = zeros_like(along_z)
-            ux = stretch
-            uy = stretch
-            uz = stretch
-            for a in range(2):
-                for b in range(2):
-                    weights = along_z * ((fx if a else one - fx) * (fy if b else one - fy))
-                    at = ((plane + a) * rows + row + 1 + b) * SUMS * length + z
-                    stretch = stretch + load(flat, at, 2) * weights
-                    ux = ux + load(flat, at + length, 2) * weights
-                    uy = uy + load(flat, at + 2 * length, 2) * weights
-                    uz = uz + load(flat, at + 3 * length, 2) * weights
-            out[0, n] = total(stretch * v[0, n] - ux, 2)
-            out[1, n] = total(stretch * v[1, n] - uy, 2)
-            out[2, n] = total(stretch * v[2, n] - uz, 2)
 
     def stretched(
         x: Array, v: Array, band: Any, size: int, law: Law, nodes: Array, out: Array
@@ -132,10 +165,10 @@ def stretch_kernel(real: np.dtype) -> Any:
         `x` is in cells, from the plane below those particles. `nodes` must be zero.
         """
         planes, rows, _, length = nodes.shape
-        deposit(x, v, band, size, nodes)
+        _deposit(x, v, band[0], size, ends, nodes)
         for plane in range(1, planes - 1):
             for row in range(1, rows - 1):
-                relax(nodes.reshape(-1), (plane * rows + row) * SUMS * length, size, length, law)
-        gather(x, v, band, size, nodes, out)
+                _relax(nodes.reshape(-1), (plane * rows + row) * SUMS * length, size, length, law)
+        _gather(x, v, band[0], size, ends, nodes, out)
 
     return kernel(stretched, real)
