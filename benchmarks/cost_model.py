@@ -16,7 +16,7 @@ from pmsim.mesh.strays import FEW_KEPT, KEPT_SHARE
 REAL = 4  # bytes
 POSITION = 3 * REAL
 # For each particle in a late step, from the benchmark's part `presets`.
-CORE_SECONDS = {"pm": 127e-9, "nbody": 946e-9}
+CORE_SECONDS = {"pm": 57e-9, "nbody": 363e-9}
 NBODY = pmsim.Config(preset="nbody", box={"size": 16, "particles": 8}).completed().force.late
 SHELL = NBODY.shell  # the inner one's radius, in spacings
 INNER_KICKS = NBODY.shell_kicks
@@ -33,7 +33,9 @@ LATENCY = 3e-6  # seconds for each message
 def displacement_rms(side: int, size: float) -> float:
     """Along one axis at z = 0, in Mpc/h, from linear theory."""
     box = {"size": size, "particles": 8}
-    simulation = pmsim.Simulation(pmsim.Config(preset="pm", box=box))
+    simulation = pmsim.Simulation(
+        pmsim.Config(preset="pm", box=box, compute={"precision": "double"})
+    )
     k = np.geomspace(0.62 * 2 * np.pi / size, np.pi * side / size, 500)  # 0.62: the k = 0 cell
     return np.sqrt(np.trapezoid(simulation.linear_power(k, 0), k) / (6 * np.pi**2))
 

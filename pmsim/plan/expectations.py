@@ -1,12 +1,13 @@
 """What to expect of a run before it starts: its resolution, its usual reach and a rough time."""
 
-from ..config.presets import PRESETS
+from ..config.presets import PRESETS, USUAL_SPACING
 from ..cosmology.background import particle_mass
 from .own_keys import of_own_keys
 from .plan import Plan
 
-CORE_SECONDS = 125e-9  # of one plain PM step, for each particle, on a recent CPU
+CORE_SECONDS = 60e-9  # of one plain PM step, for each particle, on a recent CPU
 TIMED_SPACING = 0.5  # Mpc/h: the finest for which the cost of pairs is known
+CROWDING = 0.7  # the power of 1/spacing with which that cost grows below the usual spacing
 TESTED_SPACINGS = (1.0, 100.0)  # Mpc/h
 
 
@@ -66,8 +67,10 @@ def _usual_reach(plan: Plan) -> str:
 
 def _rough_time(plan: Plan, cores: int) -> str:
     seconds = CORE_SECONDS * sum(plan.costs) * plan.config.box.particles**3 / cores
-    words = f"{duration(seconds)} for the steps on {cores} core(s)"
     has_pairs = any(force.resolves_halos for force in plan.forces.values())
+    if has_pairs:
+        seconds *= max(USUAL_SPACING / max(plan.config.box.spacing, TIMED_SPACING), 1) ** CROWDING
+    words = f"{duration(seconds)} for the steps on {cores} core(s)"
     if has_pairs and plan.config.box.spacing < TIMED_SPACING:
         words += ", or several times that, as dense halos slow so fine a run"
     else:

@@ -66,7 +66,7 @@ extern "C" __global__ void find_places(Index count, const FIXED* __restrict__ x,
     if (cells[n] >= 0) cells[n] = cells[n] << bits | place >> (3 * CURVE_LEVELS - bits);
 }
 
-// Finishes the sort: a particle's seat follows those of its stretch that lie before it on the curve.
+// Finishes the sort: a seat follows those of its stretch that lie before it on the curve.
 // That takes no more work than their pairs will.
 extern "C" __global__ void number_seats(Index count, const int* __restrict__ order,
                                         const int* __restrict__ starts,

@@ -38,7 +38,8 @@ extern "C" __global__ void add_second_differences(Index count, Index rows, Index
     FIND_ELEMENT;
     const Index plane = rows * depth, within = n - i * plane;
     const REAL* own = values + n;
-    const REAL x = (i ? own[-plane] : below[within]) + (n + plane < count ? own[plane] : above[within]);
+    const REAL x =
+        (i ? own[-plane] : below[within]) + (n + plane < count ? own[plane] : above[within]);
     const REAL y = own[j ? -depth : plane - depth] + own[j + 1 < rows ? depth : depth - plane];
     const REAL z = own[k ? -1 : depth - 1] + own[k + 1 < depth ? 1 : 1 - depth];
     out[n] += along_x * (x - 2 * *own) + along_y * (y - 2 * *own) + along_z * (z - 2 * *own);

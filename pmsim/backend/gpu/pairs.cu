@@ -92,7 +92,7 @@ struct Block {
 #define SEARCH_ARGUMENTS \
     planned, planned_velocities, taken, centres, widths, levels, (int)top, reach2, radius2, ticks
 
-// Walks the tree for the tiles of one target: the blocks with a particle that comes near one of its.
+// Walks the tree for the tiles of one target: blocks with a particle that comes near its own.
 struct Search {
     const FIXED* positions;
     const REAL* velocities;
@@ -149,15 +149,17 @@ struct Search {
             REAL apart2 = 0, closing = 0, length2 = 0;
             FOR_EACH(axis, 3) {
                 const REAL apart = here.way(i, there, j, axis);
-                const REAL move = ticks ? ticks * (speed(source, j, axis) - speed(target, i, axis)) : 0;
+                const REAL move =
+                    ticks ? ticks * (speed(source, j, axis) - speed(target, i, axis)) : 0;
                 apart2 += apart * apart;
                 closing -= apart * move;
                 length2 += move * move;
             }
             // The share of the straight way at which the two are nearest.
             const REAL share = closing <= 0 ? 0 : closing < length2 ? closing / length2 : 1;
-            const bool is_pair = (taken[target] >> i & taken[source] >> j & 1) && (source != target || i != j);
-            if (is_pair && apart2 + (share * length2 - 2 * closing) * share < radius2) found |= 1 << lane;
+            const REAL nearest2 = apart2 + (share * length2 - 2 * closing) * share;
+            const bool is_taken = taken[target] >> i & taken[source] >> j & 1;
+            if (is_taken && (source != target || i != j) && nearest2 < radius2) found |= 1 << lane;
         }
         return found;
     }
@@ -208,7 +210,8 @@ struct Forces {
         const Block here(positions, target), there(positions, source);
         FOR_EACH(lane, SEATS * SEATS) {
             REAL apart[3];
-            FOR_EACH(axis, 3) apart[axis] = here.way(lane / SEATS, there, lane % SEATS, axis) * per_reach;
+            FOR_EACH(axis, 3)
+                apart[axis] = here.way(lane / SEATS, there, lane % SEATS, axis) * per_reach;
             const REAL r2 = apart[0] * apart[0] + apart[1] * apart[1] + apart[2] * apart[2];
             const REAL pull = (lanes >> lane & 1) && r2 < 1 ? strength(r2) : 0;
             FOR_EACH(axis, 3) sums[axis][lane / SEATS] += pull * apart[axis];
