@@ -66,11 +66,11 @@ def _add_sums(flat: Array, at: int, length: int, weights: Any, values: Any) -> N
 def _prefetch_nodes(x: Array, n: int, first_row: int, nodes: Array, sums: int) -> None:
     """Start to fetch the first sums on the nodes around a later particle."""
     _, rows, _, length = nodes.shape
-    n = min(np.int64(n) + AHEAD, x.shape[1] - 1)
-    line = np.int64(x[0, n]) * rows + np.int64(x[1, n]) - first_row + 1
+    soon = min(np.int64(n) + AHEAD, x.shape[1] - 1)
+    line = np.int64(x[0, soon]) * rows + np.int64(x[1, soon]) - first_row + 1
     for offset in (0, 1, rows, rows + 1):
         for which in range(sums):
-            prefetch(nodes, ((line + offset) * SUMS + which) * length + np.int64(x[2, n]))
+            prefetch(nodes, ((line + offset) * SUMS + which) * length + np.int64(x[2, soon]))
 
 
 @helper
