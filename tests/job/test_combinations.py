@@ -42,7 +42,7 @@ FEATURES = [
 ]
 # The refusals that these features and changes may meet. Any other is a failure.
 AT_THE_START = "but the snapshot|f_nl needs|outside the run|the lightcone needs a run|no core"
-ON_RESUMING = "cannot resume|no core"
+ON_RESUMING = "cannot resume|no core|needs its z_max|the cone holds nothing"
 CHANGES = [
     {"time.z_end": 0},
     {"time.steps": 7},

@@ -52,7 +52,7 @@ def test_a_stray_travels_once_unless_some_rank_lacks_the_room(comm, monkeypatch)
 def test_only_the_ghost_planes_in_use_travel():
     mesh = Mesh(Team.start(), 20, ghosts=3)
     mesh.clear()
-    plane = 20 * (20 + 8) * 4  # whose rows keep their ghost cells
+    plane = 20 * 32 * 4  # whose rows keep their ghost cells, and fill whole cache lines
     mesh.fold_ghosts(depths_for(CIC))
     assert mesh.team.comm.bytes_sent == plane
     mesh.fill_ghosts(depths_for(CIC, reach=2))
