@@ -14,7 +14,7 @@ from .workspace import CpuArrays
 
 MOST_TASKS = 64  # the more there are, the more tiles lie between two and are looked at twice
 SMALLEST_TASK = 8192  # blocks
-USUAL_ROOM = 1 << 18  # tiles that are listed at once, which stay in the cache
+USUAL_ROOM = 1 << 17  # tiles that are listed at once, which stay in the cache
 
 Batches: TypeAlias = Callable[[int, int], Iterable[Tiles]]
 """A function of a task and a thread, which gives the tiles of that task."""
@@ -126,6 +126,8 @@ class ListedPairs:
         self.tiles = int(counts.sum())
         if len(self._lists) < len(counts):
             self._keep_a_copy(blocks, room, sizes)
+        else:
+            del self._finder  # with its tree and its buffers
         is_close = self.is_close[: blocks.own].view(bool)
         self._close_blocks = np.flatnonzero(is_close).astype(np.int32)
         self._other_blocks = np.flatnonzero(~is_close).astype(np.int32)
@@ -175,7 +177,7 @@ def _plant(backend: CpuArrays, blocks: Blocks, ahead: float) -> Tree:
 def _new_search(room: int) -> Search:
     targets, ends = np.empty((2, room // 8), np.int32)
     found = Tiles(targets, ends, np.empty(room, np.uint32), np.empty(room, np.uint16))
-    stride = room // 64 + GROUP  # not a power of two, or the rows would evict each other
+    stride = room // GROUP + GROUP  # not a power of two, or the rows would evict each other
     return Search(np.empty(room // 64, np.uint32), np.zeros(7 * stride, np.uint32), found)
 
 
