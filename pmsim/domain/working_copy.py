@@ -55,17 +55,20 @@ class WorkingCopy:
         require_countable(self._team, self._room * SEATS)
 
     @staticmethod
-    def memory(sizes: Sizes) -> tuple[Memory, Memory]:
+    def memory(sizes: Sizes, has_lists: bool) -> tuple[Memory, Memory]:
         """What the copy needs beside the mesh, and what it needs in the mesh's place."""
         count = min(most_particles(sizes.particles), sizes.side**3)
         room = count
         if sizes.ranks > 1:
             room += sizes.strays * sizes.particles + SPARE_PLANES * sizes.side**2
         order = sizes.on_device(4.5 * count)
-        listed = _room_for_lists(sizes.particles, sizes.box_size / sizes.side)
-        lists = sizes.on_device(max(listed, 6 * sizes.real * room) + 2 * room)
+        # The blocks are copied if the lists of close pairs or the ghosts outgrow their room.
+        extra = 6 * sizes.real * room if has_lists or sizes.ranks > 1 else 0.0
+        if has_lists:
+            listed = _room_for_lists(sizes.particles, sizes.box_size / sizes.side)
+            extra = max(listed, extra) + 2 * room
         items = sizes.side**3 / sizes.ranks * (1 + sizes.strays)
-        kept = order + lists + Memory(items=items)
+        kept = order + sizes.on_device(extra) + Memory(items=items)
         return kept, sizes.on_device(_bytes_each(sizes.real) * room)
 
     @contextmanager

@@ -157,7 +157,8 @@ class P3M(Force):
     def memory(self, sizes: Sizes) -> Memory:
         if self.uses_tree:
             return self._pm.memory(sizes) + TreeWalk.memory(sizes, self.mesh, self.split)
-        kept, in_use = WorkingCopy.memory(sizes)
+        is_core_narrow = CORE_PER_PLUMMER * self.softening < self.shell * self.spacing
+        kept, in_use = WorkingCopy.memory(sizes, has_lists=self.has_shells and is_core_narrow)
         return kept + (in_use | self._pm.memory(sizes))
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:

@@ -6,6 +6,7 @@ from itertools import pairwise
 import pytest
 
 import pmsim
+from pmsim.domain import working_copy
 from pmsim.gradient.setup import gradient_memory
 from pmsim.job.outputs import Outputs
 from pmsim.parallel import launch
@@ -15,6 +16,9 @@ from pmsim.plan.plan import make_plan
 
 from ..support import standin
 from ..support.helpers import ROOT, config
+
+# A few long steps would widen the default softening until no inner shell is left.
+SHELLS = {"preset": "nbody", "force.late.softening": 0.1}
 
 
 def predicted(settings):
@@ -107,7 +111,7 @@ def test_either_version_of_cgroups_limits_the_memory(tmp_path, monkeypatch, own,
 @pytest.mark.parametrize(
     "changes",
     [
-        {"preset": "nbody", "force.early.steps": 0},
+        SHELLS | {"force.early.steps": 0},
         {"preset": "pm"},
         {"force.late": {"method": "p3m", "substeps": 2}, "force.early.steps": 0},
         {"output": {"halos": True, "grid": 100}, "halos.member_ids": True},
@@ -125,9 +129,13 @@ def test_the_prediction_covers_forces_and_products(tmp_path, changes):
     assert peak / (9 / 8) < arrays < 2 * peak
 
 
-@pytest.mark.parametrize("method", [{"preset": "nbody"}, {"force.late.method": "p3m"}], ids=str)
+@pytest.mark.parametrize(
+    "method", [{"preset": "nbody"}, SHELLS, {"force.late.method": "p3m"}], ids=str
+)
 @pytest.mark.system
-def test_the_pairs_are_not_counted_beside_the_mesh_whose_memory_they_take(method):
+def test_the_pairs_are_not_counted_beside_the_mesh_whose_memory_they_take(method, monkeypatch):
+    """The prediction is for the worst case, in which the lists of close pairs have no room left."""
+    monkeypatch.setattr(working_copy, "_room_for_lists", lambda *_: 0)
     changes = method | {"force.early.steps": 0, "output.power": False}
     settings = config(64, 128, time__steps=3, compute__threads=1).replace(changes)
     arrays = predicted(settings).host - memory.INTERPRETER
