@@ -147,7 +147,7 @@ class P3M(Force):
                 f"{table}: so small a softening would need thousands of kicks in each step. Keep "
                 f"it above {SHARPEST * self.spacing:.3g}, which is a thousandth of the spacing."
             )
-        if self.has_shells and self.shell * self.spacing > reach:
+        if self._shell_radius > reach:
             raise InputError(
                 f"{table}: shell exceeds the short-range force's range. Keep it below "
                 f"{reach / self.spacing:.3g}, or raise split."
@@ -157,8 +157,7 @@ class P3M(Force):
     def memory(self, sizes: Sizes) -> Memory:
         if self.uses_tree:
             return self._pm.memory(sizes) + TreeWalk.memory(sizes, self.mesh, self.split)
-        is_core_narrow = CORE_PER_PLUMMER * self.softening < self.shell * self.spacing
-        kept, in_use = WorkingCopy.memory(sizes, has_lists=self.has_shells and is_core_narrow)
+        kept, in_use = WorkingCopy.memory(sizes, has_lists=self._shell_radius > self._core_radius)
         return kept + (in_use | self._pm.memory(sizes))
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
@@ -176,8 +175,7 @@ class P3M(Force):
             midway()
             self._mesh_kick(lattice, psi, pi, step)
 
-        shell = self.shell * self.spacing if self.has_shells else 0.0
-        particles = self._short_range(lattice, psi, pi, shell)
+        particles = self._short_range(lattice, psi, pi, self._shell_radius)
         inner_kicks = self._inner_kicks(step)
         Subcycling(particles, self.substeps, inner_kicks).advance(step, mesh_kick)
         drift(lattice, psi, pi, step, interval=0.0)  # which looks for NaN
@@ -191,11 +189,21 @@ class P3M(Force):
         Within the core, two particles attract each other as a spring does, with ω² =
         2·(35/8)·Gm/h³.
         """
-        core = CORE_PER_PLUMMER * self.softening / self.spacing
+        core = self._core_radius / self.spacing
         over_the_mean = 2 * 35 / 8 / core**3 / (4 / 3 * np.pi)  # that ω², over 4πGρ/3 of the mean
         needed = (over_the_mean * abs(squared_phase(step))) ** 0.5 / PAIR_TURN
         most = MOST_INNER * self.shell_kicks * self._sharpness
         return 2 * math.ceil(np.clip(needed, self.shell_kicks, most) / 2)
+
+    @property
+    def _core_radius(self) -> float:
+        """The radius within which the pair force is softened, in Mpc/h."""
+        return CORE_PER_PLUMMER * self.softening
+
+    @property
+    def _shell_radius(self) -> float:
+        """The radius within which pairs take the inner kicks, in Mpc/h, or 0 without shells."""
+        return self.shell * self.spacing if self.has_shells else 0.0
 
     @property
     def _sharpness(self) -> float:
@@ -252,8 +260,8 @@ class P3M(Force):
                 softening=self.softening,
                 opening_angle=self.opening_angle,
             )
-        core = CORE_PER_PLUMMER * self.softening
-        return Pairs(lattice, psi, pi, reach=PAIR_RANGE * self.scale, core=core, shell=shell)
+        reach = PAIR_RANGE * self.scale
+        return Pairs(lattice, psi, pi, reach=reach, core=self._core_radius, shell=shell)
 
 
 @dataclass(frozen=True)
