@@ -12,7 +12,7 @@ UNOPTIMISED = "sh -c 'exec $(1) \"\$$@\" -O0 -g0' $(1)"
 QUICK_INSTALL := CC=$(call UNOPTIMISED,cc) CXX=$(call UNOPTIMISED,c++) \
     $(BIN)/python -m pip install -q --no-compile -e
 
-.PHONY: demo test test-mpi test-launch test-thorough test-system lint docs benchmark
+.PHONY: demo test test-mpi test-launch test-thorough test-system test-gpu lint docs benchmark
 
 demo: .venv/installed
 	$(MPIRUN) -n 2 $(BIN)/pmsim run run/demo.toml --overwrite
@@ -38,6 +38,13 @@ test-thorough: .venv/installed-test
 test-system: .venv/installed-test
 	$(QUICK_INSTALL) ".[test-system]"
 	$(PYTEST) -m system -n 2 --dist loadfile
+
+# The GPU's tests on a real device, alone and on 2 and 4 ranks. Without a device, this fails.
+test-gpu: .venv/installed-test
+	$(QUICK_INSTALL) ".[test-gpu]"
+	$(PYTEST) --only-gpu -n 4
+	$(MPIRUN) -n 2 $(PYTEST) --only-gpu --only-mpi -p no:cacheprovider tests/backend
+	$(MPIRUN) -n 4 $(PYTEST) --only-gpu --only-mpi -p no:cacheprovider
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

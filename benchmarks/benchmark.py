@@ -2,7 +2,7 @@
 
     python benchmarks/benchmark.py             # the presets, beside peers and the last release
     python benchmarks/benchmark.py limits halos lightcone survey gradient
-    python benchmarks/benchmark.py speed --device gpu --ranks 1 --particles 512
+    python benchmarks/benchmark.py gpu --particles 512
 
 The yardstick F is one 3-D FFT of the mesh there and back on all the cores in use, by the faster of
 ducc0 and MKL. It is timed between the runs. Run this on an idle machine, without mpirun: it
@@ -178,6 +178,11 @@ def tree(bench: Bench) -> None:
             )
 
 
+def gpu(bench: Bench) -> None:
+    for row in json.loads(bench.launch(1, HERE / "gpu.py", bench.particles, bench.repeats)):
+        bench.report(*row)
+
+
 STANDARD = (peers, presets)
 PARTS = {
     f.__name__.replace("_", "-"): f
@@ -211,6 +216,7 @@ PARTS = {
         sizes,
         thin_slabs,
         tree,
+        gpu,
     )
 }
 
@@ -233,8 +239,9 @@ def main(parts: tuple[str, ...], json_file: Any, **options: Any) -> None:
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     with tempfile.TemporaryDirectory(dir=".", prefix="output-benchmark-") as scratch:
         bench = Bench(scratch=Path(scratch).absolute(), **options)
-        print(f"{bench.particles}^3 particles, {bench.ranks} rank(s), {bench.device}, float32")
-        bench.run({"box.particles": 64} | FULL_OUTPUT)  # compiles the kernels
+        if parts != ("gpu",):  # which has one rank, and needs none of the CPU's kernels
+            print(f"{bench.particles}^3 particles, {bench.ranks} rank(s), {bench.device}, float32")
+            bench.run({"box.particles": 64} | FULL_OUTPUT)  # compiles the kernels
         for part in [PARTS[name] for name in parts] or STANDARD:
             part(bench)
     if json_file:

@@ -12,6 +12,7 @@ from pmsim.backend.operands import HALO
 from pmsim.force.p3m import P3M
 from pmsim.force.pairs import PAIR_RANGE
 from pmsim.mesh.strays import FEW_KEPT, KEPT_SHARE
+from pmsim.plan.expectations import GPU_IN_CORES
 
 REAL = 4  # bytes
 POSITION = 3 * REAL
@@ -23,7 +24,6 @@ INNER_KICKS = NBODY.shell_kicks
 GHOST_PLANES = {"pm": 1 + 5, "nbody": 2 + 6}  # that a rank folds and fills
 CLOSE = 0.65  # the share of the particles that take those at z = 0
 STRAYED = 0.3  # in spacings: how far the fastest particles leave their ranks within a step
-GPU_IN_CORES = 100  # assumed, from the bandwidths of their memories
 GPU_BANDWIDTH = 12.5e9  # bytes a second: 100 Gbit/s for each GPU
 PAYLOAD = 0.93  # of what a link carries: the rest is TCP's headers and acknowledgements
 BANDWIDTH = 1.5e9  # bytes a second for each rank: 400 Gbit/s shared by 32 ranks

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arguments import instance, real_array
+from .backend.gpu.device import keep_jax_from_filling_the_gpu
 from .config.schema import Config, require_config
 from .errors import InputError, RunError
 from .gradient.pure import PureRun
@@ -47,6 +48,7 @@ def _give_xla_threads() -> int:
 
 
 _XLA_THREADS = _give_xla_threads()
+keep_jax_from_filling_the_gpu()
 
 
 class Result(NamedTuple):

@@ -20,13 +20,28 @@ from pmsim.backend.cpu.memory import Recycler
 from pmsim.parallel.communicator import Communicator
 from pmsim.parallel.launch import world
 
+from .support import standin
+
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--only-gpu", action="store_true", help="the GPU's tests, and on no stand-in")
+
+
+def uses_gpu(item):
+    """A test asks for the `cupy` fixture either by name or through a parameter."""
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    by_parameter = "gpu" in (parameters.get("device"), parameters.get("transforms"))
+    return by_parameter or "cupy" in item.fixturenames
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
     """One rank reports for all."""
+    if config.getoption("--only-gpu") and not standin.real_gpu_present():
+        raise pytest.UsageError("CuPy finds no GPU, so these tests would only try the stand-in.")
     if config.getoption("--only-mpi") and world() and world().rank:
         config.pluginmanager.get_plugin("terminalreporter")._tw._file = io.StringIO()
 
@@ -34,6 +49,8 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     on_ranks, is_quick = config.getoption("--only-mpi"), not os.environ.get("EVERY_CASE")
+    only_gpu = config.getoption("--only-gpu")
+    is_quick &= not only_gpu
     if on_ranks:
         cases = [item for item in items if item.get_closest_marker("any_ranks")]
         firsts = {item.path: item for item in reversed(cases)}.values()
@@ -44,6 +61,7 @@ def pytest_collection_modifyitems(config, items):
         for item in items
         if bool(item.get_closest_marker("mpi")) != on_ranks
         or (on_ranks and is_quick and item.get_closest_marker("thorough"))
+        or (only_gpu and not uses_gpu(item))
     ]
     config.hook.pytest_deselected(items=unwanted)
     items[:] = [item for item in items if item not in unwanted]
@@ -108,8 +126,6 @@ def discodj():
 @pytest.fixture
 def cupy(monkeypatch, tmp_path_factory):
     """The real CuPy if there is a GPU, and otherwise the strict stand-in."""
-    from .support import standin
-
     if standin.real_gpu_present():
         return sys.modules["cupy"]
     monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "cupy"))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from time import perf_counter
@@ -13,13 +13,30 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .batches import batches_for
-from .operands import Array, Blocks, Filter, PairLaw, ParticleSet, Slab, Strays, Sweep, Window
+from .operands import (
+    Array,
+    Blocks,
+    CellList,
+    Filter,
+    Linking,
+    PairLaw,
+    ParticleSet,
+    Paths,
+    Slab,
+    Span,
+    Strays,
+    Sweep,
+    Window,
+)
 
 Messages: TypeAlias = Sequence[tuple[int, Array]]
 """Pairs of a rank and a contiguous array. Those for one rank arrive in order."""
 
 Pieces: TypeAlias = Sequence[Callable[[], None]]
 """Work that is cut into short pieces, to be done while messages travel."""
+
+ShiftsFor: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Gives the shifts (replicas, 3) that may take a block, between two corners, onto the lightcone."""
 
 
 class Link(Protocol):
@@ -295,6 +312,18 @@ class Backend(ABC):
         """totals[index] += values, for flat arrays and an index without repeats."""
 
     @abstractmethod
+    def count_at(self, counts: Array, index: Array) -> None:
+        """Add 1 to the int64 counts[n] for each time that n is in the index."""
+
+    @abstractmethod
+    def sums_by(self, index: Array, values: Array, count: int) -> np.ndarray:
+        """The float64 sum of the values with each index up to `count`, on the host."""
+
+    @abstractmethod
+    def least_by(self, index: Array, values: Array, count: int) -> np.ndarray:
+        """The least of the int64 values with each index up to `count`, on the host."""
+
+    @abstractmethod
     def seat(self, vectors: Array, seats: Array, blocks: Array) -> None:
         """Put vectors (3, count) into blocks (blocks, 3, SEATS), but for those whose seat is −1."""
 
@@ -327,6 +356,41 @@ class Backend(ABC):
         Both lengths are in boxes. The result takes at most `room` bytes, or those of a copy of the
         blocks, from which it finds anew for each kick the pairs that it has no room to list.
         """
+
+    @abstractmethod
+    def link_friends(self, cells: CellList, order: Array, linking: Linking) -> Array:
+        """Find the first particle (int32) of each one's group, from 64-bit positions.
+
+        This sorts each column's positions by z, and their `order` with them.
+        """
+
+    @abstractmethod
+    def within_spheres(
+        self,
+        cells: CellList,
+        centres: np.ndarray,
+        radii: np.ndarray,
+        cursors: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        """Advance each sphere's cursor for its particles in the own layers of the sorted `cells`.
+
+        If `out` has room, note there their squared distances. Those and the `radii` are in boxes,
+        and `centres` (count, 3) are fixed-point. All but the cells are on the host.
+        """
+
+    @abstractmethod
+    def cross_cone(
+        self, paths: Paths, span: Span, shifts_for: ShiftsFor, digest: Callable[[Array], Any]
+    ) -> Iterator[Any]:
+        """Find where the paths' images cross the lightcone, and yield the `digest` of each piece.
+
+        A piece is (crossings, CROSSING_COLUMNS), and is valid only until the next is asked for.
+        """
+
+    @abstractmethod
+    def sky_pixels(self, nside: int, places: Array) -> Array:
+        """The HEALPix pixels, in RING order, of the places (n, 3) in a piece of crossings."""
 
     @abstractmethod
     def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:

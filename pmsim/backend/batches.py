@@ -5,6 +5,7 @@ from typing import NamedTuple
 LONG_ROUND = {"cpu": 8, "gpu": 1}  # blocks in a round of a transpose, where memory allows
 CACHE_BYTES = 1 << 20  # work on this much at a time stays in a core's cache
 PINNED_BYTES = 256 << 20  # for messages between GPUs; CuPy rounds to a power of two
+IMAGES_AT_A_TIME = 1 << 22  # of particles, which a GPU tests against the lightcone
 
 
 class Batches(NamedTuple):

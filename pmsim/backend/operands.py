@@ -172,6 +172,17 @@ class CellList(NamedTuple):
     own: tuple[int, int]  # this rank's layers, first ≤ x < last. The others are the margin
 
 
+class Linking(NamedTuple):
+    """What makes two particles of a `CellList` friends."""
+
+    length2: float  # the squared linking length, in fixed-point units
+    step: np.uint64  # a little more than that length
+    reach: int  # the most cells that friends can be apart along an axis
+    cliques: bool  # whether the cells are small enough; if not, each particle is its own
+
+
+PADDING = 2.0**-30  # of the box, around a sphere: more than the rounding of a cell's edge
+
 SEATS = 4  # for particles in a block
 GROUP = 16  # blocks that look for their neighbours together, and boxes in a node of their tree
 SLACK = 4096  # in 2⁻³² boxes: single precision rounds the bounds of blocks by less than this
@@ -225,6 +236,14 @@ class Filter(NamedTuple):
 
         return Filter(skip(self.factors), skip(self.squares) if self.squares else None)
 
+    def with_axes_swapped(self) -> Filter:
+        """The filter for modes whose first two axes have changed places."""
+
+        def swap(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+            return arrays[1], arrays[0], arrays[2]
+
+        return Filter(swap(self.factors), swap(self.squares) if self.squares else None)
+
 
 HALO = 2  # planes on either side of a slab, which a sweep's taper reaches
 
@@ -247,3 +266,26 @@ def decay_of(kappa2: Any) -> Any:
 def negligible(real: np.dtype) -> float:
     """The share of a mode's potential below which it need not be carried further."""
     return float(np.finfo(real).eps)
+
+
+class Span(NamedTuple):
+    """The part of a step that is in the cone. A lag is D at the step's end less D, over ΔD."""
+
+    far: float  # the cone's radius at its start, in Mpc/h
+    near: float  # and at its end
+    lags: np.ndarray  # at evenly spaced radii from `near` to `far`
+    interval: float  # ΔD
+    clearances: np.ndarray  # lower bounds on the angle to the footprint, by θ and φ; or empty
+
+
+class Paths(NamedTuple):
+    """The particles of a rank's planes of the lattice during one step. Lengths are in Mpc/h."""
+
+    sites_x: np.ndarray  # of the planes, on the host
+    sites: np.ndarray  # along y or z, on the host
+    before: Array  # Ψ at the step's start: (3, planes, side, side)
+    after: Array  # Ψ at its end
+    pi: Array  # Π at its end
+
+
+CROSSING_COLUMNS = 9  # the place, its distance, the lag, the place's rate by the lag, the particle

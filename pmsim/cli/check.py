@@ -118,7 +118,7 @@ def _check_run(config: "Config", given_ranks: int | None) -> None:
         *plan.notes,
         *outputs.findings.notes,
         "",
-        *expectations(plan, cores=ranks * (config.compute.threads or 1)),
+        *expectations(plan, ranks),
         "",
         *_schedule(plan),
         "",

@@ -80,18 +80,20 @@ class Domain:
         with self.team.timed("sort"):
             return taken(self.team, everything, self.order)
 
-    def bringer(self, places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """A function like `bring`, for flat values on the host and some `places` in `cells`."""
+    def bringer(self, places: Array) -> Callable[[Array], Array]:
+        """A function like `bring`, for flat values and some `places` in `cells`."""
+        backend = self.team.backend
         index = self.order[places]
-        guests = np.flatnonzero(index >= self.given)
+        guests = backend.xp.flatnonzero(index >= self.given)
         among_guests = index[guests] - self.given
         index[guests] = 0
 
-        def bring(values: np.ndarray) -> np.ndarray:
-            brought, arrived = (np.empty(n, values.dtype) for n in (len(index), self._guests.count))
+        def bring(values: Array) -> Array:
+            sizes = len(index), self._guests.count
+            brought, arrived = (backend.xp.empty(size, values.dtype) for size in sizes)
             self._guests.fetch(values[None], arrived[None])
             if self.given:
-                self.team.backend.take(values, index, brought)
+                backend.take(values, index, brought)
             brought[guests] = arrived[among_guests]
             return brought
 

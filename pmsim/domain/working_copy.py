@@ -66,6 +66,8 @@ class WorkingCopy:
         extra = 6 * sizes.real * room if has_lists or sizes.ranks > 1 else 0.0
         if has_lists:
             listed = _room_for_lists(sizes.particles, sizes.box_size / sizes.side)
+            if sizes.device == "gpu":  # which copies the tree of boxes too
+                extra = _bytes_each(sizes.real) * room
             extra = max(listed, extra) + 2 * room
         items = sizes.side**3 / sizes.ranks * (1 + sizes.strays)
         kept = order + sizes.on_device(extra) + Memory(items=items)

@@ -19,22 +19,26 @@ NARROWING = 8  # by which the rounds close in on the best so far
 def potential_minima(groups: Groups, softening: float) -> np.ndarray:
     """The fixed-point centres (halos, 3) of this rank's home halos. `softening` is in boxes."""
     tally = groups.tally
-    positions = groups.domain.cells.positions
-    comm = groups.domain.team.comm
-    route = Route(comm, tally.homes[groups.part])
-    halos = route.send(tally.tell(np.arange(len(tally.labels), dtype=np.int32))[groups.part])
+    team = groups.domain.team
+    to_host = team.backend.to_host
+    part = to_host(groups.part)
+    route = Route(team.comm, tally.homes[part])
+    halos = route.send(tally.tell(np.arange(len(tally.labels), dtype=np.int32))[part])
     order = np.argsort(halos)
     ends = np.bincount(halos, minlength=len(tally.labels)).cumsum()
     points = np.empty((3, len(order)), np.float32)
     radius = SPLINE_PER_PLUMMER * softening
     for axis in range(3):
-        points[axis] = route.send((groups.offsets(axis) / radius).astype(np.float32))[order]
+        points[axis] = route.send(to_host((groups.offsets(axis) / radius).astype(np.float32)))[
+            order
+        ]
 
     is_centre = np.zeros(len(order), bool)
     is_centre[order[_deepest_of_each(groups, points, ends)]] = True
     mine = np.flatnonzero(route.answer(is_centre))
     centres = np.zeros((len(groups.labels), 3), np.uint64)
-    centres[groups.part[mine]] = positions[:, groups.members[mine]].T
+    places = groups.members[team.backend.from_host(mine, np.int64)]
+    centres[part[mine]] = to_host(groups.domain.cells.positions[:, places]).T
     return tally.combine(centres, np.maximum)
 
 
@@ -52,7 +56,7 @@ def _deepest_of_each(groups: Groups, points: np.ndarray, ends: np.ndarray) -> np
         for halo in part.start + np.flatnonzero(sizes[part] > DIRECT):
             found[halo] = spans[halo, 0] + _deepest_of_many(points[:, slice(*spans[halo])].copy())
 
-    groups.domain.team.backend.for_parts(search, len(ends))
+    groups.domain.team.on_host().backend.for_parts(search, len(ends))
     return found
 
 

@@ -1,10 +1,11 @@
 """From groups to halos: their masses, centres and velocities, and all else that is asked for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..backend import Array
 from ..config.presets import SHARPENED_LINK, STANDARD_LINK
 from ..config.tables import HaloFinder
 from ..cosmology.background import CRITICAL_DENSITY
@@ -187,11 +188,9 @@ class _Sums:
         self._comm = matter.team.comm
         self._tally = groups.tally
         self._bring = groups.domain.bringer(groups.members)
-        self._counts = self._tally.combine(np.bincount(groups.part, minlength=len(groups.labels)))
+        self._counts = groups.count()
         (self._ids,) = self._of_members("ids")
-        self._first_ids = np.full(len(groups.labels), np.iinfo(np.int64).max)
-        np.minimum.at(self._first_ids, groups.part, self._ids)
-        self._first_ids = self._tally.combine(self._first_ids, np.minimum)
+        self._first_ids = groups.least(self._ids)
         self.spans_the_box = False
 
     def columns(self) -> dict[str, np.ndarray]:
@@ -208,30 +207,27 @@ class _Sums:
 
     def sorted_ids(self, rows: np.ndarray) -> np.ndarray:
         """This rank's share of the members' IDs, halo after halo in the order of their `rows`."""
-        keys = np.column_stack([self._tally.tell(rows)[self._groups.part], self._ids])
+        columns = self._groups.for_members(rows), self._ids
+        keys = np.column_stack(list(map(self._matter.team.backend.to_host, columns)))
         return sort_across(self._comm, keys)[0][:, -1]
 
     def count_chosen(self, share: float) -> np.ndarray:
         """Count each halo's members in a subsample."""
-        parts = self._groups.part[is_chosen(self._ids, share)]
-        return self._tally.combine(np.bincount(parts, minlength=len(self._groups.labels)))
+        return self._groups.count(is_chosen(self._ids, share))
 
-    def _of_members(self, field: str) -> list[np.ndarray]:
+    def _of_members(self, field: str) -> Iterator[Array]:
         """The components of a field, for this rank's members."""
-        chunks = [np.atleast_2d(values.T) for (values,) in self._matter.chunks(field)]
-        return [self._bring(np.concatenate(pieces)) for pieces in zip(*chunks, strict=True)]
+        return map(self._bring, self._matter.components(field))
 
-    def _mean(self, values: np.ndarray) -> np.ndarray:
-        sums = np.bincount(self._groups.part, values, len(self._groups.labels))
-        # Without any members, bincount gives integers whatever the weights.
-        return self._tally.combine(sums.astype(float)) / self._counts
+    def _mean(self, values: Array) -> np.ndarray:
+        return self._groups.sum(values) / self._counts
 
     def _centres(self) -> np.ndarray:
         groups = self._groups
         centres = []
         for axis, anchors in enumerate(groups.anchors.T):
             offsets = groups.offsets(axis)
-            self.spans_the_box |= bool(abs(offsets).max(initial=0) > SPANNING)
+            self.spans_the_box |= bool((abs(offsets) > SPANNING).any())
             centres.append(
                 self._tally.combine(anchors, np.maximum) * 2.0**-64 + self._mean(offsets)
             )
@@ -245,9 +241,7 @@ class _Sums:
         variance = np.zeros(len(self._counts))
         for velocities in self._of_members("velocities"):
             means.append(self._mean(velocities))
-            variance += self._mean(
-                (velocities - self._tally.tell(means[-1])[self._groups.part]) ** 2
-            )
+            variance += self._mean((velocities - self._groups.for_members(means[-1])) ** 2)
         return np.stack(means, axis=1), np.sqrt(variance / 3)
 
     def _lagrangian_centres(self, centres: np.ndarray) -> np.ndarray:
@@ -257,16 +251,16 @@ class _Sums:
         is_state = isinstance(matter, State)
         lowest = 1 if is_state else min(ids.min(initial=1) for (ids,) in matter.chunks("ids"))
         sites = self._ids + int(self._comm.max(-lowest))
-        if self._comm.any(side**3 != matter.count or sites.max(initial=0) >= matter.count):
+        if self._comm.any(side**3 != matter.count or bool((sites >= matter.count).any())):
             return np.full_like(centres, np.nan)
         result = centres / matter.box_size
         squares = np.zeros(3)
         for axis in (2, 1, 0):
-            sites, index = np.divmod(sites, side)
-            offsets = index / side - self._tally.tell(result[:, axis])[self._groups.part]
-            offsets -= np.rint(offsets)
+            offsets = sites % side / side - self._groups.for_members(result[:, axis])
+            offsets -= offsets.round()
+            sites //= side
             result[:, axis] += self._mean(offsets)
-            squares[axis] = np.square(offsets).sum()
+            squares[axis] = float((offsets * offsets).sum())
         limit = UNRELATED**2 * self._comm.sum(len(sites))
         if not is_state and self._comm.sum(squares).max() > limit:
             return np.full_like(centres, np.nan)

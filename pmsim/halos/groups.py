@@ -1,10 +1,11 @@
 """Which particles are friends of friends. Each rank links its own domain, then labels merge."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
+from ..backend import Array
+from ..backend.operands import Linking
 from ..domain.domain import Domain
 from ..mesh.sizes import Sizes
 from ..parallel.route import Route, Tally
@@ -16,48 +17,44 @@ MOST_CELLS = 24  # for each spacing, or the index of columns would outgrow the p
 class Groups:
     """This rank's parts of the groups of at least `least` particles. A group may have many parts.
 
-    `members` are places in the domain's list, and `part` is the part of each. For each part,
+    `members` are places in the domain's list, and `part` is the part of each. They are arrays of
+    the back end, like all that is known of each member. What is known of a part is on the host:
     `labels` names its group, and `anchors` (parts, 3) is the fixed-point position of one particle,
     the same for all parts of a group and on any number of ranks. `tally` gives each group a home.
     """
 
     def __init__(self, matter: Matter, linking_length: float, least: int) -> None:
-        from ..backend.cpu.friends import Linking, link
-
-        team = matter.team.on_host()
-        to_host = matter.team.backend.to_host
+        team = matter.team
+        backend = team.backend
         length = linking_length / matter.count ** (1 / 3)  # in boxes
         side, reach, cliques = _grid(linking_length, matter.count)
-        particle_sets = (
-            replace(c, offsets=list(map(to_host, c.offsets))) for c in matter.particle_sets()
-        )
-        domain = Domain(team, particle_sets, itemsize=8, shape=(side, side), margin=reach)
+        domain = Domain(team, matter.particle_sets(), itemsize=8, shape=(side, side), margin=reach)
         self.domain = domain
         cells = domain.cells
         self._comm = team.comm
+        self._backend = backend
         linking = Linking(
             (length * 2**64) ** 2, np.uint64(min(1.0001 * length, 0.5) * 2**64), reach, cliques
         )
-        roots = link(team.backend, cells, domain.order, linking)
+        roots = backend.link_friends(cells, domain.order, linking)
         team.release()
 
-        self._layer_starts = cells.starts[::side]
+        self._layer_starts = backend.to_host(cells.starts[::side])
         self._own = int(self._layer_starts[cells.own[1] - cells.own[0]])
         self._border = self._near_other_ranks(reach)
         self._number_parts(roots, least)
         del roots
         index = domain.bringer(self.members)(
-            team.comm.sum_before(domain.given) + np.arange(domain.given)
+            int(team.comm.sum_before(domain.given)) + backend.xp.arange(domain.given)
         )
-        self.labels = np.full(self._parts, np.iinfo(np.int64).max)
-        np.minimum.at(self.labels, self.part, index)
+        self.labels = backend.least_by(self.part, index, self._parts)
         self._merge_labels(index)
         self._keep_large(index, least)
         self.tally = Tally(team.comm, self.labels)
 
     @staticmethod
     def memory(sizes: Sizes, linking_length: float) -> float:
-        """The host's bytes for positions before and after sorting, keys, order and columns."""
+        """The device's bytes for positions before and after sorting, keys, order and columns."""
         side, reach, _ = _grid(linking_length, sizes.side**3)
         listed, handled = Domain.population(sizes, side, reach)
         return 36 * (listed + handled) + 12 * side**2 * listed / sizes.side**3
@@ -68,10 +65,36 @@ class Groups:
         side, reach, _ = _grid(linking_length, sizes.side**3)
         return Domain.items(sizes, (side, side), reach)
 
-    def offsets(self, axis: int) -> np.ndarray:
+    def offsets(self, axis: int) -> Array:
         """The offsets of the members from their anchors, in boxes."""
         along = self.domain.cells.positions[axis][self.members]
-        return (along - self.anchors[:, axis][self.part]).view(np.int64) * 2.0**-64
+        along -= self._spread(self.anchors[:, axis])
+        return along.view(np.int64) * 2.0**-64
+
+    def count(self, chosen: Array = slice(None)) -> np.ndarray:
+        """The number of each home group's members, or of those that a mask chooses."""
+        return self.tally.combine(self._count(self.part[chosen], len(self.labels)))
+
+    def sum(self, values: Array) -> np.ndarray:
+        """The sum of a value of each member over each home group."""
+        return self.tally.combine(self._backend.sums_by(self.part, values, len(self.labels)))
+
+    def least(self, values: Array) -> np.ndarray:
+        """The least of an int64 value of each member in each home group."""
+        least = self._backend.least_by(self.part, values, len(self.labels))
+        return self.tally.combine(least, np.minimum)
+
+    def for_members(self, values: np.ndarray) -> Array:
+        """Give each member the value of its group, from those of the home groups."""
+        return self._spread(self.tally.tell(values))
+
+    def _spread(self, of_parts: np.ndarray) -> Array:
+        return self._backend.from_host(of_parts, of_parts.dtype)[self.part]
+
+    def _count(self, part: Array, parts: int) -> np.ndarray:
+        counts = self._backend.xp.zeros(parts, np.int64)
+        self._backend.count_at(counts, part)
+        return self._backend.to_host(counts)
 
     def _near_other_ranks(self, reach: int) -> np.ndarray:
         """The places of the margin's particles, and of ours that are in another rank's margin."""
@@ -83,28 +106,35 @@ class Groups:
         high = starts[max(last - first - reach, 0)]
         return np.r_[0 : min(low, high), high : starts[-1]]
 
-    def _number_parts(self, roots: np.ndarray, least: int) -> None:
+    def _number_parts(self, roots: Array, least: int) -> None:
         """Keep the local groups that are large enough, or that might go on elsewhere."""
-        wanted = np.bincount(roots, minlength=len(roots)) >= least
-        wanted[roots[self._border]] = True
-        self.members = np.flatnonzero(wanted[roots])
+        xp = self._backend.xp
+        sizes = xp.zeros(len(roots), np.int64)
+        self._backend.count_at(sizes, roots)
+        wanted = sizes >= least
+        del sizes
+        wanted[roots[self._backend.from_host(self._border, np.int64)]] = True
+        self.members = xp.flatnonzero(wanted[roots])
         self._parts = int(wanted.sum())
-        self.part = (np.cumsum(wanted, dtype=np.int32) - 1)[roots[self.members]].astype(np.intp)
+        self.part = (xp.cumsum(wanted, dtype=np.int32) - 1)[roots[self.members]].astype(np.intp)
 
-    def _merge_labels(self, index: np.ndarray) -> None:
+    def _merge_labels(self, index: Array) -> None:
         """A particle and its copy in a margin must have one label. Pass on the lower until so."""
         domain = self.domain
         comm = self._comm
+        backend = self._backend
         labels = self.labels
-        border = np.searchsorted(self.members, self._border)
-        ours, copies = np.split(border, [np.searchsorted(self._border, self._own)])
+        border = backend.xp.searchsorted(self.members, backend.from_host(self._border, np.int64))
+        index = backend.to_host(index[border])
+        part = backend.to_host(self.part[border])
+        ours, copies = np.split(np.arange(len(part)), [np.searchsorted(self._border, self._own)])
         owners = np.array([domain.layers.owner(n) for n in domain.layers.window(comm.rank)], int)
         in_margin = slice(domain.cells.own[1] - domain.cells.own[0], None)
         route = Route(comm, np.repeat(owners[in_margin], np.diff(self._layer_starts)[in_margin]))
         ours = ours[np.argsort(index[ours])]
         originals = ours[np.searchsorted(index[ours], route.send(index[copies]))]
-        asking = self.part[copies]
-        asked = self.part[originals]
+        asking = part[copies]
+        asked = part[originals]
         changed = True
         while comm.any(changed):
             before = labels.copy()
@@ -112,24 +142,26 @@ class Groups:
             np.minimum.at(labels, asking, route.answer(labels[asked]))
             changed = bool((labels != before).any())
 
-    def _keep_large(self, index: np.ndarray, least: int) -> None:
+    def _keep_large(self, index: Array, least: int) -> None:
         """Drop the margin and the small groups. The anchor is the particle that gave the label."""
-        own = slice(np.searchsorted(self.members, self._own))
-        members = self.members[own]
-        part = self.part[own]
-        counts = np.bincount(part, minlength=self._parts)
-        first = np.flatnonzero(index[own] == self.labels[part])
+        backend = self._backend
+        own = slice(int((self.members < self._own).sum()))
+        self.members = self.members[own]
+        self.part = self.part[own]
+        counts = self._count(self.part, self._parts)
+        first = backend.xp.flatnonzero(index[own] == self._spread(self.labels))
+        anchors = backend.to_host(self.domain.cells.positions[:, self.members[first]])
         facts = np.zeros((self._parts, 4), np.uint64)
         facts[:, 0] = counts
-        facts[part[first], 1:] = self.domain.cells.positions.T[members[first]]
+        facts[backend.to_host(self.part[first]), 1:] = anchors.T
         tally = Tally(self._comm, self.labels)
         facts = tally.tell(tally.combine(facts))
         kept = (facts[:, 0] >= least) & (counts > 0)
         self.labels = self.labels[kept]
         self.anchors = facts[kept, 1:]
-        is_member = kept[part]
-        self.members = members[is_member]
-        self.part = (np.cumsum(kept) - 1)[part[is_member]]
+        is_member = self._spread(kept)
+        self.members = self.members[is_member]
+        self.part = self._spread(np.cumsum(kept) - 1)[is_member]
 
 
 def _grid(linking_length: float, count: int) -> tuple[int, int, bool]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..backend.cpu.spheres import PADDING, within_kernel
+from ..backend.operands import PADDING
 from ..domain.domain import Domain
 from ..parallel.route import Route, overlaps
 from .thresholds import radius_of
@@ -69,12 +69,5 @@ class _Question:
         return keys.astype(np.uint32).view(np.float32)
 
     def _search(self, cursors: np.ndarray, out: np.ndarray) -> None:
-        cells = self._domain.cells
-        first, last = self._domain.cells.own
-
-        def search(part: slice) -> None:
-            within_kernel()(
-                cells, last - first, self._centres[part], self._radii[part], cursors[part], out
-            )
-
-        self._domain.team.backend.for_parts(search, len(cursors))
+        domain = self._domain
+        domain.team.backend.within_spheres(domain.cells, self._centres, self._radii, cursors, out)

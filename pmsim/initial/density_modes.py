@@ -14,7 +14,7 @@ from ..cosmology.linear_power import Spectrum
 from ..mesh.fourier import derivative, fourier, wave_numbers
 from ..mesh.mesh import Mesh
 from ..parallel.lattice import Lattice
-from ..parallel.slabs import clip
+from ..parallel.slabs import clip, length
 
 PlaneReader = Callable[[slice], np.ndarray]
 """Gives some x-planes of a field of shape (side, side, side)."""
@@ -79,9 +79,10 @@ def for_modes(lattice: Lattice, work: Callable[[slice, Array, Array, Array], Non
     nx, ny, nz = (backend.from_host(n, np.int64) for n in wave_numbers(lattice.side))
     nx = nx[:, None, None]
     ny = ny[lattice.slabs.local, None]
-    step = max(backend.block_bytes // (64 * len(ny) * len(nz) * backend.threads), 1)
 
     def work_on(part: slice) -> None:
+        room = backend.block_bytes * length(part) // lattice.side  # this thread's share
+        step = max(room // (64 * len(ny) * len(nz)), 1)
         for start in range(part.start, part.stop, step):
             planes = clip(start, step, part.stop)
             work(planes, nx[planes], ny, nz)

@@ -1,10 +1,13 @@
 """Sets of HEALPix pixels, kept as ranges so that their memory follows their outline."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+
+from ..backend import Array, Backend
 
 AT_A_TIME = 1 << 18  # pixels
 
@@ -49,9 +52,12 @@ class PixelRanges:
 
     def places_of(self, pixels: np.ndarray) -> np.ndarray:
         """The place of each pixel in the set, or −1 if it is not in it."""
-        run = np.searchsorted(self.starts, pixels, "right") - 1
-        is_inside = (run >= 0) & (pixels < self.ends[run])
-        return np.where(is_inside, self._before[run] + pixels - self.starts[run], -1)
+        return _places_of(np, self.starts, self.ends, self._before, pixels)
+
+    def finder_on(self, backend: Backend) -> Callable[[Array], Array]:
+        """A function like `places_of`, for arrays of a back end."""
+        tables = (backend.from_host(t, np.int64) for t in (self.starts, self.ends, self._before))
+        return partial(_places_of, backend.xp, *tables)
 
     def pixels_at(self, places: slice) -> np.ndarray:
         """The pixels at a span of places."""
@@ -63,6 +69,12 @@ class PixelRanges:
     def _before(self) -> np.ndarray:
         """The pixels in the set before each range, and last their total."""
         return np.append(0, np.cumsum(self.ends - self.starts))
+
+
+def _places_of(xp: Any, starts: Array, ends: Array, before: Array, pixels: Array) -> Array:
+    run = xp.searchsorted(starts, pixels, "right") - 1
+    is_inside = (run >= 0) & (pixels < ends[run])
+    return xp.where(is_inside, before[run] + pixels - starts[run], -1)
 
 
 def in_pieces(count: int) -> list[slice]:

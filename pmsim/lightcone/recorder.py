@@ -7,21 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Backend
+from ..backend.batches import IMAGES_AT_A_TIME
 from ..files.array_files import file_header, reading, write_arrays
 from ..mesh.sizes import Memory, Sizes
-from ..parallel.communicator import Communicator
 from ..parallel.route import Route
 from ..parallel.slabs import Slabs, length
+from ..parallel.team import Team
 from ..particles.state import State
 from ..stepping.schedule import Step
 from .cone import Cone
 from .crossings import Crossings, crossings
-from .footprint import healpix
 from .records import Records
 
 ROUND = 1 << 18  # crossings that a rank sends at a time
 ROUND_BYTES = 64  # for each of them
+IMAGE_BYTES = 220  # on a GPU: two pieces of crossings, and the work of finding their pixels
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,11 @@ class Recorder:
     def memory(cone: Cone, sizes: Sizes) -> Memory:
         """The memory for this rank's pixels of the shells that one step crosses."""
         shells = max(len(cone.shells_in(step)) for step in cone.spans)
-        return Memory(8 * (shells + 1) * cone.pixels / sizes.ranks + ROUND_BYTES * ROUND)
+        counts = sizes.on_device(8 * (shells + 1) * cone.pixels / sizes.ranks)
+        if sizes.device == "gpu":
+            counts += Memory(8 * cone.pixels / sizes.ranks, IMAGE_BYTES * IMAGES_AT_A_TIME)
+            return counts + Memory(ROUND_BYTES * IMAGES_AT_A_TIME if sizes.ranks > 1 else 0)
+        return counts + Memory(ROUND_BYTES * ROUND)
 
     def record(self, step: Step, before: Array, state: State) -> None:
         """Count a step's crossings, and save them.
@@ -41,16 +46,17 @@ class Recorder:
         `before` is Ψ at the step's start, and `state` is at its end.
         """
         team = state.team
+        backend = team.backend
         shells = self.cone.shells_in(step.number)
         pixels = team.slabs(self.cone.pixels)
-        counts = np.zeros((len(shells), pixels.count), np.int64)
+        counts = backend.xp.zeros((len(shells), pixels.count), np.int64)
         with team.timed("lightcone"):
-            pieces = crossings(self.cone, step, before, state, digest=_in_pixels(self.cone))
-            for found in _sent_to_owners(team.comm, pixels, pieces):
-                places = (found[:, 0] - shells[0]) * pixels.count + found[:, 1] - pixels.start
-                np.add.at(counts.reshape(-1), places, 1)
+            pieces = crossings(self.cone, step, before, state, _in_pixels(self.cone, backend))
+            for shell, place in _sent_to_owners(team, pixels, pieces):
+                index = (shell - shells[0]) * pixels.count + place - pixels.start
+                backend.count_at(counts.reshape(-1), index)
         with team.timed("io"):
-            self._save(team.comm, step, dict(zip(shells, counts, strict=True)))
+            self._save(team, step, dict(zip(shells, counts, strict=True)))
 
     def counts_of(self, shell: int, pixels: slice) -> np.ndarray:
         """The counts in some pixels of a shell, over all steps. Any rank may ask alone."""
@@ -71,48 +77,50 @@ class Recorder:
             made_for += json.dumps(self.cone.facts)
         return Records(self.folder, "lightcone", made_for)
 
-    def _save(self, comm: Communicator, step: Step, counts: dict[int, np.ndarray]) -> None:
-        arrays = {
-            str(shell): (mine.astype(np.min_scalar_type(comm.max(mine.max(initial=0)))), "1")
-            for shell, mine in counts.items()
-        }
+    def _save(self, team: Team, step: Step, counts: dict[int, Array]) -> None:
+        comm = team.comm
+        arrays = {}
+        for shell, mine in counts.items():
+            most = comm.max(int(mine.max()) if mine.size else 0)
+            arrays[str(shell)] = team.backend.to_host(mine.astype(np.min_scalar_type(most))), "1"
         known = self.cone.plan.cosmology.known
         records = self.records
         header = file_header("lightcone", **known, made_for=records.made_for)
         records.save(comm, step.number, lambda draft: write_arrays(comm, draft, header, arrays))
 
 
-def _in_pixels(cone: Cone) -> Callable[[Crossings], np.ndarray]:
-    """A function that gives the shell and the place in the map of each crossing that counts."""
-    pixel_of = healpix(cone.settings.nside).vec2pix
-    seen = cone.seen
+def _in_pixels(cone: Cone, backend: Backend) -> Callable[[Crossings], list[Array]]:
+    """A function that gives the shells and the places in the map of the crossings that count."""
+    inner_edges = backend.from_host(cone.edges[1:-1], np.float64)
+    places_of = cone.seen.finder_on(backend)
 
-    def locate(found: Crossings) -> np.ndarray:
-        places = pixel_of(found.places)
+    def locate(found: Crossings) -> list[Array]:
+        shells = backend.xp.searchsorted(inner_edges, found.distances, "right")
+        places = backend.sky_pixels(cone.settings.nside, found.places)
         if cone.footprint:
-            places = seen.places_of(places)
-        rows = np.stack([cone.shell_of(found.distances), places], axis=1)
-        if cone.footprint or cone.settings.z_min:
-            return rows[(places >= 0) & (found.distances >= cone.edges[0] * (1 - 1e-12))]
-        return rows
+            places = places_of(places)
+        if not (cone.footprint or cone.settings.z_min):
+            return [shells, places]
+        counts = (places >= 0) & (found.distances >= cone.edges[0] * (1 - 1e-12))
+        return [shells[counts], places[counts]]
 
     return locate
 
 
-def _sent_to_owners(
-    comm: Communicator, pixels: Slabs, pieces: Iterator[np.ndarray]
-) -> Iterator[np.ndarray]:
+def _sent_to_owners(team: Team, pixels: Slabs, pieces: Iterator[list[Array]]) -> Iterator[Array]:
     """Yield all ranks' crossings in this rank's pixels, in rounds of bounded size."""
+    comm = team.comm
     if comm.size == 1:
         yield from pieces
         return
     while True:
         found = [np.zeros((0, 2), np.int64)]
         for piece in pieces:
-            found.append(piece)
+            found.append(np.column_stack(list(map(team.backend.to_host, piece))))
             if sum(map(len, found)) >= ROUND:
                 break
         if not comm.any(len(found) > 1):
             return
         rows = np.concatenate(found)
-        yield from Route(comm, pixels.owner_of(rows[:, 1])).send_in_parts(rows, ROUND)
+        for arrived in Route(comm, pixels.owner_of(rows[:, 1])).send_in_parts(rows, ROUND):
+            yield team.backend.from_host(arrived.T, np.int64)

@@ -86,7 +86,7 @@ class _Places(NamedTuple):
 class SmoothMaps:
     """The smooth maps of a cone.
 
-    Each rank holds a range of pixels. All the work is done on the host.
+    Each rank holds a range of pixels. The crossings are shared out on the host.
     """
 
     def __init__(self, cone: SmoothCone, comm: Communicator) -> None:
@@ -174,7 +174,7 @@ class SmoothMaps:
         cone = self.cone
         edges = self.cone.edges
         directions = found.places / np.linalg.norm(found.places, axis=1, keepdims=True)
-        edge = 1 + np.searchsorted((edges[2:] + edges[1:-1]) / 2, found.distances)
+        edge: np.ndarray = 1 + np.searchsorted((edges[2:] + edges[1:-1]) / 2, found.distances)
         outer, slope = ramp(found.distances - edges[edge], cone.width)
         counted = np.column_stack([outer < 1, (outer > 0) & (edge < cone.shells)])
         shares = self.rings.shares(directions)
@@ -199,7 +199,10 @@ class SmoothMaps:
 
     def _in_rounds(self, step: Step, before: Array, state: State) -> Iterator[Crossings]:
         """Yield a step's crossings in pieces, as many on every rank."""
-        pieces = crossings(self.cone, step, before, state)
+        to_host = state.team.backend.to_host
+        pieces = crossings(
+            self.cone, step, before, state, digest=lambda found: Crossings(*map(to_host, found))
+        )
         while True:
             piece = next(pieces, None)
             if not self._comm.any(piece is not None):

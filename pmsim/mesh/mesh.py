@@ -77,17 +77,11 @@ class Mesh:
         return padded, as_complex[:, :, margin // 2 :][:, :, : size // 2 + 1], margin
 
     def _lay_out_bare(self, planes: int) -> tuple[Array, Array, int]:
-        """Cells and modes are both contiguous. The modes take more room, so they begin earlier."""
+        """Lay out the mesh without ghost cells in y and z. Each row has room for its modes."""
         backend = self.team.backend
-        size = self.size
-        depth = self.size // 2 + 1
-        lead = planes * size * (2 * depth - size)
-        cells = (planes + 2 * self.ghosts) * size**2
-        memory = backend.borrow((lead + cells,), backend.real)
-        modes = (
-            memory[: 2 * planes * size * depth].view(backend.complex).reshape(planes, size, depth)
-        )
-        return memory[lead:].reshape(planes + 2 * self.ghosts, size, size), modes, 0
+        shape = planes + 2 * self.ghosts, self.size, 2 * (self.size // 2 + 1)
+        padded = backend.borrow(shape, backend.real)
+        return padded, padded.view(backend.complex)[self.ghosts :][:planes], 0
 
     def clear(self) -> None:
         self.team.backend.for_parts(lambda part: self.flat[part].fill(0), self.flat.size)
@@ -138,13 +132,10 @@ class Mesh:
             np.positive(image, out=ghost, order="C")
 
     def ends_and_middle(self, depth: int) -> tuple[list[slice], list[slice]]:
-        """The planes within `depth` of the slab's ends, and the others in a few pieces.
-
-        A GPU must transform its planes in their order, so there all count as ends.
-        """
+        """The planes within `depth` of the slab's ends, and the others in a few pieces."""
         count = self.slabs.count
         backend = self.team.backend
-        if self.team.comm.size == 1 or backend.wraps_indices or count <= 2 * depth:
+        if self.team.comm.size == 1 or count <= 2 * depth:
             return [slice(0, count)], []
         step = -(-(count - 2 * depth) // (PIECES * backend.threads)) * backend.threads
         middle = [clip(start, step, count - depth) for start in range(depth, count - depth, step)]

@@ -93,7 +93,7 @@ class Sizes:
 
     def plane_ffts(self, size: int) -> int:
         """The work arrays of the transforms in y and z."""
-        if self.device == "gpu":  # CuPy copies each batch, and its cached plans have work areas
+        if self.device == "gpu":  # copies of a batch, and cuFFT's work area of up to eight more
             return 10 * min(self.batches.block_bytes, self.mesh(size))
         return 2 * self.threads * min(CACHE_BYTES, self.mesh(size))
 

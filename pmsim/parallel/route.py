@@ -59,12 +59,12 @@ class Tally:
         self.homes = (labels % comm.size).astype(np.int32)  # of the labels that this rank gave
         self._route = Route(comm, self.homes)
         self.labels, self._where = np.unique(self._route.send(labels), return_inverse=True)
+        self._order = np.argsort(self._where, kind="stable")
+        self._starts = np.searchsorted(self._where[self._order], np.arange(len(self.labels)))
 
     def combine(self, rows: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
         """Combine all ranks' rows into one for each of this rank's home `labels`."""
-        order = np.argsort(self._where, kind="stable")
-        starts = np.searchsorted(self._where[order], np.arange(len(self.labels)))
-        return operation.reduceat(self._route.send(rows)[order], starts)
+        return operation.reduceat(self._route.send(rows)[self._order], self._starts)
 
     def tell(self, rows: np.ndarray) -> np.ndarray:
         """Take one row for each home label to one for each label that this rank gave."""

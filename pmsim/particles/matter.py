@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import instance
-from ..backend import ParticleSet
+from ..backend import Array, ParticleSet
 from ..config.cosmology import Cosmology
 from ..cosmology.background import CRITICAL_DENSITY
 from ..errors import InputError
@@ -123,6 +123,26 @@ class Matter(ABC):
             yield ParticleSet.of_points(
                 backend.from_host(columns, np.float64), self.box_size, masses
             )
+
+    def components(self, field: str) -> Iterator[Array]:
+        """Yield this rank's "ids", or each axis of its "velocities", on the device (internal)."""
+        chunks = [np.atleast_2d(values.T) for (values,) in self.chunks(field)]
+        for pieces in zip(*chunks, strict=True):
+            yield self.team.backend.from_host(np.concatenate(pieces), pieces[0].dtype)
+
+    def selected(self, field: str, index: Array) -> np.ndarray:
+        """The "positions" or "velocities" (n, 3) of some of this rank's points (internal).
+
+        Their `index` rises, and is on the device.
+        """
+        index = self.team.backend.to_host(index)
+        pieces = []
+        start = 0
+        for (values,) in self.chunks(field):
+            first, last = np.searchsorted(index, [start, start + len(values)])
+            pieces.append(values[index[first:last] - start])
+            start += len(values)
+        return np.concatenate(pieces)
 
     @cached_property
     def _weight_sums(self) -> list[float]:

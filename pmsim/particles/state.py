@@ -207,6 +207,22 @@ class State(Matter):
         for planes in self.lattice.batches():
             yield [readers[name](planes) for name in fields]
 
+    def components(self, field: str) -> Iterator[Array]:
+        if field == "ids":
+            first = 1 + self.local_planes.start * self.lattice.side**2
+            yield first + self.team.backend.xp.arange(self.psi[0].size, dtype=np.int64)
+            return
+        for axis in range(3):
+            yield self.shown_pi(axis).reshape(-1) * self.growth.velocity_unit
+
+    def selected(self, field: str, index: Array) -> np.ndarray:
+        to_host = self.team.backend.to_host
+        if field == "velocities":
+            return np.column_stack([to_host(values[index]) for values in self.components(field)])
+        i, j, k = np.unravel_index(to_host(index), self.psi.shape[1:])
+        sites = np.column_stack([self.local_planes.start + i, j, k]) * self.lattice.spacing
+        return wrap(to_host(self.psi.reshape(3, -1)[:, index]).T + sites, self.box_size)
+
     def particle_sets(
         self, resample: int = 1, line_of_sight: int | None = None, momentum: int | None = None
     ) -> Iterator[ParticleSet]:

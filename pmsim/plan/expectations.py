@@ -6,20 +6,21 @@ from .own_keys import of_own_keys
 from .plan import Plan
 
 CORE_SECONDS = 60e-9  # of one plain PM step, for each particle, on a recent CPU
+GPU_IN_CORES = 130  # of those CPUs: what one H100 is worth in a large run
 TIMED_SPACING = 0.5  # Mpc/h: the finest for which the cost of pairs is known
 CROWDING = 0.7  # the power of 1/spacing with which that cost grows below the usual spacing
 TESTED_SPACINGS = (1.0, 100.0)  # Mpc/h
 
 
-def expectations(plan: Plan, cores: int) -> list[str]:
-    """The lines of `pmsim check` on what the run resolves, and how long it takes on `cores`."""
+def expectations(plan: Plan, ranks: int) -> list[str]:
+    """The lines of `pmsim check` on what the run resolves, and how long it takes on `ranks`."""
     box = plan.config.box
     mass = particle_mass(plan.cosmology.background, box.spacing)
     return [
         f"particle mass: {mass:.3g} Msun/h, and {50 * mass:.3g} for a halo of 50 particles",
         f"Nyquist wave number: {box.nyquist:.3g} h/Mpc, at a spacing of {box.spacing:.3g} Mpc/h",
         f"usual reach: {_usual_reach(plan)}. `pmsim accuracy` tests this very run",
-        f"rough time: {_rough_time(plan, cores)}",
+        f"rough time: {_rough_time(plan, ranks)}",
     ]
 
 
@@ -65,18 +66,21 @@ def _usual_reach(plan: Plan) -> str:
     return words
 
 
-def _rough_time(plan: Plan, cores: int) -> str:
+def _rough_time(plan: Plan, ranks: int) -> str:
+    cores = ranks * (plan.config.compute.threads or 1)
+    where = f"{cores} core(s)"
+    if plan.config.compute.device == "gpu":
+        cores = ranks * GPU_IN_CORES
+        where = f"{ranks} GPU(s) like the H100"
     seconds = CORE_SECONDS * sum(plan.costs) * plan.config.box.particles**3 / cores
     has_pairs = any(force.resolves_halos for force in plan.forces.values())
     if has_pairs:
         seconds *= max(USUAL_SPACING / max(plan.config.box.spacing, TIMED_SPACING), 1) ** CROWDING
-    words = f"{duration(seconds)} for the steps on {cores} core(s)"
+    words = f"{duration(seconds)} for the steps on {where}"
     if has_pairs and plan.config.box.spacing < TIMED_SPACING:
         words += ", or several times that, as dense halos slow so fine a run"
     else:
         words += ", to within a factor of 3"
-    if plan.config.compute.device == "gpu":
-        words += "; no GPU has been timed"
     return words
 
 

@@ -61,9 +61,10 @@ def halo_bytes(settings: HaloFinder) -> float:
 def finder_memory(settings: HaloFinder, sizes: Sizes) -> Memory:
     """Spheres are measured once the unsorted half of the groups' arrays is gone."""
     groups = Groups.memory(sizes, settings.linking_length)
-    spheres = groups / 2 + sphere_memory(sizes, IN_HALOS) if settings.overdensities else 0
-    size = max(groups, spheres) + 4 * halo_bytes(settings) * sizes.particles
-    return Memory(size, items=Groups.items(sizes, settings.linking_length))
+    spheres = sphere_memory(sizes, IN_HALOS) if settings.overdensities else 0
+    items = Groups.items(sizes, settings.linking_length)
+    columns = Memory(4 * halo_bytes(settings) * sizes.particles, items=items)
+    return columns + (sizes.on_device(groups) | (sizes.on_device(groups / 2) + Memory(spheres)))
 
 
 def check_spheres(plan: Plan, steps_done: Iterable[int], findings: Findings) -> None:

@@ -25,6 +25,17 @@ def test_a_late_step_seldom_waits_for_the_device(cupy, preset):
     assert 0 < sum(event.kind == "synchronisation" for event in events) <= 5
 
 
+def test_the_pools_stop_growing_after_the_first_late_step(cupy):
+    """If a lasting array cut the idle mesh's block, the next mesh would need a new one."""
+    simulation = pmsim.Simulation(config(16, 32, preset="nbody", compute__device="gpu"))
+    for _ in range(2):
+        simulation.take_step()
+    with emulator.recording() as events:
+        for _ in range(3):
+            simulation.take_step()
+    assert sum(event.bytes for event in events if event.kind == "allocation") < 16**3
+
+
 @pytest.mark.mpi
 def test_a_call_from_another_thread_goes_to_the_ranks_own_gpu(cupy, comm):
     """As XLA makes it under jit."""

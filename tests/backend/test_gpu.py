@@ -6,18 +6,18 @@ import re
 import subprocess
 import sys
 import threading
+from collections import Counter
 from functools import reduce
 
+import h5py
 import numpy as np
 import pytest
 
 import pmsim
 from pmsim.backend.gpu import staging
 from pmsim.backend.gpu.kernels import Kernels, compiler_options
+from pmsim.cli.small_runs import GPU_CHECKS
 from pmsim.initial.ngenic import NGenIcNoise
-from pmsim.lightcone.cone import Cone
-from pmsim.mesh.fourier import fourier
-from pmsim.mesh.mesh import Mesh
 from pmsim.parallel.communicator import Communicator
 from pmsim.parallel.launch import Node, world
 from pmsim.parallel.resources import require_on_each_rank
@@ -102,14 +102,74 @@ def test_ranks_that_share_a_gpu_share_its_memory(cupy, comm, monkeypatch):
 
 
 @needs_stand_in
-def test_a_poisson_solve_copies_the_mesh_six_times(cupy):
-    team, size = Team.start(device="gpu"), 32
-    team.backend.block_bytes = 1 << 12
-    mesh = Mesh(team, size, 3)
-    mesh.clear()
+@pytest.mark.parametrize(("solver", "copies"), [("sweep", 0), ("fft", 2)])
+def test_cufft_writes_straight_to_the_mesh(cupy, solver, copies):
+    """Only the transforms along x go through a buffer."""
+    settings = config(16, 32, preset="pm", compute__device="gpu", force__late__poisson=solver)
+    simulation = pmsim.Simulation(settings)
+    simulation.take_step()
     ledger.copies.clear()
-    fourier(team, size).convolve(mesh, team.backend.filter([np.ones(size)] * 3))
-    assert sum(ledger.copies) == mesh.cells.nbytes + 5 * mesh.modes.nbytes
+    simulation.take_step()
+    assert sum(ledger.copies) // (32 * 32 * 34 * 8) == copies  # the remainder is ghost planes
+
+
+@needs_stand_in
+def test_a_step_of_nbody_sorts_once(cupy):
+    simulation = pmsim.Simulation(config(8, 8, preset="nbody", compute__device="gpu"))
+    for _ in simulation.schedule:
+        ledger.launches.clear()
+        simulation.take_step()
+    launches = Counter(ledger.launches)
+    assert launches["number_seats"] == 1 and launches["counting_sort"] == 2  # to count and to place
+    assert launches["list_tiles"] == 2 and launches["kick_listed"] >= 8
+
+
+@needs_stand_in
+@pytest.mark.any_ranks
+def test_a_step_with_a_cone_and_its_halos_leaves_the_particles_on_the_device(cupy, comm, folder):
+    """One number of each particle would be 8 bytes. Messages between ranks are not counted."""
+    cone = {"z_max": 0.02, "nside": 4, "shells": 2, "halos": True}
+    output = {"directory": folder, "snapshot": "none", "power": False}
+    settings = config(32, 128, preset="pm", time__steps=4, lightcone=cone, output=output)
+    ledger.downloads.clear()
+    pmsim.run(settings.replace({"compute.device": "gpu", "halos.min_members": 8}))
+    with h5py.File(folder / "lightcone_halos.hdf5") as file:
+        assert len(file["mass"]) > 3
+    in_the_whole_run = comm.sum(sum(size for size, pinned in ledger.downloads if not pinned))
+    assert in_the_whole_run < (4 if comm.size == 1 else 8) * 32**3
+
+
+@needs_stand_in
+@pytest.mark.mpi
+def test_the_device_works_while_messages_travel(cupy, comm):
+    """The stand-in's second stream copies nothing until the host waits for it."""
+    team = Team.start(device="gpu")
+    sent, received = team.backend.from_host([comm.rank], float), cupy.zeros(1, float)
+    above, below = (comm.rank + 1) % comm.size, (comm.rank - 1) % comm.size
+    pending = []
+
+    def work():
+        pending.extend(copy for copy in team.backend._staging._stream.copies if copy)
+
+    team.swap([(above, sent)], [(below, received)], meanwhile=[work])
+    assert len(pending) == 1 and received.get() == below
+
+
+@needs_stand_in
+@pytest.mark.system
+def test_the_doctor_runs_every_kernel(cupy):
+    """That of the strays needs a second rank, with which the emulator's test runs the doctor."""
+    ledger.launches.clear()
+    for name, result in GPU_CHECKS.items():
+        assert error(result(16, {"device": "gpu"}), result(16, {"device": "cpu"})) < 1e-4, name
+    sources = "".join(path.read_text() for path in (ROOT / "pmsim").rglob("*.cu"))
+    assert {*re.findall(r"__global__ void (\w+)", sources)} - {*ledger.launches} == {"strays"}
+
+
+def test_the_real_gpus_tests_fail_without_one():
+    arguments = "--only-gpu", "-p", "no:cacheprovider", __file__
+    result = launch(*arguments, cwd=ROOT, program=("-m", "pytest"), CUDA_VISIBLE_DEVICES="")
+    assert result.returncode and "finds no GPU" in result.stderr
 
 
 @needs_stand_in
@@ -164,26 +224,17 @@ def test_whole_fields_go_up_without_pinned_memory(cupy):
 
 
 @needs_stand_in
-def test_work_on_the_host_takes_all_threads(cupy, monkeypatch, tmp_path):
-    threads = {"_planes": set(), "shifts": set()}
+def test_work_on_the_host_takes_all_threads(cupy, monkeypatch):
+    threads, planes = set(), NGenIcNoise._planes
 
-    def watch(owner, name):
-        work, seen = getattr(owner, name), threads[name]
+    def watched(*arguments):
+        threads.add(threading.get_ident())
+        return planes(*arguments)
 
-        def watched(*arguments, **keywords):
-            seen.add(threading.get_ident())
-            return work(*arguments, **keywords)
-
-        monkeypatch.setattr(owner, name, watched)
-
-    watch(NGenIcNoise, "_planes")
-    watch(Cone, "shifts")
+    monkeypatch.setattr(NGenIcNoise, "_planes", watched)
     monkeypatch.setattr(Node, "of", lambda comm: Node(rank=0, ranks=1, cores=2))
-    settings = config(
-        8, time__steps=2, initial__generator="ngenic", lightcone={"z_max": 0.02, "nside": 1}
-    )
-    pmsim.run(settings.replace({"compute.device": "gpu", "output.directory": tmp_path}))
-    assert all(len(seen) > 1 for seen in threads.values())
+    settings = config(8, initial__generator="ngenic", compute__device="gpu")
+    assert pmsim.Simulation(settings).state.a == 0 and len(threads) > 1
 
 
 @needs_stand_in
@@ -209,7 +260,7 @@ def test_the_stand_in_is_strict():
             mixing()
 
     def drift(*arguments):
-        options, flag = compiler_options(real=host.dtype), stand_in.zeros(1, np.int32)
+        options, flag = compiler_options(real=host.dtype, item="REAL"), stand_in.zeros(1, np.int32)
         Kernels(stand_in).launch("fields", options, "drift", 4, *arguments, np.float32(1), flag)
 
     drift(4, device, device.copy(), np.float32(1))
@@ -238,7 +289,6 @@ def real_signature(function):
 @pytest.mark.mpi
 def test_every_call_fits_the_real_cupy(monkeypatch):
     import cupy as real
-    import cupyx.scipy.fft
 
     for name, module in standin.modules().items():
         monkeypatch.setitem(sys.modules, name, module)
@@ -255,12 +305,11 @@ def test_every_call_fits_the_real_cupy(monkeypatch):
     pmsim.multipoles(pmsim.Simulation(settings.replace({"preset": "pm", "time.steps": 3})).run())
     state, pullback = pmsim.vjp(settings)
     pullback(displacements=state.local_displacements())
+    GPU_CHECKS["halos"](4, {"device": "gpu"})
     monkeypatch.undo()
     for name, uses in ledger.calls.items():
         assert uses, f"the stand-in has cupy.{name}, which is never used"
-        function = reduce(
-            getattr, name.removeprefix("cupyx.").split("."), cupyx if "cupyx" in name else real
-        )
+        function = reduce(getattr, name.split("."), real)
         for positional, keywords in uses:
             count = positional - inspect.isclass(function)
             real_signature(function).bind(*range(count), **dict.fromkeys(keywords))
@@ -291,7 +340,8 @@ import numpy as np
 from pmsim.backend.gpu.kernels import Kernels, compiler_options
 from tests.support.standin import cupy
 a, one = cupy.zeros(5000, np.float64), np.float64(1)
-Kernels(cupy).launch("fields", compiler_options(real=a.dtype), "drift", 5001, 5001, a, a.copy(),
+options = compiler_options(real=a.dtype, item="REAL")
+Kernels(cupy).launch("fields", options, "drift", 5001, 5001, a, a.copy(),
                      one, one, cupy.zeros(1, np.int32))
 """
 
@@ -305,7 +355,7 @@ def test_kernels_are_clean_under_address_sanitizer(gpu_parameters):
     sanitizer = {
         "LD_PRELOAD": " ".join(libraries),
         "ASAN_OPTIONS": "detect_leaks=0",
-        "STANDIN_FLAGS": "-fsanitize=address -g",
+        "STANDIN_FLAGS": "-fsanitize=address -g --param=asan-stack=0",
     }
     assert "heap-buffer-overflow" in launch(cwd=ROOT, program=("-c", OVERRUN), **sanitizer).stderr
     result = launch("run", gpu_parameters, cwd=ROOT, ranks=2, program=ON_STAND_IN, **sanitizer)

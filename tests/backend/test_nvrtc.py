@@ -38,11 +38,25 @@ def check(name, architecture, **variant):
     ("real", "architecture"), list(product((F4, F8), ("sm_80", "sm_90"))), ids=str
 )
 def test_the_default_kernels(real, architecture):
-    check("fields", architecture, real=real)
-    check("particles", architecture, real=real, source=real, width=2, degree=1, reach=2, axis=0)
+    check("fields", architecture, real=real, item="Complex")
+    check(
+        "particles",
+        architecture,
+        real=real,
+        source=real,
+        width=2,
+        degree=1,
+        reach=2,
+        axis=0,
+        lanes=2,
+    )
     check("cells", architecture, source=real, **fixed_types(real.itemsize))
     for terms in (TERMS, 3):  # of the whole pair force, and of the inner shell
         check("pairs", architecture, real=real, terms=terms, **fixed_types(real.itemsize))
+    check("blocks", architecture, real=real, **fixed_types(real.itemsize))
+    check("crossings", architecture, real=real)
+    check("friends", architecture, **fixed_types(8))
+    check("indexed", architecture, key=np.dtype("i4"), item=real)
     check("sweep", architecture, real=real)
 
 
@@ -57,6 +71,7 @@ def test_every_variant(real, offsets, architecture):
             "width": window.width,
             "degree": window.degree,
             "reach": reach,
+            "lanes": 1 << (window.width - 1).bit_length(),
             "axis": (window.width + reach) % 3,
         }
         check("particles", architecture, real=real, source=offsets, **shape)

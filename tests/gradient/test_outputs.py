@@ -156,10 +156,10 @@ def test_by_parts(kind, order, device):
         state, pullback = pmsim.vjp(settings, **{kind: field})
         density, to_particles = pmsim.grid_vjp(state, 6, local=field is not FIELD)
         found.append(getattr(pullback(**to_particles(density**2)), kind))
-    assert np.array_equal(found[0][part], found[1]) and planes == state.local_planes
-    assert np.array_equal(
-        displacements(state), displacements(pmsim.Simulation(settings, **{kind: FIELD[part]}).run())
-    )
+    limit = 1e-12 if device == "gpu" else 0  # its atomic additions have no fixed order
+    again = pmsim.Simulation(settings, **{kind: FIELD[part]}).run()
+    assert error(found[0][part], found[1]) <= limit and planes == state.local_planes
+    assert error(displacements(state), displacements(again)) <= limit
     with pytest.raises(pmsim.InputError, match="has the shape"):
         pmsim.Simulation(settings, **{kind: FIELD[:7]})
 

@@ -35,13 +35,15 @@ def test_every_property_against_scipy(device):
         assert (apart + 15) % 30 == pytest.approx(15)
 
 
-@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize(
+    ("device", "threads"), [("cpu", 1), ("cpu", 3), ("gpu", 1)], indirect=["device"]
+)
 @pytest.mark.parametrize("length", [0.002, 0.05, 0.2, 0.7, 30])
-def test_any_linking_length_and_dense_cores(length, threads):
+def test_any_linking_length_and_dense_cores(length, device, threads):
     rng = np.random.default_rng(0)
     cores = [rng.normal(at, width, (300, 3)) for at, width in ((0, 1e-3), (0.09, 1e-3), (5, 0.1))]
     points = np.concatenate([*cores, rng.uniform(0, 10, (700, 3))])
-    matter = catalogue(points)
+    matter = pmsim.Catalogue(points, 10, cosmology={"omega_m": 0.3}, device=device)
     matter.team.backend.threads = threads
     halos = pmsim.find_halos(matter, linking_length=length, min_members=2, member_ids=True)
     assert_same_groups(halos, scipy_groups(points, 10, length, 2))

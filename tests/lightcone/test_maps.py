@@ -5,7 +5,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import pmsim
-from pmsim.lightcone import crossings, recorder
+from pmsim.lightcone import recorder
 from pmsim.parallel.launch import world
 
 from ..support.helpers import config, sites
@@ -67,7 +67,7 @@ def test_a_plane_wave_against_its_exact_crossings(folder, comm, device):
 
 
 def test_every_image_is_counted_once(folder, monkeypatch, caplog, comm):
-    monkeypatch.setattr(crossings, "AT_A_TIME", 20)
+    monkeypatch.setattr("pmsim.backend.cpu.crossings.AT_A_TIME", 20)
     monkeypatch.setattr(recorder, "ROUND", 500)
     still = run(folder / "still", {"cosmology.sigma8": 1e-9})
     distances = np.linalg.norm(images(400, 3), axis=1)

@@ -24,7 +24,7 @@ def test_the_emulator_against_numpy():
 
 def test_doctor_runs_every_kernel_and_ends_with_timings():
     printed = emulated("-m", "pmsim", "doctor", ranks=2, EMU_DEVICES="2")
-    for name in ("pair force", "nbody", "pm", "gradient"):
+    for name in ("pair force", "nbody", "pm", "halos", "lightcone", "gradient"):
         assert re.search(rf"(?m)^{name}, GPU against CPU: .* ok$", printed)
     assert "ns a particle and step" in printed.splitlines()[-1]
 
@@ -38,6 +38,7 @@ def test_the_gpu_tests_of_the_presets_and_forces(ranks, chosen):
         "force/test_springs",
         "parallel/test_sweep",
         "backend/test_emulated",
+        "backend/test_products_on_a_gpu",
     ]
     options = ["-q", "-p", "no:cacheprovider", "-p", f"{EMULATOR}.gpu_tests"]
     options += ["--only-mpi"] * (chosen == "mpi")

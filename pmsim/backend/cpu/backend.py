@@ -1,20 +1,35 @@
 """Spreads the CPU's kernels over one rank's threads."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from ..base import ClosePairs
+from ..base import ClosePairs, ShiftsFor
 from ..curve import curve_table
-from ..operands import Array, Blocks, PairLaw, ParticleSet, Slab, Strays, Window
+from ..operands import (
+    Array,
+    Blocks,
+    CellList,
+    Linking,
+    PairLaw,
+    ParticleSet,
+    Paths,
+    Slab,
+    Span,
+    Strays,
+    Window,
+)
 from . import boxes, cells
 from .assignment import deposit_kernel, gather_kernel, gradient_kernel
+from .crossings import find_crossings
 from .fields import bin_kernel, dot_kernel, drift_kernel, second_differences_kernel
+from .friends import link
 from .locate import Row, new_row, strays_kernel
 from .pair_lists import ListedPairs, TileFinder, drift_some, flat, kick_by
 from .seats import seats_kernel
+from .spheres import within_kernel
 from .workspace import CpuArrays
 
 TILE = 32  # neighbouring lattice rows taken together, so that their cells stay in the cache
@@ -243,6 +258,17 @@ class CpuBackend(CpuArrays):
         kernel = cells.add_at_kernel(totals.dtype, index.dtype)
         self.for_parts(lambda part: kernel(totals, index[part], values[part]), len(index))
 
+    def count_at(self, counts: Array, index: Array) -> None:
+        np.add.at(counts, index, 1)
+
+    def sums_by(self, index: Array, values: Array, count: int) -> np.ndarray:
+        return np.bincount(index, values, count).astype(float)  # which are integers if empty
+
+    def least_by(self, index: Array, values: Array, count: int) -> np.ndarray:
+        least = np.full(count, np.iinfo(np.int64).max)
+        np.minimum.at(least, index, values)
+        return least
+
     def seat(self, vectors: Array, seats: Array, blocks: Array) -> None:
         self._move_seats(vectors, seats, blocks, is_seating=True)
 
@@ -271,6 +297,34 @@ class CpuBackend(CpuArrays):
 
     def close_pairs(self, blocks: Blocks, radius: float, ahead: float, room: float) -> ClosePairs:
         return ListedPairs(self, blocks, radius, ahead, room)
+
+    def link_friends(self, cells: CellList, order: Array, linking: Linking) -> Array:
+        return link(self, cells, order, linking)
+
+    def within_spheres(
+        self,
+        cells: CellList,
+        centres: np.ndarray,
+        radii: np.ndarray,
+        cursors: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        first, last = cells.own
+
+        def search(part: slice) -> None:
+            within_kernel()(cells, last - first, centres[part], radii[part], cursors[part], out)
+
+        self.for_parts(search, len(cursors))
+
+    def cross_cone(
+        self, paths: Paths, span: Span, shifts_for: ShiftsFor, digest: Callable[[Array], Any]
+    ) -> Iterator[Any]:
+        return find_crossings(self, paths, span, shifts_for, digest)
+
+    def sky_pixels(self, nside: int, places: Array) -> Array:
+        from ducc0.healpix import Healpix_Base
+
+        return Healpix_Base(nside, "RING").vec2pix(places)
 
     def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:
         sums = np.zeros((SUMS, 5, size // 2 + 1))

@@ -1,30 +1,22 @@
 """Finds where the images of particles cross the observer's past light cone during one step."""
 
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..operands import Array
+from ..base import Backend, ShiftsFor
+from ..operands import CROSSING_COLUMNS, Array, Paths, Span
 from .jit import helper, kernel, strict_helper
 
-COLUMNS = 9  # of a crossing
+AT_A_TIME = 1 << 15  # crossings that a thread finds before it hands them on
 GROUP = 16  # neighbouring particles that are culled together
 ROUNDS = 3  # of the search for a crossing; each gains a factor v/c
 
 
-class Span(NamedTuple):
-    """The part of a step that is in the cone. A lag is D at the step's end less D, over ΔD."""
-
-    far: float  # the cone's radius at its start, in Mpc/h
-    near: float  # and at its end
-    lags: Array  # at evenly spaced radii from `near` to `far`
-    interval: float  # ΔD
-    clearances: Array  # lower bounds on the angle to the footprint, by θ and φ; or empty
-
-
-class Paths(NamedTuple):
-    """Lattice planes of particles. Each array is (3, count), in Mpc/h."""
+class _Flat(NamedTuple):
+    """Some of the `Paths`. Each array is (3, count), in Mpc/h."""
 
     sites: Array
     before: Array  # Ψ at the step's start
@@ -32,14 +24,55 @@ class Paths(NamedTuple):
     pi: Array  # Π at its end
 
 
+def find_crossings(
+    backend: Backend,
+    paths: Paths,
+    span: Span,
+    shifts_for: ShiftsFor,
+    digest: Callable[[Array], Any],
+) -> Iterator[Any]:
+    """Do as `Backend.cross_cone`. Each thread digests what it has found."""
+    kernel = crossings_kernel(backend.real)
+
+    def search(fields: list[np.ndarray], first: int, rows: slice) -> Iterator[Any]:
+        flat = _Flat(*(np.ascontiguousarray(field[:, rows]) for field in fields))
+        moved = 2 * max(abs(f).max() for f in flat[1:3]) + span.interval * abs(flat.pi).max()
+        shifts = shifts_for(flat.sites.min(axis=1) - moved, flat.sites.max(axis=1) + moved)
+        cursor = np.zeros(2, np.int64)
+        work = np.empty((12, GROUP))
+        room = np.empty((AT_A_TIME, CROSSING_COLUMNS))
+        while len(shifts) and cursor[0] < flat.sites.shape[1]:
+            found = room[: kernel(flat, shifts, span, cursor, work, room)]
+            found[:, -1] += first + rows.start
+            if len(found):
+                yield digest(found)
+
+    def advance(part: slice) -> Any:
+        return next(searches[part.start], None)
+
+    plane = len(paths.sites) ** 2
+    step = max(backend.block_bytes // (plane * backend.real.itemsize), 1)
+    for start in range(0, len(paths.sites_x), step):
+        planes = slice(start, start + step)
+        sites = np.stack(
+            np.meshgrid(paths.sites_x[planes], paths.sites, paths.sites, indexing="ij")
+        )
+        fields = [sites, *(field[:, planes] for field in (paths.before, paths.after, paths.pi))]
+        fields = [field.reshape(3, -1) for field in fields]
+        searches = backend.for_parts(partial(search, fields, start * plane), fields[0].shape[1])
+        while True:
+            pieces = [p for p in backend.for_parts(advance, len(searches)) if p is not None]
+            if not pieces:
+                break
+            yield from pieces
+
+
 @cache
 def crossings_kernel(real: np.dtype) -> Any:
     def crossings(
-        paths: Paths, shifts: Array, span: Span, cursor: Array, work: Array, out: Array
+        paths: _Flat, shifts: Array, span: Span, cursor: Array, work: Array, out: Array
     ) -> int:
         """Fill a row of `out` for each crossing, and return how many.
-
-        A row has the place, its distance, the lag, the place's rate by the lag, and the particle.
 
         `shifts` (replicas, 3) take the box to the observer's frame. `cursor` holds the particle and
         the replica to go on with once `out` is emptied. `work` is (12, GROUP).
@@ -74,7 +107,7 @@ def crossings_kernel(real: np.dtype) -> Any:
 
 
 @strict_helper
-def _prepare(paths: Paths, first: int, size: int, span: Span, work: Array) -> tuple[Any, Any]:
+def _prepare(paths: _Flat, first: int, size: int, span: Span, work: Array) -> tuple[Any, Any]:
     """Fill `work` with paths' starts, ends, and terms in lag and lag². Returns the ends' box.
 
     The parabola meets both ends of the step, and is exact for a path Dψ₁ + D²ψ₂. A whole step's

@@ -11,18 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base import Backend
-from ..operands import Array, CellList
+from ..operands import Array, CellList, Linking
 from .cells import cell_of
 from .jit import helper, kernel, macro, strict_helper
 
 MANY_PAIRS = 256  # from here on it pays to look at a cell's bounding box first
-
-
-class Linking(NamedTuple):
-    length2: float  # the squared linking length, in fixed-point units
-    step: np.uint64  # a little more than that length
-    reach: int  # the most cells that friends can be apart along an axis
-    cliques: bool  # whether the cells are small enough; if not, each particle is its own
 
 
 class _Forest(NamedTuple):
@@ -35,10 +28,7 @@ class _Forest(NamedTuple):
 
 
 def link(backend: Backend, cells: CellList, order: Array, linking: Linking) -> Array:
-    """Find the first particle of each one's group.
-
-    Sorts each column's positions and `order` by z.
-    """
+    """Do as `Backend.link_friends`."""
     sort, join, flatten = _kernels()
     types = np.uint32, np.int32, np.uint32  # Numba checks a signed index for being negative
     parent, level, after = (backend.borrow(order.shape, dtype) for dtype in types)

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..operands import Array, CellList
+from ..operands import PADDING, Array, CellList
 from .jit import helper, kernel, strict_helper
 
 F = np.float32
-PADDING = 2.0**-30  # of the box: more than the rounding of a cell's or a rank's edge
 
 
 @cache

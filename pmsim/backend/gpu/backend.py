@@ -1,241 +1,72 @@
-"""Drives the CUDA kernels and cuFFT. All work is queued on CuPy's current stream."""
+"""Drives the CUDA kernels that work on particles."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
 
-from ..base import Backend, ClosePairs, Link, Messages, Pieces
+from ..base import ClosePairs, ShiftsFor
 from ..curve import LEVELS, curve_table
 from ..operands import (
+    SEATS,
     Array,
     Blocks,
-    Filter,
+    CellList,
+    Linking,
     PairLaw,
     ParticleSet,
+    Paths,
     Slab,
+    Span,
     Strays,
-    Sweep,
     Window,
-    negligible,
 )
-from .device import open_device, require_toolkit
-from .kernels import Kernels, compiler_options, fixed_types
+from .crossings import ConeKernels
+from .friends import CellKernels
+from .kernels import THREADS, Threads, compiler_options, fixed_types
 from .pairs import ListedPairs, PairKernels
-from .staging import Staging
+from .workspace import GpuArrays
 
-FFT_ELEMENTS = 2**31 - 1  # the most that CuPy transforms in one call
-CACHED_PLANS = 8  # each holds a work area of about one batch
-STAGED_BYTES = 1 << 16  # the largest upload that goes through pinned memory
-BIN_COPIES = 128
-DOT_THREADS = 1 << 16
+# The threads of a block along z, y and x of the lattice: those that were fastest on an H100.
+BRICKS = {"deposit": (32, 2, 4), "gather": (8, 4, 4), "gather_gradient": (8, 4, 4)}
 
 
-class GpuBackend(Backend):
-    wraps_indices = True  # so that cuFFT can take the planes as they lie
-
+class GpuBackend(GpuArrays):
     def __init__(self, precision: str, threads: int, node_rank: int, cuda_aware_mpi: bool) -> None:
-        super().__init__("gpu", precision, threads)
-        self.xp, self._fft, self._number, self.description, self.device_id = open_device(node_rank)
-        self._kernels = Kernels(self.xp)
-        self._pairs = PairKernels(self, self._kernels)
-        self._staging = None if cuda_aware_mpi else Staging(self.xp)
+        super().__init__(precision, threads, node_rank, cuda_aware_mpi)
+        self._pairs = PairKernels(self, self._kernels, self._memory)
+        self._cone = ConeKernels(self, self._kernels)
         self._tables: dict[bytes, Array] = {}
-        self.xp.fft.config.get_plan_cache().set_size(CACHED_PLANS)
-        require_toolkit(self._try_out)
-
-    def _try_out(self) -> None:
-        ones = self.xp.zeros((2, 2, 2), self.complex)
-        self.copy(ones, self.borrow(ones.shape, self.complex))
-        self.fft(ones, 0)
-
-    @property
-    def fft_library(self) -> str:
-        return "cuFFT"
-
-    def free_device_memory(self) -> int:
-        return self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
-
-    def borrow(self, shape: Sequence[int], dtype: DTypeLike) -> Array:
-        """CuPy's own pool lends the memory."""
-        return self.xp.empty(tuple(shape), dtype)
-
-    def release(self) -> None:
-        self.xp.get_default_memory_pool().free_all_blocks()
-
-    def from_host(self, array: ArrayLike, dtype: DTypeLike) -> Array:
-        """Copy an array to the device.
-
-        `asarray` would stage it in CuPy's pinned pool, which rounds up and keeps its blocks.
-        """
-        values = np.ascontiguousarray(array, dtype=dtype)
-        if values.nbytes <= STAGED_BYTES:
-            return self.xp.asarray(values)
-        result = self.borrow(values.shape, dtype)
-        result.set(values)
-        self.synchronise()
-        return result
-
-    def to_host(self, array: Array) -> np.ndarray:
-        return array.get()
-
-    def synchronise(self) -> None:
-        self.xp.cuda.get_current_stream().synchronize()
-
-    def time_stamp(self) -> Any:
-        event = self.xp.cuda.Event()
-        event.record()
-        return event
-
-    def seconds_between(self, start: Any, end: Any) -> float:
-        if not end.done:
-            end.synchronize()
-        return self.xp.cuda.get_elapsed_time(start, end) / 1000
-
-    def make_current(self) -> None:
-        """Make this rank's GPU the current one.
-
-        Each thread of the host has its own current GPU, which at first is number 0.
-        """
-        self.xp.cuda.Device(self._number).use()
-
-    def swap(self, link: Link, sends: Messages, receives: Messages, meanwhile: Pieces = ()) -> None:
-        for piece in meanwhile:
-            piece()
-        if self._staging:
-            self._staging.swap(link, sends, receives)
-        else:
-            self.synchronise()  # MPI knows nothing of streams
-            super().swap(link, sends, receives)
-
-    def for_parts(self, work: Callable[[slice], Any], count: int) -> list[Any]:
-        return [work(slice(0, count))]
-
-    def _stream(self, name: str, count: int, *arguments: Any) -> None:
-        """Launch a kernel of fields.cu."""
-        options = compiler_options(real=self.real)
-        self._kernels.launch("fields", options, name, count, count, *arguments)
-
-    def copy(self, source: Array, target: Array) -> None:
-        real = self.real.itemsize
-        pair = source.itemsize // real
-        sides = []
-        for array in (source, target):
-            # A view of one element has the array's address, and can be seen as real.
-            start = array[:1, :1, :1].reshape(-1).view(self.real)
-            sides += [start, array.strides[0] // real, array.strides[1] // real]
-        if source.size:
-            self._stream(
-                "copy_block", source.size * pair, source.shape[1], source.shape[2] * pair, *sides
-            )
-
-    def fft(self, modes: Array, axis: int, inverse: bool = False) -> None:
-        """Transform in batches, which CuPy copies so that a batched 1-D plan can take them."""
-        transform = partial(self._fft.ifftn, norm="forward") if inverse else self._fft.fftn
-        for part in self._batches(modes, 1 - axis):
-            lines = modes[part] if axis else modes[:, part]
-            lines[...] = transform(lines, axes=(axis,))
-
-    def convolve(self, source: Array, axis: int, results: Sequence[tuple[Filter, Array]]) -> None:
-        """The last result's own memory holds the modes meanwhile."""
-        modes = results[-1][1]
-        if modes is not source:
-            self.copy(source, modes)
-        self.fft(modes, axis)
-        for filter, target in results:
-            self.multiply(modes, filter)
-            if target is not modes:
-                self.copy(modes, target)
-            self.fft(target, axis, inverse=True)
-
-    def to_modes(self, real: Array, modes: Array, axes: tuple[int, ...]) -> None:
-        """A mesh's modes begin before its cells, so they overwrite only spent planes."""
-        for planes in self._batches(modes, 0):
-            # cuFFT needs reals that are aligned like complex numbers.
-            batch = real[planes].copy() if real.shape[2] % 2 else real[planes]
-            modes[planes] = self._fft.rfftn(batch, axes=axes)
-
-    def from_modes(
-        self, modes: Array, real: Array, axes: tuple[int, ...], filter: Filter | None = None
-    ) -> None:
-        how = {"s": [real.shape[axis] for axis in axes], "axes": axes, "norm": "forward"}
-        in_place = filter is None and self.xp.may_share_memory(modes, real)
-        for planes in reversed(list(self._batches(modes, 0))):
-            batch = modes[planes] if in_place else modes[planes].copy()
-            if filter:
-                self.multiply(batch, filter)
-            real[planes] = self._fft.irfftn(batch, overwrite_x=True, **how)
-
-    def _batches(self, modes: Array, axis: int) -> Iterator[slice]:
-        """Slices along an axis, each small enough for cuFFT and its out-of-place result."""
-        if modes.size:
-            count = modes.shape[axis]
-            limit = min(self.block_bytes // modes.itemsize, FFT_ELEMENTS // 2)
-            step = max(limit // (modes.size // count), 1)
-            yield from (slice(start, start + step) for start in range(0, count, step))
-
-    def multiply(self, modes: Array, filter: Filter) -> None:
-        name, squares = ("green", filter.squares) if filter.squares else ("multiply", ())
-        self._stream(name, modes.size, *modes.shape[1:], modes, *filter.factors, *squares)
-
-    def carries(self, modes: Array, halo: Array, sweep: Sweep, out: Array) -> None:
-        cutoff = float(np.log(negligible(self.real)))
-        self._along_x("carries", modes, halo, sweep, cutoff, out.view(self.real))
-
-    def sweep(self, modes: Array, halo: Array, arriving: Array, sweep: Sweep) -> None:
-        rest = sweep.factors, len(sweep.factors), float(sweep.scale), arriving.view(self.real)
-        self._along_x("sweep", modes, halo, sweep, *rest)
-
-    def _along_x(self, name: str, modes: Array, halo: Array, sweep: Sweep, *rest: Any) -> None:
-        """Launch a kernel of sweep.cu, for each real number of a plane."""
-        planes, size, depth = modes.shape
-        count = 2 * size * depth
-        arrays = modes.view(self.real), halo.view(self.real), sweep.squares
-        arguments = count, 2 * depth, planes, *arrays, *map(self.real.type, sweep.taps), *rest
-        self._kernels.launch("sweep", compiler_options(real=self.real), name, count, *arguments)
-
-    def drift(self, psi: Array, pi: Array, interval: float, damping: float) -> bool:
-        broken = self.xp.zeros(1, np.int32)
-        real = self.real.type
-        self._stream("drift", psi.size, psi, pi, real(interval), real(damping), broken)
-        return not broken.get()[0]
-
-    def add_second_differences(
-        self, values: Array, beside: tuple[Array, Array], strengths: Sequence[float], out: Array
-    ) -> None:
-        arguments = *values.shape[1:], values, *beside, *map(self.real.type, strengths), out
-        self._stream("add_second_differences", values.size, *arguments)
-
-    def dot(self, first: Array, second: Array) -> float:
-        sums = self.borrow((min(first.size, DOT_THREADS),), np.float64)
-        self._stream("dot", sums.size, first.size, first, second, sums)
-        return float(sums.sum())
-
-    def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:
-        sums = self.xp.zeros((BIN_COPIES, 5, size // 2 + 1), np.float64)
-        arguments = *first.shape[1:], first, second, row, size, axis, BIN_COPIES, sums
-        self._stream("bin_modes", first.size, *arguments)
-        return sums.sum(axis=0).get()
 
     def _particles(
         self,
         name: str,
         particles: ParticleSet,
-        rows: slice,
         slab: Slab,
         variant: Sequence[int],
         *rest: Any,
+        rows: slice | None = None,
     ) -> None:
-        """Launch a kernel of particles.cu. `variant` is the width, degree, reach and axis."""
-        shape = dict(zip(("width", "degree", "reach", "axis"), variant, strict=True))
-        options = compiler_options(real=self.real, source=particles.offsets[0].dtype, **shape)
+        """Launch a kernel of particles.cu. `variant` is the width, degree, reach and axis.
+
+        It takes all the particles in bricks, or else some `rows` with one thread for each particle.
+        """
         side, first, spacing, scale, origin = particles.placement
-        begin, end = (min(row * side, particles.count) for row in (rows.start, rows.stop))
+        lanes = 1 << (variant[0] - 1).bit_length()
+        shape = dict(zip(("width", "degree", "reach", "axis"), variant, strict=True), lanes=lanes)
+        options = compiler_options(real=self.real, source=particles.offsets[0].dtype, **shape)
+        ends = (rows.start, rows.stop) if rows else (0, particles.rows)
+        begin, end = (min(row * side, particles.count) for row in ends)
+        threads: Threads = end - begin
+        block: Threads = THREADS
+        if not rows:
+            along_z = lanes * side if name == "deposit" else side
+            threads = along_z, min(particles.rows, side), -(-particles.rows // side)
+            block = BRICKS[name] if spacing else THREADS
         place = side, first, float(spacing), float(scale), *origin
         arguments = *particles.offsets, begin, end, *place, *slab, *rest
-        self._kernels.launch("particles", options, name, end - begin, *arguments)
+        self._kernels.launch("particles", options, name, threads, *arguments, block=block)
 
     def _uploaded(self, *tables: np.ndarray) -> list[Array]:
         for table in tables:
@@ -256,7 +87,7 @@ class GpuBackend(Backend):
         variant = window.width, window.degree, max(window.reaches), int(np.argmax(window.reaches))
         masses = (0, mesh) if particles.weights is None else (1, particles.weights)
         arguments = *self._uploaded(*tables), *masses, mesh, *rest
-        self._particles(name, particles, slice(0, particles.rows), slab, variant, *arguments)
+        self._particles(name, particles, slab, variant, *arguments)
 
     def deposit(self, particles: ParticleSet, window: Window, mesh: Array, slab: Slab) -> None:
         self._weighted("deposit", particles, window, window.tables, mesh, slab)
@@ -284,18 +115,17 @@ class GpuBackend(Backend):
         factor: float,
         out: Sequence[Array],
     ) -> None:
-        rows = slice(0, particles.rows)
         variant = (window.width, window.degree, reach, 0)
         tables = self._uploaded(window.table, window.difference_table(reach))
         results = [out[axis if reach else 0] for axis in range(3)]
         arguments = *tables, mesh, self.real.type(factor), *results
-        self._particles("gather", particles, rows, slab, variant, *arguments)
+        self._particles("gather", particles, slab, variant, *arguments)
 
     def pack_strays(self, particles: ParticleSet, rows: slice, slab: Slab, owners: Array) -> Strays:
         def scan(starts: np.ndarray, room: Strays) -> Array:
             cursors = self.from_host(starts, np.uint64)
             arguments = owners, cursors, len(room.index), room.positions, room.index
-            self._particles("strays", particles, rows, slab, (1, 0, 0, 0), *arguments)
+            self._particles("strays", particles, slab, (1, 0, 0, 0), *arguments, rows=rows)
             return cursors
 
         none = np.zeros(int(owners[-1]) + 1)
@@ -345,9 +175,10 @@ class GpuBackend(Backend):
     ) -> tuple[Array, Array]:
         """Order the particles by their cells, of which there are `count`."""
         sort = partial(self._cells, "counting_sort", len(cells), positions.dtype, cells)
-        counts = self.xp.zeros(count + 2, np.int32)
-        sort(counts[2:], 0, counts)
-        starts = self.xp.cumsum(counts, dtype=np.int32)  # placing moves each on to the next
+        starts = self.borrow((count + 2,), np.int32)
+        starts.fill(0)
+        sort(starts[2:], 0, starts)
+        self.xp.cumsum(starts, dtype=np.int32, out=starts)  # placing moves each on to the next
         # Reading the total back makes the host wait, and is needless if no layer is left out.
         order = self.borrow((len(cells) if slots.min() >= 0 else int(starts[-1]),), np.int32)
         sort(starts[1:], 1, order)
@@ -364,42 +195,90 @@ class GpuBackend(Backend):
         curve = cubes, self.from_host(curve_table(), np.uint16), bits
         self._cells("find_places", len(cells), positions.dtype, *positions, *curve, cells, places)
         order, starts = self._sort(positions, slots, cells, count << bits)
-        seats = self.borrow(cells.shape, np.int32)
+        seats = self._memory.borrow(cells.shape, np.int32, purpose="seats")
         seats.fill(-1)
         sorted_so_far = order, starts, cells, places
         self._cells("number_seats", len(order), positions.dtype, *sorted_so_far, seats)
         return seats, len(order)
 
+    def _indexed(self, name: str, index: Array, *arrays: Array) -> None:
+        """Launch a kernel of indexed.cu. The first of the arrays holds the values."""
+        options = compiler_options(key=index.dtype, item=arrays[0].dtype)
+        self._kernels.launch("indexed", options, name, len(index), len(index), index, *arrays)
+
     def take(self, values: Array, index: Array, out: Array) -> None:
-        out[...] = values[index]
+        if values.dtype == self.complex:  # which may be wider than any integer
+            out[...] = values[index]
+        else:
+            self._indexed("take", index, *_as_bits(values, out))
 
     def put(self, values: Array, index: Array, out: Array) -> None:
-        out[index] = values
+        self._indexed("put", index, *_as_bits(values, out))
+
+    def count_at(self, counts: Array, index: Array) -> None:
+        self._indexed("count_at", index, *_as_bits(counts))
+
+    def sums_by(self, index: Array, values: Array, count: int) -> np.ndarray:
+        sums = self.xp.zeros(count, np.float64)
+        self._indexed("sum_at", index, values, sums)
+        return sums.get()
+
+    def least_by(self, index: Array, values: Array, count: int) -> np.ndarray:
+        least = self.borrow((count,), np.int64)
+        least.fill(np.iinfo(np.int64).max)
+        self._indexed("least_at", index, values, least)
+        return least.get()
 
     def add_at(self, totals: Array, index: Array, values: Array) -> None:
         totals[index] += values
 
     def seat(self, vectors: Array, seats: Array, blocks: Array) -> None:
-        self._move_seats(vectors, seats, blocks, is_seating=True)
+        *rows, bits = _as_bits(*vectors, blocks)
+        self._pairs.on_blocks("seat", 4 * len(seats), *rows, seats, bits)
 
     def unseat(self, blocks: Array, seats: Array, vectors: Array) -> None:
-        self._move_seats(vectors, seats, blocks, is_seating=False)
-
-    def _move_seats(self, vectors: Array, seats: Array, blocks: Array, is_seating: bool) -> None:
-        *rows, bits = (array.view(f"u{array.itemsize}") for array in (*vectors, blocks))
-        self._pairs.launch("move_seats", len(seats), *rows, seats, int(is_seating), bits)
+        *rows, bits = _as_bits(*vectors, blocks)
+        self._pairs.on_blocks("unseat", len(seats), *rows, seats, bits)
 
     def drift_blocks(self, blocks: Blocks, ticks: float) -> None:
         self._pairs.drift(blocks, blocks.taken, 0, ticks)
 
     def spans_in_x(self, blocks: Blocks, origin: int, ahead: float) -> tuple[Array, Array]:
-        centres, widths = self._pairs.boxes(blocks, ahead, room=len(blocks.taken))
-        middles = (centres[:, 0] - np.uint32(origin)).view(np.int32).astype(np.float32)
-        return middles - widths[:, 0], middles + widths[:, 0]
+        boxes = self.borrow((len(blocks.taken), 6), np.uint32)
+        self._pairs.bound(blocks, ahead, out=boxes)
+        middles = (boxes[:, 0] - np.uint32(origin)).view(np.int32).astype(np.float32)
+        half_widths = boxes.view(np.float32)[:, 3]
+        return middles - half_widths, middles + half_widths
 
     def kick_pairs(self, blocks: Blocks, law: PairLaw, factor: float) -> None:
-        search = self._pairs.search(blocks, law.reach, ahead=0.0)
-        self._pairs.kick("kick_found", (*blocks[:3], *search), blocks, law, factor)
+        tiles = *self._pairs.tree(blocks, law.reach, ahead=0.0), blocks.taken
+        self._pairs.kick("kick_pairs", SEATS * blocks.own, tiles, blocks, law, factor)
 
     def close_pairs(self, blocks: Blocks, radius: float, ahead: float, room: float) -> ClosePairs:
         return ListedPairs(self._pairs, blocks, radius, ahead, room)
+
+    def link_friends(self, cells: CellList, order: Array, linking: Linking) -> Array:
+        return CellKernels(self, self._kernels, cells).link(order, linking)
+
+    def within_spheres(
+        self,
+        cells: CellList,
+        centres: np.ndarray,
+        radii: np.ndarray,
+        cursors: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        CellKernels(self, self._kernels, cells).within(centres, radii, cursors, out)
+
+    def cross_cone(
+        self, paths: Paths, span: Span, shifts_for: ShiftsFor, digest: Callable[[Array], Any]
+    ) -> Iterator[Any]:
+        return map(digest, self._cone.crossings(paths, span, shifts_for))
+
+    def sky_pixels(self, nside: int, places: Array) -> Array:
+        return self._cone.sky_pixels(nside, places)
+
+
+def _as_bits(*arrays: Array) -> list[Array]:
+    """Views as unsigned integers, so that one kernel moves all types of a size."""
+    return [array.view(f"u{array.itemsize}") for array in arrays]

@@ -1,5 +1,5 @@
 // Fixed-point positions, and their sorts into cells and along a curve: a thread for each particle.
-// Variants: those of fixed.cuh, and SOURCE (the type of the offsets).
+// Variants: FIXED, SIGNED, and SOURCE (the type of the offsets).
 
 const int CURVE_LEVELS = 9;  // LEVELS of curve.py, whose table takes three of them at once
 
@@ -8,17 +8,13 @@ __device__ inline FIXED to_fixed(double turns) {
     return (FIXED)(whole << 2 >> (64 - 8 * sizeof(FIXED)));
 }
 
-__device__ inline Index cell_of(FIXED position, Index cells) {
-    return top_bits(position) * cells >> 32;
-}
-
 // Converts one axis, with lengths in boxes. Particle n belongs to lattice site n. If a `tick` is
 // given, in the offsets' units, the offsets are instead moved to the positions.
 extern "C" __global__ void fixed_point(Index count, SOURCE* offsets, Index axis, Index side,
                                        Index first, double spacing, double scale, double origin,
                                        double tick, FIXED* positions) {
     FIND_ITEM;
-    const Index row = n / side, plane = row / side;
+    const Index row = quotient(n, side), plane = quotient(row, side);
     const Index site = axis == 0 ? first + plane : axis == 1 ? row - plane * side : n - row * side;
     const FIXED position = to_fixed(origin + spacing * site + scale * offsets[n]);
     if (tick)
@@ -40,7 +36,7 @@ extern "C" __global__ void find_cells(Index count, const FIXED* __restrict__ x,
 // Advances the cursor of each particle's cell, and notes the particle's index if `place` is set.
 extern "C" __global__ void counting_sort(Index count, const int* __restrict__ cells, int* cursors,
                                          Index place, int* order) {
-    const Index n = (Index)blockIdx.x * blockDim.x + threadIdx.x;
+    const Index n = thread_index();
     const int cell = n < count ? cells[n] : -1;
     const int at = take_place(cursors, cell);
     if (place && cell >= 0) order[at] = (int)n;

@@ -3,7 +3,6 @@
 import os
 import tempfile
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +14,6 @@ CACHE_BYTES = 16 << 20  # room for all the compiled kernels
 
 class Device(NamedTuple):
     cupy: Any
-    fft: Any  # CuPy's SciPy-like transforms
     number: int  # among the visible GPUs
     description: str
     uuid: bytes  # the same for all processes that use this GPU
@@ -28,6 +26,7 @@ def open_device(node_rank: int) -> Device:
     that is device 0 for all of them; if it shows them all, each rank of the node takes the next.
     """
     _guard_kernel_cache()
+    keep_jax_from_filling_the_gpu()
     try:
         import cupy
     except ImportError:
@@ -41,8 +40,7 @@ def open_device(node_rank: int) -> Device:
             cupy.cuda.Device(number).use()
             properties = cupy.cuda.runtime.getDeviceProperties(number)
             description = f"GPU {number} ({properties['name'].decode()})"
-            fft = import_module("cupyx.scipy.fft")
-            return Device(cupy, fft, number, description, uuid=properties["uuid"])
+            return Device(cupy, number, description, uuid=properties["uuid"])
         cause = "no device is visible"
     except (RuntimeError, OSError, ImportError) as error:
         cause = str(error).splitlines()[0]
@@ -50,6 +48,11 @@ def open_device(node_rank: int) -> Device:
         f"CuPy finds no usable GPU: {cause}. Check the NVIDIA driver, CUDA_VISIBLE_DEVICES and "
         f"the GPUs that the job asked for, {_OTHERWISE}"
     )
+
+
+def keep_jax_from_filling_the_gpu() -> None:
+    """Unless it is told otherwise, JAX for CUDA takes 75% of the device at its first operation."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def _guard_kernel_cache() -> None:

@@ -1,7 +1,5 @@
 // Kernels that stream through whole arrays: one thread for each element, the last axis fastest.
-// Variant: REAL.
-
-typedef long long Index;
+// Variants: REAL, and ITEM (REAL or Complex, for copies).
 
 struct alignas(2 * sizeof(REAL)) Complex {
     REAL re, im;
@@ -11,18 +9,15 @@ __device__ inline Complex operator*(Complex a, Complex b) {
     return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
 
-__device__ inline Index thread_index() { return (Index)blockIdx.x * blockDim.x + threadIdx.x; }
-
 // Declares this thread's element n = (i * rows + j) * depth + k, or returns if there is none.
-#define FIND_ELEMENT                   \
-    const Index n = thread_index();    \
-    if (n >= count) return;            \
-    const Index line = n / depth, k = n - line * depth, i = line / rows, j = line - i * rows
+#define FIND_ELEMENT                                              \
+    FIND_ITEM;                                                    \
+    const Index line = quotient(n, depth), k = n - line * depth; \
+    const Index i = quotient(line, rows), j = line - i * rows
 
 extern "C" __global__ void drift(Index count, REAL* __restrict__ psi, REAL* __restrict__ pi,
                                  REAL interval, REAL damping, int* broken) {
-    const Index n = thread_index();
-    if (n >= count) return;
+    FIND_ITEM;
     const REAL moved = psi[n] + interval * pi[n];
     psi[n] = moved;
     if (damping != 1) pi[n] *= damping;
@@ -48,17 +43,16 @@ extern "C" __global__ void add_second_differences(Index count, Index rows, Index
 // Each of `count` threads sums every count-th of `size` products.
 extern "C" __global__ void dot(Index count, Index size, const REAL* __restrict__ first,
                                const REAL* __restrict__ second, double* sums) {
-    const Index n = thread_index();
-    if (n >= count) return;
+    FIND_ITEM;
     double total = 0;
     for (Index m = n; m < size; m += count) total += first[m] * second[m];
     sums[n] = total;
 }
 
-// Packs and unpacks the blocks of a transpose. Complex numbers pass as pairs of reals.
+// Packs and unpacks the blocks of a transpose.
 extern "C" __global__ void copy_block(Index count, Index rows, Index depth,
-                                      const REAL* __restrict__ source, Index source_plane,
-                                      Index source_row, REAL* __restrict__ target,
+                                      const ITEM* __restrict__ source, Index source_plane,
+                                      Index source_row, ITEM* __restrict__ target,
                                       Index target_plane, Index target_row) {
     FIND_ELEMENT;
     target[i * target_plane + j * target_row + k] = source[i * source_plane + j * source_row + k];

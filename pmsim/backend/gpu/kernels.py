@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-THREADS = 256  # in a block
+WARP = 32  # threads that work in step
+THREADS = 256  # in a usual block
+HEADERS = {"blocks": ["blocks"], "pairs": ["blocks", "search"]}  # which follow common.cuh
 C_TYPES = {
     np.dtype(np.float32): "float",
     np.dtype(np.float64): "double",
@@ -15,9 +17,13 @@ C_TYPES = {
     np.dtype(np.uint64): "Bits",
 }
 
+Threads = int | tuple[int, int, int]
+"""A number of threads, or those along CUDA's three axes, of which the first is the fastest."""
+
 
 def source(name: str) -> str:
-    parts = (files(__package__) / file for file in ("warp.cuh", "fixed.cuh", f"{name}.cu"))
+    headers = [f"{header}.cuh" for header in ("common", *HEADERS.get(name, ()))]
+    parts = (files(__package__) / file for file in (*headers, f"{name}.cu"))
     return "".join(part.read_text(encoding="utf-8") for part in parts)
 
 
@@ -27,7 +33,7 @@ def compiler_options(**variant: Any) -> tuple[str, ...]:
 
 
 def fixed_types(itemsize: int) -> dict[str, np.dtype]:
-    """The variants of fixed.cuh, for positions of so many bytes."""
+    """The variants FIXED and SIGNED, for positions of so many bytes."""
     return {"fixed": np.dtype(f"u{itemsize}"), "signed": np.dtype(f"i{itemsize}")}
 
 
@@ -40,9 +46,18 @@ class Kernels:
         self._kernels: dict[tuple[str, ...], Any] = {}
 
     def launch(
-        self, file: str, options: tuple[str, ...], name: str, threads: int, *arguments: Any
+        self,
+        file: str,
+        options: tuple[str, ...],
+        name: str,
+        threads: Threads,
+        *arguments: Any,
+        block: Threads = THREADS,
     ) -> None:
-        """Python's int is passed as int64 and its float as float64. NumPy's keep their type."""
+        """Launch at least so many threads, in blocks of the given shape.
+
+        Python's int is passed as int64 and its float as float64. NumPy's keep their type.
+        """
         key = (file, *options)
         if key not in self._modules:
             self._modules[key] = self._cupy.RawModule(code=source(file), options=options)
@@ -56,5 +71,11 @@ class Kernels:
             else value
             for value in arguments
         )
-        if threads:
-            self._kernels[*key, name]((-(-threads // THREADS),), (THREADS,), typed)
+        block = _on_three_axes(block)
+        grid = tuple(-(-n // each) for n, each in zip(_on_three_axes(threads), block, strict=True))
+        if all(grid):
+            self._kernels[*key, name](grid, block, typed)
+
+
+def _on_three_axes(threads: Threads) -> tuple[int, int, int]:
+    return threads if isinstance(threads, tuple) else (threads, 1, 1)

@@ -1,203 +1,57 @@
-// The pair force on blocks of four particles. A block holds x of its four seats, then y, then z.
-// One thread takes each block, and each pair is computed from both sides, so no threads race.
-// Variants: those of fixed.cuh, REAL, and TERMS (of the polynomial for the mesh's share).
+// The pair force on blocks of four particles. This follows blocks.cuh and search.cuh.
+// Each lane sums the force on one particle, from the four of each source. So every pair is computed
+// from both sides, and needs no recoil. Variant: TERMS (of the polynomial for the mesh's share).
 
-const int SEATS = 4, BLOCK = 3 * SEATS;
-const int FAN = 4;  // boxes in each box of the level above, as in pairs.py
+// One particle of the blocks' positions or velocities.
+template <class T> struct Vector {
+    T along[3];
 
-#define FOR_EACH(n, count) _Pragma("unroll") for (int n = 0; n < count; ++n)
-
-// Copies vectors into their seats, or out of them. Velocities pass as integers of their size.
-extern "C" __global__ void move_seats(Index count, FIXED* x, FIXED* y, FIXED* z,
-                                      const int* __restrict__ seats, Index is_seating,
-                                      FIXED* blocks) {
-    FIND_ITEM;
-    if (seats[n] < 0) return;
-    FIXED* seat = blocks + (Index)(seats[n] / SEATS) * BLOCK + seats[n] % SEATS;
-    if (is_seating)
-        seat[0] = x[n], seat[SEATS] = y[n], seat[2 * SEATS] = z[n];
-    else
-        x[n] = seat[0], y[n] = seat[SEATS], z[n] = seat[2 * SEATS];
-}
-
-// Drifts the blocks whose mark is not `unwanted`, with a thread for each coordinate.
-extern "C" __global__ void drift_blocks(Index count, FIXED* positions,
-                                        const REAL* __restrict__ velocities,
-                                        const unsigned char* __restrict__ marks, Index unwanted,
-                                        REAL ticks) {
-    FIND_ITEM;
-    if (marks[n / BLOCK] != unwanted) positions[n] += (FIXED)(SIGNED)rint(ticks * velocities[n]);
-}
-
-// An interval on one axis, as its least and greatest way from an origin, in 2^-32 boxes.
-struct Span {
-    unsigned origin;
-    float low, high;
-
-    __device__ void cover(unsigned point, float below, float above) {
-        const float way = (float)(int)(point - origin);
-        low = fminf(low, way + below);
-        high = fmaxf(high, way + above);
-    }
-    __device__ unsigned centre() const { return origin + (unsigned)(Index)((low + high) / 2); }
-    __device__ float width() const { return (high - low) / 2; }
-};
-
-// Bounds each block during a drift by ticks * velocity, with a thread for each axis. A box has a
-// centre and a half-width on each axis, in 2^-32 boxes.
-extern "C" __global__ void bound_blocks(Index count, const FIXED* __restrict__ positions,
-                                        const REAL* __restrict__ velocities, REAL ticks,
-                                        unsigned* centres, float* widths) {
-    FIND_ITEM;
-    Span span = {top_bits(positions[SEATS * n]), 0, 0};
-    FOR_EACH(seat, SEATS) {
-        const float move = ticks ? ticks * velocities[SEATS * n + seat] : 0;
-        span.cover(top_bits(positions[SEATS * n + seat]), fminf(move, 0), fmaxf(move, 0));
-    }
-    centres[n] = span.centre();
-    widths[n] = span.width();
-}
-
-// Bounds the boxes from `first` up to `last` in those that follow, with a thread for each axis.
-extern "C" __global__ void bound_boxes(Index count, Index first, Index last, unsigned* centres,
-                                       float* widths) {
-    FIND_ITEM;
-    const Index start = 3 * (first + n / 3 * FAN) + n % 3;
-    Span span = {centres[start], 0, 0};
-    for (Index at = start; at < 3 * last && at < start + 3 * FAN; at += 3)
-        span.cover(centres[at], -widths[at], widths[at]);
-    centres[3 * last + n] = span.centre();
-    widths[3 * last + n] = span.width();
-}
-
-struct Block {
-    FIXED at[3][SEATS];
-
-    __device__ Block(const FIXED* __restrict__ positions, Index block) {
-        FOR_EACH(n, BLOCK) at[n / SEATS][n % SEATS] = positions[BLOCK * block + n];
-    }
-    // From its seat i to another block's seat j, along one axis and to the nearest image.
-    __device__ REAL way(int i, const Block& other, int j, int axis) const {
-        return (REAL)(SIGNED)(other.at[axis][j] - at[axis][i]);
+    __device__ void read(const T* __restrict__ blocks, Index block, int seat) {
+        FOR_EACH(axis, 3) along[axis] = blocks[BLOCK * block + SEATS * axis + seat];
     }
 };
 
-// What a search needs: the blocks, and the tree of their boxes, whose `levels` start at the blocks'
-// and end with the root at `top`. `reach2` is for boxes, and `radius2` and `ticks` for particles.
-#define SEARCH_PARAMETERS                                                                     \
-    const FIXED *__restrict__ planned, const REAL *planned_velocities,                        \
-        const unsigned char *__restrict__ taken, const unsigned *__restrict__ centres,        \
-        const float *__restrict__ widths, const int *__restrict__ levels, Index top,          \
-        float reach2, REAL radius2, REAL ticks
-#define SEARCH_ARGUMENTS \
-    planned, planned_velocities, taken, centres, widths, levels, (int)top, reach2, radius2, ticks
+// The four particles of a source, as seen from one: their nearest images, or relative velocities.
+struct Relative {
+    REAL along[3][SEATS];
 
-// Walks the tree for the tiles of one target: blocks with a particle that comes near its own.
-struct Search {
-    const FIXED* positions;
-    const REAL* velocities;
-    const unsigned char* taken;
-    const unsigned* centres;
-    const float* widths;
-    const int* levels;
-    int top;
-    float reach2;
-    REAL radius2, ticks;
-    Index target;
-    int level = top, box = 0;  // the next to look at
-    Index source = 0;          // of the tile that was found last
-    unsigned lanes = 0;        // and its pairs: bit 4 i + j for the target's i and the source's j
-
-    __device__ bool next_tile() {
-        while (next_source())
-            if ((lanes = near_pairs())) return true;
-        return false;
-    }
-
-    __device__ bool next_source() {
-        while (level < top || box == 0) {
-            const Index at = levels[level] + box;
-            const bool is_near = at < levels[level + 1] && gap2(at) < reach2;
-            if (is_near && level) {
-                --level;
-                box *= FAN;
-                continue;
-            }
-            for (++box; box % FAN == 0; box /= FAN) ++level;
-            source = at;
-            if (is_near) return true;
-        }
-        return false;
-    }
-
-    __device__ float gap2(Index at) const {
-        float sum = 0;
+    template <class T>
+    __device__ Relative(const T* __restrict__ blocks, Index source, const Vector<T>& own) {
         FOR_EACH(axis, 3) {
-            const Index own = 3 * target + axis, other = 3 * at + axis;
-            const float apart = fabsf((float)(int)(centres[other] - centres[own]));
-            const float gap = fmaxf(apart - widths[other] - widths[own], 0);
-            sum += gap * gap;
+            const Row<T> row = row_of(blocks, source, axis);
+            FOR_EACH(seat, SEATS) along[axis][seat] = with_sign(row.of[seat] - own.along[axis]);
         }
+    }
+    __device__ static REAL with_sign(FIXED difference) { return (REAL)(SIGNED)difference; }
+    __device__ static REAL with_sign(REAL difference) { return difference; }
+
+    __device__ REAL dot(const Relative& other, int seat) const {
+        REAL sum = 0;
+        FOR_EACH(axis, 3) sum += along[axis][seat] * other.along[axis][seat];
         return sum;
     }
-
-    __device__ unsigned near_pairs() const {
-        const Block here(positions, target), there(positions, source);
-        unsigned found = 0;
-        FOR_EACH(lane, SEATS * SEATS) {
-            const int i = lane / SEATS, j = lane % SEATS;
-            REAL apart2 = 0, closing = 0, length2 = 0;
-            FOR_EACH(axis, 3) {
-                const REAL apart = here.way(i, there, j, axis);
-                const REAL move =
-                    ticks ? ticks * (speed(source, j, axis) - speed(target, i, axis)) : 0;
-                apart2 += apart * apart;
-                closing -= apart * move;
-                length2 += move * move;
-            }
-            // The share of the straight way at which the two are nearest.
-            const REAL share = closing <= 0 ? 0 : closing < length2 ? closing / length2 : 1;
-            const REAL nearest2 = apart2 + (share * length2 - 2 * closing) * share;
-            const bool is_taken = taken[target] >> i & taken[source] >> j & 1;
-            if (is_taken && (source != target || i != j) && nearest2 < radius2) found |= 1 << lane;
-        }
-        return found;
-    }
-
-    __device__ REAL speed(Index block, int seat, int axis) const {
-        return velocities[BLOCK * block + SEATS * axis + seat];
-    }
 };
 
-// Counts each block's tiles, and marks the blocks that have any.
-extern "C" __global__ void count_tiles(Index count, SEARCH_PARAMETERS, int* counts,
-                                       unsigned char* is_close) {
-    FIND_ITEM;
-    int found = 0;
-    for (Search search = {SEARCH_ARGUMENTS, n}; search.next_tile(); ++found)
-        is_close[n] = is_close[search.source] = 1;
-    counts[n] = found;
-}
+// `law` holds the squared softening, the three terms of the core, and those of the mesh's share.
+// `per_reach` takes a fixed-point length to units of the force's range.
+#define KICK_PARAMETERS                                                                \
+    const FIXED *__restrict__ positions, const REAL *__restrict__ law, REAL per_reach, \
+        REAL factor, REAL *velocities
+#define KICK_ARGUMENTS positions, law, per_reach, factor, velocities
 
-extern "C" __global__ void list_tiles(Index count, SEARCH_PARAMETERS,
-                                      const Index* __restrict__ starts, int* sources,
-                                      unsigned short* lanes) {
-    FIND_ITEM;
-    Search search = {SEARCH_ARGUMENTS, n};
-    for (Index at = starts[n]; at < starts[n + 1] && search.next_tile(); ++at) {
-        sources[at] = (int)search.source;
-        lanes[at] = (unsigned short)search.lanes;
+// Sums the force on this lane's seat of one target after another, and kicks each in place.
+struct Force {
+    const FIXED* __restrict__ positions;
+    REAL law[4 + TERMS], per_reach, factor;
+    REAL* velocities;
+    int seat = threadIdx.x % SEATS, target = -1;
+    Vector<FIXED> own = {};
+    REAL sums[3] = {};
+
+    __device__ Force(const FIXED* blocks, const REAL* terms, REAL scale, REAL weight, REAL* kicked)
+        : positions(blocks), per_reach(scale), factor(weight * scale), velocities(kicked) {
+        FOR_EACH(n, 4 + TERMS) law[n] = terms[n];
     }
-}
-
-// The forces on one block. `law` holds the squared softening, the three terms of the core, and
-// those of the mesh's share. `per_reach` takes a fixed-point length to units of the force's range.
-struct Forces {
-    const FIXED* positions;
-    const REAL* law;
-    REAL per_reach;
-    Index target;
-    REAL sums[3][SEATS] = {};
 
     __device__ REAL strength(REAL r2) const {
         REAL mesh = law[4];
@@ -206,42 +60,190 @@ struct Forces {
         return (r2 < law[0] ? core : per_r * per_r * per_r) - mesh;
     }
 
-    __device__ void add_tile(Index source, unsigned lanes) {
-        const Block here(positions, target), there(positions, source);
-        FOR_EACH(lane, SEATS * SEATS) {
-            REAL apart[3];
-            FOR_EACH(axis, 3)
-                apart[axis] = here.way(lane / SEATS, there, lane % SEATS, axis) * per_reach;
-            const REAL r2 = apart[0] * apart[0] + apart[1] * apart[1] + apart[2] * apart[2];
-            const REAL pull = (lanes >> lane & 1) && r2 < 1 ? strength(r2) : 0;
-            FOR_EACH(axis, 3) sums[axis][lane / SEATS] += pull * apart[axis];
+    // Adds the pull of those particles of a tile's source that have a bit in `seats`.
+    __device__ void add(int first_target, Tile tile, unsigned seats) {
+        if (target != first_target + target_of(tile)) {
+            kick();
+            target = first_target + target_of(tile);
+            own.read(positions, target, seat);
+        }
+        const Relative apart(positions, source_of(tile), own);
+        FOR_EACH(other, SEATS) {
+            const REAL r2 = apart.dot(apart, other) * (per_reach * per_reach);
+            const REAL pull = strength(r2);
+            if ((seats >> other & 1) && r2 < 1) {
+                FOR_EACH(axis, 3) sums[axis] += pull * apart.along[axis][other];
+            }
         }
     }
 
-    __device__ void kick(REAL* velocities, REAL factor) const {
-        FOR_EACH(n, BLOCK) velocities[BLOCK * target + n] += factor * sums[n / SEATS][n % SEATS];
+    __device__ void kick() {
+        if (target < 0) return;
+        FOR_EACH(axis, 3) {
+            atomicAdd(velocities + (Index)BLOCK * target + SEATS * axis + seat, factor * sums[axis]);
+            sums[axis] = 0;
+        }
     }
 };
 
-#define KICK_PARAMETERS                                                                    \
-    const FIXED *__restrict__ positions, const REAL *__restrict__ law, REAL per_reach,     \
-        REAL factor, REAL *velocities
+// Adds the pull of each tile that the search finds: of the particles that `choice` names.
+template <class Choice> struct AtOnce {
+    Force force;
+    Choice choice;
 
-// Kicks by each tile as soon as it is found.
-extern "C" __global__ void kick_found(Index count, SEARCH_PARAMETERS, KICK_PARAMETERS) {
-    FIND_ITEM;
-    Forces forces = {positions, law, per_reach, n};
-    for (Search search = {SEARCH_ARGUMENTS, n}; search.next_tile();)
-        forces.add_tile(search.source, search.lanes);
-    forces.kick(velocities, factor);
+    __device__ void take(const Tile* tiles, int count) {
+        const Lane lane;
+        const Share share(count, lane.quad);
+        for (int n = share.first; n < share.first + share.count; ++n)
+            force.add(lane.first_target, tiles[n], choice.seats(tiles[n]));
+    }
+};
+
+struct Everyone {
+    const unsigned char* __restrict__ taken;
+    __device__ unsigned seats(Tile tile) const { return taken[source_of(tile)]; }
+};
+
+// Kicks by all pairs within the force's range.
+extern "C" __global__ void kick_pairs(Index count, TREE_PARAMETERS,
+                                      const unsigned char* __restrict__ taken, KICK_PARAMETERS) {
+    if (thread_index() >= count) return;
+    AtOnce<Everyone> work = {{KICK_ARGUMENTS}, {taken}};
+    Search<decltype(work)>{TREE_ARGUMENTS, work}.run();
+    work.force.kick();
 }
 
-extern "C" __global__ void kick_listed(Index count, const Index* __restrict__ starts,
-                                       const int* __restrict__ sources,
-                                       const unsigned short* __restrict__ lanes, KICK_PARAMETERS) {
+// The blocks as they were when the close pairs were chosen. Those are the pairs that come within
+// a radius, whose square is `radius2`, in a drift by ticks * velocity.
+#define PLAN_PARAMETERS                                                       \
+    const FIXED *__restrict__ planned, const REAL *planned_velocities,        \
+        const unsigned char *__restrict__ taken, REAL radius2, REAL ticks
+#define PLAN_ARGUMENTS planned, planned_velocities, taken, radius2, ticks
+
+// Chooses the particles of a tile's source that come close to this lane's seat of its target.
+struct Approach {
+    const FIXED* __restrict__ positions;
+    const REAL* __restrict__ velocities;
+    const unsigned char* __restrict__ taken;
+    REAL radius2, ticks;
+    Lane lane;
+    int target = -1;
+    Vector<FIXED> place = {};
+    Vector<REAL> speed = {};
+    unsigned wanted = 0;
+
+    __device__ unsigned seats(Tile tile) {
+        if (target != lane.first_target + target_of(tile)) {
+            target = lane.first_target + target_of(tile);
+            place.read(positions, target, lane.seat);
+            speed.read(velocities, target, lane.seat);
+            wanted = taken[target] >> lane.seat & 1 ? 15 : 0;
+        }
+        const int source = source_of(tile);
+        const Relative apart(positions, source, place), speeds(velocities, source, speed);
+        unsigned found = 0;
+        FOR_EACH(other, SEATS) {
+            const REAL closing = -ticks * apart.dot(speeds, other);
+            const REAL length2 = ticks * ticks * speeds.dot(speeds, other), per_length = rsqrt(length2);
+            // The share of the straight way at which the two are nearest. `fmax` ignores a NaN.
+            const REAL share = fmin(fmax(closing * per_length * per_length, (REAL)0), (REAL)1);
+            const REAL nearest2 = apart.dot(apart, other) + (share * length2 - 2 * closing) * share;
+            if (nearest2 < radius2) found |= 1 << other;
+        }
+        const unsigned itself = source == target ? 1 << lane.seat : 0;
+        return found & taken[source] & wanted & ~itself;
+    }
+};
+
+// The consecutive tiles of the list that one warp found together.
+struct alignas(16) Run {
+    Index start;
+    int first_target, tiles;
+};
+
+// The list has `room` tiles. The `pairs` of each have bit 4 i + j for the target's seat i and the
+// source's j. `totals` counts the tiles and the runs, whether they fit or not.
+struct List {
+    Approach approach;
+    Tile* listed;
+    unsigned short* pairs;
+    Run* runs;
+    Index room, room_for_runs;
+    Bits* totals;
+    unsigned char* is_close;
+
+    // Drops the tiles without a close pair, and lists the others as one run.
+    __device__ void take(Tile* tiles, int count) {
+        __shared__ unsigned short all_found[WARPS][QUADS * DEPTH];
+        const Lane& lane = approach.lane;
+        const Share share(count, lane.quad);
+        unsigned short* found = all_found[lane.warp] + share.first;
+        tiles += share.first;
+        int kept = 0;
+        for (int n = 0; QUADS * n < count; ++n) {
+            const Tile tile = n < share.count ? tiles[n] : 0;
+            unsigned bits = n < share.count ? approach.seats(tile) << SEATS * lane.seat : 0;
+            bits |= __shfl_xor_sync(ALL_LANES, bits, 1);
+            bits |= __shfl_xor_sync(ALL_LANES, bits, 2);
+            __syncwarp();
+            if (bits && lane.seat == 0) tiles[kept] = tile, found[kept] = bits;
+            kept += bits != 0;
+        }
+        __syncwarp();
+        const Index start = begin_run(kept);
+        for (int n = lane.seat; n < kept; n += SEATS) {
+            is_close[lane.first_target + target_of(tiles[n])] = is_close[source_of(tiles[n])] = 1;
+            if (start + n < room) listed[start + n] = tiles[n], pairs[start + n] = found[n];
+        }
+    }
+
+    // Notes a run with so many tiles from each quad. Returns the place of this quad's first.
+    __device__ Index begin_run(int tiles) const {
+        const Lane& lane = approach.lane;
+        int up_to_here = tiles;
+        for (int stride = SEATS; stride < WARP; stride *= 2) {
+            const int earlier = __shfl_up_sync(ALL_LANES, up_to_here, stride);
+            if (lane.number >= stride) up_to_here += earlier;
+        }
+        Index start = 0;
+        if (lane.number == WARP - 1 && up_to_here) {
+            start = atomicAdd(totals, (Bits)up_to_here);
+            const Index run = atomicAdd(totals + 1, (Bits)1);
+            if (run < room_for_runs) runs[run] = {start, lane.first_target, up_to_here};
+        }
+        return __shfl_sync(ALL_LANES, start, WARP - 1) + up_to_here - tiles;
+    }
+};
+
+// Lists the close pairs, and marks the blocks that have any.
+extern "C" __global__ void list_tiles(Index count, TREE_PARAMETERS, PLAN_PARAMETERS, Tile* tiles,
+                                      unsigned short* pairs, Index* runs, Index room,
+                                      Index room_for_runs, Bits* totals, unsigned char* is_close) {
+    if (thread_index() >= count) return;
+    List list = {{PLAN_ARGUMENTS}, tiles, pairs, (Run*)runs, room, room_for_runs, totals, is_close};
+    Search<List>{TREE_ARGUMENTS, list}.run();
+}
+
+// Kicks by the listed pairs, with a warp for each run.
+extern "C" __global__ void kick_listed(Index count, const Tile* __restrict__ tiles,
+                                       const unsigned short* __restrict__ pairs,
+                                       const Index* __restrict__ runs, KICK_PARAMETERS) {
     FIND_ITEM;
-    if (starts[n] == starts[n + 1]) return;
-    Forces forces = {positions, law, per_reach, n};
-    for (Index at = starts[n]; at < starts[n + 1]; ++at) forces.add_tile(sources[at], lanes[at]);
-    forces.kick(velocities, factor);
+    const Lane lane;
+    const Run run = ((const Run*)runs)[n / WARP];
+    const Share share(run.tiles, lane.quad);
+    tiles += run.start + share.first, pairs += run.start + share.first;
+    Force force(KICK_ARGUMENTS);
+    for (int tile = 0; tile < share.count; ++tile)
+        force.add(run.first_target, tiles[tile], pairs[tile] >> SEATS * lane.seat);
+    force.kick();
+}
+
+// Kicks by the same pairs if the list has no room for them, which takes a new search.
+extern "C" __global__ void kick_unlisted(Index count, TREE_PARAMETERS, PLAN_PARAMETERS,
+                                         KICK_PARAMETERS) {
+    if (thread_index() >= count) return;
+    AtOnce<Approach> work = {{KICK_ARGUMENTS}, {PLAN_ARGUMENTS}};
+    Search<decltype(work)>{TREE_ARGUMENTS, work}.run();
+    work.force.kick();
 }

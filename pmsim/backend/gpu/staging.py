@@ -4,24 +4,26 @@ from typing import Any
 
 import numpy as np
 
-from ..base import Link, Messages
+from ..base import Link, Messages, Pieces
 from ..batches import PINNED_BYTES
 
 ALIGNMENT = 16
 
 
 class Staging:
-    """Passes messages through pinned host memory.
+    """Passes messages through pinned host memory, on a stream of their own.
 
     Each message is sent as soon as it has left the device, while the next is still copying.
     """
 
     def __init__(self, cupy: Any) -> None:
         self._cupy = cupy
+        self._stream = cupy.cuda.Stream(non_blocking=True)
         self._pinned = np.empty(0, np.uint8)
 
-    def swap(self, link: Link, sends: Messages, receives: Messages) -> None:
-        stream = self._cupy.cuda.get_current_stream()
+    def swap(self, link: Link, sends: Messages, receives: Messages, meanwhile: Pieces) -> None:
+        """Deliver all messages. The device does the work `meanwhile`, and the host sees to MPI."""
+        stream = self._stream
         buffers = self._buffers([array for _, array in (*sends, *receives)])
         outboxes = buffers[: len(sends)]
         inboxes = buffers[len(sends) :]
@@ -29,10 +31,14 @@ class Staging:
             link.receive(box, rank) for (rank, _), box in zip(receives, inboxes, strict=True)
         ]
 
+        # Earlier kernels may still write what is sent, or use the memory of what is received.
+        stream.wait_event(self._cupy.cuda.get_current_stream().record())
         copied = []
         for (_, array), box in zip(sends, outboxes, strict=True):
             array.get(stream=stream, out=box, blocking=False)
             copied.append(stream.record())
+        for piece in meanwhile:
+            piece()
         departures = []
         for (rank, _), box, event in zip(sends, outboxes, copied, strict=True):
             event.synchronize()
@@ -42,7 +48,7 @@ class Staging:
             link.wait([arrival])
             array.set(box, stream=stream)
         link.wait(departures)
-        stream.synchronize()  # the next swap uses the same buffers
+        stream.synchronize()  # later kernels read the messages, and the next swap has these buffers
 
     def _buffers(self, arrays: list[Any]) -> list[np.ndarray]:
         """A twin of each array on the host. Those beyond the limit are not pinned."""

@@ -1,9 +1,8 @@
 // The two recursions of the Poisson solver along x: one thread for each real or imaginary part of a
 // mode, so that reads are coalesced. The running sums are in double precision. Variant: REAL.
 
-typedef long long Index;
-
 const int HALO = 2;
+const int AHEAD = 8;  // planes that a thread reads at once, since one read cannot fill the bus
 
 // One thread's part of every plane, and the coefficients of its mode.
 struct Column {
@@ -23,27 +22,30 @@ struct Column {
     }
 
     __device__ REAL at(Index x) const {
-        if (x < 0) return halo[(x + HALO) * stride];
-        return x < planes ? modes[x * stride] : halo[(x - planes + HALO) * stride];
+        const Index in_halo = x < 0 ? x + HALO : x - planes + HALO;
+        return *(x >= 0 && x < planes ? modes + x * stride : halo + in_halo * stride);
     }
 
     // sum = r * sum + the tapered plane, over `length` planes from `x` on in steps of `way`.
     __device__ double advance(double sum, Index x, Index way, Index length, REAL middle, REAL near,
                               REAL far, bool keeps) const {
         REAL a = at(x - 2 * way), b = at(x - way), c = at(x), d = at(x + way);
-        for (Index done = 0; done < length; ++done, x += way) {
-            const REAL e = at(x + 2 * way);
-            sum = r * sum + (middle * c + near * (b + d) + far * (a + e));
-            if (keeps) modes[x * stride] = sum;
-            a = b, b = c, c = d, d = e;
+        for (; length > 0; length -= AHEAD, x += AHEAD * way) {
+            REAL e[AHEAD];
+            FOR_EACH(n, AHEAD) e[n] = n < length ? at(x + (n + 2) * way) : 0;
+            FOR_EACH(n, AHEAD) {
+                if (n >= length) break;
+                sum = r * sum + (middle * c + near * (b + d) + far * (a + e[n]));
+                if (keeps) modes[(x + n * way) * stride] = sum;
+                a = b, b = c, c = d, d = e[n];
+            }
         }
         return sum;
     }
 };
 
-#define FIND_COLUMN                                               \
-    const Index n = (Index)blockIdx.x * blockDim.x + threadIdx.x; \
-    if (n >= count) return;                                       \
+#define FIND_COLUMN \
+    FIND_ITEM;      \
     const Column column(n, count, width, planes, modes, halo, squares)
 
 // `cutoff` is the logarithm of the share that is negligible.
@@ -71,10 +73,15 @@ extern "C" __global__ void sweep(Index count, Index width, Index planes, REAL* m
     const double last = column.advance(below, 0, 1, planes, middle, near, far, true);
     double before = (r * last + periods * arriving[count + n]) / (1 - r * r);
     double here = last + r * before;
-    for (Index x = planes - 1; x >= 0; --x) {
-        const double w = (x ? column.modes[(x - 1) * count] : below) + r * here;
-        column.modes[x * count] = gain * (w + 10 * here + before);
-        before = here;
-        here = w;
+    for (Index top = planes - 1; top >= 0; top -= AHEAD) {
+        REAL u[AHEAD];
+        FOR_EACH(m, AHEAD) u[m] = m < top ? column.modes[(top - m - 1) * count] : 0;
+        FOR_EACH(m, AHEAD) {
+            if (m > top) break;
+            const double w = (m < top ? u[m] : below) + r * here;
+            column.modes[(top - m) * count] = gain * (w + 10 * here + before);
+            before = here;
+            here = w;
+        }
     }
 }

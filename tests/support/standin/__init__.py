@@ -15,6 +15,6 @@ def real_gpu_present():
 
 def modules():
     """What must be in sys.modules."""
-    from . import cupy, fft
+    from . import cufft, cupy
 
-    return {"cupy": cupy, "cupyx.scipy.fft": fft}
+    return {"cupy": cupy, "pmsim.backend.gpu.cufft": cufft}

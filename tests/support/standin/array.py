@@ -1,5 +1,7 @@
 """A device array that is NumPy's inside, and never mixes with NumPy's outside."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
@@ -24,8 +26,9 @@ def inside(value):
 
 
 class ndarray(NDArrayOperatorsMixin):
-    def __init__(self, values):
-        self._values = np.asarray(values)
+    def __init__(self, values, dtype=None, memptr=None):
+        """Wrap NumPy's `values`. With a pool's memory they are a shape, as in CuPy."""
+        self._values = np.asarray(values) if memptr is None else memptr.view(dtype).reshape(values)
 
     def __getattr__(self, name):
         if name in ("shape", "dtype", "size", "ndim", "nbytes", "itemsize", "strides", "flags"):
@@ -77,15 +80,15 @@ class ndarray(NDArrayOperatorsMixin):
 
     @api("ndarray.get")
     def get(self, stream=None, out=None, blocking=True):
-        values = inside(self).copy()
         downloads.append((self.nbytes, out is not None and is_pinned(out)))
-        if out is None:
-            out = np.empty_like(values)
-        assert (out.shape, out.dtype) == (self.shape, self.dtype)
-        out.reshape(-1).view(np.uint8)[:] = 0xFF
-        queue.to_host.append([(out, values)])
-        if blocking:
+        if stream is None:
+            assert out is None and blocking
             queue.finish()
+            return self._values.copy()
+        assert (out.shape, out.dtype) == (self.shape, self.dtype) and self.flags.c_contiguous
+        assert stream.waited_for == queue.serial, "kernels may still be writing this"
+        out.reshape(-1).view(np.uint8)[:] = 0xFF
+        stream.copies.append([(out, self._values)])
         return out
 
     @api("ndarray.set")
@@ -94,7 +97,18 @@ class ndarray(NDArrayOperatorsMixin):
         if not self._values.flags.c_contiguous:
             raise RuntimeError("Cannot set to non-contiguous array")
         uploads.append((self.nbytes, is_pinned(arr)))
-        queue.to_device.append((self._values, arr))
+        if stream is None:
+            queue.to_device.append((self._values, arr))
+        else:
+            stream.copies.append([(self._values, arr)])
+
+    @api("ndarray.swapaxes")
+    def swapaxes(self, axis1, axis2):
+        return ndarray(self._values.swapaxes(axis1, axis2))
+
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=self._values.ctypes.data)
 
     @api("ndarray.view")
     def view(self, dtype):

@@ -43,16 +43,17 @@ def _on_device(name, function):
     def call(first, *args, **kwargs):
         if not isinstance(first, ndarray):
             raise TypeError(f"cupy.{name} needs a device array")
-        return ndarray(function(inside(first), *inside(args), **kwargs))
+        keywords = {key: inside(value) for key, value in kwargs.items()}
+        return ndarray(function(inside(first), *inside(args), **keywords))
 
     return call
 
 
-may_share_memory = api("may_share_memory")(lambda a, b: np.may_share_memory(inside(a), inside(b)))
 where = _on_device("where", np.where)
 sqrt = _on_device("sqrt", np.sqrt)
 cumsum = _on_device("cumsum", np.cumsum)
 flatnonzero = _on_device("flatnonzero", np.flatnonzero)
+searchsorted = _on_device("searchsorted", np.searchsorted)
 log = _on_device("log", np.log)
 maximum = _on_device("maximum", np.maximum)
 
@@ -62,18 +63,14 @@ def concatenate(tup, axis=0):
     return ndarray(np.concatenate(inside(tuple(tup)), axis))
 
 
-class _PlanCache:
-    @api("fft._cache.PlanCache.set_size")
-    def set_size(self, size):
-        assert size > 0
-
-
-fft = SimpleNamespace(
-    config=SimpleNamespace(get_plan_cache=api("fft.config.get_plan_cache")(lambda: _PlanCache())),
-)
-
-
 class _MemoryPool:
+    def __init__(self, allocator=None):
+        """The emulator has the real pool."""
+
+    @api("cuda.MemoryPool.malloc")
+    def malloc(self, size):
+        return np.full(size, 0xFF, np.uint8)
+
     @api("cuda.MemoryPool.free_bytes")
     def free_bytes(self):
         return 0
@@ -88,12 +85,15 @@ get_default_pinned_memory_pool = api("get_default_pinned_memory_pool")(lambda: _
 
 
 class _Event:
-    def __init__(self):
-        self._copies = list(queue.to_host)
+    def __init__(self, copies=()):
+        self._copies, self.serial = list(copies), queue.serial
 
     @api("cuda.Event.synchronize")
     def synchronize(self):
-        queue.finish(self._copies)
+        for copy in self._copies:
+            if copy:
+                target, values = copy.pop()
+                target[...] = values
 
 
 class _TimedEvent:
@@ -107,11 +107,32 @@ class _TimedEvent:
 class _Stream:
     @api("cuda.Stream.record")
     def record(self):
+        queue.touch()
         return _Event()
 
     @api("cuda.Stream.synchronize")
     def synchronize(self):
         queue.finish()
+
+
+class _SideStream:
+    """Its copies take effect only when the host waits for them, so that a missing wait shows."""
+
+    @api("cuda.Stream")
+    def __init__(self, non_blocking):
+        assert non_blocking, "or it would take turns with the kernels"
+        self.copies, self.waited_for = [], None
+
+    @api("cuda.Stream.wait_event")
+    def wait_event(self, event):
+        self.waited_for = event.serial
+
+    def record(self):
+        return _Event(self.copies)
+
+    def synchronize(self):
+        self.record().synchronize()
+        self.copies.clear()
 
 
 def _visible_devices():
@@ -137,6 +158,8 @@ def _alloc_pinned_memory(size):
 cuda = SimpleNamespace(
     Device=_Device,
     Event=_TimedEvent,
+    MemoryPool=_MemoryPool,
+    Stream=_SideStream,
     get_elapsed_time=api("cuda.get_elapsed_time")(lambda a, b: b.milliseconds - a.milliseconds),
     alloc_pinned_memory=_alloc_pinned_memory,
     get_current_stream=api("cuda.get_current_stream")(lambda: _Stream()),

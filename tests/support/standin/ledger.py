@@ -1,4 +1,4 @@
-"""What the stand-in has been asked to do, and the work that its one stream has not finished."""
+"""What the stand-in has been asked to do, and the work that its main stream has not finished."""
 
 import threading
 from functools import wraps
@@ -8,6 +8,7 @@ downloads = []  # (bytes, whether into pinned memory)
 uploads = []
 pinned_pool = set()  # the sizes of the blocks that CuPy would keep after staging uploads
 copies = []  # bytes, from one device array to another
+launches = []  # the names of the kernels
 lookups = []  # the names of the kernels that were taken from their modules
 
 
@@ -28,25 +29,22 @@ def api(name):
 
 
 class Queue:
-    """Asynchronous copies take effect as late as CUDA allows, so that a missing wait shows."""
+    """The stream of the kernels. `serial` counts the times that it has touched an array."""
 
     def __init__(self):
-        self.to_host, self.to_device, self.busy = [], [], False
+        self.to_device, self.busy, self.serial = [], False, 0
 
     def touch(self):
+        """An upload takes effect as late as CUDA allows, so that a missing wait shows."""
         self.busy = True
+        self.serial += 1
         while self.to_device:
             target, source = self.to_device.pop(0)
             target[...] = source
 
-    def finish(self, copies=None):
+    def finish(self):
         self.touch()
-        for copy in self.to_host if copies is None else copies:
-            if copy:
-                target, values = copy.pop()
-                target[...] = values
-        if copies is None:
-            self.to_host, self.busy = [], False
+        self.busy = False
 
 
 queue = Queue()

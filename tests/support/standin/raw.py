@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from .array import inside, ndarray
-from .ledger import api, copies, lookups
+from .ledger import api, copies, launches, lookups
 
 HEADER = Path(__file__).with_name("cuda_on_host.h")
 
@@ -39,6 +39,7 @@ def _compile(code, options):
         "-shared",
         "-fPIC",
         "-fno-gnu-unique",
+        "-fcf-protection=none",  # lanes change stacks
         *options,
         *os.environ.get("STANDIN_FLAGS", "").split(),
     ]
@@ -80,11 +81,13 @@ class RawKernel:
 
     @api("RawKernel.__call__")
     def __call__(self, grid, block, args):
-        (blocks,), (threads,) = grid, block
-        if not (0 < blocks < 2**31 and 0 < threads <= 1024):
+        limits = (2**31 - 1, 65535, 65535, 1024, 1024, 64)
+        fits = all(0 < n <= most for n, most in zip((*grid, *block), limits, strict=True))
+        if not fits or np.prod(block) > 1024:
             raise RuntimeError("CUDA_ERROR_INVALID_VALUE")
         if (given := list(map(_spelling, args))) != self._parameters:
             raise TypeError(f"{self._name} takes {self._parameters}, but was given {given}")
+        launches.append(self._name)
         if self._name == "copy_block":
             copies.append(int(args[0]) * args[3].itemsize)
         values = [
@@ -94,7 +97,7 @@ class RawKernel:
             for arg in args
         ]
         addresses = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
-        self._launch(blocks, threads, addresses)
+        self._launch((ctypes.c_uint * 6)(*grid, *block), addresses)
 
 
 def _spelling(argument):
