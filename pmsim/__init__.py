@@ -31,6 +31,7 @@ _HOMES = {
     "halos.abundance": ["mass_function"],
     "halos.catalogue": ["open_halos"],
     "halos.finder": ["find_halos"],
+    "halos.subhalos": ["open_subhalos"],
     "linear_fields": ["linear_density", "white_noise"],
     "snapshots.snapshot": ["open_snapshot"],
     "job.job": ["run"],
@@ -62,6 +63,7 @@ if TYPE_CHECKING:
     from .halos.abundance import mass_function as mass_function
     from .halos.catalogue import open_halos as open_halos
     from .halos.finder import find_halos as find_halos
+    from .halos.subhalos import open_subhalos as open_subhalos
     from .job.job import run as run
     from .linear_fields import linear_density as linear_density
     from .linear_fields import white_noise as white_noise

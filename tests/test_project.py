@@ -30,7 +30,7 @@ LAYERS = [
     {"snapshots"},
     {"halos", "initial"},
     {"plan", "analysis"},
-    {"simulation", "linear_fields", "lightcone"},
+    {"simulation", "linear_fields", "lightcone", "trees"},
     {"products", "gradient"},
     {"job", "jax"},
     {"suites"},

@@ -19,12 +19,14 @@ from .operands import (
     CellList,
     Filter,
     Linking,
+    Members,
     PairLaw,
     ParticleSet,
     Paths,
     Slab,
     Span,
     Strays,
+    Structure,
     Sweep,
     Window,
 )
@@ -290,6 +292,10 @@ class Backend(ABC):
         """
 
     @abstractmethod
+    def sort_by_key(self, keys: Array, count: int) -> tuple[Array, Array]:
+        """Do as `sort_by_cell` for int32 keys below `count`, and leave out the negative ones."""
+
+    @abstractmethod
     def seats_along_curve(
         self, positions: Array, slots: np.ndarray, cubes: int
     ) -> tuple[Array, int]:
@@ -356,6 +362,20 @@ class Backend(ABC):
         Both lengths are in boxes. The result takes at most `room` bytes, or those of a copy of the
         blocks, from which it finds anew for each kick the pairs that it has no room to list.
         """
+
+    def with_neighbours(
+        self, positions: Array, distance: float, slots: np.ndarray, spacing: float
+    ) -> Array:
+        """A mask of at least the 64-bit positions that have another within `distance`, or None.
+
+        Only the layers with `slots` count. The particles' mean `spacing` is in boxes too. A device
+        gives None if it takes no longer to link them all.
+        """
+        return None
+
+    @abstractmethod
+    def measure_structure(self, members: Members) -> Structure:
+        """Measure each halo from its members. One that has none gets NaN."""
 
     @abstractmethod
     def link_friends(self, cells: CellList, order: Array, linking: Linking) -> Array:

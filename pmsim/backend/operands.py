@@ -183,6 +183,49 @@ class Linking(NamedTuple):
 
 PADDING = 2.0**-30  # of the box, around a sphere: more than the rounding of a cell's edge
 
+PERCENTILES = (25, 50, 75, 90, 98)  # of a halo's members, whose radii are measured
+TRACERS = 8  # the most bound members of a halo, by which its history is followed
+SHRINKING = 0.81  # of the squared radius, from one sphere around a halo's centre to the next
+MOST_SHRINKS = 60
+FEWEST_INNER = 10  # members in the last sphere, which also holds a tenth of them all
+
+
+class Members(NamedTuple):
+    """The members of halos, listed halo after halo."""
+
+    starts: Array  # int32: of each halo, with the total last
+    offsets: Array  # (3, members), float32: from any point of their halo
+    velocities: Array  # (3, members), float32
+    ids: Array  # (members,), int64
+
+
+class Structure(NamedTuple):
+    """What is measured of each halo, on the host."""
+
+    centre: np.ndarray  # (halos, 3): the mean offset of the inner members
+    velocity: np.ndarray  # (halos, 3): their mean velocity
+    radii: np.ndarray  # (halos, 5): around the centre, holding the PERCENTILES of the members
+    spin: np.ndarray  # (halos, 3): the mean of x × v, both from the centre of mass
+    inertia: np.ndarray  # (halos, 6): the means of xx, yy, zz, yz, zx and xy, likewise
+    dispersion: np.ndarray  # (halos,): of the velocities along one axis
+    tracers: np.ndarray  # (halos, TRACERS): IDs, the most bound first, and −1 if there are no more
+
+    @classmethod
+    def empty(cls, halos: int) -> Structure:
+        shapes = (3,), (3,), (len(PERCENTILES),), (3,), (6,), ()
+        centre, velocity, radii, spin, inertia, dispersion = (
+            np.full((halos, *shape), np.nan) for shape in shapes
+        )
+        return cls(
+            centre, velocity, radii, spin, inertia, dispersion, np.full((halos, TRACERS), -1)
+        )
+
+
+def ranks_of_radii(members: np.ndarray) -> np.ndarray:
+    """How many members each of the radii holds: (halos, 5)."""
+    return -(-np.outer(members.astype(np.int64), PERCENTILES) // 100)
+
+
 SEATS = 4  # for particles in a block
 GROUP = 16  # blocks that look for their neighbours together, and boxes in a node of their tree
 SLACK = 4096  # in 2⁻³² boxes: single precision rounds the bounds of blocks by less than this

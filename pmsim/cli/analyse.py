@@ -234,23 +234,25 @@ def _open(
     from ..files.array_files import kind_of
     from ..files.paths import expanded
     from ..halos.catalogue import read_halos
+    from ..halos.subhalos import read_subhalos
     from ..parallel.team import Team, warn
     from ..snapshots.snapshot import open_snapshot
 
     team = Team.for_analysis(None, device, precision)
+    readers: dict[str | None, Any] = {"halos": read_halos, "subhalos": read_subhalos}
     given = {key: value for key, value in cosmology.items() if value is not None}
     kinds = team.comm.on_root(lambda: [kind_of(expanded(path, "the file")) for path in paths])
-    if min_mass is not None and "halos" not in kinds:
+    if min_mass is not None and not readers.keys() & kinds:
         raise InputError("--min-mass is for a halo file, such as `pmsim halos` writes.")
     unused = [*given, "types"] if types else list(given)
-    if {*kinds} == {"halos"} and unused:
+    if {*kinds} <= readers.keys() and unused:
         options = ", ".join(f"--{key.replace('_', '-')}" for key in unused)
         warn(team.comm, f"these options are for snapshots, and have no effect: {options}")
     if output:
         team.comm.on_root(lambda: _check_output(output, makes))
     return [
-        read_halos(path, team, distributed=True).above(min_mass or 0)
-        if kind == "halos"
+        readers[kind](path, team, distributed=True).above(min_mass or 0)
+        if kind in readers
         else open_snapshot(path, comm=team, cosmology=given, types=types)
         for path, kind in zip(paths, kinds, strict=True)
     ]

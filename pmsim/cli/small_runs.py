@@ -69,9 +69,10 @@ def _halos(side: int, compute: dict[str, str]) -> Any:
 
     random = np.random.default_rng(0)
     positions = random.uniform(0, SIZE, (side, 1, 3)) + random.normal(0, 0.5, (side, 100, 3))
-    clumps = pmsim.Catalogue(positions.reshape(-1, 3), SIZE, cosmology={}, **compute)
+    clumps = pmsim.Catalogue(positions.reshape(-1, 3), SIZE, cosmology={}, device=compute["device"])
     halos = pmsim.find_halos(clumps, overdensities=["200m"])
-    return _joined(halos.members, halos.position, halos.first_id, halos.m200m, halos.v_max)
+    names = "members", "position", "first_id", "r50", "axis_lengths", "m200m", "v_max"
+    return _joined(*(getattr(halos, name) for name in names))
 
 
 def _lightcone(side: int, compute: dict[str, str]) -> Any:

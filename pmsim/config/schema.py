@@ -30,6 +30,7 @@ from .tables import (
     Lightcone,
     Output,
     Time,
+    Trees,
 )
 from .values import Table, Word
 
@@ -86,6 +87,7 @@ class Config(Table):
     force: Forces = Forces()
     output: Output = Output()
     halos: HaloFinder = HaloFinder()
+    trees: Trees = Trees()
     lightcone: Lightcone = Lightcone()
     checkpoint: Checkpoint = Checkpoint()
     compute: Compute = Compute()

@@ -192,6 +192,7 @@ class Output(Table):
     power: Flag = True
     plots: Flag = True
     halos: Flag = False
+    trees: Flag = False
     multipoles: Flag = False
     correct_velocities: Flag = False
     grid: Annotated[Whole, Field(ge=2, le=32768)] | None = None
@@ -242,6 +243,14 @@ class HaloFinder(Table):
         if self.subsample:
             keys.add("subsample")
         return self.model_dump(include=keys)
+
+
+class Trees(Table):
+    min_members: Annotated[Whole, Field(ge=3)] = 20
+    merger_time: Positive = (
+        1.0  # in units of the time in which dynamical friction sinks a satellite
+    )
+    least_mass_share: Annotated[Number, Field(ge=0, le=1)] = 0.01  # of a satellite's peak mass
 
 
 class Lightcone(Table):

@@ -34,7 +34,9 @@ class Domain:
         itemsize: int,
         shape: tuple[int, int],
         margin: int = 1,
+        lone_beyond: float | None = None,
     ) -> None:
+        """Particles without a neighbour within `lone_beyond` boxes may be left out of `cells`."""
         self.team = team
         self.layers = Layers(shape[0], WHOLE_BOX, margin)
         self._guests = Guests(team)
@@ -49,8 +51,13 @@ class Domain:
         require_countable(team, max(everything.shape[1], len(window) * shape[1]))
         slots = slots_of(window, shape[0])
         with team.timed("sort"):
+            kept = self._with_company(everything, slots, lone_beyond) if lone_beyond else None
+            if kept is not None:
+                everything = taken(team, everything, kept)
             self.order, starts = team.backend.sort_by_cell(everything, slots, shape[1], depth=1)
             positions = taken(team, everything, self.order)
+            if kept is not None:
+                (self.order,) = taken(team, [kept], self.order)
         self.cells = CellList(positions, starts, slots, self.layers.owned_by(team.comm.rank))
 
     @staticmethod
@@ -122,6 +129,22 @@ class Domain:
         edges = even_shares(counts, comm.size)
         self.layers = Layers(self.layers.count, edges, self.layers.margin)
         self._guests.invite(self.layers, order, starts, int(counts.sum()) // comm.size)
+
+    def _with_company(self, positions: Array, slots: np.ndarray, distance: float) -> Array:
+        """The indices of the particles that may have a neighbour, or None for them all.
+
+        Those that another rank lists too are kept, so that both ranks agree on them.
+        """
+        team = self.team
+        spacing = float(team.comm.sum(self.given)) ** (-1 / 3)
+        is_kept = team.backend.with_neighbours(positions, distance, slots, spacing)
+        if is_kept is None:
+            return None
+        if team.comm.size > 1:
+            is_kept[team.backend.outside(positions[0], *self.layers.interior(team.comm.rank))] = (
+                True
+            )
+        return team.backend.xp.flatnonzero(is_kept).astype(np.int32)
 
     def _with_guests(self, values: Array) -> Array:
         """Our particles' values, followed by those that other ranks send."""

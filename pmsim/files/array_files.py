@@ -22,6 +22,9 @@ VERSIONS = {
     "lightcone": 1,
     "lightcone_halos": 2,
     "statistics": 1,
+    "subhalos": 1,
+    "trees": 1,
+    "tracks": 1,
 }
 PART_OF_A_CONE = 2  # the version of a lightcone that lists its pixels, or lacks the nearest shells
 NEWEST = VERSIONS | {"lightcone": PART_OF_A_CONE}
@@ -36,15 +39,21 @@ def file_header(kind: str, **facts: Any) -> dict[str, Any]:
     return known | facts
 
 
-def write_arrays(comm: Communicator, path: Path, header: Mapping[str, Any], arrays: Arrays) -> None:
-    """The ranks' rows follow each other in rank order."""
+def write_arrays(
+    comm: Communicator,
+    path: Path,
+    header: Mapping[str, Any],
+    arrays: Arrays,
+    groups: Mapping[str, Mapping[str, Any]] | None = None,
+) -> None:
+    """The ranks' rows follow each other in rank order. `groups` holds further attributes."""
     comm.require_alike(*(rows for rows, _ in arrays.values()))
     counts = np.array(comm.allgather([len(rows) for rows, _ in arrays.values()]))
     datasets = {
         name: Dataset((int(total), *rows.shape[1:]), rows.dtype, {"units": units})
         for (name, (rows, units)), total in zip(arrays.items(), counts.sum(axis=0), strict=True)
     }
-    offsets = comm.on_root(lambda: lay_out(path, {"/": header}, datasets))
+    offsets = comm.on_root(lambda: lay_out(path, {"/": header, **(groups or {})}, datasets))
     with comm.together(), writing(path) as descriptor:
         for (name, (rows, _)), before in zip(
             arrays.items(), counts[: comm.rank].sum(0), strict=True

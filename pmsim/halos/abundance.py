@@ -11,6 +11,8 @@ from ..errors import InputError
 from .catalogue import Halos
 from .corrected_mass import corrected
 from .fits import Fit, standard_fit
+from .rows import Rows
+from .subhalos import Subhalos
 
 BINS_A_DECADE = 5
 LEAST_MASS = 1e6  # Msun/h: edges below this and below one particle are in another unit
@@ -24,14 +26,14 @@ class MassFunction(NamedTuple):
 
 
 def mass_function(
-    halos: Halos, *, edges: ArrayLike | None = None, mass: str = "mass"
+    halos: Halos | Subhalos, *, edges: ArrayLike | None = None, mass: str = "mass"
 ) -> MassFunction:
     """Halos for each volume and unit of ln M, between `edges` in Msun/h.
 
-    `mass` names the kind, such as "m200c". That of friends of friends is the corrected one. By
-    default there are five bins a decade, whose edges lie half-way between whole particles.
+    `mass` names the kind, such as "m200c", or "m_peak" for subhalos. That of friends of friends is
+    the corrected one. By default there are five bins a decade.
     """
-    instance("halos", halos, Halos, "what find_halos or open_halos gives")
+    instance("halos", halos, Rows, "what find_halos, open_halos or open_subhalos gives")
     name = _column(halos, mass)
     masses = halos.columns[name]
     h = halos.cosmology.known.get("h")
@@ -41,7 +43,7 @@ def mass_function(
         if given
         else _default_edges(halos, name)
     )
-    if len(edges) > 1 and abs(edges).max() < min(halos.one_particle or np.inf, LEAST_MASS):
+    if len(edges) > 1 and abs(edges).max() < min(halos.particle_mass or np.inf, LEAST_MASS):
         raise InputError(
             f"edges end at {edges.max():g} Msun/h, far below any halo. They must be masses in "
             "Msun/h: if they are logarithms, pass 10**edges."
@@ -53,25 +55,31 @@ def mass_function(
     return MassFunction(np.sqrt(edges[1:]) * np.sqrt(edges[:-1]), density, counts, edges)
 
 
-def _column(halos: Halos, mass: str) -> str:
+def _column(halos: Halos | Subhalos, mass: str) -> str:
     instance("mass", mass, str, 'the name of a column, such as "m200c"')
     word = mass.strip().lower()
-    for name in ["mass_corrected"] if word in ("fof", "mass") else [word, f"m{word}"]:
+    for name in halos.counted_masses[:1] if word in ("fof", "mass") else [word, f"m{word}"]:
         if name in halos.counted_masses:
             return name
+    remedy = ", or find them anew with other overdensities" if isinstance(halos, Halos) else ""
     raise InputError(
-        f"these halos have no mass {mass!r}, only {', '.join(halos.masses)}. "
-        "Choose one of those, or find them anew with other overdensities."
+        f"these {halos.word} have no mass {mass!r}, only {', '.join(halos.masses)}. "
+        f"Choose one of those{remedy}."
     )
 
 
-def _default_edges(halos: Halos, name: str) -> np.ndarray:
+def _default_edges(halos: Halos | Subhalos, name: str) -> np.ndarray:
     """Bins' edges from the least mass at which every kind of mass is complete.
 
     Each kind has those of the corrected mass, to within half a particle.
     """
     if not halos.count:
         return np.ones(1)
+    if isinstance(halos, Subhalos):  # from their least peak mass on
+        extremes = halos.columns[name].max(initial=0), -halos.m_peak.min(initial=np.inf)
+        most, least = abs(halos.team.comm.max(extremes))
+        bins = int(BINS_A_DECADE * np.log10(max(most / least, 1))) + 1
+        return least * 10 ** (np.arange(bins + 1) / BINS_A_DECADE)
     particle = halos.one_particle
     mine = [halos.columns[name].max(initial=0) / particle, -halos.members.min(initial=2**62)]
     most, least = abs(halos.team.comm.max(mine))

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
-import xxhash
 
 from ..arguments import number
+from ..backend.operands import PERCENTILES
 from ..config.cosmology import Cosmology
 from ..config.tables import HaloFinder
 from ..config.values import Overdensity
@@ -20,8 +19,8 @@ from ..errors import InputError
 from ..files.array_files import file_header, reading, save_whole, write_arrays
 from ..files.paths import expanded
 from ..parallel.team import Team
-from ..particles.catalogue import Catalogue
 from .corrected_mass import corrected
+from .rows import Rows
 
 ALWAYS = {
     "members": "1",
@@ -33,6 +32,15 @@ ALWAYS = {
     "first_id": "1",
 }
 CORRECTED = {"mass_corrected": "Msun/h"}  # which follows from the mass and the members
+STRUCTURE = {  # which files from before they were measured lack
+    "inner_position": "Mpc/h",
+    "inner_velocity": "km/s",
+    **{f"r{percent}": "Mpc/h" for percent in PERCENTILES},
+    "angular_momentum": "Mpc/h km/s",
+    "axis_lengths": "Mpc/h",
+    "major_axis": "1",
+    "minor_axis": "1",
+}
 SPHERES = get_args(Overdensity)
 OF_SPHERES = {
     **{f"m{name}": "Msun/h" for name in SPHERES},
@@ -43,19 +51,19 @@ OF_SPHERES = {
 }
 SUBSAMPLE = {"subsample_ids": "1", "subsample_position": "Mpc/h", "subsample_velocity": "km/s"}
 COUNTERS = ("member_ids", "subsample_start", "subsample_count")
-UNITS = ALWAYS | CORRECTED | OF_SPHERES | SUBSAMPLE | dict.fromkeys(COUNTERS, "1")
+UNITS = ALWAYS | CORRECTED | STRUCTURE | OF_SPHERES | SUBSAMPLE | dict.fromkeys(COUNTERS, "1")
 # The lists of particles, halo after halo, each with the column that counts a halo's rows in it.
 LISTS = {"member_ids": "members"} | dict.fromkeys(SUBSAMPLE, "subsample_count")
 
 
-class Halos(Catalogue):
+class Halos(Rows):
     """Halos, largest first, with one array for each dataset of a halo file.
 
     In a statistic each halo counts once. `member_ids`, if it was asked for, holds the `members` IDs
     of one halo after another. `halos[mask]` selects some.
     """
 
-    __iter__ = None  # or Python would try halos[0], halos[1], ...
+    word = "halos"
 
     def __init__(
         self,
@@ -76,40 +84,21 @@ class Halos(Catalogue):
         if counts is not None:
             before = team.comm.sum_before(counts.sum()) if distributed else 0
             columns = columns | {"subsample_start": before + counts.cumsum() - counts}
-        self._columns = columns
         self.settings = settings
         self.mass_correction = correction
         self._origin = dict(origin or {})
         self.preset = self._origin.get("preset")
         self.force = self._origin.get("force")
-        self._distributed = distributed
-        vars(self).update({"member_ids": None} | columns)
-        self._team = team
-        self._box_size = float(box_size)
-        self._redshift = float(redshift)
-        self._cosmology = cosmology
-        mine = self.share
-        fields = {"positions": self.position[mine]}
-        if not team.comm.any(np.isnan(self.velocity).any()):
-            fields["velocities"] = self.velocity[mine]
-        self._hold(fields, team.comm.sum_before(len(fields["positions"])))
+        self.member_ids = None
+        super().__init__(columns, team, box_size, redshift, cosmology, distributed)
 
     def __getattr__(self, name: str) -> Any:
         """Say how to get a column that these halos lack."""
         key = "overdensities" if name in OF_SPHERES else "subsample"
         hint = f". Find them anew, with {key} set for it" if name in UNITS else ""
+        if name in STRUCTURE:
+            hint = ", as an earlier pmsim found them. Find them anew"
         raise AttributeError(f"these halos have no {name}{hint}")
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __getitem__(self, which: Any) -> Halos:
-        """Select halos by a mask, a slice or an array of rows, the same on every rank."""
-        with self.team.comm.together():
-            rows = _rows(which, len(self.mass))
-        if len({*self.team.comm.allgather(xxhash.xxh3_64_intdigest(rows.tobytes()))}) > 1:
-            raise InputError("the ranks chose different halos. Give the same mask on every rank.")
-        return self.taken(rows)
 
     @property
     def particle_mass(self) -> float:
@@ -130,9 +119,12 @@ class Halos(Catalogue):
         comm = self.team.comm
         facts = self.settings.facts | {"mass_correction": self.mass_correction}
         facts |= self.origin | {"box_size": self.box_size, "redshift": self.redshift}
-        mine = slice(None if self._distributed or comm.is_root else 0)
-        arrays = {name: (column[mine], UNITS[name]) for name, column in self._columns.items()}
-        write_arrays(comm, path, file_header("halos", **self.cosmology.known, **facts), arrays)
+        header = file_header("halos", **self.cosmology.known, **facts)
+        write_arrays(comm, path, header, self._arrays(UNITS))
+
+    def replaced(self, **columns: np.ndarray) -> Halos:
+        """The same halos, with other values in some columns (internal)."""
+        return self._with(self._columns | columns, self._distributed)
 
     def whole(self) -> Halos:
         """The ranks' shares joined, on every rank (internal)."""
@@ -140,14 +132,9 @@ class Halos(Catalogue):
         return self._with({name: join(column) for name, column in self._columns.items()}, False)
 
     @property
-    def share(self) -> slice:
-        """The rows of the arrays that this rank counts in a statistic (internal)."""
-        return slice(None) if self._distributed else self.team.slabs(len(self.mass)).local
-
-    @property
     def columns(self) -> dict[str, np.ndarray]:
         """The halos' own columns, without those that belong to lists of particles (internal)."""
-        own = ALWAYS | CORRECTED | OF_SPHERES
+        own = ALWAYS | CORRECTED | STRUCTURE | OF_SPHERES
         return {name: column for name, column in self._columns.items() if name in own}
 
     @property
@@ -190,20 +177,6 @@ class Halos(Catalogue):
             correction=self.mass_correction,
             origin=self._origin,
         )
-
-
-def _rows(which: Any, count: int) -> np.ndarray:
-    """What is masked in a masked array is not chosen."""
-    with suppress(IndexError, TypeError, ValueError):
-        if np.ma.isMA(which):
-            which = which.filled(False) if which.dtype == bool else which.compressed()
-        rows = np.arange(count)[which]
-        if rows.ndim == 1:
-            return rows
-    raise InputError(
-        f"halos[...] takes a mask of {count} truth values, a slice or an array of rows, as in "
-        "halos[halos.mass > 1e13]. A column is an attribute, such as halos.mass."
-    )
 
 
 def open_halos(

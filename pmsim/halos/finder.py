@@ -21,6 +21,7 @@ from .groups import Groups
 from .parents import find_parents
 from .sample import sample_of
 from .spheres import measure_spheres
+from .structure import columns_of, measure_structure
 from .subsample import is_chosen, take_subsample
 from .thresholds import require_thresholds, thresholds
 
@@ -118,12 +119,13 @@ def share_of_halos(matter: Matter, settings: HaloFinder, is_checked: bool = Fals
 
 def _measured(matter: Matter, settings: HaloFinder) -> tuple[dict[str, np.ndarray], ...]:
     """The columns of this rank's home halos, and its share of the sorted lists of particles."""
-    groups = Groups(matter, settings.linking_length, settings.min_members)
+    has_spheres = bool(settings.overdensities)
+    groups = Groups(matter, settings.linking_length, settings.min_members, lists_all=has_spheres)
     comm = matter.team.comm
     sums = _Sums(matter, groups)
     lists = {}
     columns = sums.columns()
-    if comm.any(sums.spans_the_box):
+    if comm.any(bool(sums.spans_the_box.any())):
         warn(
             comm,
             f"the linking length {settings.linking_length:g} percolates: a group spans the box, so "
@@ -191,11 +193,13 @@ class _Sums:
         self._counts = groups.count()
         (self._ids,) = self._of_members("ids")
         self._first_ids = groups.least(self._ids)
-        self.spans_the_box = False
+        self.spans_the_box = np.zeros(len(self._counts), bool)
 
     def columns(self) -> dict[str, np.ndarray]:
         position = self._centres()
         velocity, dispersion = self._motions()
+        # A group that has percolated is no halo, and might not fit on one rank.
+        structure = measure_structure(self._matter, self._groups, self._ids, self.spans_the_box)
         return {
             "members": self._counts,
             "position": position,
@@ -203,6 +207,7 @@ class _Sums:
             "velocity_dispersion": dispersion,
             "lagrangian_position": self._lagrangian_centres(position),
             "first_id": self._first_ids,
+            **columns_of(structure),
         }
 
     def sorted_ids(self, rows: np.ndarray) -> np.ndarray:
@@ -227,7 +232,7 @@ class _Sums:
         centres = []
         for axis, anchors in enumerate(groups.anchors.T):
             offsets = groups.offsets(axis)
-            self.spans_the_box |= bool((abs(offsets) > SPANNING).any())
+            self.spans_the_box |= groups.count(abs(offsets) > SPANNING) > 0
             centres.append(
                 self._tally.combine(anchors, np.maximum) * 2.0**-64 + self._mean(offsets)
             )

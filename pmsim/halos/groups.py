@@ -23,12 +23,16 @@ class Groups:
     the same for all parts of a group and on any number of ranks. `tally` gives each group a home.
     """
 
-    def __init__(self, matter: Matter, linking_length: float, least: int) -> None:
+    def __init__(
+        self, matter: Matter, linking_length: float, least: int, lists_all: bool = False
+    ) -> None:
+        """Unless the domain `lists_all` particles, it leaves out many that have no friend."""
         team = matter.team
         backend = team.backend
         length = linking_length / matter.count ** (1 / 3)  # in boxes
         side, reach, cliques = _grid(linking_length, matter.count)
-        domain = Domain(team, matter.particle_sets(), itemsize=8, shape=(side, side), margin=reach)
+        lone_beyond = None if lists_all or least == 1 else 1.0001 * length + 2.0**-30
+        domain = Domain(team, matter.particle_sets(), 8, (side, side), reach, lone_beyond)
         self.domain = domain
         cells = domain.cells
         self._comm = team.comm
@@ -49,8 +53,8 @@ class Groups:
         )
         self.labels = backend.least_by(self.part, index, self._parts)
         self._merge_labels(index)
-        self._keep_large(index, least)
-        self.tally = Tally(team.comm, self.labels)
+        homes = self._keep_large(index, least)
+        self.tally = Tally(team.comm, self.labels, homes)
 
     @staticmethod
     def memory(sizes: Sizes, linking_length: float) -> float:
@@ -68,7 +72,7 @@ class Groups:
     def offsets(self, axis: int) -> Array:
         """The offsets of the members from their anchors, in boxes."""
         along = self.domain.cells.positions[axis][self.members]
-        along -= self._spread(self.anchors[:, axis])
+        along -= self.spread(self.anchors[:, axis])
         return along.view(np.int64) * 2.0**-64
 
     def count(self, chosen: Array = slice(None)) -> np.ndarray:
@@ -86,9 +90,10 @@ class Groups:
 
     def for_members(self, values: np.ndarray) -> Array:
         """Give each member the value of its group, from those of the home groups."""
-        return self._spread(self.tally.tell(values))
+        return self.spread(self.tally.tell(values))
 
-    def _spread(self, of_parts: np.ndarray) -> Array:
+    def spread(self, of_parts: np.ndarray) -> Array:
+        """Give each member the value of its part."""
         return self._backend.from_host(of_parts, of_parts.dtype)[self.part]
 
     def _count(self, part: Array, parts: int) -> np.ndarray:
@@ -142,26 +147,32 @@ class Groups:
             np.minimum.at(labels, asking, route.answer(labels[asked]))
             changed = bool((labels != before).any())
 
-    def _keep_large(self, index: Array, least: int) -> None:
-        """Drop the margin and the small groups. The anchor is the particle that gave the label."""
+    def _keep_large(self, index: Array, least: int) -> np.ndarray:
+        """Drop the margin and the small groups. Returns the home rank of each part that is left.
+
+        The anchor is the particle that gave the label, and the home is the rank that lists it.
+        """
         backend = self._backend
         own = slice(int((self.members < self._own).sum()))
         self.members = self.members[own]
         self.part = self.part[own]
         counts = self._count(self.part, self._parts)
-        first = backend.xp.flatnonzero(index[own] == self._spread(self.labels))
+        first = backend.xp.flatnonzero(index[own] == self.spread(self.labels))
         anchors = backend.to_host(self.domain.cells.positions[:, self.members[first]])
-        facts = np.zeros((self._parts, 4), np.uint64)
+        facts = np.zeros((self._parts, 5), np.uint64)
         facts[:, 0] = counts
-        facts[backend.to_host(self.part[first]), 1:] = anchors.T
+        anchored = backend.to_host(self.part[first])
+        facts[anchored, 1:4] = anchors.T
+        facts[anchored, 4] = self._comm.rank
         tally = Tally(self._comm, self.labels)
         facts = tally.tell(tally.combine(facts))
         kept = (facts[:, 0] >= least) & (counts > 0)
         self.labels = self.labels[kept]
-        self.anchors = facts[kept, 1:]
-        is_member = self._spread(kept)
+        self.anchors = facts[kept, 1:4]
+        is_member = self.spread(kept)
         self.members = self.members[is_member]
-        self.part = self._spread(np.cumsum(kept) - 1)[is_member]
+        self.part = self.spread(np.cumsum(kept) - 1)[is_member]
+        return facts[kept, 4]
 
 
 def _grid(linking_length: float, count: int) -> tuple[int, int, bool]:

@@ -154,9 +154,9 @@ class RunDirectory:
             shutil.rmtree(folder, ignore_errors=True)
         self.checkpoints.remove_drafts()
 
-    def remove_records(self) -> None:
+    def remove_records(self, but_for: Sequence[Path] = ()) -> None:
         """Remove the records that products keep for a restart."""
-        for folder in self.path.glob(".pmsim-*/"):
+        for folder in {*self.path.glob(".pmsim-*/")}.difference(but_for):
             shutil.rmtree(folder, ignore_errors=True)
 
     def remove_run(self, names: Sequence[str]) -> None:

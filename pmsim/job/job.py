@@ -241,7 +241,9 @@ class _Job(Listener):
             obey(self.stop_file)
             if reason is None:
                 mark_finished(self.directory)
-                self.directory.remove_records()
+                has_checkpoints = bool(self.directory.checkpoints.newest_first())
+                kept = [p for p in self.work.outputs.products if p.keeps_records(has_checkpoints)]
+                self.directory.remove_records([p.records(self.directory.path) for p in kept])
 
         self.team.comm.on_root(write)
         for line in summary(timings):

@@ -92,7 +92,7 @@ class Outputs:
             for steps_done, label in product.labels().items():
                 names = product.names(label)
                 changes = self._changes(product, made_with.get(names[0], {}), new)
-                if changes:
+                if changes and not product.is_cumulative:
                     outdated[names[0]] = changes
                 elif not (source and source.names(label)[0] in outdated):
                     planned.append(Files(product, steps_done, names))

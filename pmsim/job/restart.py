@@ -181,7 +181,11 @@ def _still_to_write(
 ) -> list[Files]:
     there = set(there)
     done = loop.steps_done
-    absent = [files for files in planned if not there.issuperset(files.names)]
+    absent = [
+        files
+        for files in planned
+        if files.product.is_cumulative or not there.issuperset(files.names)
+    ]
     due = [files for files in absent if files.steps_done >= done]
     with loop.team.comm.together():
         for product in dict.fromkeys(files.product for files in due if loop.team.comm.is_root):

@@ -22,6 +22,7 @@ ALWAYS_STORED = (
     "analysis",
     "halos",
     "lightcone",
+    "trees",
 )
 
 

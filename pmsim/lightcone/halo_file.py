@@ -11,6 +11,7 @@ import numpy as np
 from ..cosmology.background import particle_mass
 from ..files.array_files import file_header, reading, write_arrays
 from ..files.hdf5 import Dataset, lay_out, write_at, writing
+from ..files.records import Records
 from ..halos.catalogue import Halos
 from ..halos.corrected_mass import corrected
 from ..halos.thresholds import radius_of, thresholds
@@ -19,7 +20,6 @@ from ..parallel.slabs import Slabs, clip
 from ..parallel.team import warn
 from .growth import Abundance, sizes_at
 from .halos import KIND, HaloCone
-from .records import Records
 
 AT_A_TIME = 1 << 18  # rows that a rank copies
 RADII = 65  # redshifts at which a sphere's threshold is tabulated, in one step's span
@@ -102,6 +102,15 @@ class HaloConeFile:
                 if is_kept.any():
                     yield {name: rows[is_kept] for name, rows in columns.items()}
 
+    @cached_property
+    def _shared(self) -> set[str]:
+        """The columns that all records have. An earlier pmsim may have written some."""
+        names = []
+        for step in self.halos.spans:
+            with reading(self.crossings.path(step), KIND) as file:
+                names.append({*file})
+        return set.intersection(*names)
+
     @property
     def _particle_mass(self) -> float:
         cone = self.halos.cone
@@ -129,7 +138,7 @@ class HaloConeFile:
         self, file: h5py.File, part: slice, step: int, abundances: Abundances
     ) -> dict[str, np.ndarray]:
         """Read rows of a step's record, and add the masses and radii at their crossings."""
-        columns = {name: dataset[part] for name, dataset in file.items()}
+        columns = {name: dataset[part] for name, dataset in file.items() if name in self._shared}
         for mass, own in abundances.get(step, {}).items():
             sizes = sizes_at(
                 redshifts=columns["redshift"],

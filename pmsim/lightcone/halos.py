@@ -12,11 +12,11 @@ import numpy as np
 
 from ..cosmology.background import HUBBLE_DISTANCE
 from ..files.array_files import file_header, write_arrays
+from ..files.records import Records
 from ..halos.catalogue import UNITS, Halos
 from ..parallel.route import sort_across
 from .cone import Cone
 from .footprint import sky_angles
-from .records import Records
 
 KIND = "lightcone_halos"
 ON_THE_SKY = {
@@ -80,10 +80,11 @@ class HaloCone:
         receding = (velocity * position).sum(axis=1) / np.maximum(distance, 1e-300)
         columns = {name: column[rows] for name, column in halos.columns.items()}
         del columns["mass_corrected"]  # which will follow the mass at the crossing
-        if "centre" in columns:
-            offset = columns["centre"] - columns["position"]
+        for name in columns.keys() & {"centre", "inner_position"}:
+            offset = columns[name] - columns["position"]
             offset -= halos.box_size * np.rint(offset / halos.box_size)
-            columns["centre"] = position + offset
+            columns[name] = position + offset
+        columns["inner_velocity"] += velocity - columns["velocity"]
         ra, dec = sky_angles(position)
         return columns | {
             "position": position,

@@ -10,6 +10,7 @@ import numpy as np
 from ..backend import Array, Backend
 from ..backend.batches import IMAGES_AT_A_TIME
 from ..files.array_files import file_header, reading, write_arrays
+from ..files.records import Records
 from ..mesh.sizes import Memory, Sizes
 from ..parallel.route import Route
 from ..parallel.slabs import Slabs, length
@@ -18,7 +19,6 @@ from ..particles.state import State
 from ..stepping.schedule import Step
 from .cone import Cone
 from .crossings import Crossings, crossings
-from .records import Records
 
 ROUND = 1 << 18  # crossings that a rank sends at a time
 ROUND_BYTES = 64  # for each of them

@@ -174,7 +174,9 @@ class SmoothMaps:
         cone = self.cone
         edges = self.cone.edges
         directions = found.places / np.linalg.norm(found.places, axis=1, keepdims=True)
-        edge: np.ndarray = 1 + np.searchsorted((edges[2:] + edges[1:-1]) / 2, found.distances)
+        edge = 1 + np.digitize(
+            np.asarray(found.distances), (edges[2:] + edges[1:-1]) / 2, right=True
+        )
         outer, slope = ramp(found.distances - edges[edge], cone.width)
         counted = np.column_stack([outer < 1, (outer > 0) & (edge < cone.shells)])
         shares = self.rings.shares(directions)

@@ -1,6 +1,7 @@
 """Sends rows of host arrays to other ranks, and answers back."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,9 @@ class Route:
         if comm.size == 1:
             return rows
         comm.require_alike(rows)
+        if rows.dtype.names:  # MPI takes no records, so they travel as bytes
+            as_bytes = np.ascontiguousarray(rows).view(np.uint8).reshape(-1, rows.itemsize)
+            return self._swap(as_bytes, leaving, arriving).view(rows.dtype).reshape(-1)
         received = np.empty((arriving.sum(), *rows.shape[1:]), rows.dtype)
         inboxes = enumerate(np.split(received, arriving.cumsum()[:-1]))
         outboxes = enumerate(np.split(np.ascontiguousarray(rows), leaving.cumsum()[:-1]))
@@ -55,8 +59,11 @@ class Route:
 class Tally:
     """Combines the rows that have the same label on any rank, at one rank: the label's home."""
 
-    def __init__(self, comm: Communicator, labels: np.ndarray) -> None:
-        self.homes = (labels % comm.size).astype(np.int32)  # of the labels that this rank gave
+    def __init__(
+        self, comm: Communicator, labels: np.ndarray, homes: np.ndarray | None = None
+    ) -> None:
+        """`homes` are the ranks of the labels that this rank gives. By default they take turns."""
+        self.homes = (labels % comm.size if homes is None else homes).astype(np.int32)
         self._route = Route(comm, self.homes)
         self.labels, self._where = np.unique(self._route.send(labels), return_inverse=True)
         self._order = np.argsort(self._where, kind="stable")
@@ -69,6 +76,38 @@ class Tally:
     def tell(self, rows: np.ndarray) -> np.ndarray:
         """Take one row for each home label to one for each label that this rank gave."""
         return self._route.answer(rows[self._where])
+
+
+class Lookup:
+    """A table from whole numbers to rows, which is spread evenly over the ranks."""
+
+    def __init__(self, comm: Communicator, keys: np.ndarray, rows: np.ndarray) -> None:
+        self._comm = comm
+        self._keys = keys[:0]
+        self._rows = rows[:0]
+        self.add(keys, rows)
+
+    def add(self, keys: np.ndarray, rows: np.ndarray) -> None:
+        """Enter each rank's rows under their keys, which must be new."""
+        route = self._route(keys)
+        keys = np.concatenate([self._keys, route.send(keys)])
+        order = np.argsort(keys, kind="stable")
+        self._keys = keys[order]
+        self._rows = np.concatenate([self._rows, route.send(rows)])[order]
+
+    def find(self, keys: np.ndarray, otherwise: Any) -> np.ndarray:
+        """The rows of each rank's keys, and `otherwise` for those that are not in the table."""
+        route = self._route(keys)
+        keys = route.send(keys)
+        places = np.searchsorted(self._keys, keys)
+        found = np.flatnonzero(np.append(self._keys, np.iinfo(np.int64).min)[places] == keys)
+        rows = np.full((len(keys), *self._rows.shape[1:]), otherwise, self._rows.dtype)
+        rows[found] = self._rows[places[found]]
+        return route.answer(rows)
+
+    def _route(self, keys: np.ndarray) -> Route:
+        """Negative keys stand for nothing and are common, so this rank answers them itself."""
+        return Route(self._comm, np.where(keys < 0, self._comm.rank, keys % self._comm.size))
 
 
 def sort_across(comm: Communicator, keys: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:

@@ -218,7 +218,8 @@ class State(Matter):
     def selected(self, field: str, index: Array) -> np.ndarray:
         to_host = self.team.backend.to_host
         if field == "velocities":
-            return np.column_stack([to_host(values[index]) for values in self.components(field)])
+            pi = [to_host(self.shown_pi(axis).reshape(-1)[index]) for axis in range(3)]
+            return np.column_stack(pi) * self.growth.velocity_unit
         i, j, k = np.unravel_index(to_host(index), self.psi.shape[1:])
         sites = np.column_stack([self.local_planes.start + i, j, k]) * self.lattice.spacing
         return wrap(to_host(self.psi.reshape(3, -1)[:, index]).T + sites, self.box_size)

@@ -7,6 +7,7 @@ from .plan import Plan
 
 CORE_SECONDS = 60e-9  # of one plain PM step, for each particle, on a recent CPU
 GPU_IN_CORES = 130  # of those CPUs: what one H100 is worth in a large run
+TREES_COST = {"cpu": 1.4, "gpu": 4.0}  # the time of a run with trees, over that without
 TIMED_SPACING = 0.5  # Mpc/h: the finest for which the cost of pairs is known
 CROWDING = 0.7  # the power of 1/spacing with which that cost grows below the usual spacing
 TESTED_SPACINGS = (1.0, 100.0)  # Mpc/h
@@ -76,6 +77,8 @@ def _rough_time(plan: Plan, ranks: int) -> str:
     has_pairs = any(force.resolves_halos for force in plan.forces.values())
     if has_pairs:
         seconds *= max(USUAL_SPACING / max(plan.config.box.spacing, TIMED_SPACING), 1) ** CROWDING
+    if plan.config.output.trees:
+        seconds *= TREES_COST[plan.config.compute.device]
     words = f"{duration(seconds)} for the steps on {where}"
     if has_pairs and plan.config.box.spacing < TIMED_SPACING:
         words += ", or several times that, as dense halos slow so fine a run"

@@ -9,12 +9,14 @@ from .pictures import PowerPlot, SlicePlot
 from .power_tables import MultipoleTable, PowerTable
 from .product import OutputTime, Product
 from .snapshot import SnapshotFile, StartingParameters
+from .trees import SubhaloFiles, TreeFile, TreePlot
 
 __all__ = ["KINDS", "OutputTime", "Product", "every_product", "products_of"]
 
 KINDS: tuple[type[Product], ...] = (
     PowerTable,
     HaloFile,  # this and those up to the multipoles share one correction of the velocities
+    SubhaloFiles,
     MassFunctionTable,
     SnapshotFile,
     StartingParameters,
@@ -25,10 +27,12 @@ KINDS: tuple[type[Product], ...] = (
     LightconeFile,
     LightconeHalos,
     LightconeSpectra,
+    TreeFile,
     PowerPlot,  # pictures come last, so that matplotlib's memory is not part of the peak
     SlicePlot,
     MassFunctionPlot,
     LightconePlot,
+    TreePlot,
 )
 
 

@@ -52,7 +52,7 @@ def halo_bytes(settings: HaloFinder) -> float:
     """The bytes of the halos' own columns, for each particle in the box."""
     spheres = len(settings.overdensities)
     halos = (0.1 + 0.5 / settings.min_members) / settings.min_members
-    row = 112
+    row = 296
     if spheres:
         row += 57 + 16 * spheres
     return halos * row
@@ -90,6 +90,10 @@ class HaloFile(Product):
     name = "halos_{}.hdf5"
     keys = (*SHAPING, *COUNTING, *LISTING, VELOCITIES)
     switches = ("output.halos",)
+
+    def is_wanted(self) -> bool:
+        """With trees, the product of the subhalos writes this file."""
+        return super().is_wanted() and not self.config.output.trees
 
     def check(self, findings: Findings) -> None:
         check_spheres(self.plan, self.plan.outputs, findings)

@@ -7,11 +7,11 @@ from functools import cached_property
 from pathlib import Path
 
 from ..config.tables import HaloFinder
+from ..files.records import Records
 from ..findings import Findings
 from ..halos.finder import share_of_halos
 from ..lightcone.halo_file import HaloConeFile
 from ..lightcone.halos import KIND, HaloCone
-from ..lightcone.records import Records
 from ..mesh.sizes import Memory, Sizes
 from ..stepping.schedule import Step
 from .halos import COUNTING, SHAPING, check_spheres, correction_in, finder_memory, halo_bytes

@@ -23,6 +23,8 @@ from ..parallel.team import warn
 from ..particles.state import State
 from ..plan.plan import Plan
 from ..stepping.schedule import Step
+from ..trees.listing import with_histories
+from ..trees.tracker import TrackFiles
 
 MESH = "force.late.mesh"  # which also serves the spectra and pictures
 VELOCITIES = "output.correct_velocities"
@@ -45,7 +47,14 @@ class OutputTime:
     @cached_property
     def halos(self) -> Halos:
         """This rank's share of the halos."""
-        return share_of_halos(self.state, self.plan.config.halos, is_checked=True)
+        halos = share_of_halos(self.state, self.plan.config.halos, is_checked=True)
+        if self.plan.config.output.trees:
+            return with_histories(self.tracks, self.steps_done, halos)
+        return halos
+
+    @property
+    def tracks(self) -> TrackFiles:
+        return TrackFiles(self.plan, self.directory)
 
     @cached_property
     def sample(self) -> Sample:
@@ -83,6 +92,7 @@ class Product(ABC):
     switches: tuple[str, ...]  # the dotted keys that must all be on for it
     keys: tuple[str, ...] = ()
     source: ClassVar["type[Product] | None"] = None  # an earlier one, whose files this describes
+    is_cumulative = False  # whether it tells of all steps, so that a run which goes on rewrites it
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -124,6 +134,10 @@ class Product(ABC):
     def records(self, directory: Path) -> Path:
         """A folder of its own, which survives restarts and is removed when the run ends."""
         return directory / f".pmsim-{Path(self.name.format('')).stem}"
+
+    def keeps_records(self, has_checkpoints: bool) -> bool:
+        """Whether the records outlast the run's end, as it could still be extended."""
+        return False
 
     def require_records(self, steps_done: int, directory: Path, begun_at: int) -> None:  # noqa: B027
         """Refuse a restart for which the records of the steps so far are missing. On rank 0.

@@ -5,7 +5,8 @@ import runpy
 import sys
 import traceback
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,13 @@ from ..arguments.values import shown
 from ..errors import InputError, RunError, Stalled
 from ..files.array_files import file_header, reading, write_arrays
 from ..files.paths import expanded
+from ..halos.subhalos import Subhalos, read_subhalos
 from ..parallel.communicator import Communicator
 from ..particles.state import State
 from ..plan.plan import Plan
 from ..products import OutputTime, Product
 from ..products.product import Stacked
+from ..products.trees import SubhaloFiles
 from .shapes import Shapes
 from .shared_communicator import Interrupted, lent
 
@@ -57,6 +60,18 @@ def function_for(given: Any) -> Each | None:
     return function
 
 
+@dataclass(eq=False, repr=False)
+class StateWithSubhalos(State):
+    """What the function gets in a run with trees."""
+
+    subhalo_file: Path = Path()
+
+    @cached_property
+    def subhalos(self) -> Subhalos:
+        """All of this output's subhalos, on every rank of the row. They must all ask."""
+        return read_subhalos(self.subhalo_file, self.team, distributed=False)
+
+
 class UserStatistics(Product):
     """What the function returns at one output. Once it is on disk, it is not computed again."""
 
@@ -70,7 +85,12 @@ class UserStatistics(Product):
         self._shapes = shapes
 
     def write(self, now: OutputTime, paths: list[Path]) -> None:
-        result = self._call(now.state, alarm=now.directory / ALARM)
+        state = now.state
+        if self.config.output.trees:
+            path = now.directory / SubhaloFiles.name.format(self.labels()[now.steps_done])
+            given = {f.name: getattr(state, f.name) for f in fields(state) if f.init}
+            state = StateWithSubhalos(**given, subhalo_file=path)
+        result = self._call(state, alarm=now.directory / ALARM)
 
         def save() -> None:
             arrays = arrays_in(result)

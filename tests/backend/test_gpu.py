@@ -125,18 +125,23 @@ def test_a_step_of_nbody_sorts_once(cupy):
 
 
 @needs_stand_in
-@pytest.mark.any_ranks
-def test_a_step_with_a_cone_and_its_halos_leaves_the_particles_on_the_device(cupy, comm, folder):
-    """One number of each particle would be 8 bytes. Messages between ranks are not counted."""
-    cone = {"z_max": 0.02, "nside": 4, "shells": 2, "halos": True}
-    output = {"directory": folder, "snapshot": "none", "power": False}
-    settings = config(32, 128, preset="pm", time__steps=4, lightcone=cone, output=output)
+@pytest.mark.parametrize("ranks", [pytest.param("many", marks=pytest.mark.mpi), "one"])
+def test_a_step_with_a_cone_its_halos_and_trees_leaves_the_particles_on_the_device(
+    cupy, comm, folder, ranks
+):
+    """A particle's position alone has 24 bytes. Messages between ranks are not counted."""
+    cone = {"z_max": 0.03, "nside": 4, "shells": 2, "halos": True}
+    output = {"directory": folder, "snapshot": "none", "power": False, "trees": True}
+    settings = config(20, 80, preset="nbody", time__steps=5, lightcone=cone, output=output)
     ledger.downloads.clear()
-    pmsim.run(settings.replace({"compute.device": "gpu", "halos.min_members": 8}))
+    sizes = {"halos.min_members": 10, "trees.min_members": 10}
+    pmsim.run(settings.replace({"compute.device": "gpu"} | sizes))
     with h5py.File(folder / "lightcone_halos.hdf5") as file:
-        assert len(file["mass"]) > 3
-    in_the_whole_run = comm.sum(sum(size for size, pinned in ledger.downloads if not pinned))
-    assert in_the_whole_run < (4 if comm.size == 1 else 8) * 32**3
+        assert len(file["mass"]) > 3 and len(pmsim.open_subhalos(folder / "subhalos_000.hdf5")) > 3
+    downloads = [size for size, pinned in ledger.downloads if not pinned]
+    assert comm.sum(sum(downloads)) / 5 < 12 * 20**3 and (
+        comm.size > 1 or sum(downloads) < 8 * 20**3
+    )
 
 
 @needs_stand_in

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from cuda.bindings import nvrtc
 
+from pmsim.backend.gpu.friends import STRUCTURE
 from pmsim.backend.gpu.kernels import compiler_options, fixed_types, source
 from pmsim.force.pairs import TERMS
 from pmsim.mesh.windows import ORDERS, nufft_width, nufft_window, spline_window
@@ -56,6 +57,7 @@ def test_the_default_kernels(real, architecture):
     check("blocks", architecture, real=real, **fixed_types(real.itemsize))
     check("crossings", architecture, real=real)
     check("friends", architecture, **fixed_types(8))
+    check("structure", architecture, **STRUCTURE)
     check("indexed", architecture, key=np.dtype("i4"), item=real)
     check("sweep", architecture, real=real)
 

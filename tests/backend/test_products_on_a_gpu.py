@@ -7,6 +7,7 @@ from ducc0.healpix import Healpix_Base
 
 import pmsim
 from pmsim.backend.gpu import crossings
+from pmsim.mesh.mesh import Mesh
 from pmsim.parallel.team import Team
 
 from ..support.helpers import config
@@ -32,7 +33,21 @@ def test_every_column_of_the_halos_is_the_cpus(cupy, folder, ranks, kind):
     cpu, gpu = found
     assert len(cpu) > 20
     for name in {*cpu.columns, "member_ids", "subsample_position", "subsample_velocity"}:
-        np.testing.assert_allclose(getattr(gpu, name), getattr(cpu, name), 1e-9, err_msg=name)
+        np.testing.assert_allclose(
+            getattr(gpu, name), getattr(cpu, name), 1e-9, 1e-11, err_msg=name
+        )
+
+
+def test_what_pads_the_rows_of_a_mesh_does_not_reach_its_modes(cupy):
+    """cuFFT reads those cells when it works in place."""
+    team = Team.start(device="gpu")
+    for size in (18, 21, 64):
+        cells = np.random.default_rng(0).normal(size=(size,) * 3)
+        mesh = Mesh(team, size)
+        mesh.flat.fill(np.nan)
+        mesh.cells[...] = team.backend.from_host(cells, np.float32)
+        team.backend.to_modes(mesh.cells, mesh.modes, (1, 2))
+        assert abs(team.backend.to_host(mesh.modes) - np.fft.rfft2(cells)).max() < 1e-3
 
 
 @pytest.mark.parametrize("nside", [1, 4, 12, 4096])

@@ -70,9 +70,10 @@ CONE = {"z_max": 0.1, "nside": 512, "halos": True}
         ("nbody", 384, {"output.power": False}),
         ("nbody", 256, {"box.size": 128, "time.z_end": 1}),
         ("nbody", 256, {"output.halos": True, "halos": SPHERES, "compute.precision": "double"}),
+        ("nbody", 256, {"output.trees": True, "time.z_end": 0.7}),
         ("paper", 256, {"time.steps": 3}),
     ],
-    ids=["pm", "prime", "cone", "nbody", "fine", "spheres", "paper"],
+    ids=["pm", "prime", "cone", "nbody", "fine", "spheres", "trees", "paper"],
 )
 def test_the_prediction_covers_the_pools(cupy, comm, folder, preset, side, changes, ranks):
     config = settings(preset, side, changes | {"output.directory": folder})

@@ -9,11 +9,11 @@ from astropy.coordinates import SkyCoord
 from astropy.cosmology import FlatLambdaCDM
 
 import pmsim
+from pmsim.files.records import Records
 from pmsim.halos.finder import share_of_halos
 from pmsim.lightcone.cone import Cone
 from pmsim.lightcone.halo_file import HaloConeFile
 from pmsim.lightcone.halos import KIND, HaloCone
-from pmsim.lightcone.records import Records
 from pmsim.parallel.launch import world
 
 from ..support.helpers import config, sites

@@ -38,6 +38,7 @@ def test_the_gpu_tests_of_the_presets_and_forces(ranks, chosen):
         "force/test_springs",
         "parallel/test_sweep",
         "backend/test_emulated",
+        "halos/test_structure",
         "backend/test_products_on_a_gpu",
     ]
     options = ["-q", "-p", "no:cacheprovider", "-p", f"{EMULATOR}.gpu_tests"]

@@ -13,12 +13,14 @@ from ..operands import (
     Blocks,
     CellList,
     Linking,
+    Members,
     PairLaw,
     ParticleSet,
     Paths,
     Slab,
     Span,
     Strays,
+    Structure,
     Window,
 )
 from . import boxes, cells
@@ -27,9 +29,11 @@ from .crossings import find_crossings
 from .fields import bin_kernel, dot_kernel, drift_kernel, second_differences_kernel
 from .friends import link
 from .locate import Row, new_row, strays_kernel
+from .neighbours import with_neighbours
 from .pair_lists import ListedPairs, TileFinder, drift_some, flat, kick_by
 from .seats import seats_kernel
 from .spheres import within_kernel
+from .structure import measure_structure
 from .workspace import CpuArrays
 
 TILE = 32  # neighbouring lattice rows taken together, so that their cells stay in the cache
@@ -178,7 +182,6 @@ class CpuBackend(CpuArrays):
     def sort_by_cell(
         self, positions: Array, slots: np.ndarray, rows: int, depth: int
     ) -> tuple[Array, Array]:
-        """A stable counting sort, so the order is the same with any number of threads."""
         keys = self.borrow(positions.shape[1:], np.int32)
         find_keys = cells.keys_kernel(positions.dtype)
 
@@ -186,7 +189,10 @@ class CpuBackend(CpuArrays):
             find_keys(*positions[:, part], slots, rows, depth, keys[part])
 
         self.for_parts(find, len(keys))
-        count = (int(slots.max()) + 1) * rows * depth
+        return self.sort_by_key(keys, (int(slots.max()) + 1) * rows * depth)
+
+    def sort_by_key(self, keys: Array, count: int) -> tuple[Array, Array]:
+        """A stable counting sort, so the order is the same with any number of threads."""
         starts = self.borrow((count + 1,), np.int32)
         starts[0] = 0
         order = self.borrow(keys.shape, np.int32)
@@ -297,6 +303,14 @@ class CpuBackend(CpuArrays):
 
     def close_pairs(self, blocks: Blocks, radius: float, ahead: float, room: float) -> ClosePairs:
         return ListedPairs(self, blocks, radius, ahead, room)
+
+    def with_neighbours(
+        self, positions: Array, distance: float, slots: np.ndarray, spacing: float
+    ) -> Array:
+        return with_neighbours(self, positions, distance, slots, spacing)
+
+    def measure_structure(self, members: Members) -> Structure:
+        return measure_structure(self, members)
 
     def link_friends(self, cells: CellList, order: Array, linking: Linking) -> Array:
         return link(self, cells, order, linking)

@@ -14,16 +14,18 @@ from ..operands import (
     Blocks,
     CellList,
     Linking,
+    Members,
     PairLaw,
     ParticleSet,
     Paths,
     Slab,
     Span,
     Strays,
+    Structure,
     Window,
 )
 from .crossings import ConeKernels
-from .friends import CellKernels
+from .friends import CellKernels, measure_structure
 from .kernels import THREADS, Threads, compiler_options, fixed_types
 from .pairs import ListedPairs, PairKernels
 from .workspace import GpuArrays
@@ -162,7 +164,11 @@ class GpuBackend(GpuArrays):
         self, positions: Array, slots: np.ndarray, rows: int, depth: int
     ) -> tuple[Array, Array]:
         cells = self._find_cells(positions, slots, rows, depth)
-        return self._sort(positions, slots, cells, (int(slots.max()) + 1) * rows * depth)
+        count = (int(slots.max()) + 1) * rows * depth
+        return self._sort(cells, count, takes_all=slots.min() >= 0)
+
+    def sort_by_key(self, keys: Array, count: int) -> tuple[Array, Array]:
+        return self._sort(keys, count, takes_all=False)
 
     def _find_cells(self, positions: Array, slots: np.ndarray, rows: int, depth: int) -> Array:
         cells = self.borrow(positions.shape[1:], np.int32)
@@ -170,17 +176,17 @@ class GpuBackend(GpuArrays):
         self._cells("find_cells", len(cells), positions.dtype, *positions, *grid, cells)
         return cells
 
-    def _sort(
-        self, positions: Array, slots: np.ndarray, cells: Array, count: int
-    ) -> tuple[Array, Array]:
+    def _sort(self, cells: Array, count: int, takes_all: bool) -> tuple[Array, Array]:
         """Order the particles by their cells, of which there are `count`."""
-        sort = partial(self._cells, "counting_sort", len(cells), positions.dtype, cells)
+        sort = partial(
+            self._cells, "counting_sort", len(cells), np.dtype(f"u{self.real.itemsize}"), cells
+        )
         starts = self.borrow((count + 2,), np.int32)
         starts.fill(0)
         sort(starts[2:], 0, starts)
         self.xp.cumsum(starts, dtype=np.int32, out=starts)  # placing moves each on to the next
-        # Reading the total back makes the host wait, and is needless if no layer is left out.
-        order = self.borrow((len(cells) if slots.min() >= 0 else int(starts[-1]),), np.int32)
+        # Reading the total back makes the host wait, and is needless if none is left out.
+        order = self.borrow((len(cells) if takes_all else int(starts[-1]),), np.int32)
         sort(starts[1:], 1, order)
         return order, starts[:-1]
 
@@ -194,7 +200,7 @@ class GpuBackend(GpuArrays):
         places = self.borrow(cells.shape, np.int32)
         curve = cubes, self.from_host(curve_table(), np.uint16), bits
         self._cells("find_places", len(cells), positions.dtype, *positions, *curve, cells, places)
-        order, starts = self._sort(positions, slots, cells, count << bits)
+        order, starts = self._sort(cells, count << bits, takes_all=slots.min() >= 0)
         seats = self._memory.borrow(cells.shape, np.int32, purpose="seats")
         seats.fill(-1)
         sorted_so_far = order, starts, cells, places
@@ -256,6 +262,9 @@ class GpuBackend(GpuArrays):
 
     def close_pairs(self, blocks: Blocks, radius: float, ahead: float, room: float) -> ClosePairs:
         return ListedPairs(self._pairs, blocks, radius, ahead, room)
+
+    def measure_structure(self, members: Members) -> Structure:
+        return measure_structure(self, self._kernels, members)
 
     def link_friends(self, cells: CellList, order: Array, linking: Linking) -> Array:
         return CellKernels(self, self._kernels, cells).link(order, linking)

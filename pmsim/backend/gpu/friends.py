@@ -5,8 +5,27 @@ from typing import Any
 import numpy as np
 
 from ..base import Backend
-from ..operands import PADDING, Array, CellList, Linking
+from ..operands import (
+    FEWEST_INNER,
+    MOST_SHRINKS,
+    PADDING,
+    SHRINKING,
+    TRACERS,
+    Array,
+    CellList,
+    Linking,
+    Members,
+    Structure,
+    ranks_of_radii,
+)
 from .kernels import WARP, Kernels, compiler_options, fixed_types
+
+STRUCTURE = {  # the variants of structure.cu
+    "tracers": TRACERS,
+    "shrinking": SHRINKING,
+    "most_shrinks": MOST_SHRINKS,
+    "fewest_inner": FEWEST_INNER,
+}
 
 
 class CellKernels:
@@ -57,3 +76,16 @@ class CellKernels:
     def _launch(self, name: str, count: int, *arguments: Any) -> None:
         options = compiler_options(**fixed_types(8))
         self._kernels.launch("friends", options, name, count, count, *arguments)
+
+
+def measure_structure(backend: Backend, kernels: Kernels, members: Members) -> Structure:
+    """Do as `Backend.measure_structure`."""
+    sizes = np.diff(backend.to_host(members.starts))
+    empty = Structure.empty(len(sizes))
+    empty.radii[sizes > 0] = ranks_of_radii(sizes[sizes > 0])
+    results = [backend.from_host(values, values.dtype) for values in empty]
+    options = compiler_options(**STRUCTURE)
+    threads = WARP * len(sizes)
+    arguments = threads, *members, len(members.ids), empty.radii.shape[1], *results
+    kernels.launch("structure", options, "measure_structure", threads, *arguments)
+    return Structure(*map(backend.to_host, results))

@@ -19,6 +19,8 @@
 using std::fmax, std::fmin, std::isfinite;
 
 template <class T> T rsqrt(T x) { return 1 / std::sqrt(x); }
+inline unsigned __float_as_uint(float x) { unsigned bits; return memcpy(&bits, &x, 4), bits; }
+inline float __uint_as_float(unsigned bits) { float x; return memcpy(&x, &bits, 4), x; }
 
 struct Dim { unsigned x, y, z; };
 static Dim blockIdx, blockDim, threadIdx;

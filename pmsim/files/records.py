@@ -1,7 +1,7 @@
-"""What the cone has met so far, with one file for each step.
+"""What a product has gathered so far, with one file for each step.
 
 A step that is taken again after a restart replaces its file. So nothing is counted twice, and
-checkpoints need not know of the cone.
+checkpoints need not know of the products.
 """
 
 from collections.abc import Callable, Iterable
@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import InputError
-from ..files.array_files import reading, save_whole
 from ..parallel.communicator import Communicator
+from .array_files import reading, save_whole
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Records:
             return bool(file.attrs["made_for"] == self.made_for)
 
     def require(self, steps: Iterable[int], steps_done: int) -> None:
-        """Refuse to go on if any of these steps is taken, and has no record."""
+        """Refuse to go on if any of these steps of a cone is taken, and has no record."""
         for step in steps:
             if step > steps_done or self.has(step):
                 continue
