@@ -46,6 +46,7 @@ from science import (
     phases,
     suite,
     survey,
+    trees,
     velocities,
 )
 
@@ -206,6 +207,7 @@ PARTS = {
         halos,
         lightcone,
         survey,
+        trees,
         velocities,
         footprint,
         phases,

@@ -153,6 +153,7 @@ def rows_of(config: pmsim.Config, repeats: int, speed: float) -> Iterator[Row]:
 
 
 def product_rows(config: pmsim.Config) -> Iterator[Row]:
+    side = config.box.particles
     simulation = pmsim.Simulation(config)
     useful, lanes = count_lanes(simulation).T
     remark = f"{useful.sum() / lanes.sum():.0%} in the whole run"
@@ -162,12 +163,18 @@ def product_rows(config: pmsim.Config) -> Iterator[Row]:
         work(state)
         yield f"{name} at z = 0", timed(lambda work=work, state=state: work(state)), "s", ""
     del state, simulation
+    seconds = job_timings(config, {"lightcone": CONE})["sections"]["lightcone"]["mean"]
+    yield f"crossings of a cone to z = {CONE['z_max']}", seconds, "s", "in all steps"
+    half = config.replace({"box.size": config.box.size / 2, "box.particles": side // 2})
+    plain, trees = (job_timings(half, {"output.trees": on})["seconds"] for on in (False, True))
+    yield f"with trees over without, {side // 2}^3", trees / plain, "", f"{trees:.1f} s"
+
+
+def job_timings(config: pmsim.Config, changes: dict[str, Any]) -> dict[str, Any]:
     with tempfile.TemporaryDirectory(dir=".") as folder:
         output = {"directory": folder, "snapshot": "none", "plots": False, "power": False}
-        pmsim.run(config.replace({"lightcone": CONE, "output": output}))
-        timings = json.loads(Path(folder, "timings.json").read_text())
-    seconds = timings["sections"]["lightcone"]["mean"]
-    yield f"crossings of a cone to z = {CONE['z_max']}", seconds, "s", "in all steps"
+        pmsim.run(config.replace({"output": output}).replace(changes))
+        return json.loads(Path(folder, "timings.json").read_text())
 
 
 def main(side: int, repeats: int) -> Iterator[Row]:

@@ -81,6 +81,18 @@ def survey(bench: Bench) -> None:
     bench.report("  it raises the peak by", cone - plain, "bytes a particle")
 
 
+def trees(bench: Bench) -> None:
+    changes = {"preset": "nbody", "output.trees": True}
+    bench.run(changes | {"box.particles": 32})
+    runs = [(bench.run({"preset": "nbody"}), bench.run(changes)) for _ in range(bench.repeats)]
+    ratios = [followed["wall"] / plain["wall"] for plain, followed in runs]
+    remark = f"{min(ratios):.2f} to {max(ratios):.2f}"
+    bench.report("nbody with trees, over without: time", median(ratios), "", remark)
+    plain, followed = (run["peak_memory"] for run in runs[-1])
+    bench.report("  peak memory", followed["total"] / plain["total"], "")
+    bench.report("  predicted over that", bench.predicted_bytes() / followed["max"], "")
+
+
 def footprint(bench: Bench) -> None:
     """A tenth of the sky over the whole, for the maps and halos of a cone two boxes deep."""
     cone = {"z_max": _redshift_at(2 * SPACING * bench.particles), "halos": True}

@@ -194,6 +194,16 @@ def test_the_suite_gathers_the_galaxies_clustering(tmp_path, monkeypatch):
 
 
 @pytest.mark.system
+def test_abundance_matching_gives_satellites_and_their_clustering(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = recipe("trees.md", "halotools")
+    galaxies, clustering = names["galaxies"], names["clustering"]
+    assert len(galaxies) == 442 and 0.08 < 1 - galaxies.is_central.mean() < 0.3
+    assert np.percentile(galaxies.peak_members, 5) > 30
+    assert 100 < clustering[0] < 1500 and 5 < clustering[-1] < clustering[0] / 4
+
+
+@pytest.mark.system
 def test_an_optimisation_by_parts_on_three_ranks(tmp_path):
     codes = re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / "docs/gradients.md").read_text())
     script = next(code for code in codes if "local_planes" in code)

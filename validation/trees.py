@@ -1,8 +1,9 @@
 """Merger trees and satellites, against those of eight times the particles and a published fit.
 
-    python validation/trees.py --particles 128     # or under mpirun, or with --device gpu
+    python validation/trees.py --particles 128 --seeds 6     # or under mpirun, or --device gpu
 
-Both runs have the same long waves. Sizes are in particles of the coarser run.
+Both runs of a seed have the same long waves. Sizes are in particles of the coarser one. The results
+are of all seeds together. A run that has finished is not repeated.
 """
 
 from itertools import pairwise
@@ -20,34 +21,48 @@ from pmsim.trees.picture import fitted_growth, mean_history
 PROJECTED = np.geomspace(0.3, 10, 7)  # the edges of the bins of w_p, in Mpc/h
 DEPTH = 20.0  # Mpc/h along the line of sight, either way
 
+Boxes = list[list[dict]]  # for each seed, the coarser run's catalogue and the finer one's
 
-def simulate(folder: Path, side: int, size: float, seed: int, device: str) -> None:
+
+def simulate(directory: Path, side: int, size: float, seed: int, device: str) -> Path:
+    folder = directory / f"{side}-{size:g}-{seed}"
     output = {"directory": folder, "trees": True, "snapshot": "none", "power": False}
-    box = {"size": size, "particles": side}
-    tables = {"initial": {"seed": seed}, "compute": {"device": device}}
-    pmsim.run(pmsim.Config(box=box, output=output | {"plots": False}, **tables), resume=True)
+    tables = {"box": {"size": size, "particles": side}, "initial": {"seed": seed}}
+    config = pmsim.Config(output=output | {"plots": False}, compute={"device": device}, **tables)
+    pmsim.run(config, resume=True)
+    return folder
 
 
-def histories(folders: list[Path], particle: float) -> None:
+def catalogue(folder: Path) -> dict:
+    with h5py.File(folder / "subhalos_000.hdf5") as file:
+        columns = {name: dataset[...] for name, dataset in file.items()} | dict(file.attrs)
+    with h5py.File(folder / "halos_000.hdf5") as file:
+        return columns | {"hosts": file["mass_corrected"][...], "folder": folder}
+
+
+def growth(runs: list[dict], low: float, high: float) -> tuple[np.ndarray, ...]:
+    """The times, number of halos, mean history and fit, of runs with the same steps."""
+    found = []
+    for run in runs:
+        with h5py.File(run["folder"] / "trees.hdf5") as file:
+            times = file["TreeTimes/Time"][...]
+            mass, count, mean = mean_history(file, low, high)
+            fit = fitted_growth(mass, times, file["Parameters"].attrs["HubbleParam"])
+        found.append([count + 0 * times, *np.nan_to_num(count * np.array([mean, fit]))])
+    counts, *sums = np.sum(found, axis=0)
+    return times, counts[0], *(total / counts for total in sums)
+
+
+def histories(boxes: Boxes, particle: float) -> None:
     print("Mean M(z)/M(0) up to z = 1: the worst error against the finer run, and against the fit")
-    with (
-        h5py.File(folders[0] / "trees.hdf5") as coarse,
-        h5py.File(folders[1] / "trees.hdf5") as fine,
-    ):
-        times, fine_times = (file["TreeTimes/Time"][...] for file in (coarse, fine))
-        wanted = times > 0.49
-        for low, high in pairwise([50, 100, 300, 1000, np.inf]):
-            mass, count, mean = mean_history(coarse, low * particle, high * particle)
-            finer = np.interp(
-                times, fine_times, mean_history(fine, low * particle, high * particle)[2]
-            )
-            fit = fitted_growth(mass, times, coarse["Parameters"].attrs["HubbleParam"])
-            errors = (worst(mean[wanted] / other[wanted] - 1) for other in (finer, fit))
-            print(f"  {low} to {high} particles, {count} halos:", *(f"{e:+.1%}" for e in errors))
-
-
-def worst(errors: np.ndarray) -> float:
-    return float(errors[np.argmax(abs(errors))])
+    coarse, fine = map(list, zip(*boxes, strict=True))
+    for low, high in pairwise([50, 100, 300, 1000, np.inf]):
+        times, count, mean, fit = growth(coarse, low * particle, high * particle)
+        fine_times, _, finer, _ = growth(fine, low * particle, high * particle)
+        others = np.interp(times, fine_times, finer), fit
+        errors = (mean[times > 0.49] / other[times > 0.49] - 1 for other in others)
+        worst = (f"{error[np.argmax(abs(error))]:+.1%}" for error in errors)
+        print(f"  {low} to {high} particles, {count:.0f} halos:", *worst)
 
 
 def projected_correlation(points: np.ndarray, size: float) -> np.ndarray:
@@ -60,63 +75,60 @@ def projected_correlation(points: np.ndarray, size: float) -> np.ndarray:
     return 2 * DEPTH * (np.histogram(across, PROJECTED)[0] / 3 / expected - 1)
 
 
-def samples(runs: list[dict], size: float, least: int) -> None:
-    count = int((runs[0]["peak_members"] >= least).sum())
-    print(
-        f"As many as have a peak of {least} particles: {count}, or {count / size**3:.2g} (h/Mpc)^3"
-    )
+def sample(run: dict, key: str, count: int) -> np.ndarray:
+    """The share of satellites among the first so many by a column, and then their w_p."""
+    rows = np.argsort(-run[key])[:count]
+    clustering = projected_correlation(run["position"][rows], run["box_size"])
+    return np.r_[1 - run["is_central"][rows].mean(), clustering]
+
+
+def samples(boxes: Boxes, least: int) -> None:
+    counts = [int((coarse["peak_members"] >= least).sum()) for coarse, _ in boxes]
+    density = np.mean(counts) / boxes[0][0]["box_size"] ** 3
+    print(f"As many as have a peak of {least} particles: {sum(counts)}, or {density:.2g} (h/Mpc)^3")
     for key in ("m_peak", "v_peak"):
-        chosen = [np.argsort(-run[key])[:count] for run in runs]
-        pairs = list(zip(runs, chosen, strict=True))
-        coarse, fine = (1 - run["is_central"][rows].mean() for run, rows in pairs)
-        print(f"  by {key}: satellites {coarse:.3f} against {fine:.3f}, {coarse / fine - 1:+.1%}")
-        coarse, fine = (projected_correlation(run["position"][rows], size) for run, rows in pairs)
-        print("    w_p from 0.3 to 10 Mpc/h:", *(f"{e:+.1%}" for e in coarse / fine - 1))
+        found = [[sample(run, key, n) for run in box] for box, n in zip(boxes, counts, strict=True)]
+        coarse, fine = np.mean(found, axis=0)
+        share, *errors = (f"{error:+.1%}" for error in coarse / fine - 1)
+        print(f"  by {key}: satellites {coarse[0]:.3f} against {fine[0]:.3f}, {share}")
+        print("    w_p from 0.3 to 10 Mpc/h:", *errors)
 
 
-def occupation(runs: list[dict], particle: float) -> None:
-    print("Satellites in a host, by their peak of 20, 40, 80 and 160 particles or more")
+def occupants(run: dict, low: float, high: float, edges: np.ndarray) -> np.ndarray:
+    """The number of hosts between two masses, and then of their satellites by peak mass."""
+    is_host = np.append((run["hosts"] >= low) & (run["hosts"] < high), False)
+    masses = run["m_peak"][~run["is_central"] & is_host[run["host"]]]
+    return np.r_[is_host.sum(), np.histogram(masses, edges)[0]]
+
+
+def occupation(boxes: Boxes, particle: float) -> None:
+    print("Satellites in a host, with peaks from 20, 40, 80 and 160 particles, and their number")
     edges = particle * np.array([20, 40, 80, 160, np.inf])
     for low, high in pairwise(particle * np.array([100, 300, 1000, np.inf])):
-        counts, hosts = [], []
-        for run in runs:
-            is_host = np.append((run["hosts"] >= low) & (run["hosts"] < high), False)
-            masses = run["m_peak"][~run["is_central"] & is_host[run["host"]]]
-            counts.append(np.histogram(masses, edges)[0])
-            hosts.append(is_host.sum())
-        with np.errstate(all="ignore"):
-            errors = counts[0] / hosts[0] / (counts[1] / hosts[1]) - 1
-        cells = (f"{error:+.0%} ({n})" for error, n in zip(errors, counts[0], strict=True))
-        print(f"  {hosts[0]} hosts from {low / particle:.0f} particles:", *cells)
-
-
-def catalogue(folder: Path) -> dict:
-    with (
-        h5py.File(folder / "subhalos_000.hdf5") as file,
-        h5py.File(folder / "halos_000.hdf5") as halos,
-    ):
-        columns = {name: dataset[...] for name, dataset in file.items()}
-        return columns | {"hosts": halos["mass_corrected"][...], **file.attrs}
+        found = [[occupants(run, low, high, edges) for run in box] for box in boxes]
+        coarse, fine = np.sum(found, axis=0)
+        errors = coarse[1:] / coarse[0] / (fine[1:] / fine[0]) - 1
+        cells = (f"{error:+.1%} ({n})" for error, n in zip(errors, coarse[1:], strict=True))
+        print(f"  {coarse[0]} hosts from {low / particle:.0f} particles:", *cells)
 
 
 @click.command(help=__doc__)
 @click.option("--particles", default=128, show_default=True, help="Per side, in the coarser run.")
 @click.option("--spacing", default=2.0, show_default=True, help="Of the coarser run, in Mpc/h.")
-@click.option("--seed", default=2026, show_default=True)
+@click.option("--seeds", default=6, show_default=True)
 @click.option("--device", type=click.Choice(["cpu", "gpu"]), default="cpu")
 @click.option("--directory", type=Path, default="output-trees", show_default=True)
-def main(particles: int, spacing: float, seed: int, device: str, directory: Path) -> None:
-    size = particles * spacing
-    folders = [directory / f"{side}-{size:g}-{seed}" for side in (particles, 2 * particles)]
-    for folder, side in zip(folders, (particles, 2 * particles), strict=True):
-        simulate(folder, side, size, seed, device)
+def main(particles: int, spacing: float, seeds: int, device: str, directory: Path) -> None:
+    size, sides = particles * spacing, (particles, 2 * particles)
+    folders = [[simulate(directory, n, size, seed, device) for n in sides] for seed in range(seeds)]
     if world() and world().rank:
         return
-    runs = list(map(catalogue, folders))
-    histories(folders, runs[0]["particle_mass"])
-    for least in (20, 40):
-        samples(runs, size, least)
-    occupation(runs, runs[0]["particle_mass"])
+    boxes = [list(map(catalogue, pair)) for pair in folders]
+    with np.errstate(all="ignore"):  # a small box has empty bins
+        histories(boxes, boxes[0][0]["particle_mass"])
+        for least in (20, 40):
+            samples(boxes, least)
+        occupation(boxes, boxes[0][0]["particle_mass"])
 
 
 if __name__ == "__main__":

@@ -31,9 +31,9 @@ class Layers:
         """The layers first ≤ x < last that one rank's span touches."""
         return int(self.own[0, rank]), int(self.own[1, rank])
 
-    def owner(self, layer: int) -> int:
-        """The rank of a layer, if no two ranks share any."""
-        return int(np.searchsorted(self.own[1], layer % self.count, side="right"))
+    def owners(self, layers: np.ndarray) -> np.ndarray:
+        """The ranks of some layers, if no two ranks share any."""
+        return np.searchsorted(self.own[1], layers, side="right")
 
     def window(self, rank: int) -> np.ndarray:
         """A rank's layers in the order of its list: its own, the margin above, and that below."""

@@ -133,7 +133,7 @@ class Groups:
         index = backend.to_host(index[border])
         part = backend.to_host(self.part[border])
         ours, copies = np.split(np.arange(len(part)), [np.searchsorted(self._border, self._own)])
-        owners = np.array([domain.layers.owner(n) for n in domain.layers.window(comm.rank)], int)
+        owners = domain.layers.owners(domain.layers.window(comm.rank))
         in_margin = slice(domain.cells.own[1] - domain.cells.own[0], None)
         route = Route(comm, np.repeat(owners[in_margin], np.diff(self._layer_starts)[in_margin]))
         ours = ours[np.argsort(index[ours])]

@@ -19,7 +19,7 @@ class Route:
 
     def send(self, rows: np.ndarray) -> np.ndarray:
         """The rows that all ranks sent to this one, in rank order."""
-        return self._swap(rows[self._order], self._leaving, self._arriving)
+        return self._swap(rows.take(self._order, axis=0), self._leaving, self._arriving)
 
     def send_in_parts(self, rows: np.ndarray, room: int) -> Iterator[np.ndarray]:
         """Send rows in parts of about `room` at most, for when many ranks may aim at one."""
@@ -93,16 +93,18 @@ class Lookup:
         keys = np.concatenate([self._keys, route.send(keys)])
         order = np.argsort(keys, kind="stable")
         self._keys = keys[order]
-        self._rows = np.concatenate([self._rows, route.send(rows)])[order]
+        self._rows = np.concatenate([self._rows, route.send(rows)]).take(order, axis=0)
 
     def find(self, keys: np.ndarray, otherwise: Any) -> np.ndarray:
         """The rows of each rank's keys, and `otherwise` for those that are not in the table."""
         route = self._route(keys)
         keys = route.send(keys)
-        places = np.searchsorted(self._keys, keys)
+        order = np.argsort(keys)  # in which the search stays in the cache
+        places = np.empty_like(order)
+        places[order] = np.searchsorted(self._keys, keys[order])
         found = np.flatnonzero(np.append(self._keys, np.iinfo(np.int64).min)[places] == keys)
         rows = np.full((len(keys), *self._rows.shape[1:]), otherwise, self._rows.dtype)
-        rows[found] = self._rows[places[found]]
+        rows[found] = self._rows.take(places[found], axis=0)
         return route.answer(rows)
 
     def _route(self, keys: np.ndarray) -> Route:

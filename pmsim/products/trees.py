@@ -20,8 +20,8 @@ from .product import OutputTime, Product
 LONGEST_LINK = 0.3  # in spacings: longer links join halos into filaments, and then span the box
 MOST_PARTICLES = 2**40  # whose IDs fit into those of the tracks
 TRACKS = 0.16  # for each particle, at z = 0, times the members from which halos count
-TIME_SHARE = 0.6  # the mean number of tracks in a step, over that at z = 0
-ROW_BYTES = 140  # of a subhalo in its file, or of a node in that of the trees
+TIME_SHARE = 0.5  # the mean number of tracks in a step, over that at z = 0
+ROW_BYTES = 115  # of a subhalo in its file, or of a node in that of the trees
 
 
 class SubhaloFiles(HaloFile):

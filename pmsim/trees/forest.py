@@ -74,7 +74,7 @@ def _living(
         tracks = files.read(comm, step)
         found = branches.find(tracks["id"], NO_BRANCH)
         is_kept = (tracks["fate"] == Fate.ALIVE) & (found["tree"] >= 0)
-        yield step, tracks[is_kept], found[is_kept]
+        yield step, tracks.compress(is_kept), found.compress(is_kept)
 
 
 def _places_of_trees(

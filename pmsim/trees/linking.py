@@ -9,7 +9,7 @@ from ..parallel.route import Route
 from . import history
 from .epoch import Epoch
 from .satellites import Evolution
-from .tracks import OF_ITS_HALO, TRACK, Fate, has_own_halo, track_ids
+from .tracks import OF_ITS_HALO, TRACK, Fate, has_own_halo, joined, track_ids
 
 LEAST_SHARE = 1 / 3  # of a track's tracers: a halo that has fewer does not hold it
 MOST_MISSED = 2  # steps in a row for which a halo may be too small to be found
@@ -31,17 +31,17 @@ class Linker:
         """This rank's tracks after the step, among them those that end in it."""
         epoch = self.epoch
         comm = epoch.state.team.comm
-        tracks = tracks[tracks["fate"] == Fate.ALIVE]
+        tracks = tracks.compress(tracks["fate"] == Fate.ALIVE)
         tracks["position"], tracks["velocity"] = epoch.locate(tracks["tracers"][:, 0])
         hosts, shares = self._vote(tracks["tracers"])
         is_held = hosts >= 0
         route = Route(comm, epoch.rank_of(hosts[is_held]))
-        held = route.send(tracks[is_held])
+        held = route.send(tracks.compress(is_held))
         hosts = route.send(hosts[is_held]) - epoch.first
         claims = route.send(shares[is_held]) * np.where(
             has_own_halo(held), held["m_peak"], held["mass"]
         )
-        return np.concatenate([self._in_halos(held, hosts, claims), _outside(tracks[~is_held])])
+        return joined(self._in_halos(held, hosts, claims), _outside(tracks.compress(~is_held)))
 
     def _vote(self, tracers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The halo with most of each track's tracers, or −1, and its share of them.
@@ -60,24 +60,24 @@ class Linker:
         """Make the track with the greatest claim each halo's central, or else begin a new one."""
         halos = self.epoch.halos
         empty = np.flatnonzero(np.bincount(hosts, minlength=len(halos)) == 0)
-        tracks = np.concatenate([tracks, self._begin(halos[empty])])
+        tracks = joined(tracks, self._begin(halos.take(empty)))
         hosts = np.r_[hosts, empty]
         claims = np.r_[claims, np.ones(len(empty))]
         order = np.lexsort((tracks["id"], -claims, hosts))
-        tracks, hosts, claims = (values[order] for values in (tracks, hosts, claims))
+        hosts, claims = (values[order] for values in (hosts, claims))
         firsts = np.searchsorted(hosts, np.arange(len(halos)))
         others = np.delete(np.arange(len(tracks)), firsts)
         has_rival = np.zeros(len(halos), bool)
         has_rival[hosts[others][claims[others] > RIVAL * claims[firsts[hosts[others]]]]] = True
 
-        centrals = self._as_centrals(tracks[firsts], has_rival)
-        satellites = self._as_satellites(tracks[others], centrals[hosts[others]])
+        centrals = self._as_centrals(tracks.take(order[firsts]), has_rival)
+        satellites = self._as_satellites(tracks.take(order[others]), centrals.take(hosts[others]))
         # Two tracks with one core would lie at the same place ever after.
         clashes = hosts[others][
             satellites["tracers"][:, 0] == centrals["tracers"][hosts[others], 0]
         ]
         centrals["tracers"][clashes, :2] = centrals["tracers"][clashes, 1::-1]
-        return np.concatenate([centrals, satellites])
+        return joined(centrals, satellites)
 
     def _begin(self, halos: np.ndarray) -> np.ndarray:
         """New tracks. One whose tracers were mostly in a halo before has split from that."""

@@ -54,7 +54,7 @@ def mean_history(file: h5py.File, low: float, high: float) -> tuple[float, int, 
 
 
 def _trees_above(file: h5py.File, mass: float) -> int:
-    """How many trees reach the last step with at least this mass. They are the first in the file."""
+    """How many trees reach the last step with at least this mass. They come first in the file."""
     starts = file["TreeTable/StartOffset"]
     nodes = file["TreeHalos"]
     last = len(file["TreeTimes/Time"]) - 1

@@ -58,7 +58,7 @@ class TrackFiles:
     def listed(self, comm: Communicator, step: int) -> np.ndarray:
         """This rank's share of the tracks that a file of subhalos has after so many steps."""
         tracks = self.read(comm, step)
-        return tracks[self.is_listed(tracks)]
+        return tracks.compress(self.is_listed(tracks))
 
     def is_listed(self, tracks: np.ndarray) -> np.ndarray:
         is_large = tracks["peak_members"] >= self.plan.config.trees.min_members

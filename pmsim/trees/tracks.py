@@ -63,3 +63,11 @@ def is_central(tracks: np.ndarray) -> np.ndarray:
 
 def has_own_halo(tracks: np.ndarray) -> np.ndarray:
     return is_central(tracks) & (tracks["host"] >= 0)
+
+
+def joined(*tables: np.ndarray) -> np.ndarray:
+    """The rows of several tables. NumPy copies them far faster as bytes than field by field.
+
+    For the same reason, rows are chosen with `take` and `compress`, and not with brackets.
+    """
+    return np.concatenate([table.view(np.uint8) for table in tables]).view(tables[0].dtype)

@@ -29,7 +29,7 @@ def write_trees(files: TrackFiles, comm: Communicator, path: Path) -> None:
         -nodes["step"],
         nodes["tree"],
     )
-    nodes = nodes[np.lexsort(keys)]
+    nodes = nodes.take(np.lexsort(keys))
     starts = np.flatnonzero(np.diff(nodes["tree"], prepend=-1))
     lengths = np.diff(starts, append=len(nodes))
     times = np.array([step.a for step in plan.steps] if comm.is_root else [], float)

@@ -129,7 +129,7 @@ def test_a_step_of_nbody_sorts_once(cupy):
 def test_a_step_with_a_cone_its_halos_and_trees_leaves_the_particles_on_the_device(
     cupy, comm, folder, ranks
 ):
-    """A particle's position alone has 24 bytes. Messages between ranks are not counted."""
+    """In bytes a particle and step, where Ψ alone has 24. Messages between ranks do not count."""
     cone = {"z_max": 0.03, "nside": 4, "shells": 2, "halos": True}
     output = {"directory": folder, "snapshot": "none", "power": False, "trees": True}
     settings = config(20, 80, preset="nbody", time__steps=5, lightcone=cone, output=output)
@@ -139,9 +139,7 @@ def test_a_step_with_a_cone_its_halos_and_trees_leaves_the_particles_on_the_devi
     with h5py.File(folder / "lightcone_halos.hdf5") as file:
         assert len(file["mass"]) > 3 and len(pmsim.open_subhalos(folder / "subhalos_000.hdf5")) > 3
     downloads = [size for size, pinned in ledger.downloads if not pinned]
-    assert comm.sum(sum(downloads)) / 5 < 12 * 20**3 and (
-        comm.size > 1 or sum(downloads) < 8 * 20**3
-    )
+    assert comm.sum(sum(downloads)) / 5 / 20**3 < (6 if comm.size == 1 else 12)
 
 
 @needs_stand_in

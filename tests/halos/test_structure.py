@@ -13,7 +13,7 @@ FACTS = {"redshift": 0, "cosmology": {"omega_m": 0.3}}
 
 
 def shrunk(x):
-    """The members in the last of spheres that shrink by a tenth, each around the last one's mean."""
+    """The members in the last of spheres that shrink by a tenth, each around the mean before."""
     inner = np.ones(len(x), bool)
     radius = np.linalg.norm(x - x.mean(axis=0), axis=1).max()
     while True:
@@ -64,7 +64,7 @@ def test_the_inner_centre_is_the_cusp_of_the_larger_of_two_halos():
     random = np.random.default_rng(0)
     pair = (
         nfw(3000, 1, 8, random, reach=1) + 10,
-        nfw(1200, 0.7, 8, random, reach=1) + [11.4, 10, 10],
+        nfw(1200, 0.7, 8, random, reach=1) + np.array([11.4, 10, 10]),
     )
     halos = pmsim.find_halos(pmsim.Catalogue(np.concatenate(pair), 20, **FACTS))
     assert len(halos) == 1 and halos.position[0, 0] > 10.3

@@ -108,3 +108,11 @@ def test_the_comparison_with_quijote(tmp_path):
     last_column = re.findall(r"(?m)([\d.]+) \|$", result.stdout)
     assert last_column == ["2", "3", "0.1", "2.5", "3"], result.stderr  # rows, then their summary
     assert (tmp_path / "results/quijote_pm_32.png").exists()
+
+
+def test_trees_are_compared_with_those_of_more_particles(tmp_path):
+    script = ROOT / "validation" / "trees.py"
+    result = launch("--particles", 24, "--seeds", 1, cwd=tmp_path, ranks=2, program=(script,))
+    assert result.returncode == 0, result.stderr
+    shares = re.search(r"by m_peak: satellites (\S+) against (\S+),", result.stdout).groups()
+    assert all(0.05 < float(share) < 0.4 for share in shares)

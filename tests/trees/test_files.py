@@ -1,6 +1,9 @@
 """Whole runs with trees: their files, their restarts, and what is refused."""
 
 import shutil
+import signal
+import subprocess
+import time
 from pathlib import Path
 
 import h5py
@@ -11,9 +14,12 @@ from click.testing import CliRunner
 import pmsim
 from pmsim.cli.main import pmsim as commands
 from pmsim.parallel.launch import world
+from pmsim.plan.plan import make_plan
+from pmsim.trees.forest import nodes_by_tree
 from pmsim.trees.picture import fitted_growth
+from pmsim.trees.tracker import TrackFiles
 
-from ..support.helpers import config
+from ..support.helpers import command, config, launch
 
 STORED = Path(__file__).parents[1] / "data" / "version_6"
 REDSHIFTS = [9, 4, 2.5, 1.7, 1.2, 0.8, 0.5, 0.3, 0.15, 0]
@@ -207,6 +213,28 @@ def test_steps_that_are_taken_again_keep_the_tracks_that_are_listed(whole, tmp_p
     assert_same_files(whole, tmp_path)
 
 
+@pytest.mark.system
+def test_a_killed_run_resumes_on_other_ranks(whole, tmp_path):
+    changes = {"output.directory": tmp_path / "out", "checkpoint.every_steps": 2}
+    (tmp_path / "p.toml").write_text(BASE.replace(changes).to_toml())
+    with subprocess.Popen(command("run", tmp_path / "p.toml"), stdout=subprocess.DEVNULL) as job:
+        while job.poll() is None and not any(tmp_path.glob("out/.pmsim-trees/step_000007.hdf5")):
+            time.sleep(0.002)
+        job.kill()
+    assert job.returncode == -signal.SIGKILL and not (tmp_path / "out" / "trees.hdf5").exists()
+    assert launch("run", "p.toml", "--resume", cwd=tmp_path, ranks=3).returncode == 0
+    assert_same_files(whole, tmp_path / "out", limit=1e-5)
+
+
+@pytest.mark.mpi
+def test_no_rank_sorts_more_than_its_share_and_one_tree(folder, comm):
+    run(folder, {"checkpoint.every_steps": 9})
+    nodes = nodes_by_tree(TrackFiles(make_plan(BASE, comm), folder), comm, steps=10)
+    lengths = read(folder / "trees.hdf5")["TreeTable/Length"]
+    assert comm.sum(len(nodes)) == lengths.sum() > 4 * lengths.max()
+    assert len(nodes) <= lengths.sum() / comm.size + lengths.max()
+
+
 @pytest.mark.parametrize("every_steps", [0, 4])
 def test_an_extended_run_keeps_its_histories(whole, tmp_path, every_steps):
     changes = {"checkpoint.every_steps": every_steps}
@@ -300,8 +328,8 @@ def test_the_stored_files_still_open():
     halos = pmsim.open_halos(STORED / "halos_000.hdf5")
     assert subhalos.mass[0] == pytest.approx(halos.mass_corrected[subhalos.host[0]])
     assert (halos.r25 < halos.r98).all() and pmsim.multipoles(subhalos, mesh=8).P0[0] > 0
-    root = ytree.load(str(STORED / "trees.hdf5"))[0]
-    assert root["mass"].to("Msun/h").v == pytest.approx(halos.mass_corrected[0])
+    trees = ytree.load(str(STORED / "trees.hdf5"))
+    assert trees[0]["mass"].to("Msun/h").v == pytest.approx(halos.mass_corrected[0])
 
 
 def test_a_stored_run_goes_on_with_its_tracks(tmp_path):

@@ -42,7 +42,7 @@ class Orbits:
         self.files = TrackFiles(simulation.plan, folder)
         self.particle = start.particle_mass
         tracker = Tracker(self.files, 1, start)
-        for n, a in enumerate(TIMES):
+        for n in range(len(TIMES)):
             psi = np.full((SIDE**3, 3), 0.5)  # between the sites, away from every clump
             for index, places in clumps(n):
                 psi[index] = places - sites(SIDE, SIDE).reshape(-1, 3)[index]
@@ -203,7 +203,7 @@ def test_a_halo_may_dip_under_the_least_size_for_two_steps(folder, gone, lengths
 def test_a_satellites_satellite_stays_one(folder):
     def clumps(n):
         middle = THERE if n < 5 else HERE + 0.7 * BESIDE
-        small = clump(700, 30, np.array([9.0, 3, 3]) if n < 2 else middle + [0, 0.2, 0])
+        small = clump(700, 30, np.array([9.0, 3, 3]) if n < 2 else middle + np.array([0, 0.2, 0]))
         return [clump(0, 400, HERE), clump(400, 100, middle), small]
 
     found = Orbits(folder, clumps)
