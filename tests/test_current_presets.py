@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import pmsim
@@ -81,6 +81,7 @@ def test_many_outputs_leave_the_last_one_as_it_is(preset):
 
 @both
 @given(st.sets(st.integers(0, 4000), min_size=1, max_size=12), st.floats(0.3, 10))
+@example({3578}, 1.0)
 def test_outputs_never_lengthen_a_step(preset, hundredths, spacing):
     redshifts = [n / 100 for n in hundredths]
     plain = plan(preset, size=16 * spacing)
@@ -88,7 +89,8 @@ def test_outputs_never_lengthen_a_step(preset, hundredths, spacing):
     reached = [found.steps[n - 1].redshift for n in found.outputs]
     assert reached == pytest.approx(sorted(redshifts, reverse=True), abs=1e-9)
     assert found.steps[0].a < 1.2 * plain.steps[0].a
-    longest, usual = (np.diff([step.a for step in p.steps]).max() for p in (found, plain))
+    first = plain.steps[0].a  # That step is the longest, and an output may cut it in two.
+    longest, usual = (np.diff([max(s.a, first) for s in p.steps]).max() for p in (found, plain))
     assert longest < 1.3 * usual
 
 

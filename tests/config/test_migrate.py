@@ -14,7 +14,8 @@ from ..support.helpers import ROOT, launch
 
 DATA = ROOT / "tests" / "data"
 BOX = "[box]\nsize = 24\nparticles = 8\n"
-STORED = sorted(path for path in DATA.rglob("parameters.toml") if "version_5" not in path.parts)
+OF_VERSION_2 = [DATA / "version_5/parameters.toml", DATA / "version_6/stopped/parameters.toml"]
+STORED = sorted({*DATA.rglob("parameters.toml")} - {*OF_VERSION_2})
 
 
 def load(tmp_path, text, changes=None):
@@ -96,8 +97,8 @@ def test_every_stored_value_keeps_its_meaning(path):
         assert stored[name].items() <= now[name].items()
 
 
-def test_a_file_of_version_2_is_written_back_as_it_is():
-    path = DATA / "version_5/parameters.toml"
+@pytest.mark.parametrize("path", OF_VERSION_2, ids=lambda path: path.parent.name)
+def test_a_file_of_version_2_is_written_back_as_it_is(path):
     now = tomllib.loads(pmsim.Simulation(load_config(path)).config.to_toml())
     for name in ("version", "preset", "box", "cosmology"):
         assert now[name] == tomllib.loads(path.read_text())[name]

@@ -88,7 +88,7 @@ def test_a_run_a_snapshot_and_python_agree(folder):
     expected, grid = pmsim.find_halos(state), pmsim.grid(state, 9)
     for name in ("halos_000.hdf5", "again.hdf5"):
         with h5py.File(folder / name) as file:
-            assert (file.attrs["format_version"], file.attrs["omega_m"], len(file)) == (2, 0.3, 8)
+            assert (file.attrs["format_version"], file.attrs["omega_m"], len(file)) == (2, 0.3, 19)
             for key, dataset in file.items():
                 assert dataset.attrs["units"] and dataset[...] == pytest.approx(
                     getattr(expected, key)

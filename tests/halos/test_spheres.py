@@ -15,7 +15,7 @@ from pmsim.halos.concentration import usual_concentration
 from pmsim.halos.fits import standard_fit
 
 from ..support.halos import nfw, scipy_groups, separations, sphere_by_brute_force
-from ..support.helpers import ROOT, config, velocities
+from ..support.helpers import ROOT, STRUCTURE, config, velocities
 
 pytestmark = pytest.mark.any_ranks
 ALL = ("200c", "200m", "500c", "vir")
@@ -281,7 +281,7 @@ def test_files_of_version_3_still_open():
     halos = pmsim.open_halos(stored / "halos_000.hdf5")
     state = pmsim.Simulation(pmsim.load_config(stored / "parameters.toml")).run()
     again = pmsim.find_halos(state, **halos.settings.model_dump())
-    assert halos.columns.keys() == again.columns.keys() and len(halos.concentration) == 15
+    assert {*halos.columns} == {*again.columns} - STRUCTURE and len(halos.concentration) == 15
     assert np.array_equal(np.sort(halos.subsample_ids), np.sort(again.subsample_ids))
     # That run was on rungs, so its halos differ a little.
     assert halos.m200c.sum() == pytest.approx(again.m200c.sum(), rel=0.2)

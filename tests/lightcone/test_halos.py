@@ -111,6 +111,22 @@ def test_a_runs_counts_follow_the_box_and_survive_restarts(folder, comm):
         assert all(few[name] == pytest.approx(found[name], abs=1e-6) for name in found)
 
 
+def test_a_cone_that_was_begun_without_a_column_is_finished_without_it(folder, comm):
+    def remove_it():
+        records = [*(folder / "broken").glob(".pmsim-lightcone*/*")]
+        for path in filter(h5py.is_hdf5, records):
+            with h5py.File(path, "r+") as file:
+                file.pop("r50", None)
+
+    whole = run(folder / "whole")
+    for _ in range(8):
+        assert run(folder / "broken", {"checkpoint.max_minutes": 1e-9}) is None
+    comm.on_root(remove_it)
+    resumed = run(folder / "broken")
+    assert {*resumed} == {*whole} - {"r50"}
+    assert all(np.array_equal(resumed[name], whole[name]) for name in resumed)
+
+
 def test_a_cone_without_halos_is_a_valid_file(folder):
     found = run(folder, {"cosmology.sigma8": 0.01, "box.particles": 8})
     assert found["ra"].shape == (0,) and found["centre"].shape == (0, 3)

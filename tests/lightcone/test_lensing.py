@@ -11,7 +11,7 @@ import pmsim
 from pmsim.findings import Findings
 from pmsim.lightcone.sources import all_sources, read_sources
 
-from ..support.helpers import ROOT, config
+from ..support.helpers import ROOT, STRUCTURE, config
 from .test_maps import HUBBLE, images, run
 
 UNIVERSE = FlatLambdaCDM(100, 0.3)
@@ -235,7 +235,7 @@ def test_a_table_is_found_beside_the_parameter_file_and_from_the_runs_own(tmp_pa
     with h5py.File(stored / name) as then, h5py.File(tmp_path / "b" / name) as now:
         assert {*then} == {
             key
-            for key in now
+            for key in {*now} - STRUCTURE
             if not key.endswith(("_at_crossing", "s_found", "c_found", "r_found", "_corrected"))
         }
         assert now["members"][...].sum() == pytest.approx(then["members"][...].sum(), rel=0.15)

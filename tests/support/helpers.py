@@ -20,6 +20,11 @@ from pmsim.stepping.schedule import Step
 ROOT = Path(__file__).parents[2]
 SEARCH_PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
 MPIRUN = shlex.split(os.environ.get("MPIRUN", str(Path(sys.executable).with_name("mpirun"))))
+# The columns of a halo file that pmsim 0.1 did not write.
+STRUCTURE = {
+    *("inner_position", "inner_velocity", "r25", "r50", "r75", "r90", "r98"),
+    *("angular_momentum", "axis_lengths", "major_axis", "minor_axis"),
+}
 
 
 def config(side=16, size=100.0, **changes):
