@@ -125,11 +125,26 @@ def test_a_step_of_nbody_sorts_once(cupy):
 
 
 @needs_stand_in
-@pytest.mark.parametrize("ranks", [pytest.param("many", marks=pytest.mark.mpi), "one"])
-def test_a_step_with_a_cone_its_halos_and_trees_leaves_the_particles_on_the_device(
-    cupy, comm, folder, ranks
-):
-    """In bytes a particle and step, where Ψ alone has 24. Messages between ranks do not count."""
+@pytest.mark.mpi
+def test_a_cone_and_its_halos_leave_the_particles_of_many_ranks_on_the_device(cupy, comm, folder):
+    """A step downloads less than one number, or 8 bytes, for each particle.
+
+    So thin a slab is mostly border, and borders and the cone's crossings pass through the host.
+    """
+    cone = {"z_max": 0.02, "nside": 4, "shells": 2, "halos": True}
+    output = {"directory": folder, "snapshot": "none", "power": False}
+    settings = config(32, 128, preset="pm", time__steps=4, lightcone=cone, output=output)
+    ledger.downloads.clear()
+    pmsim.run(settings.replace({"compute.device": "gpu", "halos.min_members": 8}))
+    with h5py.File(folder / "lightcone_halos.hdf5") as file:
+        assert len(file["mass"]) > 3
+    in_the_whole_run = comm.sum(sum(size for size, pinned in ledger.downloads if not pinned))
+    assert in_the_whole_run / 4 / 32**3 < (2 if comm.size == 1 else 8)
+
+
+@needs_stand_in
+def test_a_step_with_a_cone_its_halos_and_trees_leaves_the_particles_on_the_device(cupy, folder):
+    """In bytes a particle and step, where Ψ alone has 24."""
     cone = {"z_max": 0.03, "nside": 4, "shells": 2, "halos": True}
     output = {"directory": folder, "snapshot": "none", "power": False, "trees": True}
     settings = config(20, 80, preset="nbody", time__steps=5, lightcone=cone, output=output)
@@ -139,7 +154,7 @@ def test_a_step_with_a_cone_its_halos_and_trees_leaves_the_particles_on_the_devi
     with h5py.File(folder / "lightcone_halos.hdf5") as file:
         assert len(file["mass"]) > 3 and len(pmsim.open_subhalos(folder / "subhalos_000.hdf5")) > 3
     downloads = [size for size, pinned in ledger.downloads if not pinned]
-    assert comm.sum(sum(downloads)) / 5 / 20**3 < (6 if comm.size == 1 else 12)
+    assert sum(downloads) / 5 / 20**3 < 6
 
 
 @needs_stand_in
