@@ -7,7 +7,8 @@ from .plan import Plan
 
 CORE_SECONDS = 60e-9  # of one plain PM step, for each particle, on a recent CPU
 GPU_IN_CORES = 130  # of those CPUs: what one H100 is worth in a large run
-TREES_COST = {"cpu": 1.4, "gpu": 4.0}  # the time of a run with trees, over that without
+# The time of a run with trees, over that without. The GPU's is estimated from the host's share.
+TREES_COST = {"cpu": 1.4, "gpu": 10.0}
 TIMED_SPACING = 0.5  # Mpc/h: the finest for which the cost of pairs is known
 CROWDING = 0.7  # the power of 1/spacing with which that cost grows below the usual spacing
 TESTED_SPACINGS = (1.0, 100.0)  # Mpc/h
