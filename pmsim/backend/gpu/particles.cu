@@ -123,7 +123,7 @@ extern "C" __global__ void gather(PARTICLES, SLAB, const REAL* __restrict__ tabl
                                   REAL factor, REAL* out_x, REAL* out_y, REAL* out_z) {
     FIND_PARTICLE(1);
     REAL along_x = 0, along_y = 0, along_z = 0;
-#pragma unroll WIDE < 8 ? 8 : 1
+#pragma unroll WIDTH * WIDTH * WIDE <= 64 ? 8 : 1
     for (int c = 0; c < WIDE; ++c) {
         const int at = around.wrapped(pz, WIDE, c);
         along_z += weight(derivative, WIDE, c, pz) * around.sum<WIDTH, WIDTH>(mesh, at, table, table);
