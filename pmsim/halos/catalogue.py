@@ -126,11 +126,6 @@ class Halos(Rows):
         """The same halos, with other values in some columns (internal)."""
         return self._with(self._columns | columns, self._distributed)
 
-    def whole(self) -> Halos:
-        """The ranks' shares joined, on every rank (internal)."""
-        join = self.team.comm.concatenate
-        return self._with({name: join(column) for name, column in self._columns.items()}, False)
-
     @property
     def columns(self) -> dict[str, np.ndarray]:
         """The halos' own columns, without those that belong to lists of particles (internal)."""

@@ -63,6 +63,15 @@ class Rows(Catalogue):
     def taken(self, rows: np.ndarray) -> Self:
         """Those in these rows of this rank (internal)."""
 
+    @abstractmethod
+    def _with(self, columns: dict[str, np.ndarray], distributed: bool) -> Self:
+        """A catalogue like this one, with other columns."""
+
+    def whole(self) -> Self:
+        """The ranks' shares joined, on every rank (internal)."""
+        join = self.team.comm.concatenate
+        return self._with({name: join(column) for name, column in self._columns.items()}, False)
+
     @property
     def share(self) -> slice:
         """The rows of the arrays that this rank counts in a statistic (internal)."""

@@ -81,13 +81,10 @@ class Subhalos(Rows):
 
     def taken(self, rows: np.ndarray) -> Subhalos:
         columns = {name: column[rows] for name, column in self._columns.items()}
-        return Subhalos(columns, self.team, self._header, self._distributed)
+        return self._with(columns, self._distributed)
 
-    def whole(self) -> Subhalos:
-        """The ranks' shares joined, on every rank (internal)."""
-        join = self.team.comm.concatenate
-        columns = {name: join(column) for name, column in self._columns.items()}
-        return Subhalos(columns, self.team, self._header, distributed=False)
+    def _with(self, columns: dict[str, np.ndarray], distributed: bool) -> Subhalos:
+        return Subhalos(columns, self.team, self._header, distributed)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file of subhalos, as a run does."""

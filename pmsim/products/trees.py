@@ -12,13 +12,13 @@ from ..trees.forest import NODE
 from ..trees.listing import subhalos_at
 from ..trees.picture import plot_trees
 from ..trees.tracker import KEYS, Tracker, TrackFiles
-from ..trees.tracks import TRACK
+from ..trees.tracks import ID_BITS, TRACK
 from ..trees.tree_file import write_trees
 from .halos import HaloFile, finder_memory
 from .product import OutputTime, Product
 
 LONGEST_LINK = 0.3  # in spacings: longer links join halos into filaments, and then span the box
-MOST_PARTICLES = 2**40  # whose IDs fit into those of the tracks
+MOST_PARTICLES = 2**ID_BITS  # whose IDs fit into those of the tracks
 TRACKS = 0.16  # for each particle, at z = 0, times the members from which halos count
 TIME_SHARE = 0.5  # the mean number of tracks in a step, over that at z = 0
 ROW_BYTES = 115  # of a subhalo in its file, or of a node in that of the trees

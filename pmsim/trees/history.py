@@ -6,6 +6,7 @@ from ..parallel.communicator import Communicator
 from .tracks import LEVELS
 
 OCTAVES = 64  # of the mass in Msun/h, which hold every halo
+EARLIEST = 1e-3  # scale factor, so that a halo of the first step has a finite redshift
 
 
 def _level(masses: np.ndarray) -> np.ndarray:
@@ -27,7 +28,7 @@ def raise_peaks(tracks: np.ndarray, a_before: float, a: float) -> None:
 def half_mass_time(tracks: np.ndarray) -> np.ndarray:
     """The scale factor at which each first had half its peak mass."""
     below, above = tracks["reached"].T[:2]
-    return below + _level(tracks["m_peak"]) % 1 * (above - below)
+    return np.maximum(below + _level(tracks["m_peak"]) % 1 * (above - below), EARLIEST)
 
 
 def concentration_factors(comm: Communicator, tracks: np.ndarray) -> np.ndarray:
@@ -37,7 +38,7 @@ def concentration_factors(comm: Communicator, tracks: np.ndarray) -> np.ndarray:
     2002). The usual time is that of the run's own halos, between its means in octaves of mass.
     """
     octaves = np.log2(tracks["mass"].astype(float))
-    logs = np.log(np.maximum(half_mass_time(tracks), 1e-3))
+    logs = np.log(half_mass_time(tracks))
     sums = [np.bincount(octaves.astype(int), w, OCTAVES) for w in (None, octaves, logs)]
     counts, middles, means = comm.sum(np.array(sums, float))
     filled = counts > 0

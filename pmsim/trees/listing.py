@@ -35,7 +35,7 @@ def subhalos_at(files: TrackFiles, steps_done: int, halos: Halos) -> Subhalos:
         "v_peak": tracks["v_peak"].astype(float),
         "m_infall": tracks["m_own"].astype(float),
         "z_infall": z_infall.astype(float),
-        "z_half": 1 / np.maximum(half_mass_time(tracks), 1e-3) - 1,
+        "z_half": 1 / half_mass_time(tracks) - 1,
         "peak_members": tracks["peak_members"].astype(np.int64),
         "core_id": tracks["tracers"][:, 0],
     }

@@ -7,6 +7,7 @@ import numpy as np
 from ..backend.operands import TRACERS
 
 LEVELS = 4  # in each doubling of the peak mass, at which a track notes the time
+ID_BITS = 40  # of a particle's ID within that of a track
 
 
 class Fate(IntEnum):
@@ -53,7 +54,7 @@ TRACK = np.dtype(
 
 def track_ids(step: int, first_tracers: np.ndarray) -> np.ndarray:
     """The IDs of the tracks that begin in a step. They do not depend on other halos or on ranks."""
-    return step << 40 | first_tracers
+    return step << ID_BITS | first_tracers
 
 
 def is_central(tracks: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from ..parallel.communicator import Communicator
 from ..particles.matter import wrap
 from .forest import nodes_by_tree
 from .tracker import TrackFiles
+from .tracks import is_central
 
 KIND = "trees"
 MASS_UNIT = 1e10  # Msun/h
@@ -20,11 +21,10 @@ MASS = "1e10 Msun/h"
 def write_trees(files: TrackFiles, comm: Communicator, path: Path) -> None:
     plan = files.plan
     nodes = nodes_by_tree(files, comm, len(plan.steps))
-    is_satellite = nodes["central"] != nodes["id"]
     keys = (
         nodes["id"],
         -nodes["mass"],
-        is_satellite,
+        ~is_central(nodes),
         nodes["central"],
         -nodes["step"],
         nodes["tree"],
