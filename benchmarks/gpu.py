@@ -34,19 +34,19 @@ CONE = {"z_max": 0.3, "nside": 1024}
 COUNTING = """
 struct Counter {
     const FIXED* positions;
-    REAL per_reach;
+    REAL per_cutoff;
     Bits in_range = 0, lanes = 0;
 
-    __device__ void take(Tile* tiles, int count) {
+    __device__ void take(Cluster pair* cluster pairs, int count) {
         const Lane lane;
         const Share share(count, lane.quad);
-        lanes += SEATS * Share(count, 0).count;
+        lanes += SLOTS * Share(count, 0).count;
         for (int n = share.first; n < share.first + share.count; ++n) {
             Vector<FIXED> own;
-            own.read(positions, lane.first_target + target_of(tiles[n]), lane.seat);
-            const Relative apart(positions, source_of(tiles[n]), own);
-            FOR_EACH(seat, SEATS) {
-                const REAL r2 = apart.dot(apart, seat) * per_reach * per_reach;
+            own.read(positions, lane.first_target + target_of(cluster pairs[n]), lane.slot);
+            const Relative apart(positions, source_of(cluster pairs[n]), own);
+            FOR_EACH(slot, SLOTS) {
+                const REAL r2 = apart.dot(apart, slot) * per_cutoff * per_cutoff;
                 in_range += r2 > 0 && r2 < 1;
             }
         }
@@ -54,9 +54,9 @@ struct Counter {
 };
 
 extern "C" __global__ void count_lanes(Index count, TREE_PARAMETERS, const FIXED* positions,
-                                       REAL per_reach, Bits* totals) {
+                                       REAL per_cutoff, Bits* totals) {
     if (thread_index() >= count) return;
-    Counter work = {positions, per_reach};
+    Counter work = {positions, per_cutoff};
     Search<Counter>{TREE_ARGUMENTS, work}.run();
     totals += 2 * (thread_index() % 4096);
     atomicAdd(totals, work.in_range);
@@ -115,14 +115,14 @@ def count_lanes(simulation: pmsim.Simulation) -> np.ndarray:
     with_counting = kernels.source("pairs") + COUNTING
     counts = []
 
-    def counted(blocks: Any, law: PairLaw, factor: float) -> None:
+    def counted(clusters: Any, law: PairLaw, factor: float) -> None:
         totals = cupy.zeros((4096, 2), np.uint64)
-        tree = backend._pairs.tree(blocks, law.reach, ahead=0.0)
-        arguments = *tree, blocks.positions, np.float32(2.0**-32 / law.reach), totals
+        tree = backend._pairs.tree(clusters, law.cutoff, ahead=0.0)
+        arguments = *tree, clusters.positions, np.float32(2.0**-32 / law.cutoff), totals
         with patch.object(kernels, "source", lambda _: with_counting):
-            pairs.on_pairs("count_lanes", 4 * blocks.own, 3, *arguments)
+            pairs.on_pairs("count_lanes", 4 * clusters.own, 3, *arguments)
         counts.append(totals.get().sum(axis=0))
-        kick(blocks, law, factor)
+        kick(clusters, law, factor)
 
     with patch.object(backend, "kick_pairs", counted):
         simulation.run()

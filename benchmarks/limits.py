@@ -13,14 +13,14 @@ from bench import JOBS, SPACING, timed
 from scipy.spatial import KDTree
 
 import pmsim
-from pmsim.backend import Blocks
+from pmsim.backend import Clusters
 from pmsim.backend.cpu import CpuBackend
-from pmsim.backend.operands import FULL, SEATS
-from pmsim.force.pairs import PAIR_RANGE, outer_law
+from pmsim.backend.operands import FULL, SLOTS
+from pmsim.force.pairs import PAIR_CUTOFF, outer_law
 
 VECTOR = 12  # bytes of a particle's position, or of its velocity
 MESH = 32  # bytes of its eight cells
-CLOSE = 0.8  # the share of the blocks that take the inner kicks
+CLOSE = 0.8  # the share of the clusters that take the inner kicks
 BYTES = {  # that must be read or written for each particle
     "Poisson's equation": 3 * 2 * MESH,  # the FFTs there and back, and the sweeps
     "deposit, gather and sheet": 4 * MESH + 4 * VECTOR,
@@ -34,13 +34,15 @@ def seconds_a_byte() -> float:
 
 
 def seconds_a_pair() -> float:
-    """In a clump that fits the cache, where every lane of every tile holds a pair."""
+    """In a clump that fits the cache, where every lane of every cluster pair holds a pair."""
     count = 256
-    positions = np.random.default_rng(0).integers(2**20, size=(count, 3, SEATS), dtype=np.uint32)
-    blocks = Blocks(positions, np.zeros(positions.shape, "f4"), np.full(count, FULL, "u1"), count)
-    pairs = CpuBackend("single").close_pairs(blocks, radius=0.01, ahead=0.0, room=1e9)
-    kick = partial(pairs.kick, blocks, outer_law(0.01, softening=0.3), 0.0)
-    return min(timed(kick) for _ in range(50)) / (SEATS**2 * pairs.tiles)
+    positions = np.random.default_rng(0).integers(2**20, size=(count, 3, SLOTS), dtype=np.uint32)
+    clusters = Clusters(
+        positions, np.zeros(positions.shape, "f4"), np.full(count, FULL, "u1"), count
+    )
+    pairs = CpuBackend("single").close_pairs(clusters, radius=0.01, ahead=0.0, room=1e9)
+    kick = partial(pairs.kick, clusters, outer_law(0.01, softening=0.3), 0.0)
+    return min(timed(kick) for _ in range(50)) / (SLOTS**2 * pairs.cluster_pairs)
 
 
 def pairs_of_a_particle(state: pmsim.State, radii: list[float]) -> list[float]:
@@ -56,7 +58,7 @@ if __name__ == "__main__":
     simulation = pmsim.Simulation(pmsim.Config(preset="nbody", box=box, compute={"threads": 1}))
     *_, before, after = (Counter(simulation.team.timed.seconds) for _ in simulation)
     late = simulation.config.force.late
-    radii = [PAIR_RANGE * late.split * SPACING / 2, late.shell * SPACING]
+    radii = [PAIR_CUTOFF * late.split * SPACING / 2, late.shell * SPACING]
     outer, inner = seconds_a_pair() * np.array(pairs_of_a_particle(simulation.state, radii))
     limits = {"outer pairs": late.substeps * outer, "close pairs": late.shell_kicks * inner}
     byte = seconds_a_byte()

@@ -14,7 +14,7 @@ from scipy.ndimage import uniform_filter
 import pmsim
 
 SIDE, MEMBERS, CONCENTRATION = 64, 30_000, 5  # 2.5e15 Msun/h, at a spacing of 1 Mpc/h
-CELLS = 50  # per side, as wide as the pair force's range
+CELLS = 50  # per side, as wide as the pair force's cutoff
 STEP = {
     "preset": "paper",
     "time.redshifts": [0],

@@ -15,7 +15,7 @@ import psutil
 from bench import timed
 
 import pmsim
-from pmsim.force.pairs import CORE_PER_PLUMMER, PAIR_RANGE, Pairs
+from pmsim.force.pairs import CORE_PER_PLUMMER, PAIR_CUTOFF, Pairs
 from pmsim.force.tree import TreeWalk
 from pmsim.job.checkpoints import Checkpoints
 from pmsim.job.timings import peak_memory
@@ -54,10 +54,10 @@ def seconds_for(
 def short_range(simulation: pmsim.Simulation) -> dict[str, float]:
     state, lattice = simulation.run(), simulation.lattice
     softening = lattice.spacing / 8
-    reach = PAIR_RANGE * 0.4 * lattice.spacing
+    cutoff = PAIR_CUTOFF * 0.4 * lattice.spacing
 
     def by_pairs() -> None:
-        pairs = Pairs(lattice, state.psi, state.pi, reach, core=CORE_PER_PLUMMER * softening)
+        pairs = Pairs(lattice, state.psi, state.pi, cutoff, core=CORE_PER_PLUMMER * softening)
         with pairs.in_use():
             pairs.kick(0.0)
 

@@ -3,25 +3,27 @@
 import re
 
 project = "pmsim"
-extensions = ["myst_parser", "sphinx.ext.autodoc"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
 default_role = "literal"
 myst_heading_anchors = 3
+add_module_names = False  # the modules below `pmsim` are not public
 autodoc_mock_imports = ["jax"]
 autodoc_typehints = "none"
-autodoc_inherit_docstrings = False
-autodoc_default_options = {"exclude-members": "model_config"}
+napoleon_use_ivar = True
 
 
-def as_plain_text(app, kind, name, item, options, lines):
-    """In a docstring, |k| is an absolute value and * is a conjugate."""
-    lines[:] = [re.sub(r"([|*])", r"\\\1", line) for line in lines]
+def escape_bars(app, kind, name, item, options, lines):
+    """In a docstring, |k| is an absolute value."""
+    lines[:] = [re.sub(r"\|(\w+)\|", r"\\|\1\\|", line) for line in lines]
 
 
-def is_internal(app, kind, name, item, skip, options):
-    return skip or "(internal)" in (getattr(item, "__doc__", None) or "")
+def hide_constructor(app, kind, name, item, options, signature, returns):
+    """Users make only the classes that document their parameters."""
+    is_result = kind in ("class", "exception") and "Parameters" not in item.__doc__
+    return ("", None) if is_result else None
 
 
 def setup(app):
-    app.connect("autodoc-process-docstring", as_plain_text)
-    app.connect("autodoc-skip-member", is_internal)
+    app.connect("autodoc-process-docstring", escape_bars)
+    app.connect("autodoc-process-signature", hide_constructor)

@@ -12,7 +12,7 @@ from .errors import InputError as InputError
 from .errors import RunError as RunError
 from .version import __version__ as __version__
 
-_HOMES = {
+_MODULES = {
     "analysis.density": ["density_slice"],
     "analysis.grids": ["grid", "grid_vjp"],
     "analysis.lagrangian": ["cauchy_invariants", "jacobian", "residual", "residual_spectrum"],
@@ -40,7 +40,7 @@ _HOMES = {
     "particles.state": ["State", "load_state"],
 }
 __all__ = ["InputError", "RunError", "__version__"]
-__all__ += [name for names in _HOMES.values() for name in names]
+__all__ += [name for names in _MODULES.values() for name in names]
 sys.modules["pmsim.state"] = sys.modules[__name__]  # where the first stored pickles look for State
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
+    for module, names in _MODULES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module 'pmsim' has no attribute {name!r}")

@@ -52,21 +52,72 @@ keep_jax_from_filling_the_gpu()
 
 
 class Result(NamedTuple):
-    """Outputs are in time order. Without a lightcone, the last three are None."""
+    """The outputs of a run in time order, as the function from `simulate` returns them.
 
-    displacements: Any  # (outputs, N, N, N, 3), in Mpc/h
-    velocities: Any  # the same, in km/s
-    hubble_flow: Any  # (outputs,): aH in km/s per Mpc/h, so that s = x + v/aH
-    maps: Any = None  # (shells, pixels): δ, in RING order
-    kappa: Any = None  # (pixels,)
-    kappa_sources: Any = None  # (sources, pixels)
+    Attributes
+    ----------
+    displacements : Array, shape (outputs, N, N, N, 3)
+        How far each particle has moved from its lattice site, in comoving Mpc/h.
+    velocities : Array, shape (outputs, N, N, N, 3)
+        Peculiar velocities in km/s.
+    hubble_flow : Array, shape (outputs,)
+        aH in km/s per comoving Mpc/h. In redshift space, a particle moves by v/(aH).
+    maps : Array, shape (shells, pixels), or None
+        The density contrast in each shell of the lightcone, in HEALPix's RING order.
+    kappa : Array, shape (pixels,), or None
+        The lensing convergence for sources at `lightcone.z_max`.
+    kappa_sources : Array, shape (sources, pixels), or None
+        The convergence for each of `lightcone.sources`.
+
+    Examples
+    --------
+    >>> import pmsim.jax
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> result = pmsim.jax.simulate(config)(pmsim.white_noise(config))
+    >>> print(result.hubble_flow)
+    [100.]
+    """
+
+    displacements: Any
+    velocities: Any
+    hubble_flow: Any
+    maps: Any = None
+    kappa: Any = None
+    kappa_sources: Any = None
 
 
 def simulate(config: Config, *, spectrum: Any = None, comm: Any = None) -> Callable[..., Result]:
-    """A function of unit white noise (N, N, N), and optionally of a dict such as {"sigma8": 0.8}.
+    """Make a JAX function that runs a simulation from its white noise.
 
-    Values that cannot work raise `InputError`. Under `jit`, `vmap` and `scan`, where they are not
-    known in time, they give NaN and a warning.
+    The function works under `jit`, `grad`, `vmap` and `scan`. It raises `InputError` for a value
+    that cannot work. Under `jit`, `vmap` and `scan` it warns and returns NaN instead, so that a
+    sampler rejects that proposal.
+
+    Parameters
+    ----------
+    config : Config
+        The parameters of the run. If it names no preset, the run takes `pm`.
+    spectrum : (k, P), data frame or callable, optional
+        The linear power spectrum, in place of `initial.spectrum`. k is in h/Mpc, and P in (Mpc/h)³.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+
+    Returns
+    -------
+    callable
+        `f(noise, cosmology=None)` returns a `Result`. The `noise` has unit variance and the shape
+        (N, N, N). The `cosmology` is a dictionary of parameters to vary, such as `{"sigma8": 0.8}`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import pmsim.jax
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> simulate, noise = pmsim.jax.simulate(config), pmsim.white_noise(config)
+    >>> def spread(sigma8):
+    ...     return simulate(noise, {"sigma8": sigma8}).displacements.std()
+    >>> print(jax.grad(spread)(0.8) > 0)
+    True
     """
     _require_precision(config)
     run = PureRun(config, spectrum, comm)
@@ -79,7 +130,30 @@ def simulate(config: Config, *, spectrum: Any = None, comm: Any = None) -> Calla
 
 
 def linear_density(config: Config, *, spectrum: Any = None, comm: Any = None) -> Callable[..., Any]:
-    """A function of the arguments of `simulate`'s, which gives the linear δ at z = 0: (N, N, N)."""
+    """Make a JAX function that computes the linear density from the white noise.
+
+    Parameters
+    ----------
+    config : Config
+        The parameters of the run.
+    spectrum : (k, P), data frame or callable, optional
+        The linear power spectrum, in place of `initial.spectrum`. k is in h/Mpc, and P in (Mpc/h)³.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+
+    Returns
+    -------
+    callable
+        `f(noise, cosmology=None)` takes the same arguments as the function from `simulate`. It
+        returns the linear density contrast at z = 0, of shape (N, N, N).
+
+    Examples
+    --------
+    >>> import pmsim.jax
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> pmsim.jax.linear_density(config)(pmsim.white_noise(config), {"sigma8": 0.7}).shape
+    (16, 16, 16)
+    """
     _require_precision(config)
     field = PureLinearDensity(config, spectrum, comm)
     function = _differentiable(field)
@@ -93,9 +167,33 @@ def linear_density(config: Config, *, spectrum: Any = None, comm: Any = None) ->
 def grid(
     config: Config, size: int, *, assignment: str = "cic", comm: Any = None
 ) -> Callable[..., Any]:
-    """A function from displacements (..., N, N, N, 3) to 1 + δ (..., size, size, size).
+    """Make a JAX function that puts displaced particles on a grid.
 
-    It also takes `weights` (..., N, N, N), as `pmsim.grid` does. Leading axes are broadcast.
+    Parameters
+    ----------
+    config : Config
+        The parameters of the run, for its box and its lattice.
+    size : int
+        The number of cells on each side.
+    assignment : {"cic", "tsc", "pcs", "ngp"}, default "cic"
+        The mass-assignment scheme.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+
+    Returns
+    -------
+    callable
+        `f(displacements, weights=None)` returns 1 + δ, of shape (..., size, size, size). The
+        `displacements` are in Mpc/h, of shape (..., N, N, N, 3). The `weights` have the shape (...,
+        N, N, N), and act as in `pmsim.grid`. Leading axes are broadcast.
+
+    Examples
+    --------
+    >>> import pmsim.jax
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> result = pmsim.jax.simulate(config)(pmsim.white_noise(config))
+    >>> pmsim.jax.grid(config, 8)(result.displacements[-1]).shape
+    (8, 8, 8)
     """
     _require_precision(config)
     function = _differentiable(PureGrid(config, size, assignment, comm))

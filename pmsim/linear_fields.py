@@ -20,9 +20,29 @@ OF_A_LATE_START = ("initial.method", "initial.redshift", "initial.lpt_order")
 
 
 def white_noise(config: Config, *, local: bool = False, comm: Any = None) -> np.ndarray:
-    """The unit white noise of the config's seed: (N, N, N), or if `local` this rank's planes.
+    """Draw the white noise that a run gets from its seed.
 
-    Given as `noise`, it repeats the seed's run. The modes that no run uses are zero.
+    A `Simulation` that is given this array as `noise` repeats the run of that seed.
+
+    Parameters
+    ----------
+    config : Config
+        The parameters of the run.
+    local : bool, default False
+        Whether to return only this rank's `local_planes`, and not the whole field.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+
+    Returns
+    -------
+    ndarray, shape (N, N, N)
+        Gaussian noise of unit variance. The modes that no run uses, such as the mean, are zero.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> pmsim.white_noise(config).shape
+    (16, 16, 16)
     """
     require_config(config)
     if config.initial.density:
@@ -40,9 +60,35 @@ def linear_density(
     local: bool = False,
     comm: Any = None,
 ) -> np.ndarray:
-    """The linear δ at z = 0 at each particle's site [i, j, k]: whole, or if `local` this rank's.
+    """Compute the linear density contrast at z = 0, at the lattice site of each particle.
 
-    `noise` and `spectrum` are those of `Simulation`.
+    Parameters
+    ----------
+    config : Config
+        The parameters of the run.
+    noise : ndarray, shape (N, N, N), optional
+        White noise of unit variance, in place of the seed.
+    spectrum : (k, P), data frame or callable, optional
+        The linear power spectrum, in place of `initial.spectrum`. k is in h/Mpc, and P in (Mpc/h)³.
+    local : bool, default False
+        Whether to return only this rank's `local_planes`, and not the whole field.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+
+    Returns
+    -------
+    ndarray, shape (N, N, N)
+        δ, indexed [i, j, k] by lattice site.
+
+    Examples
+    --------
+    This weights each particle by its linear density, as in a Lagrangian model of galaxy bias.
+
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> state = pmsim.Simulation(config).run()
+    >>> weights = 1 + 0.5 * pmsim.linear_density(config)
+    >>> pmsim.grid(state, 8, weights=weights).density.shape
+    (8, 8, 8)
     """
     require_config(config)
     start, lattice = _start_of(config, comm, Arguments(noise=noise, spectrum=spectrum))
@@ -66,7 +112,7 @@ def field_alone(config: Config) -> Config:
 def _start_of(config: Config, comm: Any, arguments: Arguments) -> tuple[BigBang, Lattice]:
     team = Team.start(comm, **config.compute.model_dump())
     start = plan_on(team, field_alone(config), arguments).start
-    for warning in start.config.judged(start.findings):
+    for warning in start.config.judged(start.diagnostics):
         warn(team.comm, warning)
     return cast(BigBang, start), Lattice(team, config.box.particles, config.box.size)
 

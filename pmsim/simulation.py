@@ -51,7 +51,13 @@ class MainLoop:
         return self._state
 
     def run(self) -> State:
-        """Take all remaining steps."""
+        """Take all the remaining steps.
+
+        Returns
+        -------
+        State
+            The particles at the end of the run.
+        """
         for _ in self:
             pass
         return self.state
@@ -126,12 +132,48 @@ class MainLoop:
 
 
 class Simulation(MainLoop):
-    """A run in memory, which writes no files. Under MPI, every rank must make each call.
+    """A run in memory, which writes no files.
 
-    `comm` is an mpi4py communicator; the default is all the ranks that were launched. `density`
-    and `noise` take the place of the keys of the same name: whole (N, N, N) arrays, or each rank's
-    `local_planes` of them. `spectrum` takes the place of a table: (k, P), a frame, or a function
-    P(k). Attributes not named in the manual are internal.
+    Call `run` to take all the steps. Or iterate over the simulation, which takes one step at a time
+    and yields its `Step`.
+
+    Parameters
+    ----------
+    config : Config
+        The parameters of the run.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+    density : ndarray, shape (N, N, N), optional
+        The linear density contrast at z = 0, in place of the seed and the spectrum. Each rank may
+        give only its `local_planes`.
+    noise : ndarray, shape (N, N, N), optional
+        White noise of unit variance, in place of the seed. Each rank may give only its
+        `local_planes`.
+    spectrum : (k, P), data frame or callable, optional
+        The linear power spectrum, in place of `initial.spectrum`. k is in h/Mpc, and P in (Mpc/h)³.
+
+    Attributes
+    ----------
+    state : State
+        The particles now. Each step changes this object in place, so `copy` it to keep it.
+    config : Config
+        The parameters, with every default filled in.
+    schedule : list of Step
+        All the steps of the run, taken or not.
+    steps_done : int
+        The number of steps that have been taken.
+
+    Examples
+    --------
+    This keeps the particles at z = 1, and runs on to z = 0.
+
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> simulation = pmsim.Simulation(config.replace({"output.redshifts": [1, 0]}))
+    >>> for step in simulation:
+    ...     if np.isclose(step.redshift, 1):
+    ...         earlier = simulation.state.copy()
+    >>> earlier, simulation.state
+    (<State of 4096 in 200 Mpc/h at z = 1>, <State of 4096 in 200 Mpc/h at z = 0>)
     """
 
     def __init__(
@@ -161,7 +203,20 @@ class Simulation(MainLoop):
         return list(self.plan.steps)
 
     def lpt(self, order: int, redshift: float) -> State:
-        """A new state from this run's linear field, by Lagrangian perturbation theory."""
+        """Make a new state from this run's linear field, by Lagrangian perturbation theory.
+
+        Parameters
+        ----------
+        order : int
+            The order of the theory. Order 1 is the Zel'dovich approximation.
+        redshift : float
+            The redshift of the new state.
+
+        Returns
+        -------
+        State
+            The particles. The simulation's own state stays as it is.
+        """
         order = whole("order", order, 1)
         redshift = number("redshift", redshift, 0)
         start = self.plan.start
@@ -170,7 +225,20 @@ class Simulation(MainLoop):
         return start.lpt(self.lattice, self.plan.cosmology, order, 1 / (1 + redshift))
 
     def linear_power(self, k: np.ndarray, redshift: float | None = None) -> np.ndarray:
-        """The linear P(k) in (Mpc/h)³ for k in h/Mpc, by default at the state's redshift."""
+        """Evaluate the linear power spectrum of this run.
+
+        Parameters
+        ----------
+        k : array_like
+            Wave numbers in h/Mpc.
+        redshift : float, optional
+            The default is the redshift of the current state.
+
+        Returns
+        -------
+        ndarray
+            P(k) in (Mpc/h)³, in the shape of `k`.
+        """
         a = self.state.a if redshift is None else 1 / (1 + number("redshift", redshift, 0))
         return self.plan.linear_power(
             real_array("k", value=k, shape=None, unit="h/Mpc", h=self.config.cosmology.h), a
@@ -178,7 +246,27 @@ class Simulation(MainLoop):
 
 
 def local_planes(config: Config, *, comm: Any = None) -> slice:
-    """The lattice planes in x that this rank holds in a run."""
+    """Find which planes of the lattice this rank holds in a run.
+
+    Parameters
+    ----------
+    config : Config
+        The parameters of the run.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+
+    Returns
+    -------
+    slice
+        This rank's part of the first axis of an (N, N, N) field.
+
+    Examples
+    --------
+    One rank holds all the planes.
+
+    >>> pmsim.local_planes(pmsim.Config(box={"size": 200, "particles": 16}))
+    slice(0, 16, None)
+    """
     require_config(config)
     team = Team.start(comm)
     check_ranks(config, team.comm.size)

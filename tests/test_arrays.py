@@ -13,7 +13,7 @@ from astropy.utils.masked import Masked
 import pmsim
 
 from .support.helpers import config, displacements, error
-from .support.reference import first_shell
+from .support.reference import first_bin
 
 pytestmark = pytest.mark.any_ranks
 RNG, L, H = np.random.default_rng(1), 100.0, 0.6711
@@ -35,7 +35,7 @@ def test_a_catalogue_copies_its_share_only(comm):
     x, v, w = X.copy(), V.copy(), W.copy()
     catalogue = pmsim.Catalogue(x, L, velocities=v, weights=w, redshift=0)
     x[:], v[:], w[:500] = x[::-1], 0, 9
-    expected = first_shell(X + V * [0, 0, 0.01], L, W)[0]
+    expected = first_bin(X + V * [0, 0, 0.01], L, W)[0]
     assert pmsim.multipoles(catalogue, mesh=16).P0[0] == pytest.approx(expected, rel=1e-3)
     assert max(map(len, catalogue._fields.values())) == pytest.approx(1000 / comm.size, abs=1)
 
@@ -92,7 +92,7 @@ def test_masked_rows_are_left_out(name):
         arrays["weights"], weights = ~hidden, np.ones(1000)
     else:
         arrays[name] = np.ma.masked_invalid(np.where(hidden, np.nan, arrays[name].T).T)
-    expected = first_shell((X + V * [0, 0, 0.01])[~hidden], L, weights[~hidden])[0]
+    expected = first_bin((X + V * [0, 0, 0.01])[~hidden], L, weights[~hidden])[0]
     assert monopole(**arrays, redshift=0) == pytest.approx(expected, rel=1e-3)
 
 
@@ -134,7 +134,7 @@ CONVERTED = {
 
 @pytest.mark.parametrize("name", CONVERTED)
 def test_units_are_converted(name, warned):
-    expected = first_shell(X + V * [0, 0, 1] / (50 * (0.3 * 8 + 0.7) ** 0.5), L)[0]
+    expected = first_bin(X + V * [0, 0, 1] / (50 * (0.3 * 8 + 0.7) ** 0.5), L)[0]
     known = {"velocities": V, "redshift": 1, "cosmology": {"omega_m": 0.3, "h": H}}
     assert monopole(**known | CONVERTED[name]()) == pytest.approx(expected, rel=1e-3)
     assert not warned()
@@ -143,9 +143,9 @@ def test_units_are_converted(name, warned):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        ("monopole(X * u.Mpc)", "unit Mpc, and it is in doubt with which h"),
-        ("monopole(X * unyt.Mpc, cosmology={'h': H})", "in doubt"),
-        ("monopole(SimArray(X, 'Mpc'))", "in doubt"),
+        ("monopole(X * u.Mpc)", "unit Mpc, and it is unclear which h"),
+        ("monopole(X * unyt.Mpc, cosmology={'h': H})", "unclear which h"),
+        ("monopole(SimArray(X, 'Mpc'))", "unclear which h"),
         ("monopole(X * u.km / u.s)", "cannot take to Mpc/h"),
         ("monopole(list(X * u.kpc / cu.littleh))", "Join them"),
         ("monopole(box_size=[L, L, 2 * L])", "no cube"),
@@ -153,8 +153,8 @@ def test_units_are_converted(name, warned):
         ("monopole(weights=W.mean() - W)", "sum to zero"),
         ("pmsim.Simulation(SMALL, noise=np.ma.masked_less(CUBE, 0))", "masked values"),
         ("pmsim.Simulation(SMALL, density=CUBE * u.kg)", "must have none"),
-        ("pmsim.Simulation(SMALL, spectrum=(K / u.Mpc, P))", "in doubt"),
-        ("pmsim.Simulation(SMALL, spectrum=lambda k: k * u.Mpc**3)", "in doubt"),
+        ("pmsim.Simulation(SMALL, spectrum=(K / u.Mpc, P))", "unclear which h"),
+        ("pmsim.Simulation(SMALL, spectrum=lambda k: k * u.Mpc**3)", "unclear which h"),
         ("SMALL.replace({'box.size': 100 * unyt.Mpc})", "has the unit Mpc"),
     ],
 )

@@ -17,7 +17,7 @@ import pmsim
 from .support.helpers import ROOT, SEARCH_PATH, config, launch
 
 LAYERS = [
-    {"errors", "version", "findings"},
+    {"errors", "version", "diagnostics"},
     {"backend", "cosmology", "arguments"},
     {"parallel"},
     {"files"},

@@ -33,12 +33,12 @@ emulated_k, boosts = euclidemu2.PyEuclidEmulator().get_boost(
 )
 rows = []
 for z, pair in powers.items():
-    at, shells = 2 * np.pi / size * radius, radius.astype(int)
+    at, k_bins = 2 * np.pi / size * radius, radius.astype(int)
     nonlinear = simulation.linear_power(at, z) * np.interp(at, emulated_k, boosts[z])
     ratio = (
         np.mean(pair, axis=0)
-        * np.bincount(shells, modes)[1:]
-        / np.bincount(shells, modes * nonlinear)[1:]
+        * np.bincount(k_bins, modes)[1:]
+        / np.bincount(k_bins, modes * nonlinear)[1:]
     )
     bands = [abs(np.log(k[: side // 2] / middle)) < 0.15 for middle in KS]
     rows.append([z, *(f"{ratio[band].mean():.3f}" if band.any() else "" for band in bands)])

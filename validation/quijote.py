@@ -2,7 +2,7 @@
 
 Quijote (Villaescusa-Navarro et al. 2020) ran Gadget-3 with 512³ particles in 1000 Mpc/h, and the
 seed of each row is its number. TABLE is its latin_hypercube_params.txt. SPECTRA is a .npy of P(k)
-for each row, or an .npz with `power` and perhaps `k` and `rows`, in shells one fundamental wide.
+for each row, or an .npz with `power` and perhaps `k` and `rows`, in k bins one fundamental wide.
 """
 
 import argparse
@@ -34,13 +34,13 @@ def parse() -> argparse.Namespace:
 
 
 def published(path: Path, rows: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """Their P(k) for these rows, in as many of our shells as both have."""
+    """Their P(k) for these rows, in as many of our k bins as both have."""
     data = np.load(path)
     data = {"power": data} if isinstance(data, np.ndarray) else dict(data)
     power, listed = data["power"][:, : len(k)], list(data.get("rows", range(len(data["power"]))))
-    shells = power.shape[1]
-    if not np.allclose(data.get("k", k)[:shells], k[:shells], rtol=0.02):
-        raise SystemExit(f"{path} has other shells of k than a box of 1000 Mpc/h.")
+    k_bins = power.shape[1]
+    if not np.allclose(data.get("k", k)[:k_bins], k[:k_bins], rtol=0.02):
+        raise SystemExit(f"{path} has other k bins than a box of 1000 Mpc/h.")
     if missing := [row for row in rows.tolist() if row not in listed]:
         raise SystemExit(f"{path} lacks the rows {missing}. Choose others with --rows.")
     return power[[listed.index(row) for row in rows]]
@@ -86,7 +86,7 @@ def main() -> None:
     bands = [band for band in BANDS if band < k[-1] + 0.01]
     means = [errors[:, abs(k - band + 0.025) < 0.025].mean(axis=1) for band in bands]
     columns = [rows.astype(str), *cosmology.values(), *means, abs(errors).max(axis=1)]
-    titles = ["Row", *cosmology, *(f"% just below k = {band}" for band in bands), "Worst shell"]
+    titles = ["Row", *cosmology, *(f"% just below k = {band}" for band in bands), "Worst k bin"]
     save_table(arguments.results / f"{name}.md", titles, zip(*columns, strict=True))
     largest = np.array([abs(errors[:, k < band + k[0] / 2]).max(axis=1) for band in bands])
     summary = [["median", *np.median(largest, axis=1)], ["worst", *largest.max(axis=1)]]

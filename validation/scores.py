@@ -19,7 +19,7 @@ FINER = 27  # the particles of the finer run, for each of those
 MEMBER_BINS = {20: 50, 50: 100, 100: np.inf}  # each bin's least and most particles
 FEWEST_HALOS = 100  # in a bin: the median of fewer scatters by over 2% in M200c
 FEWEST_COUNTED = 200  # halos: the count of fewer scatters by over 4%
-BAND = 3  # shells of P(k) that are averaged
+BAND = 3  # k bins of P(k) that are averaged
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Box:
     def converged(self) -> pmsim.Config:
         """The same particles with thrice the steps, 12 kicks in each for all pairs, and FFTs."""
         config = self.config("nbody")
-        late = {"shell_kicks": 0, "substeps": 12, "poisson": "fft", "softening": self.spacing / 33}
+        late = {"k_bin_kicks": 0, "substeps": 12, "poisson": "fft", "softening": self.spacing / 33}
         return config.replace({"time.steps": 3 * config.completed().time.steps, "force.late": late})
 
 
@@ -113,9 +113,9 @@ def spectrum_error(run: Run, reference: Run, name: str, k_max: float) -> float:
     """The worst band up to k_max, at any redshift. The error of P2 is relative to P0."""
     errors: list[float] = []
     for z, theirs in reference.items():
-        shells = slice(np.count_nonzero(theirs["k"] <= k_max))
-        error = spectrum_errors(run[z], theirs, name)[shells]
-        modes = theirs["modes"][shells]
+        k_bins = slice(np.count_nonzero(theirs["k"] <= k_max))
+        error = spectrum_errors(run[z], theirs, name)[k_bins]
+        modes = theirs["modes"][k_bins]
         starts = np.arange(0, len(modes) - BAND + 1, BAND)
         errors += list(np.add.reduceat(modes * error, starts) / np.add.reduceat(modes, starts))
     return 100 * worst(errors)
@@ -183,9 +183,9 @@ def spread_error(run: Run, reference: Run, box: Box) -> float:
     """
     errors = []
     for z, theirs in reference.items():
-        shells = abs(theirs["k"] * box.spacing - 1) < 0.2
+        k_bins = abs(theirs["k"] * box.spacing - 1) < 0.2
         false = (run[z]["P4 at rest"] - theirs["P4 at rest"]) / theirs["P"]
-        errors.append(5 / 3 * false[shells].mean())
+        errors.append(5 / 3 * false[k_bins].mean())
     return 100 * worst(errors)
 
 

@@ -32,7 +32,7 @@ def power(preset: str, spacing: float, changes: dict[str, Any]) -> np.ndarray:
     def bands(matter: Any) -> dict[str, np.ndarray]:
         found = pmsim.power_spectrum(matter, mesh=2 * side)
         inside = (abs(found.k * spacing - kd) < 0.15 for kd in (0.35, 0.65, 0.95))
-        return {"P": np.array([found.power[shells].mean() for shells in inside])}
+        return {"P": np.array([found.power[k_bins].mean() for k_bins in inside])}
 
     run = observe(pmsim.Simulation(config.replace(changes)), bands)
     return np.array([run[z]["P"] for z in REDSHIFTS])

@@ -119,10 +119,35 @@ def density_slice(
     resample: int = 1,
     assignment: str = "cic",
 ) -> np.ndarray:
-    """1 + δ in the y-z plane, shape (mesh, mesh), the same on every rank.
+    """Measure the density in a slice of the box, for a picture.
 
-    It is averaged over `thickness` Mpc/h (at least one cell) from x = `position`. With `resample`
-    above 1, the mass is that of resample³ interpolated copies of the sheet.
+    Parameters
+    ----------
+    matter : State, Snapshot, Halos, Subhalos or Catalogue
+        The points to assign.
+    mesh : int, optional
+        The number of cells on each side. The default is two for each mean spacing of the points.
+    position : float, default 0
+        The x at which the slice begins, in Mpc/h.
+    thickness : float, default 0
+        The thickness of the slice, in Mpc/h. It is always at least one cell.
+    resample : int, default 1
+        The number of interpolated copies of each particle along each axis. More copies fill the
+        voids, and need particles that began on a lattice.
+    assignment : {"cic", "tsc", "pcs", "ngp"}, default "cic"
+        The mass-assignment scheme.
+
+    Returns
+    -------
+    ndarray, shape (mesh, mesh)
+        1 + δ in the y-z plane, averaged over the thickness.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> state = pmsim.Simulation(config).run()
+    >>> pmsim.density_slice(state, mesh=32, thickness=10).shape
+    (32, 32)
     """
     size = mesh_size(matter, mesh, copies=1)
     window = window_for(assignment)

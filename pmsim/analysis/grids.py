@@ -18,10 +18,27 @@ from .density import LARGEST_MESH, window_for
 
 
 class Grid(NamedTuple):
-    """Cell [i, j, k] is centred on (i, j, k)·box_size/size."""
+    """The density and the velocity on a grid, as `grid` returns them.
 
-    density: np.ndarray  # 1 + δ: (size, size, size)
-    velocity: np.ndarray | None  # mass-weighted, km/s, and 0 in empty cells: (size, size, size, 3)
+    Cell [i, j, k] is centred on (i, j, k)·L/size, where L is the box's size.
+
+    Attributes
+    ----------
+    density : ndarray, shape (size, size, size)
+        The density divided by its mean, which is 1 + δ.
+    velocity : ndarray, shape (size, size, size, 3), or None
+        The mass-weighted peculiar velocity in km/s, which is 0 in empty cells. It is None for
+        points without velocities.
+
+    Examples
+    --------
+    >>> density, velocity = pmsim.grid(pmsim.Catalogue([[0, 0, 0]], 100), 2)
+    >>> print(density[0, 0, 0], velocity)
+    8.0 None
+    """
+
+    density: np.ndarray
+    velocity: np.ndarray | None
 
 
 def grid(
@@ -32,12 +49,37 @@ def grid(
     axis: int | str | None = None,
     weights: np.ndarray | None = None,
 ) -> Grid:
-    """The density and the velocity on size³ cells, whole on every rank.
+    """Put the density and the velocity on a grid.
 
-    With an `axis`, both are in redshift space along it. The window is not divided out.
+    Every rank gets the whole grid. The window of the assignment is not divided out.
 
-    `weights` are for a state's particles, by lattice site: (N, N, N), or this rank's planes. The
-    density is then Σ weights over the mean number of particles in a cell, so it is linear in them.
+    Parameters
+    ----------
+    matter : State, Snapshot, Halos, Subhalos or Catalogue
+        The points to assign.
+    size : int
+        The number of cells on each side.
+    assignment : {"cic", "tsc", "pcs", "ngp"}, default "cic"
+        The mass-assignment scheme.
+    axis : {"x", "y", "z"} or int, optional
+        The line of sight, for a grid in redshift space. The default is real space.
+    weights : ndarray, shape (N, N, N), optional
+        A weight for each particle of a `State`, by its lattice site. Each rank may give only its
+        own planes. The density is then the sum of the weights in a cell divided by the mean number
+        of particles in a cell, so it is linear in the weights.
+
+    Returns
+    -------
+    Grid
+        The `density`, which is 1 + δ, and the mass-weighted `velocity` in km/s.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> state = pmsim.Simulation(config).run()
+    >>> density, velocity = pmsim.grid(state, 8)
+    >>> density.shape, velocity.shape
+    ((8, 8, 8), (8, 8, 8, 3))
     """
     require_matter("matter", matter)
     team = matter.team
@@ -60,11 +102,44 @@ def grid_vjp(
     local: bool = False,
     weights: np.ndarray | None = None,
 ) -> tuple[np.ndarray, Callable[[np.ndarray], dict[str, Any]]]:
-    """The density of `grid`, and its pullback.
+    """Put a state's density on a grid, and return it with its pullback.
 
-    That takes ∂L/∂density to the keyword arguments of a run's pullback. Both arrays are whole on
-    every rank, or if `local`, each rank's share of the planes in x. With `weights`, the result also
-    has their gradient, in their shape. Take that out first: found.pop("weights").
+    The pullback takes the gradient of a loss with respect to the grid, and returns the gradient
+    with respect to the particles.
+
+    Parameters
+    ----------
+    state : State
+        The particles, such as those that `vjp` returns.
+    size : int
+        The number of cells on each side.
+    assignment : {"cic", "tsc", "pcs", "ngp"}, default "cic"
+        The mass-assignment scheme.
+    axis : {"x", "y", "z"} or int, optional
+        The line of sight, for a grid in redshift space. The default is real space.
+    local : bool, default False
+        Whether each rank has only its own share of the grid's planes in x, and not the whole grid.
+    weights : ndarray, shape (N, N, N), optional
+        A weight for each particle, as in `grid`.
+
+    Returns
+    -------
+    density : ndarray, shape (size, size, size)
+        1 + δ. If `local` is true, the first axis holds only this rank's planes.
+    pullback : callable
+        It takes ∂loss/∂density, in the shape of `density`, and returns a dictionary of keyword
+        arguments for the pullback of `vjp`. If you passed `weights`, the dictionary also holds
+        their gradient. Remove that entry with `pop("weights")` before you pass the dictionary on.
+
+    Examples
+    --------
+    This is the gradient of the loss Σδ² with respect to the initial white noise.
+
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> state, to_noise = pmsim.vjp(config)
+    >>> density, to_particles = pmsim.grid_vjp(state, 8)
+    >>> to_noise(**to_particles(2 * (density - 1))).noise.shape
+    (16, 16, 16)
     """
     instance("state", state, State, "a State, such as pmsim.vjp gives")
     team = state.team
@@ -98,7 +173,7 @@ def grid_vjp(
 def _by_the_particles(
     state: State, cotangent: Mesh, window: Window, sight: int | None
 ) -> dict[str, Any]:
-    """The gradient by the displacements, and in redshift space by the velocities and aH."""
+    """The gradient with respect to Ψ, and in redshift space also the velocities and aH."""
     team = state.team
     moved = state.lattice.zeros()
     factor = cotangent.size**4 / (state.count * state.box_size)
@@ -117,7 +192,7 @@ def _by_the_particles(
 def _by_the_weights(
     state: WeightedState, cotangent: Mesh, window: Window, sight: int | None
 ) -> np.ndarray:
-    """The gradient by the weights, which is the cotangent at each particle's place."""
+    """The gradient with respect to the weights, which is the cotangent at each particle's place."""
     backend = state.team.backend
     values = backend.xp.zeros(state.weights.size, backend.real)
     factor = cotangent.size**3 / state.count

@@ -14,11 +14,33 @@ from ..mesh.fourier import fourier
 from ..mesh.mesh import Mesh
 from ..mesh.sheet import determinants
 from ..particles.state import State, to_sites
-from .measured_power import PowerSpectrum, shell_means
+from .measured_power import PowerSpectrum, bin_means
 
 
 def residual(state: State, reference: State, field: str = "displacement") -> float:
-    """rms(state − reference)/rms(reference), of the "displacement" or the "velocity"."""
+    """Compare two states of the same lattice, particle by particle.
+
+    Parameters
+    ----------
+    state, reference : State
+        Two states with the same box and the same number of particles.
+    field : {"displacement", "velocity"}, default "displacement"
+        The field to compare. Velocities are taken without the correction of the preset `pm`.
+
+    Returns
+    -------
+    float
+        rms(state − reference)/rms(reference).
+
+    Examples
+    --------
+    At z = 20, the second order changes the displacements by less than 1%.
+
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> simulation = pmsim.Simulation(config)
+    >>> pmsim.residual(simulation.lpt(1, 20), simulation.lpt(2, 20)) < 0.01
+    True
+    """
     difference = _difference(state, reference, field)
     base = _values(reference, field)
     sums = np.zeros(2)
@@ -32,24 +54,62 @@ def residual(state: State, reference: State, field: str = "displacement") -> flo
 def residual_spectrum(
     state: State, reference: State | None = None, field: str = "displacement"
 ) -> PowerSpectrum:
-    """The power of state − reference on the lattice, summed over the three components.
+    """Measure the power spectrum of the difference between two states, on their lattice.
 
-    Without a reference it is the power of the field itself. The unit is the square of the
-    field's, Mpc/h or km/s, times (Mpc/h)³.
+    Parameters
+    ----------
+    state : State
+        The particles to measure.
+    reference : State, optional
+        The state to subtract. Without it, the power of the field itself is measured.
+    field : {"displacement", "velocity"}, default "displacement"
+        The field to compare.
+
+    Returns
+    -------
+    PowerSpectrum
+        The power, summed over the field's three components. Its unit is (Mpc/h)⁵ for displacements,
+        and (km/s)²·(Mpc/h)³ for velocities.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> simulation = pmsim.Simulation(config)
+    >>> pmsim.residual_spectrum(simulation.lpt(1, 20), simulation.lpt(2, 20)).power.shape
+    (8,)
     """
     values = _values(state, field) if reference is None else _difference(state, reference, field)
     team = state.team
     powers = []
     for axis in range(3):
         modes = _modes(state, values(axis, slice(None)))
-        k, (power,), count = shell_means(team, state.box_size, modes, modes)
+        k, (power,), count = bin_means(team, state.box_size, modes, modes)
         powers.append(power)
     team.release()
     return PowerSpectrum(k, np.sum(powers, axis=0), count, 0.0)
 
 
 def jacobian(state: State) -> np.ndarray:
-    """det(∂x/∂q) at this rank's sites: (planes, N, N). It is ≤ 0 where the sheet has folded."""
+    """Compute det(∂x/∂q), the factor by which each particle's volume has grown.
+
+    Parameters
+    ----------
+    state : State
+        The particles, whose lattice sites are q and whose positions are x.
+
+    Returns
+    -------
+    ndarray, shape (planes, N, N)
+        The determinant at this rank's lattice sites. Where it is zero or negative, the dark-matter
+        sheet has folded.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> simulation = pmsim.Simulation(config)
+    >>> print(pmsim.jacobian(simulation.lpt(2, redshift=20)).min() > 0)
+    True
+    """
     _require_state(state)
     result = np.empty(state.lattice.shape[1:], state.psi.dtype)
     for planes, volume in determinants(state.lattice, state.psi):
@@ -59,10 +119,30 @@ def jacobian(state: State) -> np.ndarray:
 
 
 def cauchy_invariants(state: State) -> np.ndarray:
-    """Cᵢ = εᵢⱼₖ ∂ⱼxₗ ∂ₖΠₗ at this rank's sites, with Π = dx/dD: (planes, N, N, 3).
+    """Compute the Cauchy invariants, which vanish for a flow without vorticity.
 
-    They have no unit, and vanish for a flow without vorticity. The product is de-aliased and cut to
-    the lattice's modes, as in LPT; otherwise aliases would hide all that the higher orders gain.
+    They are Cᵢ = εᵢⱼₖ ∂ⱼxₗ ∂ₖΠₗ, where Π = dx/dD and D is the growth factor. The product is
+    de-aliased and cut to the lattice's modes, as in perturbation theory. Otherwise aliases would
+    hide all that the higher orders gain.
+
+    Parameters
+    ----------
+    state : State
+        The particles to measure.
+
+    Returns
+    -------
+    ndarray, shape (planes, N, N, 3)
+        The dimensionless invariants at this rank's lattice sites.
+
+    Examples
+    --------
+    The Zel'dovich approximation has no vorticity.
+
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> simulation = pmsim.Simulation(config)
+    >>> print(abs(pmsim.cauchy_invariants(simulation.lpt(1, 20))).max() < 1e-5)
+    True
     """
     _require_state(state)
     lattice = state.lattice

@@ -50,12 +50,12 @@ def plot_power(
     linear: np.ndarray | None,
     nyquist: float,
     title: str,
-    reach: tuple[float, float] | None = None,
+    trusted: tuple[float, float] | None = None,
 ) -> None:
     """Draw P(k), and its ratio to linear theory at the same k if that is known.
 
-    `nyquist` is the particles' Nyquist wave number, in h/Mpc. `reach` is the per cent within which
-    P(k) can be trusted, and the k up to which.
+    `nyquist` is the particles' Nyquist wave number, in h/Mpc. `trusted` is the per cent within
+    which P(k) can be trusted, and the k up to which.
     """
     from matplotlib.figure import Figure
 
@@ -70,14 +70,14 @@ def plot_power(
         axes.plot(measured.k, linear, "k--", linewidth=1, label="linear theory")
         panels[1].plot(measured.k, power / np.maximum(linear, 1e-30), ".-", markersize=4)
         panels[1].axhline(1, color="black", linestyle="--", linewidth=1)
-        panels[1].set(ylabel="over linear theory", yscale="log")
+        panels[1].set(ylabel="ratio to linear theory", yscale="log")
     axes.set_ylim(axes.get_ylim())
     axes.axhline(measured.shot_noise, color="grey", linestyle=":", label="L³/N³ (not subtracted)")
     for panel in panels:
         panel.axvline(nyquist, color="C3", linewidth=1, label="the particles' Nyquist k")
-        if reach:
-            label = f"within {reach[0]:g}% of more particles up to here"
-            panel.axvline(reach[1], color="C2", linewidth=1, label=label)
+        if trusted:
+            label = f"usually accurate to {trusted[0]:g}% up to here"
+            panel.axvline(trusted[1], color="C2", linewidth=1, label=label)
     axes.legend()
     panels[-1].set_xlabel("k [h/Mpc]")
     save_figure(figure, path)
@@ -94,7 +94,7 @@ def plot_mass_function(
     count = curves["mass_corrected"][0].counts.sum()
     title = f"{count} halos at redshift {redshift:.3g}\n{note}".strip()
     axes.set(title=title, ylabel="dn/dlnM [(h/Mpc)³]", xscale="log", yscale="log")
-    ratios.set(xlabel="M [Msun/h]", ylabel="over the fit", ylim=(0, 2))
+    ratios.set(xlabel="M [Msun/h]", ylabel="ratio to the fit", ylim=(0, 2))
     ratios.axhline(1, color="0.6")
     for n, (name, (table, fit)) in enumerate(curves.items()):
         seen = table.counts > 0

@@ -1,4 +1,4 @@
-"""The one door for what users pass in. A wrong argument raises `InputError`."""
+"""Check and convert the arguments that users pass. A wrong argument raises `InputError`."""
 
 from .arrays import UserArray, real_array
 from .values import axis_number, instance, number, one_of, whole

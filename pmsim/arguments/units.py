@@ -33,7 +33,7 @@ def unit_of(value: Any) -> Any:
 
 
 def factor_to(name: str, value: Any, wanted: str, h: float | None = None, a: float = 1.0) -> float:
-    """What takes the value's numbers to the wanted unit. `h` is None where it is in doubt."""
+    """What takes the value's numbers to the wanted unit. `h` is None where it is unclear."""
     unit = unit_of(value)
     target = UNITS[wanted]
     if unit is None or (str(unit).replace(" ", "") == wanted and isinstance(unit, str)):
@@ -44,7 +44,7 @@ def factor_to(name: str, value: Any, wanted: str, h: float | None = None, a: flo
     cause = f"which pmsim cannot take to {wanted}" if target.without_h else "but it must have none"
     with suppress(Exception):
         _factor(value, unit, target, h=1.0, a=a)
-        cause = f"and it is in doubt with which h that becomes {wanted}"
+        cause = f"and it is unclear which h should convert that to {wanted}"
     raise InputError(f"{name} has the unit {str(unit)[:60]}, {cause}. Convert it to bare numbers.")
 
 

@@ -1,4 +1,4 @@
-"""The interface that the physics is written against."""
+"""The interface of both back ends, through which all physics uses arrays, FFTs and kernels."""
 
 from __future__ import annotations
 
@@ -15,8 +15,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from .batches import batches_for
 from .operands import (
     Array,
-    Blocks,
     CellList,
+    Clusters,
+    Exports,
     Filter,
     Linking,
     Members,
@@ -25,7 +26,6 @@ from .operands import (
     Paths,
     Slab,
     Span,
-    Strays,
     Structure,
     Sweep,
     Window,
@@ -53,13 +53,13 @@ class Link(Protocol):
 class ClosePairs(Protocol):
     """The pairs that were expected to come close. They stay the same for several kicks."""
 
-    is_close: Array  # (blocks,), uint8: whether a block has a particle of such a pair
-    tiles: int  # the pairs of blocks that hold them
+    is_close: Array  # (clusters,), uint8: whether a cluster has a particle of such a pair
+    cluster_pairs: int  # how many of those hold them
 
-    def drift(self, blocks: Blocks, ticks: float, close: bool) -> None:
-        """Do as `Backend.drift_blocks`, either for the blocks that are close or for the others."""
+    def drift(self, clusters: Clusters, ticks: float, close: bool) -> None:
+        """Do as `Backend.drift_clusters`, either for the close clusters or for the others."""
 
-    def kick(self, blocks: Blocks, law: PairLaw, factor: float) -> None:
+    def kick(self, clusters: Clusters, law: PairLaw, factor: float) -> None:
         """Do as `Backend.kick_pairs`, for these pairs alone."""
 
 
@@ -178,18 +178,19 @@ class Backend(ABC):
         """Filter a contiguous 3-D array, in place."""
 
     @abstractmethod
-    def carries(self, modes: Array, halo: Array, sweep: Sweep, out: Array) -> None:
+    def boundary_terms(self, modes: Array, ghosts: Array, sweep: Sweep, out: Array) -> None:
         """Set `out` (2, size, depth) to Σ r^distance·σ from the slab's last plane, and its first.
 
         `modes` (planes, size, depth) are the planes' 2-D transforms, and σ is those tapered along
-        x. `halo` holds the HALO planes below the slab, and then those above.
+        x. `ghosts` holds the ghost planes below the slab, and then those above.
         """
 
     @abstractmethod
-    def sweep(self, modes: Array, halo: Array, arriving: Array, sweep: Sweep) -> None:
+    def sweep(self, modes: Array, ghosts: Array, arriving: Array, sweep: Sweep) -> None:
         """Replace the modes by their potential. That of each plane's mean is left undefined.
 
-        `arriving` (2, size, depth) are the carries from below and above, of one period of the box.
+        `arriving` (2, size, depth) are the boundary terms from below and above, of one period of
+        the box.
         """
 
     @abstractmethod
@@ -246,20 +247,22 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def pack_strays(self, particles: ParticleSet, rows: slice, slab: Slab, owners: Array) -> Strays:
+    def pack_exports(
+        self, particles: ParticleSet, rows: slice, slab: Slab, owners: Array
+    ) -> Exports:
         """Collect the particles of some rows that lie outside the slab, grouped by their owner.
 
         `owners` (int32) is the rank of each mesh plane.
         """
 
     @cached_property
-    def _no_room(self) -> Strays:
-        """Empty arrays, with which a kernel only counts the strays."""
-        return Strays(np.zeros(0), self.xp.zeros((3, 0), np.float64), self.xp.zeros(0, np.int64))
+    def _no_room(self) -> Exports:
+        """Empty arrays, with which a kernel only counts the exports."""
+        return Exports(np.zeros(0), self.xp.zeros((3, 0), np.float64), self.xp.zeros(0, np.int64))
 
-    def _room_for(self, counts: np.ndarray) -> Strays:
+    def _room_for(self, counts: np.ndarray) -> Exports:
         total = int(counts.sum())
-        return Strays(counts, self.borrow((3, total), np.float64), self.borrow((total,), np.int64))
+        return Exports(counts, self.borrow((3, total), np.float64), self.borrow((total,), np.int64))
 
     @abstractmethod
     def fixed_point(self, particles: ParticleSet, out: Array) -> None:
@@ -296,13 +299,14 @@ class Backend(ABC):
         """Do as `sort_by_cell` for int32 keys below `count`, and leave out the negative ones."""
 
     @abstractmethod
-    def seats_along_curve(
-        self, positions: Array, slots: np.ndarray, cubes: int
+    def slots_along_curve(
+        self, positions: Array, layer_slots: np.ndarray, cubes: int
     ) -> tuple[Array, int]:
         """Number the particles by cube, of cubes³, and within each along a Hilbert curve: int32.
 
-        `slots` is as for `sort_by_cell`, with one slot for each layer of cubes. The particles of
-        the layers that it leaves out get −1. Returns the numbers, and how many got one.
+        `layer_slots` is like `slots` of `sort_by_cell`, with one for each layer of cubes. The
+        particles of the layers that it leaves out get −1. Returns the numbers, and how many got
+        one.
         """
 
     @abstractmethod
@@ -330,37 +334,39 @@ class Backend(ABC):
         """The least of the int64 values with each index up to `count`, on the host."""
 
     @abstractmethod
-    def seat(self, vectors: Array, seats: Array, blocks: Array) -> None:
-        """Put vectors (3, count) into blocks (blocks, 3, SEATS), but for those whose seat is −1."""
+    def pack_clusters(self, vectors: Array, slots: Array, clusters: Array) -> None:
+        """Put vectors (3, count) into clusters (clusters, 3, SLOTS), unless their slot is −1."""
 
     @abstractmethod
-    def unseat(self, blocks: Array, seats: Array, vectors: Array) -> None:
-        """Set the vectors to what is in their seats, which reverses `seat`."""
+    def unpack_clusters(self, clusters: Array, slots: Array, vectors: Array) -> None:
+        """Set the vectors to what is in their slots, which reverses `pack_clusters`."""
 
     @abstractmethod
-    def drift_blocks(self, blocks: Blocks, ticks: float) -> None:
-        """positions += ticks·velocities, to the nearest whole number, for the rank's own blocks."""
+    def drift_clusters(self, clusters: Clusters, ticks: float) -> None:
+        """positions += ticks·velocities, rounded to whole numbers, for the rank's own clusters."""
 
     @abstractmethod
-    def spans_in_x(self, blocks: Blocks, origin: int, ahead: float) -> tuple[Array, Array]:
-        """The least and the greatest x of each block during a drift by `ahead`·Π.
+    def spans_in_x(self, clusters: Clusters, origin: int, ahead: float) -> tuple[Array, Array]:
+        """The least and the greatest x of each cluster during a drift by `ahead`·Π.
 
         They are float32, in 2⁻³² boxes from `origin`. `ahead`·Π is in boxes.
         """
 
     @abstractmethod
-    def kick_pairs(self, blocks: Blocks, law: PairLaw, factor: float) -> None:
+    def kick_pairs(self, clusters: Clusters, law: PairLaw, factor: float) -> None:
         """Add factor·Σ (x′ − x)·strength to the velocities of this rank's own particles.
 
-        The separations are in units of the law's range.
+        The separations are in units of the law's cutoff.
         """
 
     @abstractmethod
-    def close_pairs(self, blocks: Blocks, radius: float, ahead: float, room: float) -> ClosePairs:
+    def close_pairs(
+        self, clusters: Clusters, radius: float, ahead: float, room: float
+    ) -> ClosePairs:
         """Find the pairs that come within `radius` while all drift straight on by `ahead`·Π.
 
         Both lengths are in boxes. The result takes at most `room` bytes, or those of a copy of the
-        blocks, from which it finds anew for each kick the pairs that it has no room to list.
+        clusters, from which it finds anew for each kick the pairs that it has no room to list.
         """
 
     def with_neighbours(
@@ -414,7 +420,7 @@ class Backend(ABC):
 
     @abstractmethod
     def bin_modes(self, first: Array, second: Array, row: int, size: int, axis: int) -> np.ndarray:
-        """Sum a block (size, rows, size//2 + 1) of modes, from `row` on, in shells b ≤ |n| < b + 1.
+        """Sum a block (size, rows, size//2 + 1) of modes, from `row` on, in k bins b ≤ |n| < b + 1.
 
         Returns (5, size//2 + 1): the sums of 1, of |n|, and of Re(first·second*) times 1, μ² and
         μ⁴, with μ the cosine to the axis. A mode whose conjugate is not stored counts twice.

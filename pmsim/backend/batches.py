@@ -1,4 +1,4 @@
-"""How much each device works on at a time. Back ends and predictions both read this."""
+"""The sizes of the batches that each device works on. Memory predictions read them too."""
 
 from typing import NamedTuple
 

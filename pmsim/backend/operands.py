@@ -1,4 +1,4 @@
-"""What the kernels work on."""
+"""The data types that the kernels take and return, with their shapes and units."""
 
 from __future__ import annotations
 
@@ -91,7 +91,7 @@ class Slab(NamedTuple):
     y_stride: int
 
 
-class Strays(NamedTuple):
+class Exports(NamedTuple):
     """Particles that lie outside their rank's slab of the mesh, grouped by the slab they are in."""
 
     counts: np.ndarray  # for each rank, up to the last that owns a plane
@@ -169,7 +169,7 @@ class CellList(NamedTuple):
     positions: Array  # (3, count)
     starts: Array  # of the column slot·rows + y, with the count last
     slots: np.ndarray  # of each layer of the box, or −1 if it is not here
-    own: tuple[int, int]  # this rank's layers, first ≤ x < last. The others are the margin
+    own: tuple[int, int]  # this rank's layers, first ≤ x < last. The others are ghost layers
 
 
 class Linking(NamedTuple):
@@ -226,32 +226,32 @@ def ranks_of_radii(members: np.ndarray) -> np.ndarray:
     return -(-np.outer(members.astype(np.int64), PERCENTILES) // 100)
 
 
-SEATS = 4  # for particles in a block
-GROUP = 16  # blocks that look for their neighbours together, and boxes in a node of their tree
-SLACK = 4096  # in 2⁻³² boxes: single precision rounds the bounds of blocks by less than this
-FULL = (1 << SEATS) - 1  # the `taken` bits of a block without an empty seat
+SLOTS = 4  # for particles in a cluster
+GROUP = 16  # clusters that look for their neighbours together, and boxes in a node of their tree
+SLACK = 4096  # in 2⁻³² boxes: single precision rounds the bounds of clusters by less than this
+FULL = (1 << SLOTS) - 1  # the `taken` bits of a cluster without an empty slot
 
 
-class Blocks(NamedTuple):
-    """Particles in blocks of four that lie near each other. The last blocks are ghosts.
+class Clusters(NamedTuple):
+    """Particles in clusters of four that lie near each other. The last clusters are ghosts.
 
-    Ghosts are copies of other ranks' particles. They attract, and take no kicks here. An empty seat
+    Ghosts are copies of other ranks' particles. They attract, and take no kicks here. An empty slot
     holds a copy of some particle, which neither attracts nor is attracted.
     """
 
-    positions: Array  # (blocks, 3, SEATS), fixed-point as in `CellList`
-    velocities: Array  # (blocks, 3, SEATS): Π
-    taken: Array  # (blocks,), uint8: a bit for each seat that is taken
-    own: int  # the number of blocks before the ghosts: a multiple of GROUP
+    positions: Array  # (clusters, 3, SLOTS), fixed-point as in `CellList`
+    velocities: Array  # (clusters, 3, SLOTS): Π
+    taken: Array  # (clusters,), uint8: a bit for each slot that is taken
+    own: int  # the number of clusters before the ghosts: a multiple of GROUP
 
 
 class PairLaw(NamedTuple):
     """The strength of the pair force: a softened 1/r³ less the mesh's share, for r < 1.
 
-    Lengths are in units of the force's range.
+    Lengths are in units of the force's cutoff.
     """
 
-    reach: float  # that range, as a fraction of the box
+    cutoff: float  # as a fraction of the box
     softening: float  # beyond this the force is Newton's
     long_range: tuple[float, ...]  # the mesh's share: a polynomial in r², highest power first
 
@@ -288,7 +288,7 @@ class Filter(NamedTuple):
         return Filter(swap(self.factors), swap(self.squares) if self.squares else None)
 
 
-HALO = 2  # planes on either side of a slab, which a sweep's taper reaches
+SWEEP_GHOSTS = 2  # planes on either side of a slab, which a sweep's taper reaches
 
 
 class Sweep(NamedTuple):

@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 @options.settings
 @options.of_a_table
 @click.option(
-    "--particles", type=int, help="Per side, in the small box; more give a firmer answer."
+    "--particles",
+    type=int,
+    help="Particles on each side of the small box. More give a firmer answer.",
 )
 @click.option(
     "-o",
@@ -100,6 +102,6 @@ def _deliver(report: "Report", stem: Path | None, suffix: str) -> None:
     say(str(report))
     if stem:
         figures, picture = _files(stem, suffix)
-        write_whole(figures, lambda draft: draft.write_text(report.to_json()))
-        write_whole(picture, lambda draft: plot_report(draft, report))
+        write_whole(figures, lambda temporary: temporary.write_text(report.to_json()))
+        write_whole(picture, lambda temporary: plot_report(temporary, report))
         say(f"\nwrote {figures} and {picture}")

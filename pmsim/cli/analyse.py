@@ -22,10 +22,12 @@ def _command(
     for decorate in (
         _choice("--device", ["cpu", "gpu"], "Where to compute."),
         _choice("--precision", ["single", "double"], "Of the mesh."),
-        click.option("--omega-m", type=float, help="For a snapshot that does not state it."),
-        click.option("--h", type=float, help="For a SWIFT file that does not state it."),
         click.option(
-            "--types", help="Of a snapshot's particles, such as 1 or gas,dm [default: all]."
+            "--omega-m", type=float, help="Omega_m, for a snapshot that does not state it."
+        ),
+        click.option("--h", type=float, help="h, for a SWIFT file that does not state it."),
+        click.option(
+            "--types", help="The types of particles to take, such as 1 or gas,dm [default: all]."
         ),
         click.argument("path", metavar="SNAPSHOT"),
     ):
@@ -43,11 +45,13 @@ def _output(default: str, help: str) -> Callable[..., Any]:
 
 
 _mesh = click.option(
-    "--mesh", type=click.IntRange(8, 32768), help="Cells per side [default: 2 to a mean spacing]."
+    "--mesh",
+    type=click.IntRange(8, 32768),
+    help="Cells on each side [default: 2 for each mean spacing].",
 )
 _table_file = click.option("-o", "--output", help="Write the table here instead of printing it.")
 _min_mass = click.option(
-    "--min-mass", type=float, help="Of a halo file, take those from this Msun/h."
+    "--min-mass", type=float, help="Take only the halos from this mass on, in Msun/h."
 )
 
 
@@ -77,7 +81,9 @@ class _HalosCommand(click.Command):
 @_mesh
 @_min_mass
 @_table_file
-@click.option("--cross", metavar="SNAPSHOT", help="Measure the cross-spectrum with this one.")
+@click.option(
+    "--cross", metavar="SNAPSHOT", help="Measure the cross-spectrum with this second file."
+)
 def power(
     path: str, mesh: int | None, output: str | None, cross: str | None, **source: Any
 ) -> None:
@@ -127,7 +133,9 @@ def multipoles(path: str, mesh: int | None, output: str | None, axis: str, **sou
 @_mesh
 @_min_mass
 @_table_file
-@click.option("--bins", type=click.IntRange(1), default=12, show_default=True, help="Shells in k.")
+@click.option(
+    "--bins", type=click.IntRange(1), default=12, show_default=True, help="The number of k bins."
+)
 def bispectrum(path: str, mesh: int | None, output: str | None, bins: int, **source: Any) -> None:
     """Measure the equilateral bispectrum.
 
@@ -189,7 +197,7 @@ def grid(path: str, output: str, size: int, **source: Any) -> None:
     require_matter(path, matter)
     require_room(matter.team, 5.25 * size**3 * matter.team.backend.real.itemsize)
     target = expanded(output, "--output")
-    save_whole(matter.team.comm, target, lambda draft: write_grid(matter, size, draft))
+    save_whole(matter.team.comm, target, lambda temporary: write_grid(matter, size, temporary))
     say(f"wrote {output}")
 
 
@@ -197,7 +205,11 @@ def grid(path: str, output: str, size: int, **source: Any) -> None:
 @_mesh
 @_output("density.png", "The picture: .png, .pdf, .svg or .jpg.")
 @click.option("--position", type=click.FloatRange(-1e9, 1e9), default=0.0, help="Its x, in Mpc/h.")
-@click.option("--thickness", type=click.FloatRange(0, 1e9), help="Mpc/h [default: 2% of the box].")
+@click.option(
+    "--thickness",
+    type=click.FloatRange(0, 1e9),
+    help="The thickness in Mpc/h [default: 2% of the box].",
+)
 @click.option("--resample", type=click.IntRange(1, 64), default=1, help="Sheet copies per side.")
 def plot(
     path: str,

@@ -116,7 +116,7 @@ def _check_run(config: "Config", given_ranks: int | None) -> None:
     say(f"{config.box.particles}^3 particles in {config.box.size:g} Mpc/h, on {ranks} rank(s)")
     for line in (
         *plan.notes,
-        *outputs.findings.notes,
+        *outputs.diagnostics.notes,
         "",
         *expectations(plan, ranks),
         "",

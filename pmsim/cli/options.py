@@ -46,7 +46,7 @@ def of_a_suite(command: Any) -> Any:
         help="Call function(state, row) at every output, and gather the dict that it returns.",
     )
     same = click.option(
-        "--same-function", is_flag=True, help="Go on although that function has been edited."
+        "--same-function", is_flag=True, help="Resume although that function has been edited."
     )
     return of_a_table(ranks(each(same(command))))
 

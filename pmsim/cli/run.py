@@ -48,13 +48,13 @@ def _warn_if_in_another_run(params: str, directory: str) -> None:
     from ..files.paths import expanded
     from ..job.directory import RECORD
 
-    home = expanded(params, "the parameter file").parent
-    if (home / RECORD).exists() and home.resolve() != expanded(
+    folder = expanded(params, "the parameter file").parent
+    if (folder / RECORD).exists() and folder.resolve() != expanded(
         directory, "output.directory"
     ).resolve():
         log.warning(
-            f"{params} lies in the run {home}, but its output.directory is {directory}. To "
-            f"continue the run there, add --set output.directory={shlex.quote(str(home))}"
+            f"{params} lies in the run {folder}, but its output.directory is {directory}. To "
+            f"continue the run there, add --set output.directory={shlex.quote(str(folder))}"
         )
 
 
@@ -68,7 +68,7 @@ def _launch(params: str, changes: tuple[str, ...], signals: _Signals) -> tuple["
 @click.command()
 @options.parameter_file
 @options.settings
-@click.option("--resume", is_flag=True, help="Begin, continue or confirm the run, as needed.")
+@click.option("--resume", is_flag=True, help="Continue the run if it has begun, and else start it.")
 @click.option("--overwrite", is_flag=True, help="Replace the run in the output directory.")
 def run(params: str, changes: tuple[str, ...], resume: bool, overwrite: bool) -> int:
     """Run a simulation, alone or under mpirun or srun.
@@ -103,7 +103,9 @@ def run(params: str, changes: tuple[str, ...], resume: bool, overwrite: bool) ->
 @options.parameter_file
 @options.settings
 @options.of_a_suite
-@click.option("--resume", is_flag=True, help="Begin, continue or join the suite, as needed.")
+@click.option(
+    "--resume", is_flag=True, help="Continue or join the suite if it has begun, and else start it."
+)
 @click.option("--overwrite", is_flag=True, help="Replace these rows in the output directory.")
 def suite(params: str, changes: tuple[str, ...], table: str | None, **chosen: Any) -> int:
     """Run a simulation for each row of a table, or each seed.

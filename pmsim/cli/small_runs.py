@@ -107,17 +107,17 @@ def _unlisted_pairs(side: int, compute: dict[str, str]) -> Any:
     """A kick by close pairs whose list has no room, as in the densest halos."""
     import numpy as np
 
-    from ..backend.operands import FULL, GROUP, SEATS, Blocks, PairLaw
+    from ..backend.operands import FULL, GROUP, SLOTS, Clusters, PairLaw
     from ..parallel.team import Team
 
     backend = Team.start(device=compute["device"]).backend
-    places = np.random.default_rng(0).integers(1 << 28, size=(GROUP, 3, SEATS))
+    places = np.random.default_rng(0).integers(1 << 28, size=(GROUP, 3, SLOTS))
     positions, velocities = (backend.borrow(places.shape, kind) for kind in ("u4", "f4"))
     positions[...] = backend.from_host(places, np.uint32)
     velocities.fill(0)
-    blocks = Blocks(positions, velocities, backend.from_host([FULL] * GROUP, np.uint8), GROUP)
-    law = PairLaw(reach=0.03, softening=0.2, long_range=(0.0, 0.0, 1.0))
-    backend.close_pairs(blocks, law.reach, ahead=0.0, room=0).kick(blocks, law, factor=1.0)
+    clusters = Clusters(positions, velocities, backend.from_host([FULL] * GROUP, np.uint8), GROUP)
+    law = PairLaw(cutoff=0.03, softening=0.2, long_range=(0.0, 0.0, 1.0))
+    backend.close_pairs(clusters, law.cutoff, ahead=0.0, room=0).kick(clusters, law, factor=1.0)
     return backend.to_host(velocities)
 
 

@@ -208,7 +208,7 @@ class Cosmology(Table):
         return values
 
     @property
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Values that were probably meant otherwise (internal)."""
         low, high = LIKE_OMEGA_B_H2
         if self.omega_b_h2 is not None or not low < self.omega_b < high:

@@ -1,4 +1,4 @@
-"""Between nested tables and dotted keys, such as "time.steps"."""
+"""Convert between nested tables and dotted keys, such as "time.steps"."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -35,9 +35,28 @@ _ENDLESS_KEY = re.compile(
 
 
 def load_config(path: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> Config:
-    """Read a parameter file, with optional changes by dotted key, such as {"time.steps": 20}.
+    """Read a parameter file.
 
-    Paths of input files are taken relative to the parameter file.
+    The paths of input files are taken relative to the parameter file.
+
+    Parameters
+    ----------
+    path : str or path
+        The TOML file.
+    changes : dict, optional
+        Values that replace those of the file, by dotted key, such as `{"time.steps": 20}`.
+
+    Returns
+    -------
+    Config
+        The checked parameters.
+
+    Examples
+    --------
+    >>> with open("run.toml", "w") as file:
+    ...     print("box = {size = 250, particles = 64}", file=file)
+    >>> pmsim.load_config("run.toml", {"initial.seed": 7}).initial.seed
+    7
     """
     changes = {} if changes is None else changes
     instance("changes", changes, Mapping, 'a dict, such as {"time.steps": 20}')

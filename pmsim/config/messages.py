@@ -1,4 +1,4 @@
-"""Turns pydantic's findings into messages that name the key and the remedy."""
+"""Turns pydantic's errors into messages that name the key and the remedy."""
 
 import json
 from collections.abc import Iterator

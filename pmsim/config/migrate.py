@@ -1,4 +1,4 @@
-"""Brings what an earlier release has stored up to today's formats. No other module knows those.
+"""Convert parameters that an earlier release stored. No other module knows the old formats.
 
 Version 1 of the parameters ran the paper's method unless a preset was named. It also had five more
 presets, and rungs, on which only particles in dense places took all the substeps.

@@ -34,8 +34,8 @@ class Preset:
     steps: float  # from a = 0 to 1, at the usual spacing
     early: dict[str, Any]
     late: dict[str, Any]  # for a method that reads these keys
-    reach: tuple[float, float]  # P(k) is within so many per cent, up to this k·d
-    redshift_reach: tuple[float, float]  # and so is the monopole in redshift space
+    accuracy: tuple[float, float]  # P(k) is within so many per cent, up to this k·d
+    redshift_accuracy: tuple[float, float]  # and so is the monopole in redshift space
     finer: float  # the power of 1/spacing with which the steps grow on finer lattices
     coarser: float  # and the same on coarser ones
     finest: float = 0.2  # the spacing, in Mpc/h, below which they grow no more
@@ -66,7 +66,7 @@ class Preset:
     def tuned(self, spacing: float) -> dict[str, Any]:
         """The keys of [force.late] that follow the spacing."""
         values: dict[str, Any] = {"softening": self.softening(spacing)}
-        if self.method == "p3m" and spacing < CROWDED:  # a tree has no shells
+        if self.method == "p3m" and spacing < CROWDED:  # a tree has no inner force
             values |= {"substeps": 4, "shell_kicks": 0}
         return values
 
@@ -90,8 +90,8 @@ PRESETS = {  # "paper" is not among them: it fills nothing, and so leaves the ta
     "nbody": Preset(
         method="p3m",
         steps=27,
-        reach=(1.0, 1.0),
-        redshift_reach=(2.0, 0.6),
+        accuracy=(1.0, 1.0),
+        redshift_accuracy=(2.0, 0.6),
         finer=0.8,
         coarser=0.45,
         early={
@@ -112,8 +112,8 @@ PRESETS = {  # "paper" is not among them: it fills nothing, and so leaves the ta
     "pm": Preset(
         method="pm",
         steps=20,
-        reach=(2.5, 1.0),
-        redshift_reach=(2.0, 0.6),
+        accuracy=(2.5, 1.0),
+        redshift_accuracy=(2.0, 0.6),
         finer=1.55,
         coarser=0.65,
         finest=0.5,

@@ -1,4 +1,4 @@
-"""What a parameter is for. Each key states that once, on its field, and all lists follow."""
+"""Label each parameter with what it affects, so that lists of such parameters need no upkeep."""
 
 from dataclasses import dataclass
 from enum import Enum

@@ -11,8 +11,8 @@ import tomli_w
 from pydantic import BeforeValidator, ValidationError
 
 from ..arguments import instance
+from ..diagnostics import Diagnostics
 from ..errors import InputError
-from ..findings import Findings
 from .cosmology import Cosmology, dotted
 from .defaults import implied_values
 from .dotted_keys import flatten, nested
@@ -73,9 +73,29 @@ def _known_version(version: Any) -> Any:
 
 
 class Config(Table):
-    """The frozen parameters of a run, with one dict for each table of the parameter file:
+    """The parameters of a run, which are checked when they are made and cannot be changed.
 
-    Config(box={"size": 250, "particles": 64}, time={"steps": 5})
+    Read a value as `config.box.size`. The manual's page of parameters lists every key, with its
+    unit and its default.
+
+    Parameters
+    ----------
+    **tables
+        One dictionary for each table of the parameter file, and the name of the `preset`. Only
+        `box` is required. It needs the `size` in Mpc/h and the number of `particles` on each side.
+
+    Raises
+    ------
+    InputError
+        If a key is unknown, or its value is invalid.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(box={"size": 250, "particles": 64}, cosmology={"sigma8": 0.75})
+    >>> config.preset, config.cosmology.sigma8
+    ('nbody', 0.75)
+    >>> config.replace({"box.particles": 128}).box.particles
+    128
     """
 
     version: Annotated[Literal[2], BeforeValidator(_known_version)] = 2
@@ -128,9 +148,19 @@ class Config(Table):
         return "preset" in self.given
 
     def replace(self, changes: Mapping[str, Any]) -> Config:
-        """A copy with other values, by dotted keys or tables: config.replace({"time.steps": 20}).
+        """Make a copy with some other values.
 
-        Values that were only defaults are worked out anew, so a mesh follows a larger box.
+        Defaults are worked out anew, so that the mesh follows a new number of particles.
+
+        Parameters
+        ----------
+        changes : dict
+            New values by dotted key, such as `{"time.steps": 20}`, or by table.
+
+        Returns
+        -------
+        Config
+            The changed copy.
         """
         instance("changes", changes, Mapping, 'a dict, such as {"time.steps": 20}')
         return self._changed(self.given, changes)
@@ -162,16 +192,22 @@ class Config(Table):
         return resolved.marked([key for key in given if given[key] is not None], Origin.USER)
 
     def to_toml(self) -> str:
-        """Every parameter, as a valid parameter file that marks the defaults that may move."""
+        """Write out every parameter, with the defaults filled in.
+
+        Returns
+        -------
+        str
+            The text of a valid parameter file. It marks the defaults that follow other keys.
+        """
         resolved = self.completed()
         table = ""
         lines = ["# A value marked as a default follows the other keys until you edit it."]
         for key, value in resolved.flat.items():
-            home, _, name = key.rpartition(".")
-            if value is None or (home == "lightcone" and not self.lightcone.z_max):
+            its_table, _, name = key.rpartition(".")
+            if value is None or (its_table == "lightcone" and not self.lightcone.z_max):
                 continue
-            if home != table:
-                table = home
+            if its_table != table:
+                table = its_table
                 lines.append(f"\n[{table}]")
             text = _toml(value)
             mark = resolved.mark_of(key)
@@ -239,14 +275,14 @@ class Resolved(Config):
         copy._is_begun_earlier = is_begun
         return copy
 
-    def judged(self, findings: Findings) -> list[str]:
+    def judged(self, diagnostics: Diagnostics) -> list[str]:
         """Refuse a run for any of these faults, and else return the warnings.
 
         A run that an earlier release has begun may go on to its end, and is told of its faults.
         """
-        if findings.faults and not self._is_begun_earlier:
-            raise InputError(f"{findings.faults[0]}.")
-        return findings.faults + findings.warnings
+        if diagnostics.faults and not self._is_begun_earlier:
+            raise InputError(f"{diagnostics.faults[0]}.")
+        return diagnostics.faults + diagnostics.warnings
 
     def amended(self, values: Mapping[str, Any], origin: Origin) -> Self:
         """A copy with these values, which are not checked."""

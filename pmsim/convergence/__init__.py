@@ -1,1 +1,1 @@
-"""How far a run can be trusted: a small copy of it, against a better run of the same waves."""
+"""Test a run's convergence: compare a small copy of it with a better run of the same phases."""

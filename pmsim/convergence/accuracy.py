@@ -54,10 +54,36 @@ def accuracy(
     spectrum: Any = None,
     comm: Any = None,
 ) -> Any:
-    """Do what `pmsim accuracy` does, and return the `Report`. No file is written.
+    """Test how far a run can be trusted, as the command `pmsim accuracy` does.
 
-    `particles` is the small box's number per side; more give a firmer answer. With a suite's
-    `table`, the result is a dict with a report for each row at the ends of its range.
+    A small box with the run's own spacing, steps and force is compared with the same box at 8 times
+    the particles. No file is written.
+
+    Parameters
+    ----------
+    config : Config
+        The parameters of the run to test. The test takes no longer for a larger box.
+    table : path, dict of columns, data frame or list of dicts, optional
+        The table of a suite. The rows at the ends of its range are tested.
+    particles : int, optional
+        The number of particles on each side of the small box. More give a firmer answer. The
+        default is from 32 to 48, depending on the spacing.
+    spectrum : (k, P), data frame or callable, optional
+        The linear power spectrum, in place of `initial.spectrum`. k is in h/Mpc, and P in (Mpc/h)³.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+
+    Returns
+    -------
+    Report or dict
+        The report. With a `table`, it is a dictionary with a report for each tested row.
+
+    Examples
+    --------
+    >>> box = {"size": 4000, "particles": 500}
+    >>> config = pmsim.Config(preset="pm", box=box, time={"z_end": 3})
+    >>> print(pmsim.accuracy(config, particles=16))
+    This test ran 16^3 particles in 128 Mpc/h...
     """
     require_config(config)
     team = Team.start(comm, **config.compute.model_dump())
@@ -185,13 +211,13 @@ def _halo_settings(trials: Trials, small: Resolved) -> HaloFinder | None:
 
 def _report(trials: Trials, runs: dict[str, Run]) -> Report:
     reference = runs["reference"]
-    shells = reference[trials.redshifts[0]]
+    first_output = reference[trials.redshifts[0]]
 
     def errors_of(run: str, name: str) -> np.ndarray:
         return np.array([spectrum_errors(runs[run][z], reference[z], name) for z in reference])
 
     errors = {name: errors_of("as it is", name) for name in SPECTRA}
-    curve = partial(curve_of, shells["k"], shells["modes"])
+    curve = partial(curve_of, first_output["k"], first_output["modes"])
     curves = {name: [*map(curve, errors[name], errors_of("converged", name))] for name in SPECTRA}
     reach = {
         name: {
@@ -213,7 +239,7 @@ def _report(trials: Trials, runs: dict[str, Run]) -> Report:
     unsure = [name for name in SPECTRA if any(r.doubt for r in reach[name][TOLERANCES[0]])]
     report = Report(
         redshifts=np.array(trials.redshifts),
-        k=shells["k"],
+        k=first_output["k"],
         power=errors["P"],
         P0=errors["P0"],
         P2=errors["P2"],
@@ -228,7 +254,7 @@ def _report(trials: Trials, runs: dict[str, Run]) -> Report:
         seed=trials.as_it_is().initial.seed,
         missing=missing_waves(trials.plan.start.linear.spectrum, trials.plan.config.box.size),
     )
-    if "members" not in shells:
+    if "members" not in first_output:
         return report
     by_output = [_halo_verdicts(trials, runs["as it is"][z], reference[z]) for z in reference]
     return replace(report, halos={mass: [at[mass] for at in by_output] for mass in by_output[0]})

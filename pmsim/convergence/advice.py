@@ -1,4 +1,4 @@
-"""What a run should change to reach further. Each remedy has been tried in the small box."""
+"""Advise how to make a run accurate to a higher k. Each remedy was tried in the small box."""
 
 import math
 from collections.abc import Collection
@@ -31,14 +31,15 @@ def advise(trials: Trials, runs: dict[str, Run], unsure: Collection[str] = ()) -
     gains = _gains(own, more_steps, limit, unsure)
     if gains:
         advice.append(
-            f"Too few steps: set time.steps = {trials.more_steps}, not {steps}. That takes {gains}."
+            f"Too few steps: set time.steps = {trials.more_steps}, not {steps}. "
+            f"That raises {gains}."
         )
     best_so_far = {name: max(own[name], more_steps[name]) for name in SPECTRA}
     if _gains(best_so_far, converged, limit):
         gains = _gains(own, converged, limit, unsure)
         advice.append(
-            'The force falls short, whatever the steps: set preset = "nbody", with no keys of your '
-            f"own in [time] and [force]. That takes {gains}."
+            'The force is too soft, whatever the steps: set preset = "nbody", with no keys of your '
+            f"own in [time] and [force]. That raises {gains}."
         )
     short = [name for name in SPECTRA if WORTH_IT * converged[name] < limit]
     if short:
@@ -61,7 +62,7 @@ def _particles_needed(trials: Trials, reaches: dict[str, float]) -> str:
     side = 2 * math.ceil(trials.plan.config.box.particles * wanted / least / 2)
     return (
         f"For 1% in P, P0 and P2 up to k = {wanted:.2g} h/Mpc, raise box.particles to about "
-        f"{side}. The reach grows in proportion to it."
+        f"{side}. That k grows in proportion to the particles on each side."
     )
 
 
@@ -89,9 +90,9 @@ def _gains(
     if not gained:
         return ""
     changes = (
-        f"{name} further"
+        f"for {name}"
         if name in unsure
-        else f"{name} from {before[name]:.2g} to {after[name]:.2g} h/Mpc"
+        else f"for {name} from {before[name]:.2g} to {after[name]:.2g} h/Mpc"
         for name in gained
     )
-    return f"the 1% reach of {', '.join(changes)}"
+    return f"the highest k with an error below 1% {', '.join(changes)}"

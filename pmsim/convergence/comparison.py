@@ -1,4 +1,4 @@
-"""The one way to compare two runs of the same waves. Errors are relative, not in per cent."""
+"""Compare two runs with the same phases. Errors are relative, and not in per cent."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ class Twins(NamedTuple):
 
 
 def spectrum_errors(ours: Output, theirs: Output, name: str) -> np.ndarray:
-    """The error of P, P0 or P2 in each shell. P2 crosses zero, so its error is relative to P0."""
+    """The error of P, P0 or P2 in each k bin. P2 crosses zero, so its error is relative to P0."""
     scale = theirs["P0" if name == "P2" else name]
     return (ours[name] - theirs[name]) / scale
 

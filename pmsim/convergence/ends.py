@@ -1,4 +1,4 @@
-"""Which rows of a suite stand for its range."""
+"""Choose the rows of a suite that lie at the ends of its range of parameters."""
 
 from ..parallel.communicator import Communicator
 from ..plan.plan import make_plan

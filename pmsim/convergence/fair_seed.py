@@ -1,4 +1,4 @@
-"""Chooses the waves of a small box so that it holds its fair share of clusters.
+"""Choose a seed with which a small box holds its fair share of galaxy clusters.
 
 A few clusters decide P(k) on small scales, and its errors. Most small boxes have too few of them,
 as they lack the long waves on which clusters form.

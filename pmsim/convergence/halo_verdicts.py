@@ -1,4 +1,4 @@
-"""From which mass a run's halos can be counted, and how far their masses and speeds are off."""
+"""Judge a run's halos: the mass from which their counts hold, and the errors of their values."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple

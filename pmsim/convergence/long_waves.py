@@ -1,4 +1,4 @@
-"""What a periodic box lacks: the waves that are longer than itself, by linear theory."""
+"""Estimate from linear theory what a periodic box loses with the waves longer than itself."""
 
 from typing import NamedTuple
 

@@ -16,7 +16,7 @@ LONG_WAVES = 5  # times the fundamental: the shortest wave of those that tell a 
 CELLS = 32  # per side, on which they are measured
 
 Output = dict[str, np.ndarray]
-"""The measurements at one time. By shell: k, modes, P, P0 and P2. By halo: the catalogue's."""
+"""The measurements at one time. By k bin: k, modes, P, P0 and P2. By halo: the catalogue's."""
 
 Run = dict[float, Output]
 """The measurements at all outputs, by redshift and in time order."""

@@ -29,7 +29,7 @@ def plot_report(path: Path, report: Report) -> None:
             axes.plot(curve.k, error, label=f"z = {report.redshifts[output]:.3g}")
             axes.fill_between(curve.k, error - margin, error + margin, alpha=0.2)
         axes.set(xscale="log", ylabel=LABELS[name], ylim=(-12, 12), xlim=report.k[[0, -1]])
-    panels[0].set_title("Against the same waves with 8 times the particles")
+    panels[0].set_title("Against 8 times the particles, from the same phases")
     panels[0].legend(ncols=3, fontsize="small", loc="lower left")
     panels[-1].set_xlabel("k [h/Mpc]")
     save_figure(figure, path)

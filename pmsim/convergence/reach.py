@@ -1,4 +1,7 @@
-"""From the noisy errors of a spectrum to the wave number up to which it can be trusted."""
+"""Find k_max, the wave number up to which a spectrum's noisy error stays within a tolerance.
+
+accuracy.json stores k_max under the name `reach`, and so the code uses that name too.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +9,7 @@ import numpy as np
 
 SMOOTHING = 0.12  # the width in ln k over which errors are averaged
 BOX_TO_BOX = 0.25  # of an error: its rms scatter between small boxes
-FIRST_SURE_SHELL = 2  # counted from 0; the shells before it hold 80 modes in all
+FIRST_SURE_BIN = 2  # counted from 0; the k bins before it hold 80 modes in all
 
 FEW_MODES = "too few modes"
 UNCONVERGED = "the reference is not converged"
@@ -17,7 +20,7 @@ class Curve(NamedTuple):
 
     k: np.ndarray  # h/Mpc
     error: np.ndarray
-    noise: np.ndarray  # from the scatter between shells
+    noise: np.ndarray  # from the scatter between k bins
     bias: np.ndarray  # the likely error of the reference itself
 
     @property
@@ -37,11 +40,11 @@ class Reach(NamedTuple):
 
 
 def smoothed(k: np.ndarray, modes: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The errors averaged over nearby shells, and the noise of those averages."""
+    """The errors averaged over nearby k bins, and the noise of those averages."""
     widths = np.maximum(SMOOTHING, 0.5 * k[0] / k)
     weights = np.exp(-0.5 * (np.log(k / k[:, None]) / widths[:, None]) ** 2) * modes / k**2
     weights /= weights.sum(axis=1, keepdims=True)
-    # A second difference removes the trend, and has 6 times the variance of one shell.
+    # A second difference removes the trend, and has 6 times the variance of one k bin.
     variances = np.pad(np.diff(errors, 2) ** 2 / 6, 1, "edge")
     return weights @ errors, np.sqrt(weights**2 @ variances)
 
@@ -79,8 +82,8 @@ def reach_of(curve: Curve, tolerance: float) -> Reach:
     }
     doubt = min(limits, key=limits.__getitem__)
 
-    if best < k[FIRST_SURE_SHELL]:
-        return Reach(float(k[FIRST_SURE_SHELL]), 0.0, high, bound="<", doubt=FEW_MODES)
+    if best < k[FIRST_SURE_BIN]:
+        return Reach(float(k[FIRST_SURE_BIN]), 0.0, high, bound="<", doubt=FEW_MODES)
     if limits[doubt] < best:
         return Reach(limits[doubt], low, np.inf, bound=">", doubt=doubt)
     if best == np.inf:

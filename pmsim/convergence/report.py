@@ -21,20 +21,36 @@ WIDTH = 90  # of the lines of prose
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """How far a run can be trusted. `print(report)` gives the table of `pmsim accuracy`.
+    """How far a run can be trusted, as `accuracy` returns it. Print it to get a table.
 
-    `power`, `P0` and `P2` are relative errors, of the shape (outputs, shells), against the same
-    waves with 8 times the particles. That of P2 is relative to P0. `reach["P0"][0.01]` has an item
-    for each output, and so has `halos["m200c"]`.
+    Attributes
+    ----------
+    redshifts : ndarray, shape (outputs,)
+        The redshifts of the outputs, in time order.
+    k : ndarray, shape (bins,)
+        Wave numbers in h/Mpc, up to the Nyquist wave number of the particles.
+    power, P0, P2 : ndarray, shape (outputs, bins)
+        The relative errors of the power in real space, and of its monopole and quadrupole in
+        redshift space. The reference has 8 times the particles. The error of P2 is relative to P0.
+    advice : list of str
+        What to change for a more accurate run.
+
+    Examples
+    --------
+    >>> box = {"size": 4000, "particles": 500}
+    >>> config = pmsim.Config(preset="pm", box=box, time={"z_end": 3})
+    >>> report = pmsim.accuracy(config, particles=16)
+    >>> print(abs(report.power[-1, 0]) < 0.01)  # at the last output, in the first bin
+    True
     """
 
-    redshifts: np.ndarray  # of the outputs, in time order
-    k: np.ndarray  # h/Mpc, up to the particles' Nyquist wave number
+    redshifts: np.ndarray
+    k: np.ndarray
     power: np.ndarray
     P0: np.ndarray
     P2: np.ndarray
     curves: dict[str, list[Curve]]  # the same errors smoothed, with their uncertainties
-    reach: dict[str, dict[float, list[Reach]]]
+    reach: dict[str, dict[float, list[Reach]]]  # k_max, as reach["P0"][0.01][output]
     same_particles: dict[str, np.ndarray]  # the errors against a converged run of the same ones
     same_particles_reach: dict[str, list[Reach]]  # within 1%
     halos: dict[str, list[HaloVerdict]]  # by the column of mass; empty for a run without halos
@@ -49,8 +65,9 @@ class Report:
 
     def __str__(self) -> str:
         title = (
-            f"{self.particles}^3 of this run's particles, in {self.box_size:g} Mpc/h, against the "
-            "same waves with 8 times as many. Brackets give the likely range."
+            f"This test ran {self.particles}^3 particles in {self.box_size:g} Mpc/h with your "
+            "run's settings, and compared them with 8 times as many particles from the same "
+            "phases. Brackets give the likely range."
         )
         advice = [fill(text, WIDTH) for text in self.advice]
         parts = [[fill(title, WIDTH)], self._spectra(), self._halos(), [self._limits()], advice]
@@ -77,9 +94,12 @@ class Report:
             errors = [_error_at(k, self.curves[name][output]) for name in SPECTRA]
             rows.append([f"{redshift:.4g}", f"error at k = {k:.2g}", *map(_error_cell, errors)])
         lines = _aligned(rows)
-        lines.append("* From the steps and the force alone: against the same particles, converged.")
+        lines.append(
+            "* This row leaves out the error from too few particles. Its reference is a\n"
+            "  converged run of the same particles."
+        )
         if doubts:
-            lines.append(f"? This test cannot tell more: {', or '.join(doubts)}.")
+            lines.append(f"? The test can give only a bound: {', or '.join(doubts)}.")
         return lines
 
     def _halos(self) -> list[str]:
@@ -100,18 +120,21 @@ class Report:
                     ]
                 )
         lines = _aligned(rows)
-        lines.append(f"Errors are medians of matched halos, from {TRUSTED_MEMBERS} particles.")
-        lines.append("The bias is that of all halos, against as many of the reference's heaviest.")
+        lines.append(
+            f"Errors are medians over matched halos of {TRUSTED_MEMBERS} or more particles."
+        )
+        lines.append("The bias compares all halos with as many of the reference's heaviest.")
         if any("?" in line for line in lines):
-            lines.append("? This test cannot tell more: it has too few halos. Raise its particles.")
+            lines.append("? The small box has too few halos to tell. Raise --particles.")
         return lines
 
     def _limits(self) -> str:
         return fill(
-            f"The small box has the seed {self.seed}, for a fair share of clusters. It cannot show "
-            "the richest, which need more steps, or long waves. This "
-            f"run's own box lacks a linear variance of {self.missing.variance:.2g} in density at "
-            f"z = 0, and {self.missing.velocity_share:.1%} of the linear velocities' variance.",
+            f"The small box has the seed {self.seed}, which gives it a fair share of galaxy "
+            "clusters. It cannot show the richest clusters, which need more steps, or long waves. "
+            "The waves that are longer than your run's own box would add "
+            f"{self.missing.variance:.2g} to the linear density's variance at z = 0. They hold "
+            f"{self.missing.velocity_share:.1%} of the linear velocities' variance.",
             WIDTH,
         )
 

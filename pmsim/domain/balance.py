@@ -1,4 +1,7 @@
-"""Where along x one rank's part of the box ends and the next begins. Edges are in 2⁻³² boxes."""
+"""Balance the load: divide the box along x so that all ranks get about as much work.
+
+The edges between the ranks' parts are in units of 2⁻³² of the box.
+"""
 
 import math
 
@@ -12,8 +15,8 @@ from ..parallel.team import Team
 PAIRS_PER_PARTICLE = 150  # that take as long as sorting and listing one particle
 MOST_SHARE = 1.25  # of the particles on one rank, over the mean: this bounds its memory
 FEW = 1 << 19  # particles over the mean, for which any rank has room
-SLICES = 16  # of a layer, so that ranks can share a cluster
-SAMPLE = 16  # times the root of a rank's particles: a cluster that matters has dozens in it
+SLICES = 16  # of a layer, so that ranks can share a massive halo
+SAMPLE = 16  # times the root of a rank's particles: a halo that matters has dozens in it
 
 
 def most_particles(mean: float) -> float:
@@ -26,7 +29,7 @@ def edges_by_pairs(team: Team, layers: int, positions: Array) -> np.ndarray:
 
     Each slice costs its particles and their pairs, and both are counted in a random sample.
 
-    The `layers` are as thick as the pairs' range. `positions` are this rank's, fixed-point.
+    The `layers` are as thick as the pairs' cutoff. `positions` are this rank's, fixed-point.
     """
     comm = team.comm
     mean = int(comm.sum(positions.shape[1])) / comm.size
@@ -50,20 +53,20 @@ def edges_by_pairs(team: Team, layers: int, positions: Array) -> np.ndarray:
 def _count_pairs(comm: Communicator, slices: np.ndarray, layers: int) -> np.ndarray:
     """Count this rank's part of the pairs in the 27 cells around the particles of each slice of x.
 
-    `slices` (3, count) places the particles. Each visits the home of its own layer as a target,
+    `slices` (3, count) places the particles. Each goes to the owner of its own layer as a target,
     and those of the two beside it as a source. The wrap in y and z is ignored.
     """
     x, y, z = slices // SLICES
-    visits = np.concatenate([(x + step) % layers for step in (0, -1, 1)])
-    cells = (visits * layers + np.tile(y, 3)) * layers + np.tile(z, 3)
+    in_layer = np.concatenate([(x + step) % layers for step in (0, -1, 1)])
+    cells = (in_layer * layers + np.tile(y, 3)) * layers + np.tile(z, 3)
     rows = np.column_stack([cells, np.r_[slices[0], np.full(2 * len(x), -1)]])
-    rows = Route(comm, visits * comm.size // layers).send(rows)
-    cells, home = rows[np.argsort(rows[:, 0])].T
-    targets = cells[home >= 0]
+    rows = Route(comm, in_layer * comm.size // layers).send(rows)
+    cells, own_slice = rows[np.argsort(rows[:, 0])].T
+    targets = cells[own_slice >= 0]
     neighbours = -1
     for row in (targets - layers, targets, targets + layers):
         neighbours += np.searchsorted(cells, row + 2) - np.searchsorted(cells, row - 1)
-    return np.bincount(home[home >= 0], neighbours, layers * SLICES).astype(np.int64)
+    return np.bincount(own_slice[own_slice >= 0], neighbours, layers * SLICES).astype(np.int64)
 
 
 def even_shares(work: np.ndarray, ranks: int) -> np.ndarray:

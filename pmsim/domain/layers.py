@@ -1,4 +1,4 @@
-"""The box cut along x into layers of cells, and which of them each rank needs."""
+"""Cut the box along x into layers of cells, and find which layers each rank needs."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,12 +12,12 @@ WHOLE_BOX = np.array([0, 1 << 32])
 class Layers:
     """The layers of the box, of which each rank owns a span of x, perhaps none.
 
-    Its window is the layers that the span touches, and the `margin` layers on either side.
+    Its window is the layers that the span touches, and `ghost_layers` layers on either side.
     """
 
     count: int
     edges: np.ndarray  # of the ranks' spans, in 2⁻³² boxes
-    margin: int = 1
+    ghost_layers: int = 1
 
     @cached_property
     def own(self) -> np.ndarray:
@@ -36,24 +36,24 @@ class Layers:
         return np.searchsorted(self.own[1], layers, side="right")
 
     def window(self, rank: int) -> np.ndarray:
-        """A rank's layers in the order of its list: its own, the margin above, and that below."""
+        """A rank's layers as it lists them: its own, then the ghosts above and those below."""
         first, last = self.own[:, rank]
-        margin = self.margin if last > first else 0
-        layers = np.r_[first : last + margin, first - margin : first] % self.count
+        ghost_layers = self.ghost_layers if last > first else 0
+        layers = np.r_[first : last + ghost_layers, first - ghost_layers : first] % self.count
         return layers[np.sort(np.unique(layers, return_index=True)[1])]
 
     def interior(self, rank: int) -> tuple[int, int]:
         """The part low ≤ x < high of a rank's span that is in no other's window, in 2⁻³² boxes."""
         first, last = self.own[:, rank].tolist()
-        low = -(-((first + self.margin + 1) << 32) // self.count)
-        high = ((last - self.margin - 1) << 32) // self.count
+        low = -(-((first + self.ghost_layers + 1) << 32) // self.count)
+        high = ((last - self.ghost_layers - 1) << 32) // self.count
         return (low, high) if low < high else (0, 0)
 
     def reached_from(self, is_occupied: np.ndarray) -> list[int]:
         """The ranks whose windows hold any of the occupied layers."""
         first, last = self.own
-        before = np.r_[0, np.pad(is_occupied, self.margin, "wrap").cumsum()]
-        is_reached = (last > first) & (before[last + 2 * self.margin] > before[first])
+        before = np.r_[0, np.pad(is_occupied, self.ghost_layers, "wrap").cumsum()]
+        is_reached = (last > first) & (before[last + 2 * self.ghost_layers] > before[first])
         return np.flatnonzero(is_reached).tolist()
 
 

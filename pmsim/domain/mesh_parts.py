@@ -18,7 +18,7 @@ from ..parallel.lattice import Lattice
 from ..parallel.slabs import Slabs, clip, length
 from ..parallel.team import Team
 from .domain import require_countable
-from .guests import guests_for
+from .ghost_particles import ghost_particles_for
 from .layers import Layers, slots_of
 
 PARTS = 16  # of a rank's slab
@@ -104,43 +104,43 @@ def for_mesh_parts(
     layers = Layers(size, -(-(starts << 32) // size))
     positions = backend.borrow((3, psi[0].size), f"u{psi.itemsize}")
     backend.fixed_point(lattice.particles(psi), positions)
-    guests = guests_for(team, positions, layers, mean=lattice.side**3 // team.comm.size)
-    require_countable(team, max(positions.shape[1], guests.count))
+    ghosts = ghost_particles_for(team, positions, layers, mean=lattice.side**3 // team.comm.size)
+    require_countable(team, max(positions.shape[1], ghosts.count))
     sets = [_Particles(team, layers, positions, values, totals)]
     if team.comm.size > 1:
-        their_positions = backend.borrow((3, guests.count), positions.dtype)
-        their_values = backend.borrow((len(values), guests.count), backend.real)
-        their_totals = backend.xp.zeros((len(totals), guests.count), backend.real)
-        guests.fetch(positions, their_positions)
-        guests.fetch(values, their_values)
+        their_positions = backend.borrow((3, ghosts.count), positions.dtype)
+        their_values = backend.borrow((len(values), ghosts.count), backend.real)
+        their_totals = backend.xp.zeros((len(totals), ghosts.count), backend.real)
+        ghosts.fetch(positions, their_positions)
+        ghosts.fetch(values, their_values)
         sets.append(_Particles(team, layers, their_positions, their_values, their_totals))
     step = _planes_in_a_part(slabs.thickest, size)
     for start in range(slabs.start, slabs.local.stop, step):
         _work_on(team, size, clip(start, step, slabs.local.stop), sets, work)
     if team.comm.size > 1:
-        guests.answer(their_totals, totals)
+        ghosts.answer(their_totals, totals)
 
 
 def memory_of_parts(sizes: Sizes, size: int, meshes: int, columns: int) -> Memory:
     """The memory for work with so many meshes, and so many values and results of a particle."""
     planes = _planes_in_a_part(-(-size // sizes.ranks), size) + 4
-    guests = 0.0 if sizes.ranks == 1 else sizes.strays * sizes.particles + sizes.side**2
+    ghosts = 0.0 if sizes.ranks == 1 else sizes.exported_share * sizes.particles + sizes.side**2
     in_a_part = 1.5 * sizes.side**3 * planes / size
     return sizes.on_device(
-        (3 * sizes.real + 8) * (sizes.particles + guests)
-        + columns * sizes.real * guests
+        (3 * sizes.real + 8) * (sizes.particles + ghosts)
+        + columns * sizes.real * ghosts
         + (40 + 2 * columns * sizes.real) * in_a_part
         + meshes * planes * (size + 4) ** 2 * sizes.real * 9 / 8
     )
 
 
 def _planes_in_a_part(slab: int, size: int) -> int:
-    """With its two margins, a part must not reach around the box."""
+    """With its two ghost planes, a part must not reach around the box."""
     return min(max(slab // PARTS, FEWEST_PLANES), slab, size - 2)
 
 
 class _Particles:
-    """This rank's own particles, or its guests, with their order by plane of the mesh."""
+    """This rank's own particles, or its ghosts, with their order by plane of the mesh."""
 
     def __init__(
         self, team: Team, layers: Layers, positions: Array, values: Array, totals: Array
@@ -162,14 +162,14 @@ class _Particles:
 def _work_on(team: Team, size: int, planes: slice, sets: list[_Particles], work: Work) -> None:
     backend = team.backend
     own = [(each, each.within(planes.start, length(planes))) for each in sets]
-    margins = [(each, each.within(x, 1)) for x in (planes.start - 1, planes.stop) for each in sets]
-    ends = np.cumsum([len(index) for _, index in own + margins]).tolist()
+    beside = [(each, each.within(x, 1)) for x in (planes.start - 1, planes.stop) for each in sets]
+    ends = np.cumsum([len(index) for _, index in own + beside]).tolist()
     count = ends[len(own) - 1]
     if not count:
         return
     fixed = backend.borrow((3, ends[-1]), sets[0].positions.dtype)
     values = backend.borrow((len(sets[0].values), ends[-1]), backend.real)
-    for (each, index), end in zip(own + margins, ends, strict=True):
+    for (each, index), end in zip(own + beside, ends, strict=True):
         for source, target in zip([*each.positions, *each.values], [*fixed, *values], strict=True):
             backend.take(source, index, target[end - len(index) : end])
     positions = fixed * (size / 256.0**fixed.itemsize)

@@ -64,20 +64,20 @@ def write_arrays(
 
 
 def save_whole(comm: Communicator, path: Path, write: Callable[[Path], object]) -> None:
-    """Have `write` fill a draft, which takes the place of `path` only when it is whole."""
+    """Have `write` fill a temporary file, which takes the place of `path` only when it is whole."""
 
-    def new_draft() -> Path:
+    def new_temporary() -> Path:
         if not path.parent.is_dir() or path.is_dir():
             raise InputError(f"cannot write {path}. Name a file in a directory that exists.")
         return path.with_name(f".pmsim-draft-{uuid.uuid4().hex[:12]}{path.suffix}")
 
-    draft = comm.on_root(new_draft)
+    temporary = comm.on_root(new_temporary)
     try:
-        write(draft)
-        comm.on_root(lambda: publish(draft, path))
+        write(temporary)
+        comm.on_root(lambda: publish(temporary, path))
     finally:
         if comm.is_root:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
 
 
 def kind_of(path: Path) -> str | None:

@@ -16,8 +16,8 @@ def flush(path: Path) -> None:
         os.close(descriptor)
 
 
-def publish(draft: Path, final: Path) -> None:
+def publish(temporary: Path, final: Path) -> None:
     """Give a finished file or directory its final name."""
-    flush(draft)
-    draft.replace(final)
+    flush(temporary)
+    temporary.replace(final)
     flush(final.parent)

@@ -1,4 +1,4 @@
-"""Names the binary formats of other codes, which pmsim does not read."""
+"""Recognise the binary formats of other codes, so that a refusal can name them."""
 
 import struct
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""What a product has gathered so far, with one file for each step.
+"""Store what a product has gathered so far, in one file for each step.
 
 A step that is taken again after a restart replaces its file. So nothing is counted twice, and
 checkpoints need not know of the products.

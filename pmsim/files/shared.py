@@ -1,4 +1,4 @@
-"""Proves, before the work, that all hosts see the same files."""
+"""Check before a run that all hosts see the same files."""
 
 import os
 import socket

@@ -1,4 +1,4 @@
-"""What every force states about itself, and how it moves the particles through a step."""
+"""The base class of all forces: its parameters, its memory, its kick and its step."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

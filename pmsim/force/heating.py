@@ -98,7 +98,7 @@ class Heating:
         return [self.unit * (stretch * own[axis] - flows[axis]) for axis in range(3)]
 
     def _cotangents(self, part: MeshPart, values: Array) -> list[Array]:
-        """The adjoint of `_changes`: the gradients by Ψ, by Π and by the unit."""
+        """The adjoint of `_changes`: the gradients with respect to Ψ, Π and the unit."""
         backend = part.backend
         v = values[:3] * (1 / self.unit)
         weights = values[3:]
@@ -130,16 +130,18 @@ def _changes_in_one_kernel(part: MeshPart, v: Array, size: int) -> Array:
     law = Law(*np.array([HEAT, ONSET, FLOOR, TINY], real))
     changes = np.empty((3, part.count), real)
     backend = part.backend
-    bands = backend.for_parts(lambda band: band, size)
+    stripes = backend.for_parts(lambda stripe: stripe, size)
     nodes = {  # borrowed, as fresh pages would cost more than the kernel
-        band.start: backend.borrow(shape_of_nodes(part.planes, length(band), size), real)
-        for band in bands
+        stripe.start: backend.borrow(shape_of_nodes(part.planes, length(stripe), size), real)
+        for stripe in stripes
     }
 
-    def stretch(band: slice) -> None:
-        sums = nodes[band.start]
+    def stretch(stripe: slice) -> None:
+        sums = nodes[stripe.start]
         sums.fill(0)
-        stretch_kernel(real)(part.positions, v, (band.start, band.stop), size, law, sums, changes)
+        stretch_kernel(real)(
+            part.positions, v, (stripe.start, stripe.stop), size, law, sums, changes
+        )
 
     backend.for_parts(stretch, size)
     return changes
@@ -179,7 +181,7 @@ def _stretched_flow(xp: Any, *moments: Array) -> list[Array]:
 
 
 def _node_cotangents(xp: Any, *sums: Array) -> list[Array]:
-    """The values of `_stretched_flow`, and then the gradients by the five moments.
+    """The values of `_stretched_flow`, and then the gradients with respect to the five moments.
 
     The `sums` are the moments, the three components of the weights, and the weights times v.
     """

@@ -1,4 +1,4 @@
-"""How the forces follow the growth of structure, by σ: the lattice's rms linear density."""
+"""Fade the corrections for the lattice as σ, the rms linear density on the lattice, grows."""
 
 import numpy as np
 

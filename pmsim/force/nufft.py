@@ -1,4 +1,7 @@
-"""The force from a truncated Fourier sum over the particles, by non-uniform FFTs."""
+"""The force from a truncated Fourier sum over the particles, by non-uniform FFTs.
+
+The window is the exponential of a semicircle of Barnett et al. (2019).
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,8 @@
-"""Forces in two parts: the mesh carries exp(−k²s²/2) of them, and neighbours add the rest."""
+"""P³M and Tree-PM, which split gravity into a long-range and a short-range force.
+
+The mesh computes the part exp(−k²s²/2) of the force, and a sum over neighbours adds the rest
+(Hockney & Eastwood 1988).
+"""
 
 import math
 from collections.abc import Callable
@@ -8,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..domain.working_copy import WorkingCopy
+from ..domain.sorted_particles import SortedParticles
 from ..errors import InputError
 from ..mesh.sizes import Memory, Sizes
 from ..parallel.lattice import Lattice
@@ -16,16 +20,16 @@ from ..stepping.leapfrog import drift
 from ..stepping.schedule import Step
 from .base import Force
 from .lattice_growth import order_left, pattern_left
-from .pairs import CORE_PER_PLUMMER, PAIR_RANGE, Pairs
+from .pairs import CORE_PER_PLUMMER, PAIR_CUTOFF, Pairs
 from .particle_mesh import ParticleMesh
 from .pm import PM, coarse_mesh, require_a_stencil
 from .springs import add_springs
 from .subcycling import ShortRange, Subcycling
-from .tree import SPLINE_PER_PLUMMER, TREE_RANGE, TreeWalk
+from .tree import SPLINE_PER_PLUMMER, TREE_CUTOFF, TreeWalk
 
 FD4_LOSS = 0.03  # of the force, in (kΔ)⁴. It matters for P³M, whose split is so narrow
 SOFTENING_PER_SPACING = 1 / 30  # Tree-PM's default
-WIDEST_CORE = 0.7  # of the pair force's range
+WIDEST_CORE = 0.7  # of the pair force's cutoff
 PAIR_TURN = 0.6  # radians: the most that the closest pairs should orbit between two inner kicks
 MOST_INNER = 3  # times shell_kicks, in the long early steps
 SOFTENING = 1 / 28.5  # in spacings: that of nbody. A sharper force may take more inner kicks
@@ -44,10 +48,10 @@ class P3M(Force):
     gradient: str
     split: float  # s, in cells
     softening: float  # Plummer-equivalent, in Mpc/h
-    substeps: int  # kicks by the short-range force in a step, or by its outer shell if it has two
+    substeps: int  # kicks by the short-range force in a step, or by its outer part if it has two
     opening_angle: float  # of the tree
-    shell: float  # the inner shell's radius, in spacings
-    shell_kicks: int  # the least that the inner shell takes in a step, or 0 if there is none
+    shell: float  # the inner force's cutoff, in spacings
+    shell_kicks: int  # the least that the inner force takes in a step, or 0 if there is none
     lattice_boost: float  # makes good the slow growth of a lattice's short waves
     lattice_pattern: float  # the cubic term of the lattice's force, which is taken out
     poisson: str  # "fft" or "sweep"
@@ -71,7 +75,7 @@ class P3M(Force):
     @property
     def widest_softening(self) -> float:
         """The most that a default softening can be, in Mpc/h, as its core must fit the range."""
-        return float(f"{WIDEST_CORE * PAIR_RANGE * self.scale / CORE_PER_PLUMMER:.3g}")
+        return float(f"{WIDEST_CORE * PAIR_CUTOFF * self.scale / CORE_PER_PLUMMER:.3g}")
 
     @property
     def uses_tree(self) -> bool:
@@ -79,7 +83,7 @@ class P3M(Force):
         return self.spacing < CROWDED
 
     @property
-    def has_shells(self) -> bool:
+    def has_inner_kicks(self) -> bool:
         """Whether the closest pairs take more kicks than the others."""
         return self.shell_kicks > 0 and not self.uses_tree
 
@@ -92,7 +96,7 @@ class P3M(Force):
     def keys(self) -> list[str]:
         is_read = {
             "opening_angle": self.uses_tree,
-            "shell": self.has_shells,
+            "shell": self.has_inner_kicks,
             "shell_kicks": not self.uses_tree,
         }
         return [key for key in super().keys if is_read.get(key, True)]
@@ -103,14 +107,14 @@ class P3M(Force):
 
     @property
     def cost(self) -> float:
-        inner = self.shell_kicks * self._sharpness / 4 if self.has_shells else 0
+        inner = self.shell_kicks * self._sharpness / 4 if self.has_inner_kicks else 0
         return self.interlace + self.substeps * (TREE_COST if self.uses_tree else 1) + inner
 
     def describe(self) -> list[str]:
         words = self._pm.describe()
         if self.substeps > 1:
             words.append(f"{self.substeps} substeps")
-        if self.has_shells:
+        if self.has_inner_kicks:
             words.append(f"{self.shell_kicks} or more kicks within {self.shell:g} spacings")
         if self.lattice_boost:
             words.append(f"lattice boost {self.lattice_boost:g}")
@@ -122,47 +126,49 @@ class P3M(Force):
 
     def check(self, table: str, precision: str) -> list[str]:
         if self.uses_tree:
-            reach = TREE_RANGE * self.scale
+            cutoff = TREE_CUTOFF * self.scale
             per_plummer = SPLINE_PER_PLUMMER
             cells = 1
         else:
-            reach = PAIR_RANGE * self.scale
+            cutoff = PAIR_CUTOFF * self.scale
             per_plummer = CORE_PER_PLUMMER
             cells = 3
-        if cells * reach > self.box_size * (1 + 1e-12):
+        if cells * cutoff > self.box_size * (1 + 1e-12):
             raise InputError(
-                f"{table}: the short-range force would reach across the box. Lower split or raise "
+                f"{table}: the short-range force would extend across the box. Lower split or raise "
                 "mesh."
             )
-        if self.softening > reach / per_plummer:
+        if self.softening > cutoff / per_plummer:
             raise InputError(
-                f"{table}: softening exceeds the short-range force's range. Keep it below "
-                f"{reach / per_plummer:.3g}, or raise split."
+                f"{table}: softening exceeds the short-range force's cutoff. Keep it below "
+                f"{cutoff / per_plummer:.3g}, or raise split."
             )
         if self.poisson == "sweep":
             is_short = self.assignment == "tsc" and 0.7 <= self.split <= 0.9
             require_a_stencil(table, self.gradient, is_short)
-        if self.has_shells and self.softening < SHARPEST * self.spacing:
+        if self.has_inner_kicks and self.softening < SHARPEST * self.spacing:
             raise InputError(
                 f"{table}: so small a softening would need thousands of kicks in each step. Keep "
                 f"it above {SHARPEST * self.spacing:.3g}, which is a thousandth of the spacing."
             )
-        if self._shell_radius > reach:
+        if self._inner_cutoff > cutoff:
             raise InputError(
-                f"{table}: shell exceeds the short-range force's range. Keep it below "
-                f"{reach / self.spacing:.3g}, or raise split."
+                f"{table}: shell exceeds the short-range force's cutoff. Keep it below "
+                f"{cutoff / self.spacing:.3g}, or raise split."
             )
         return coarse_mesh(table, self.mesh, self.side)
 
     def memory(self, sizes: Sizes) -> Memory:
         if self.uses_tree:
             return self._pm.memory(sizes) + TreeWalk.memory(sizes, self.mesh, self.split)
-        kept, in_use = WorkingCopy.memory(sizes, has_lists=self._shell_radius > self._core_radius)
+        kept, in_use = SortedParticles.memory(
+            sizes, has_lists=self._inner_cutoff > self._core_radius
+        )
         return kept + (in_use | self._pm.memory(sizes))
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
         self._mesh_kick(lattice, psi, pi, step)
-        particles = self._short_range(lattice, psi, pi, shell=0.0)
+        particles = self._short_range(lattice, psi, pi, inner_cutoff=0.0)
         with particles.in_use():
             particles.kick(step.kick)
 
@@ -175,16 +181,18 @@ class P3M(Force):
             midway()
             self._mesh_kick(lattice, psi, pi, step)
 
-        particles = self._short_range(lattice, psi, pi, self._shell_radius)
+        particles = self._short_range(lattice, psi, pi, self._inner_cutoff)
         inner_kicks = self._inner_kicks(step)
         Subcycling(particles, self.substeps, inner_kicks).advance(step, mesh_kick)
         drift(lattice, psi, pi, step, interval=0.0)  # which looks for NaN
         if not (isinstance(particles, Pairs) and particles.has_inner_force):
             return []
-        return [f"{inner_kicks} inner kicks, of {particles.tiles:.2g} tiles a particle"]
+        return [
+            f"{inner_kicks} inner kicks, of {particles.cluster_pairs:.2g} cluster pairs a particle"
+        ]
 
     def _inner_kicks(self, step: Step) -> int:
-        """The inner shell's kicks: over `shell_kicks` in a step that is long beside its orbits.
+        """The inner force's kicks: over `shell_kicks` in a step that is long beside its orbits.
 
         Within the core, two particles attract each other as a spring does, with ω² =
         2·(35/8)·Gm/h³.
@@ -201,9 +209,9 @@ class P3M(Force):
         return CORE_PER_PLUMMER * self.softening
 
     @property
-    def _shell_radius(self) -> float:
-        """The radius within which pairs take the inner kicks, in Mpc/h, or 0 without shells."""
-        return self.shell * self.spacing if self.has_shells else 0.0
+    def _inner_cutoff(self) -> float:
+        """The radius within which pairs take the inner kicks, in Mpc/h, or 0 if none do."""
+        return self.shell * self.spacing if self.has_inner_kicks else 0.0
 
     @property
     def _sharpness(self) -> float:
@@ -248,8 +256,10 @@ class P3M(Force):
 
         return replace(self._pm.solver(lattice, step), taper=taper)
 
-    def _short_range(self, lattice: Lattice, psi: Array, pi: Array, shell: float) -> ShortRange:
-        """The part of the force that the mesh leaves out. `shell` is in Mpc/h, or 0 for none."""
+    def _short_range(
+        self, lattice: Lattice, psi: Array, pi: Array, inner_cutoff: float
+    ) -> ShortRange:
+        """The part of the force that the mesh leaves out. The cutoff is in Mpc/h, or 0."""
         if self.uses_tree:
             return TreeWalk(
                 lattice,
@@ -260,8 +270,10 @@ class P3M(Force):
                 softening=self.softening,
                 opening_angle=self.opening_angle,
             )
-        reach = PAIR_RANGE * self.scale
-        return Pairs(lattice, psi, pi, reach=reach, core=self._core_radius, shell=shell)
+        cutoff = PAIR_CUTOFF * self.scale
+        return Pairs(
+            lattice, psi, pi, cutoff=cutoff, core=self._core_radius, inner_cutoff=inner_cutoff
+        )
 
 
 @dataclass(frozen=True)

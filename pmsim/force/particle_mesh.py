@@ -16,11 +16,11 @@ from ..mesh.exchange import (
     gather_gradients,
     ghosts_for,
 )
+from ..mesh.exports import KeptRounds, Terms
 from ..mesh.fourier import fourier, wave_numbers
 from ..mesh.mesh import Mesh
 from ..mesh.sheet import pull_back_copies, sheet_copies
 from ..mesh.sizes import Sizes
-from ..mesh.strays import KeptVisits, Terms
 from ..mesh.windows import INTERLACING, transform
 from ..parallel.lattice import Lattice
 from .poisson_sweep import Stencil, Sweeper, sweeper
@@ -61,7 +61,7 @@ class ParticleMesh:
         self, mesh: Mesh, psi: Array, shift: Sequence[float], factor: float, out: Sequence[Array]
     ) -> None:
         """Add factor·A to `out`: from finite differences of −φ, or by one inverse FFT an axis."""
-        kept = KeptVisits()
+        kept = KeptRounds()
         self._deposit(mesh, psi, shift, kept=kept if self.resample == 1 else None)
         particles = self.lattice.particles(psi)
         read = partial(gather, particles=particles, window=self.window, shift=shift, kept=kept)
@@ -75,7 +75,7 @@ class ParticleMesh:
             read(mesh, reach=REACH[self.gradient], factor=per_length, out=out)
 
     def _deposit(
-        self, mesh: Mesh, psi: Array, shift: Sequence[float], kept: KeptVisits | None = None
+        self, mesh: Mesh, psi: Array, shift: Sequence[float], kept: KeptRounds | None = None
     ) -> None:
         """Count the copies of the sheet in the cells of a grid that is shifted by so many cells."""
         copies = sheet_copies(self.lattice, psi, self.resample)
@@ -163,11 +163,11 @@ class ParticleMesh:
         """
         mesh = sizes.mesh(size, ghosts)
         sheet = 3 * sizes.field if resample > 1 else 0
-        strays = KeptVisits.memory(sizes)
+        exports = KeptRounds.memory(sizes)
         if sweeps:
-            return mesh + sheet + strays + Sweeper.memory(sizes, size)
+            return mesh + sheet + exports + Sweeper.memory(sizes, size)
         second = mesh if spectral or sizes.engine == "mpi4py-fft" else 0
-        return mesh + max(second, sheet) + strays + sizes.fft(size, not spectral)
+        return mesh + max(second, sheet) + exports + sizes.fft(size, not spectral)
 
     def _potential(self, mesh: Mesh) -> None:
         """Take a mesh of counts to −φ, in place, and fill its ghosts. This is its own adjoint."""

@@ -1,4 +1,4 @@
-"""Forces that come from a mesh alone, and among them plain PM."""
+"""The forces that come from a mesh alone, such as plain particle-mesh (PM)."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -35,7 +35,7 @@ class MeshForce(Force):
         return 0.0
 
     def by_sharpening(self, lattice: Lattice, psi: Array, weights: Array, step: Step) -> float:
-        """This rank's part of the gradient of weights·(the step's kick) by the `sharpening`."""
+        """This rank's part of ∂(weights·kick)/∂(the `sharpening`)."""
         return 0.0
 
     def kick(self, lattice: Lattice, psi: Array, pi: Array, step: Step) -> None:
@@ -45,7 +45,7 @@ class MeshForce(Force):
     def pull_back(
         self, lattice: Lattice, psi: Array, weights: Array, step: Step, out: Array
     ) -> None:
-        """The adjoint of `kick`: add the gradient of weights·(the step's kick) by Ψ to `out`."""
+        """The adjoint of `kick`: add ∂(weights·kick)/∂Ψ to `out`."""
         self.solver(lattice, step).pull_back(psi, weights, step.kick, out)
         add_springs(lattice, weights, step.kick * self.springs(step), out)
 
@@ -54,7 +54,7 @@ class MeshForce(Force):
         return 0.0
 
     def by_springs(self, lattice: Lattice, psi: Array, weights: Array, step: Step) -> float:
-        """This rank's part of the gradient of weights·(the step's kick) by the `springs`."""
+        """This rank's part of ∂(weights·kick)/∂(the `springs`)."""
         if not self.springs(step):
             return 0.0
         slope = lattice.zeros()
@@ -100,7 +100,7 @@ class PM(MeshForce):
         if self.interlace > 1:
             words.append(f"interlace {self.interlace}")
         if self.poisson == "sweep":
-            words.append("by sweeps")
+            words.append("sweep solver")
         if self.sharpen:
             words.append(f"sharpen {self.sharpen:.3g}")
         if self.sharpen_halos:

@@ -1,12 +1,14 @@
 """Poisson's equation on slabs with no transpose: FFTs in y and z, and two recursions along x.
 
+This is Hockney's (1965) direct solver, with a compact fourth-order Laplacian.
+
 On each axis k² is taken as s/(1 − s/12), with s = 4·sin²(k/2), which errs by k⁶/240. For one mode
 of a plane, with κ² the sum of that over y and z and β = 1 − κ²/12, the equation along x is then
 
     (2β + κ²)·φ[i] − β·(φ[i−1] + φ[i+1]) = (ρ[i−1] + 10·ρ[i] + ρ[i+1])/12.
 
 Its Green's function falls as r^|i|, with r about exp(−κ). So a slab acts on all others through two
-planes of carries, one upward and one downward, and only long waves reach past the next slab.
+planes of boundary terms, one upward and one downward, and only long waves reach past the next slab.
 Lengths are in cells. A solve takes two rounds of messages and one sum, on any number of ranks.
 """
 
@@ -18,8 +20,8 @@ import numpy as np
 
 from ..backend import Array
 from ..backend.base import Pieces
-from ..backend.operands import HALO, Sweep, decay_of, negligible
-from ..domain.guests import taken
+from ..backend.operands import SWEEP_GHOSTS, Sweep, decay_of, negligible
+from ..domain.ghost_particles import taken
 from ..mesh.mesh import Depths, Mesh
 from ..mesh.sizes import Sizes
 from ..parallel.team import Team
@@ -80,13 +82,13 @@ class Sweeper:
         self._slabs = team.slabs(size)
         self._k = 2 * np.pi / size * np.arange(size)
         self._squares = team.backend.from_host(squared(self._k), np.float64)
-        self._far = _FarCarries(team, size)
+        self._far = _FarBoundaryTerms(team, size)
 
     @staticmethod
     def memory(sizes: Sizes, size: int) -> float:
-        """The solver's bytes: planes for the halo, the carries both ways and the messages."""
-        planes = 4 * HALO + 4
-        if size < 8 * sizes.ranks:  # thin slabs carry far
+        """The solver's bytes: the ghost planes, the boundary terms both ways and the messages."""
+        planes = 4 * SWEEP_GHOSTS + 4
+        if size < 8 * sizes.ranks:  # the boundary terms of thin slabs travel far
             planes += 12
         return planes * size * (size + 2) * sizes.real + sizes.plane_ffts(size)
 
@@ -111,49 +113,55 @@ class Sweeper:
                 backend.from_modes(modes[planes], mesh.cells[planes], (1, 2))
 
         with team.timed("exchange"):
-            halo = self._halo(modes, meanwhile=_ends_first(to_modes, mesh, HALO))
+            ghost_planes = self._ghost_planes(
+                modes, meanwhile=_ends_first(to_modes, mesh, SWEEP_GHOSTS)
+            )
             means = backend.to_host(modes[:, 0, 0].copy()).real
         with team.timed("sweep"):
             leaving = backend.borrow((2, *modes.shape[1:]), backend.complex)
-            backend.carries(modes, halo, sweep, leaving)
+            backend.boundary_terms(modes, ghost_planes, sweep, leaving)
         with team.timed("exchange"):
             arriving, all_means = self._exchanged(leaving, means)
         with team.timed("sweep"):
-            backend.sweep(modes, halo, arriving, sweep)
+            backend.sweep(modes, ghost_planes, arriving, sweep)
             potentials = sweep.scale * self._of_the_means(all_means, stencil)
             modes[:, 0, 0] = backend.from_host(potentials, backend.complex)
         mesh.fill_ghosts(ghosts, meanwhile=_ends_first(from_modes, mesh, max(ghosts)))
 
-    def _halo(self, modes: Array, meanwhile: Pieces) -> Array:
+    def _ghost_planes(self, modes: Array, meanwhile: Pieces) -> Array:
         """The planes of modes just below this rank's slab, and then those just above."""
         backend = self.team.backend
         slabs = self._slabs
-        halo = backend.borrow((2 * HALO, *modes.shape[1:]), backend.complex)
+        ghost_planes = backend.borrow((2 * SWEEP_GHOSTS, *modes.shape[1:]), backend.complex)
         sends = []
         receives = []
-        neighbours = {(slabs.rank + hop) % slabs.ranks for hop in range(-HALO, HALO + 1)}
+        neighbours = {
+            (slabs.rank + hop) % slabs.ranks for hop in range(-SWEEP_GHOSTS, SWEEP_GHOSTS + 1)
+        }
         for rank in sorted(neighbours):
             theirs = slabs.of(rank)
-            planes = np.r_[theirs.start - HALO : theirs.start, theirs.stop : theirs.stop + HALO]
+            planes = np.r_[
+                theirs.start - SWEEP_GHOSTS : theirs.start, theirs.stop : theirs.stop + SWEEP_GHOSTS
+            ]
             for place, plane in enumerate((planes % self.size).tolist()):
                 owner = int(slabs.owners[plane])
                 if owner == slabs.rank:
                     is_ours = rank == owner
                     copy = (
-                        halo[place : place + 1]
+                        ghost_planes[place : place + 1]
                         if is_ours
-                        else backend.borrow(halo[:1].shape, halo.dtype)
+                        else backend.borrow(ghost_planes[:1].shape, ghost_planes.dtype)
                     )
                     backend.copy(modes[plane - slabs.start :][:1], copy)
                     if not is_ours:
                         sends.append((rank, copy))
                 elif rank == slabs.rank:
-                    receives.append((owner, halo[place]))
+                    receives.append((owner, ghost_planes[place]))
         self.team.swap(sends, receives, meanwhile)
-        return halo
+        return ghost_planes
 
     def _exchanged(self, leaving: Array, means: np.ndarray) -> tuple[Array, np.ndarray]:
-        """The carries that reach this slab from all others, and the mean mode of every plane."""
+        """The boundary terms that arrive from all other slabs, and every plane's mean mode."""
         comm = self.team.comm
         backend = self.team.backend
         if comm.size == 1:
@@ -182,15 +190,15 @@ def _ends_first(work: Callable[[slice], None], mesh: Mesh, depth: int) -> Pieces
 
 
 class _Post(NamedTuple):
-    """The far carries on their way."""
+    """The far boundary terms on their way."""
 
     own: np.ndarray  # (2, modes)
     inboxes: list[np.ndarray]  # for each hop from the second on: (2, its modes)
     requests: list
 
 
-class _FarCarries:
-    """The carries of waves that are long enough to cross a whole slab. They pass through the host.
+class _FarBoundaryTerms:
+    """The boundary terms of waves that cross a whole slab. They pass through the host.
 
     Those that reach a few ranks are sent straight to each. The longest are gathered in one sum.
     """
@@ -233,7 +241,7 @@ class _FarCarries:
         return _Post(own, inboxes, requests)
 
     def add(self, post: _Post, arriving: Array, means: np.ndarray) -> np.ndarray:
-        """Add the far carries to those of the next slabs.
+        """Add the far boundary terms to those of the next slabs.
 
         The planes' `means` go in the same sum.
         """

@@ -1,7 +1,8 @@
-"""Kicks by the short-range force between those of the mesh: multiple time stepping (r-RESPA).
+"""Multiple time stepping: the short-range force kicks several times for each kick of the mesh.
 
-All particles take the kicks of the outer force. Those with a close neighbour also take the more
-frequent kicks of the inner force, if there is one.
+This is the r-RESPA scheme of Tuckerman, Berne & Martyna (1992). All particles take the kicks of the
+outer force. Those with a close neighbour also take the more frequent kicks of the inner force, if
+there is one.
 """
 
 import math

@@ -16,7 +16,7 @@ from .pairs import mesh_share, strength_of_a_particle
 if TYPE_CHECKING:  # Numba is slow to load
     from ..backend.cpu.tree import Law
 
-TREE_RANGE = 4.5  # in split scales; the short-range force has fallen to 1.5e-4 of Newton's there
+TREE_CUTOFF = 4.5  # in split scales; the short-range force has fallen to 1.5e-4 of Newton's there
 SPLINE_PER_PLUMMER = 2.8
 PARTICLE_BYTES = 230  # float64 positions and accelerations in several orders, keys and nodes
 
@@ -56,7 +56,7 @@ class TreeWalk:
         lattice = self.lattice
         backend = lattice.team.backend
         host = lattice.team.on_host()
-        cells = int(self.mesh_size / (TREE_RANGE * self.split))
+        cells = int(self.mesh_size / (TREE_CUTOFF * self.split))
         with host.timed("tree"):
             particles = lattice.particles(backend.to_host(self.psi))
             domain = Domain(host, [particles], itemsize=8, shape=(cells, 1))
@@ -68,7 +68,7 @@ class TreeWalk:
     @staticmethod
     def memory(sizes: Sizes, mesh_size: int, split: float) -> Memory:
         """The memory of the tree, which is always on the host."""
-        layers = max(int(mesh_size / TREE_RANGE / split), 1)
+        layers = max(int(mesh_size / TREE_CUTOFF / split), 1)
         listed, _ = Domain.population(sizes, layers)
         return Memory(PARTICLE_BYTES * listed, items=Domain.items(sizes, (layers, 1)))
 
@@ -88,10 +88,10 @@ class TreeWalk:
 
         scale = self.split * cells / self.mesh_size
         fit = Chebyshev.interpolate(
-            lambda x: mesh_share((x + 1) / 2 * (TREE_RANGE * scale) ** 2, scale), TERMS - 1
+            lambda x: mesh_share((x + 1) / 2 * (TREE_CUTOFF * scale) ** 2, scale), TERMS - 1
         )
         return Law(
-            cutoff=TREE_RANGE * scale,
+            cutoff=TREE_CUTOFF * scale,
             softening=SPLINE_PER_PLUMMER * self.softening * cells / self.lattice.box_size,
             long_range=tuple(fit.convert(kind=Polynomial).coef[::-1].tolist()),
             opening_angle=self.opening_angle,

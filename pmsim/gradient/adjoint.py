@@ -1,4 +1,4 @@
-"""A run that keeps what a loss may depend on, and the adjoint pass through its steps."""
+"""Record a run, and pass a loss's gradient backwards through its steps by the adjoint method."""
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -24,7 +24,10 @@ from .tape import Entry, Tape
 
 
 class StateCotangent(NamedTuple):
-    """The gradient of a loss by one state. A field that the loss does not depend on is None."""
+    """The gradient of a loss with respect to one state.
+
+    A field that the loss does not depend on is None.
+    """
 
     displacements: Array
     velocities: Array
@@ -65,7 +68,7 @@ class Recording(Listener):
         by_state: Callable[[int], StateCotangent],
         by_maps: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> tuple[np.ndarray, Cotangents]:
-        """The gradient by this rank's planes of the first field, and by the cosmology's numbers.
+        """The gradient with respect to this rank's part of the first field, and the cosmology.
 
         `by_state` is asked for each kept state when the pass gets there. `by_maps` is by δ and κ.
         """
@@ -86,7 +89,7 @@ class Recording(Listener):
         by_state: Callable[[int], StateCotangent],
         sky: tuple[np.ndarray, SkyCotangents] | None,
     ) -> tuple[Array, np.ndarray, list[np.ndarray]]:
-        """The gradient by the first Π, and the `steps` and `neutrinos` of `Cotangents`.
+        """The gradient with respect to the first Π, and `Cotangents.steps` and `.neutrinos`.
 
         A step is y = Ψ + half·Π; Π′ = p·Π + kick·A(y); Ψ′ = y + half·Π′.
         """
@@ -139,8 +142,8 @@ class Recording(Listener):
     ) -> tuple[float, float, float]:
         """Add a kept state's cotangent.
 
-        Returns this rank's part of the gradient by the velocity unit, by aH and by the heating's
-        unit.
+        Returns this rank's part of the gradient with respect to the velocity unit, aH and the
+        heating's unit.
         """
         if step.number not in self.states:
             return 0.0, 0.0, 0.0
@@ -174,7 +177,7 @@ class Recording(Listener):
     ) -> tuple[Array, float]:
         """Add the cotangent of a step's crossings of the cone.
 
-        `pi` is Π′. Returns what is left to add: by Ψ, and by half.
+        `pi` is Π′. Returns what is left to add: ∂loss/∂Ψ and ∂loss/∂half.
         """
         backend = self.team.backend
         step, midpoint, earlier, interval = entry

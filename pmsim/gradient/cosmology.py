@@ -1,4 +1,4 @@
-"""The cosmology enters a run only through a few numbers. This chains their gradients to it."""
+"""Chain the gradients of the few numbers through which the cosmology enters a run."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -10,7 +10,7 @@ from ..config.cosmology import Cosmology, dotted
 from ..config.roles import Role
 from ..config.schema import Origin, Resolved
 from ..cosmology.linear_power import primordial
-from ..findings import Findings
+from ..diagnostics import Diagnostics
 from ..force.heating import Heating
 from ..force.pm import MeshForce
 from ..initial.density_modes import expected_rms
@@ -33,7 +33,7 @@ CAMB_DIFFERENCE_STEP = 1e-3  # CAMB's results are rough at about 1e-5
 
 
 class Cotangents(NamedTuple):
-    """The gradient of the loss by each of those numbers, summed over all ranks."""
+    """The gradient of the loss with respect to each of those numbers, summed over all ranks."""
 
     steps: np.ndarray  # (steps, STEP_NUMBERS)
     start: StartCotangents
@@ -43,7 +43,7 @@ class Cotangents(NamedTuple):
 
 
 def by_rms(plan: Plan, by_steps: np.ndarray) -> float:
-    """The loss's gradient by the rms density's logarithm, through the forces that follow it."""
+    """∂loss/∂ln(rms density), through the forces that follow that density."""
     rms = plan.start.rms
     below, above = (_strengths(plan, rms * np.exp(side * DIFFERENCE_STEP)) for side in (-1, 1))
     return float(np.sum(by_steps[:, BY_AMPLITUDE] * (above - below))) / (2 * DIFFERENCE_STEP)
@@ -66,7 +66,7 @@ def free_parameters(config: Resolved) -> list[str]:
 def cosmology_gradient(
     plan: Plan, cotangents: Cotangents, names: Collection[str] = DIFFERENCED
 ) -> dict[str, float]:
-    """The loss's gradient by the parameters, from central differences of those numbers.
+    """∂loss/∂parameters, from central differences of those numbers.
 
     All other parameters stay as they were given, the amplitude included.
     """
@@ -116,7 +116,7 @@ def _linearised_loss(moved: Plan, cotangents: Cotangents) -> np.ndarray:
     rms = moved.start.rms
     terms: list[Any] = []
     if cotangents.start.density.any():
-        linear = linear_theory(config, Communicator(), Findings(), moved.start.linear.source)
+        linear = linear_theory(config, Communicator(), Diagnostics(), moved.start.linear.source)
         terms += _of_the_start(config, linear, cotangents.start)
         if cotangents.steps[:, BY_AMPLITUDE].any():
             box = config.box

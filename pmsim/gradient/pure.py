@@ -17,8 +17,8 @@ import xxhash
 from ..config.cosmology import Cosmology
 from ..config.roles import Role, Sets
 from ..config.schema import Config
+from ..diagnostics import Diagnostics
 from ..errors import InputError, RunError
-from ..findings import Findings
 from ..initial.from_field import BigBang
 from ..initial.start import Arguments
 from ..lightcone.smooth import SmoothCone
@@ -126,7 +126,7 @@ class PureRun:
             return self._whole(self._tape[digest])
 
     def gradient(self, inputs: Arrays, cotangents: Arrays, names: Collection[str]) -> Arrays:
-        """The gradient by the inputs of these names.
+        """The gradient with respect to the inputs of these names.
 
         Outputs that the loss does not use may be left out.
         """
@@ -136,7 +136,7 @@ class PureRun:
             for name, values in cotangents.items():
                 if not np.isfinite(values).all():
                     raise InputError(
-                        f"the gradient by {name} holds NaN or infinity. Check the loss."
+                        f"the gradient with respect to {name} is not finite. Check the loss."
                     )
             recording = recording or self._record(inputs)
             local, numbers = recording.pull_back(
@@ -183,7 +183,7 @@ class PureRun:
             )
         cone = self._cone and SmoothCone(plan, self._cone.sources)
         if cone:
-            cone.check(Findings())
+            cone.check(Diagnostics())
         return plan, cone
 
     def _whole(self, recording: Recording) -> Arrays:

@@ -90,7 +90,9 @@ class PureLinearDensity:
     def gradient(self, inputs: Arrays, cotangents: Arrays, names: Collection[str]) -> Arrays:
         with turn(self.team, "linear density's gradient", inputs):
             if not np.isfinite(cotangents["density"]).all():
-                raise InputError("the gradient by the density is not finite. Check the loss.")
+                raise InputError(
+                    "the gradient with respect to the density is not finite. Check the loss."
+                )
             plan, start = self._start(inputs)
             d_modes = given_density(self._lattice, cotangents["density"].__getitem__)
             d_modes *= self._lattice.side**3

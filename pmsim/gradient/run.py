@@ -20,10 +20,29 @@ from .setup import gradient_memory, plan_with_gradient
 
 
 class Gradient:
-    """The gradient of a loss by what the run started from.
+    """The gradient of a loss with respect to a run's inputs, as the pullback of `vjp` returns it.
 
-    `noise` or `density` has the shape of the array that was given. Without one it is whole on every
-    rank, or None if it passes 1 GiB. `local` is this rank's lattice planes of it.
+    Attributes
+    ----------
+    noise : ndarray, shape (N, N, N), or None
+        ∂loss/∂(white noise). If you gave the noise, the gradient has that array's shape. Otherwise
+        it is whole on every rank, or None if it would take over 1 GiB.
+    density : ndarray, shape (N, N, N), or None
+        ∂loss/∂(linear density), in place of `noise`, for a run that started from a density.
+    local : ndarray, shape (planes, N, N)
+        This rank's lattice planes of either.
+    cosmology : dict
+        ∂loss/∂(each cosmological parameter), with the other parameters fixed.
+
+    Examples
+    --------
+    A higher σ8 moves the particles further, so it raises the loss ΣΨ².
+
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> state, pullback = pmsim.vjp(config)
+    >>> gradient = pullback(displacements=2 * state.local_displacements())
+    >>> print(gradient.cosmology["sigma8"] > 0)
+    True
     """
 
     def __init__(self, kind: str, local: np.ndarray, whole: Any, chain: Callable[[], Any]) -> None:
@@ -35,19 +54,44 @@ class Gradient:
 
     @cached_property
     def cosmology(self) -> dict[str, float]:
-        """The gradient by each parameter. It is worked out on first use, by any rank alone."""
+        """The gradient with respect to each parameter.
+
+        It is worked out on first use, by any rank alone.
+        """
         return self._chain()
 
     def __repr__(self) -> str:
-        return (
-            f"<Gradient by the {'noise' if self.density is None else 'density'} and the cosmology>"
-        )
+        field = "noise" if self.density is None else "density"
+        return f"<Gradient with respect to the {field} and the cosmology>"
 
 
 class Results:
-    """The `states` at all output redshifts, in time order, and the smooth maps of any lightcone.
+    """The particles at all outputs and the maps of the sky, as `vjp(outputs=True)` returns them.
 
-    Maps hold this rank's `local_pixels`, in RING order. Without a lightcone they are None.
+    The maps are in HEALPix's RING order, and are smoothed so that they have a gradient. Without a
+    lightcone, all attributes but `states` are None.
+
+    Attributes
+    ----------
+    states : list of State
+        The particles at each of `output.redshifts`, in time order.
+    maps : ndarray, shape (shells, pixels)
+        The density contrast δ in each shell of the lightcone.
+    kappa : ndarray, shape (pixels,)
+        The lensing convergence for sources at `lightcone.z_max`.
+    kappa_sources : ndarray, shape (sources, pixels)
+        The convergence for each of `lightcone.sources`.
+    local_pixels : slice
+        The pixels that this rank holds.
+    window : ndarray, shape (2·nside + 1,)
+        The factor by which the smoothing multiplies a_ℓm, from ℓ = 0 on.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> results, pullback = pmsim.vjp(config.replace({"output.redshifts": [1, 0]}), outputs=True)
+    >>> results
+    <Results at z = 1, 0>
     """
 
     def __init__(self, recording: Recording) -> None:
@@ -85,13 +129,46 @@ def vjp(
     comm: Any = None,
     outputs: bool = False,
 ) -> tuple[Any, Callable[..., Gradient]]:
-    """Run as `Simulation` does. Returns the final state, and its pullback.
+    """Run a simulation, and return its result with a pullback that computes gradients.
 
-    pullback(displacements=, velocities=) takes the gradient of a loss by this rank's
-    `local_displacements()` and `local_velocities()`, and may be called again and again.
+    The name stands for vector-Jacobian product. Gradients cover the presets `pm` and `paper`. If
+    `config` names no preset, this function takes `pm`.
 
-    With `outputs`, it returns `Results` instead. Then those arguments are lists, with an array or
-    None for each state, and the pullback also takes maps=, kappa= and kappa_sources=.
+    Parameters
+    ----------
+    config : Config
+        The parameters of the run.
+    noise : ndarray, shape (N, N, N), optional
+        White noise of unit variance, in place of the seed. Each rank may give only its
+        `local_planes`.
+    density : ndarray, shape (N, N, N), optional
+        The linear density contrast at z = 0, in place of the seed and the spectrum.
+    spectrum : (k, P), data frame or callable, optional
+        The linear power spectrum, in place of `initial.spectrum`. k is in h/Mpc, and P in (Mpc/h)³.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+    outputs : bool, default False
+        Whether to return the states at all of `output.redshifts`, and the maps of any lightcone.
+
+    Returns
+    -------
+    result : State or Results
+        The final particles, or the `Results` if `outputs` is true.
+    pullback : callable
+        It returns a `Gradient`, and may be called any number of times. Its arguments
+        `displacements` and `velocities` are the gradients of your loss with respect to this rank's
+        `local_displacements()` and `local_velocities()`, of shape (planes, N, N, 3). `hubble_flow`
+        is that with respect to aH. If `outputs` is true, each of these is a list with an item or
+        None for each state, and it also takes `maps`, `kappa` and `kappa_sources`.
+
+    Examples
+    --------
+    This is the gradient of the loss ΣΨ² with respect to the initial white noise.
+
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> state, pullback = pmsim.vjp(config)
+    >>> pullback(displacements=2 * state.local_displacements()).noise.shape
+    (16, 16, 16)
     """
     instance(
         "outputs", outputs, (bool, np.bool_), "True or False; output.redshifts names the times"
@@ -143,9 +220,10 @@ def vjp(
     def of_the_end(
         displacements: Any = None, velocities: Any = None, hubble_flow: float = 0.0
     ) -> Gradient:
-        """Pull back a gradient by the final state.
+        """Pull back a gradient with respect to the final state.
 
-        `hubble_flow` is the gradient by the final aH, from `grid_vjp` in redshift space.
+        `hubble_flow` is the gradient with respect to the final aH, from `grid_vjp` in redshift
+        space.
         """
         return pull_back([(displacements, velocities, hubble_flow)], (None, None, None))
 
@@ -201,7 +279,7 @@ def _field(state: State, given: UserArray | None) -> Array:
 def _checked_maps(
     recording: Recording, maps: Any, kappa: Any, kappa_sources: Any
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """A user's gradient by δ, and by all the κ."""
+    """A user's gradient with respect to δ and all the κ."""
     sky = recording.sky
     if not sky:
         if any(given is not None for given in (maps, kappa, kappa_sources)):

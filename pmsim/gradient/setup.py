@@ -1,4 +1,4 @@
-"""Plans a run that is to have a gradient: what is covered, its lightcone and its memory."""
+"""Plan a run with a gradient: refuse what has no adjoint, and predict the memory."""
 
 import logging
 from functools import cache
@@ -6,8 +6,8 @@ from typing import Any
 
 from ..config.schema import Config, require_config
 from ..config.tables import Lightcone
+from ..diagnostics import Diagnostics
 from ..errors import InputError
-from ..findings import Findings
 from ..force.heating import Heating
 from ..force.pm import MeshForce
 from ..initial.from_field import BigBang
@@ -85,14 +85,14 @@ def _cone(plan: Plan, team: Team) -> SmoothCone:
     if plan.config.lightcone.cuts:
         keys = " and ".join(f"lightcone.{key}" for key in plan.config.lightcone.cuts)
         raise InputError(f"gradients cover only the whole cone. Remove {keys}, and cut the maps.")
-    findings = Findings()
+    diagnostics = Diagnostics()
     with team.comm.together():
-        sources = all_sources(plan.config.lightcone, plan.cosmology.background, findings)
+        sources = all_sources(plan.config.lightcone, plan.cosmology.background, diagnostics)
         cone = SmoothCone(plan, sources)
-        cone.check(findings)
-        cone.check_maps(findings)
-        check_shells(cone, cone.sources, findings)
-    for warning in plan.config.judged(findings):
+        cone.check(diagnostics)
+        cone.check_maps(diagnostics)
+        check_shells(cone, cone.sources, diagnostics)
+    for warning in plan.config.judged(diagnostics):
         warn(team.comm, warning)
     return cone
 

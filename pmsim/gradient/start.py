@@ -1,4 +1,4 @@
-"""The adjoint of the start: from the gradient by the first Π to that by the noise or density."""
+"""The adjoint of the start: it takes ∂loss/∂Π at a = 0 to ∂loss/∂noise or ∂loss/∂density."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class StartCotangents(NamedTuple):
 def pull_back_start(
     start: BigBang, lattice: Lattice, d_pi: Array, d_rms: float
 ) -> tuple[np.ndarray, StartCotangents]:
-    """The gradient by this rank's planes of the noise or density, and by the spectrum.
+    """The gradient with respect to this rank's planes of the noise or density and the spectrum.
 
     `d_rms` is that by the logarithm of the rms which the forces follow. A given density has its
     own.
@@ -40,7 +40,7 @@ def pull_back_start(
 def pull_back_modes(
     start: BigBang, lattice: Lattice, d_modes: Array, d_rms: float = 0.0
 ) -> tuple[np.ndarray, StartCotangents]:
-    """Do what `pull_back_start` does, from the gradient by the linear density's modes."""
+    """Do what `pull_back_start` does, starting from ∂loss/∂(the linear density's modes)."""
     nothing = np.zeros(0)
     found = StartCotangents(nothing, nothing, None)
     if not start.density:
@@ -57,7 +57,7 @@ def pull_back_modes(
 
 
 def _pull_back_spectrum(start: BigBang, lattice: Lattice, d_modes: Array) -> StartCotangents:
-    """Take the gradient by δ = T·w + f_NL·(T/C)·(C·w)² to that by w, in place."""
+    """Take the gradient with respect to δ = T·w + f_NL·(T/C)·(C·w)² to ∂loss/∂w, in place."""
     delta = start.gaussian_density(lattice)
     f_nl = start.config.cosmology.f_nl
     found = StartCotangents(

@@ -19,19 +19,61 @@ LEAST_MASS = 1e6  # Msun/h: edges below this and below one particle are in anoth
 
 
 class MassFunction(NamedTuple):
-    mass: np.ndarray  # the geometric middle of each bin, Msun/h
-    density: np.ndarray  # dn/dlnM, (h/Mpc)³
+    """The number of halos in bins of mass, as `mass_function` returns it.
+
+    Attributes
+    ----------
+    mass : ndarray, shape (bins,)
+        The geometric middle of each bin, in Msun/h.
+    density : ndarray, shape (bins,)
+        dn/dlnM in (h/Mpc)³.
+    counts : ndarray, shape (bins,)
+        The number of halos in each bin.
+    edges : ndarray, shape (bins + 1,)
+        The edges of the bins, in Msun/h.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 64, "particles": 32})
+    >>> state = pmsim.Simulation(config).run()
+    >>> halos = pmsim.find_halos(state)
+    >>> print(pmsim.mass_function(halos).counts.sum() == len(halos))
+    True
+    """
+
+    mass: np.ndarray
+    density: np.ndarray
     counts: np.ndarray
-    edges: np.ndarray  # Msun/h
+    edges: np.ndarray
 
 
 def mass_function(
     halos: Halos | Subhalos, *, edges: ArrayLike | None = None, mass: str = "mass"
 ) -> MassFunction:
-    """Halos for each volume and unit of ln M, between `edges` in Msun/h.
+    """Count halos in bins of mass.
 
-    `mass` names the kind, such as "m200c", or "m_peak" for subhalos. That of friends of friends is
-    the corrected one. By default there are five bins a decade.
+    Parameters
+    ----------
+    halos : Halos or Subhalos
+        The catalogue to count.
+    edges : array_like, shape (bins + 1,), optional
+        The edges of the bins in Msun/h, in rising order. By default there are five bins a decade.
+    mass : str, default "mass"
+        The kind of mass, such as "m200c" for halos or "m_peak" for subhalos. For halos, "mass"
+        means the corrected friends-of-friends mass.
+
+    Returns
+    -------
+    MassFunction
+        The `mass` of each bin in Msun/h, the `density` dn/dlnM in (h/Mpc)³, and the `counts`.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 64, "particles": 32})
+    >>> state = pmsim.Simulation(config).run()
+    >>> halos = pmsim.find_halos(state)
+    >>> pmsim.mass_function(halos, edges=[2e13, 5e13, 2e14]).density.shape
+    (2,)
     """
     instance("halos", halos, Rows, "what find_halos, open_halos or open_subhalos gives")
     name = _column(halos, mass)

@@ -57,10 +57,36 @@ LISTS = {"member_ids": "members"} | dict.fromkeys(SUBSAMPLE, "subsample_count")
 
 
 class Halos(Rows):
-    """Halos, largest first, with one array for each dataset of a halo file.
+    """A catalogue of halos, largest first, as `find_halos` and `open_halos` return it.
 
-    In a statistic each halo counts once. `member_ids`, if it was asked for, holds the `members` IDs
-    of one halo after another. `halos[mask]` selects some.
+    Each dataset of a halo file is an attribute, and the manual's page on halos lists them all.
+    `halos[mask]` selects some halos. Every statistic takes the catalogue, and counts each halo
+    once.
+
+    Attributes
+    ----------
+    position : ndarray, shape (halos, 3)
+        The centre of mass, in comoving Mpc/h.
+    velocity : ndarray, shape (halos, 3)
+        The peculiar velocity of the centre of mass, in km/s.
+    members : ndarray, shape (halos,)
+        The number of particles.
+    mass, mass_corrected : ndarray, shape (halos,)
+        The mass of those particles in Msun/h, and that mass corrected for their finite number.
+    member_ids : ndarray or None
+        The IDs of the particles of one halo after another, if you asked for them.
+    box_size, redshift, particle_mass, hubble_flow : float
+        The same as for the `State` in which the halos were found.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 64, "particles": 32})
+    >>> state = pmsim.Simulation(config).run()
+    >>> halos = pmsim.find_halos(state)
+    >>> halos[:3]
+    <Halos of 3 in 64 Mpc/h at z = 0>
+    >>> print(halos.above(5e13).mass_corrected.min() >= 5e13)
+    True
     """
 
     word = "halos"
@@ -106,16 +132,33 @@ class Halos(Rows):
         return float(self._origin.get("particle_mass") or self.one_particle)
 
     def above(self, mass: float) -> Halos:
-        """The halos of at least `mass` Msun/h, by `mass_corrected`."""
+        """Select the halos from some mass on.
+
+        Parameters
+        ----------
+        mass : float
+            The least `mass_corrected`, in Msun/h.
+
+        Returns
+        -------
+        Halos
+            The selected halos.
+        """
         least = number("mass", value=mass, least=0, unit="Msun/h", h=self.cosmology.known.get("h"))
         return self.taken(np.flatnonzero(self.mass_corrected >= least))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a halo file, as a run does."""
+        """Write a halo file, as a run does.
+
+        Parameters
+        ----------
+        path : str or path
+            The HDF5 file to write.
+        """
         save_whole(self.team.comm, expanded(path, "the halo file"), self.write)
 
     def write(self, path: Path) -> None:
-        """Write a halo file straight to the path, with no draft (internal)."""
+        """Write a halo file straight to the path, with no temporary file (internal)."""
         comm = self.team.comm
         facts = self.settings.facts | {"mass_correction": self.mass_correction}
         facts |= self.origin | {"box_size": self.box_size, "redshift": self.redshift}
@@ -177,7 +220,34 @@ class Halos(Rows):
 def open_halos(
     path: str | PathLike[str], *, comm: Any = None, device: str = "cpu", precision: str = "single"
 ) -> Halos:
-    """The halos in a file of pmsim's. Every rank gets them all."""
+    """Read a halo file that pmsim wrote. Every rank gets all the halos.
+
+    Parameters
+    ----------
+    path : str or path
+        A file such as `output/halos_000.hdf5`.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+    device : {"cpu", "gpu"}, default "cpu"
+        Where statistics of these points are computed.
+    precision : {"single", "double"}, default "single"
+        The precision in which they are computed.
+
+    Returns
+    -------
+    Halos
+        One array for each dataset of the file, such as `position` (halos, 3) in comoving Mpc/h and
+        `mass` (halos,) in Msun/h.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 64, "particles": 32})
+    >>> state = pmsim.Simulation(config).run()
+    >>> halos = pmsim.find_halos(state)
+    >>> halos.save("halos.hdf5")
+    >>> len(pmsim.open_halos("halos.hdf5")) == len(halos)
+    True
+    """
     return read_halos(path, Team.for_analysis(comm, device, precision), distributed=False)
 
 

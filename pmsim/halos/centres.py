@@ -17,12 +17,15 @@ NARROWING = 8  # by which the rounds close in on the best so far
 
 
 def potential_minima(groups: Groups, softening: float) -> np.ndarray:
-    """The fixed-point centres (halos, 3) of this rank's home halos. `softening` is in boxes."""
+    """The fixed-point centres (halos, 3) of the halos that this rank owns.
+
+    `softening` is in boxes.
+    """
     tally = groups.tally
     team = groups.domain.team
     to_host = team.backend.to_host
     part = to_host(groups.part)
-    route = Route(team.comm, tally.homes[part])
+    route = Route(team.comm, tally.owners[part])
     halos = route.send(tally.tell(np.arange(len(tally.labels), dtype=np.int32))[part])
     order = np.argsort(halos)
     ends = np.bincount(halos, minlength=len(tally.labels)).cumsum()

@@ -1,4 +1,4 @@
-"""From groups to halos: their masses, centres and velocities, and all else that is asked for."""
+"""Find halos: measure the mass, centre and velocity of each friends-of-friends group."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -45,10 +45,44 @@ def find_halos(
     min_mass: float | None = None,
     number_density: float | None = None,
 ) -> Halos:
-    """Friends-of-friends halos, largest first. The arguments are the keys of [halos].
+    """Find the halos of some particles, by friends of friends.
 
-    With `min_mass` or `number_density`, only that sample is returned. Every rank gets the whole
-    catalogue, though none holds all the particles.
+    Every rank gets the whole catalogue, although no rank holds all the particles.
+
+    Parameters
+    ----------
+    matter : State, Snapshot or Catalogue
+        Particles of equal mass.
+    linking_length : float, optional
+        The linking length, in mean spacings. The default is 0.2, or 0.18 for the preset `pm`.
+    min_members : int, default 20
+        The number of particles in the smallest halo that is kept.
+    member_ids : bool, default False
+        Whether to list the IDs of each halo's particles.
+    overdensities : list of {"200c", "200m", "500c", "vir"}, optional
+        The spherical masses to measure, with their radii and a concentration. They need particles
+        from the preset `nbody` or from another N-body code.
+    subsample : float, default 0
+        The share of all particles that the catalogue keeps, with their positions and velocities.
+    correct_masses : bool, default True
+        Whether `mass_corrected` is corrected for the finite number of particles.
+    min_mass : float, optional
+        Keep only the halos from this corrected mass on, in Msun/h.
+    number_density : float, optional
+        Keep only the heaviest halos, up to this number density in (h/Mpc)³.
+
+    Returns
+    -------
+    Halos
+        The catalogue, with the largest halo first.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 64, "particles": 32})
+    >>> state = pmsim.Simulation(config).run()
+    >>> halos = pmsim.find_halos(state)
+    >>> print(halos.members.min() >= 20, halos.position.shape == (len(halos), 3))
+    True True
     """
     require_matter("matter", matter)
     settings = settings_for(
@@ -118,7 +152,7 @@ def share_of_halos(matter: Matter, settings: HaloFinder, is_checked: bool = Fals
 
 
 def _measured(matter: Matter, settings: HaloFinder) -> tuple[dict[str, np.ndarray], ...]:
-    """The columns of this rank's home halos, and its share of the sorted lists of particles."""
+    """The columns of this rank's own halos, and its share of the sorted lists of particles."""
     has_spheres = bool(settings.overdensities)
     groups = Groups(matter, settings.linking_length, settings.min_members, lists_all=has_spheres)
     comm = matter.team.comm
@@ -182,7 +216,7 @@ def _check_cores(matter: Matter, cores: np.ndarray, is_checked: bool) -> None:
 
 
 class _Sums:
-    """Sums over the members of each halo, at the halo's home rank."""
+    """Sums over the members of each halo, at the halo's owner rank."""
 
     def __init__(self, matter: Matter, groups: Groups) -> None:
         self._matter = matter

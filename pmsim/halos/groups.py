@@ -1,4 +1,7 @@
-"""Which particles are friends of friends. Each rank links its own domain, then labels merge."""
+"""Link particles into friends-of-friends groups (Davis et al. 1985) across the ranks.
+
+Each rank links the particles of its own domain, and then the ranks merge their labels.
+"""
 
 import math
 
@@ -20,7 +23,7 @@ class Groups:
     `members` are places in the domain's list, and `part` is the part of each. They are arrays of
     the back end, like all that is known of each member. What is known of a part is on the host:
     `labels` names its group, and `anchors` (parts, 3) is the fixed-point position of one particle,
-    the same for all parts of a group and on any number of ranks. `tally` gives each group a home.
+    the same for all parts of a group and on any number of ranks. `tally` gives each group an owner.
     """
 
     def __init__(
@@ -53,8 +56,8 @@ class Groups:
         )
         self.labels = backend.least_by(self.part, index, self._parts)
         self._merge_labels(index)
-        homes = self._keep_large(index, least)
-        self.tally = Tally(team.comm, self.labels, homes)
+        owners = self._keep_large(index, least)
+        self.tally = Tally(team.comm, self.labels, owners)
 
     @staticmethod
     def memory(sizes: Sizes, linking_length: float) -> float:
@@ -76,20 +79,20 @@ class Groups:
         return along.view(np.int64) * 2.0**-64
 
     def count(self, chosen: Array = slice(None)) -> np.ndarray:
-        """The number of each home group's members, or of those that a mask chooses."""
+        """The number of each owned group's members, or of those that a mask chooses."""
         return self.tally.combine(self._count(self.part[chosen], len(self.labels)))
 
     def sum(self, values: Array) -> np.ndarray:
-        """The sum of a value of each member over each home group."""
+        """The sum of a value of each member over each owned group."""
         return self.tally.combine(self._backend.sums_by(self.part, values, len(self.labels)))
 
     def least(self, values: Array) -> np.ndarray:
-        """The least of an int64 value of each member in each home group."""
+        """The least of an int64 value of each member in each owned group."""
         least = self._backend.least_by(self.part, values, len(self.labels))
         return self.tally.combine(least, np.minimum)
 
     def for_members(self, values: np.ndarray) -> Array:
-        """Give each member the value of its group, from those of the home groups."""
+        """Give each member the value of its group, from those of the owned groups."""
         return self.spread(self.tally.tell(values))
 
     def spread(self, of_parts: np.ndarray) -> Array:
@@ -102,7 +105,7 @@ class Groups:
         return self._backend.to_host(counts)
 
     def _near_other_ranks(self, reach: int) -> np.ndarray:
-        """The places of the margin's particles, and of ours that are in another rank's margin."""
+        """The places of the ghost particles, and of ours that are ghosts on another rank."""
         first, last = self.domain.cells.own
         starts = self._layer_starts
         if last - first == len(self.domain.cells.slots):
@@ -124,7 +127,10 @@ class Groups:
         self.part = (xp.cumsum(wanted, dtype=np.int32) - 1)[roots[self.members]].astype(np.intp)
 
     def _merge_labels(self, index: Array) -> None:
-        """A particle and its copy in a margin must have one label. Pass on the lower until so."""
+        """A particle and its ghost on another rank must have one label.
+
+        Pass on the lower until so.
+        """
         domain = self.domain
         comm = self._comm
         backend = self._backend
@@ -134,8 +140,10 @@ class Groups:
         part = backend.to_host(self.part[border])
         ours, copies = np.split(np.arange(len(part)), [np.searchsorted(self._border, self._own)])
         owners = domain.layers.owners(domain.layers.window(comm.rank))
-        in_margin = slice(domain.cells.own[1] - domain.cells.own[0], None)
-        route = Route(comm, np.repeat(owners[in_margin], np.diff(self._layer_starts)[in_margin]))
+        ghost_layers = slice(domain.cells.own[1] - domain.cells.own[0], None)
+        route = Route(
+            comm, np.repeat(owners[ghost_layers], np.diff(self._layer_starts)[ghost_layers])
+        )
         ours = ours[np.argsort(index[ours])]
         originals = ours[np.searchsorted(index[ours], route.send(index[copies]))]
         asking = part[copies]
@@ -148,9 +156,9 @@ class Groups:
             changed = bool((labels != before).any())
 
     def _keep_large(self, index: Array, least: int) -> np.ndarray:
-        """Drop the margin and the small groups. Returns the home rank of each part that is left.
+        """Drop the ghosts and the small groups. Returns the owner rank of each part that is left.
 
-        The anchor is the particle that gave the label, and the home is the rank that lists it.
+        The anchor is the particle that gave the label, and the owner is the rank that lists it.
         """
         backend = self._backend
         own = slice(int((self.members < self._own).sum()))

@@ -1,4 +1,4 @@
-"""Which halos lie within the sphere of a larger one."""
+"""Find which halos lie within the sphere of a larger one."""
 
 import numpy as np
 

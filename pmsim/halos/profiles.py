@@ -1,6 +1,6 @@
-"""The distances of all particles, members or not, from the centres of this rank's home halos.
+"""The distances of all particles, members or not, from the centres of this rank's own halos.
 
-A sphere may reach any number of ranks. Its home asks each of them. Lengths are in boxes.
+A sphere may reach any number of ranks. Its owner asks each of them. Lengths are in boxes.
 """
 
 from collections.abc import Iterator
@@ -64,8 +64,8 @@ class _Question:
         r2 = np.empty(found.sum(), np.float32)
         self._search(found.cumsum() - found, r2)
         keys = np.repeat(self._route.send(self._halos).astype(np.uint64) << 32, found)
-        homes = np.repeat(self._route.send(np.full(len(self._halos), comm.rank, np.int32)), found)
-        keys = np.sort(Route(comm, homes).send(keys | r2.view(np.uint32)))
+        owners = np.repeat(self._route.send(np.full(len(self._halos), comm.rank, np.int32)), found)
+        keys = np.sort(Route(comm, owners).send(keys | r2.view(np.uint32)))
         return keys.astype(np.uint32).view(np.float32)
 
     def _search(self, cursors: np.ndarray, out: np.ndarray) -> None:

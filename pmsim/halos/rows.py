@@ -1,4 +1,4 @@
-"""What catalogues of halos and of subhalos share: named columns, and the choice of their rows."""
+"""The base class of halo and subhalo catalogues: named columns, and the selection of rows."""
 
 from abc import abstractmethod
 from collections.abc import Mapping

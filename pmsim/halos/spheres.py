@@ -21,14 +21,14 @@ CORE = 600  # times the mean density, which no mesh force reaches in small halos
 
 
 def sphere_memory(sizes: Sizes, in_halos: float) -> float:
-    """The host's bytes for spheres, beside the groups: the members on their way to their homes."""
+    """The host's bytes for spheres, beside the groups: the members on their way to their owners."""
     return 56 * in_halos * sizes.particles
 
 
 def measure_spheres(
     matter: Matter, groups: Groups, members: np.ndarray, settings: HaloFinder
 ) -> dict[str, np.ndarray]:
-    """The columns for this rank's home halos, and "core": the share of `members` at CORE.
+    """The columns for the halos that this rank owns, and "core": the share of `members` at CORE.
 
     All kinds of sphere are measured, so that none depends on which others were asked for.
     """

@@ -1,4 +1,4 @@
-"""What each halo's own members show: its inner centre, its radii, its axes and its spin."""
+"""Measure each halo's inner centre, radii, axes and spin from its own members."""
 
 from collections.abc import Iterable
 
@@ -12,7 +12,7 @@ from .groups import Groups
 
 
 class Gathering:
-    """Brings the members of each group to its home rank, and lists them group after group.
+    """Brings the members of each group to its owner rank, and lists them group after group.
 
     Most are there already, and stay on their device. The groups that `is_left_out` marks get none.
     """
@@ -25,9 +25,9 @@ class Gathering:
         if is_left_out is not None:
             numbers[is_left_out] = -1
         of_parts = tally.tell(numbers)
-        is_away = (tally.homes != team.comm.rank) & (of_parts >= 0)
+        is_away = (tally.owners != team.comm.rank) & (of_parts >= 0)
         self._away = team.backend.xp.flatnonzero(groups.spread(is_away))
-        self._route = Route(team.comm, tally.homes[team.backend.to_host(groups.part[self._away])])
+        self._route = Route(team.comm, tally.owners[team.backend.to_host(groups.part[self._away])])
         keys = self._with_arrivals(groups.spread(of_parts))
         keys[self._away] = -1
         self._order, self.starts = team.backend.sort_by_key(keys, len(numbers))
@@ -50,7 +50,7 @@ class Gathering:
 def measure_structure(
     matter: Matter, groups: Groups, ids: Array, is_left_out: np.ndarray | None = None
 ) -> Structure:
-    """The structure of this rank's home groups, in Mpc/h and km/s. `ids` are those of the members.
+    """The structure of this rank's own groups, in Mpc/h and km/s. `ids` are the members'.
 
     The centres are positions in the box. Groups that are left out get NaN.
     """

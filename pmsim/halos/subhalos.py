@@ -38,9 +38,33 @@ UNITS = {
 
 
 class Subhalos(Rows):
-    """Centrals and satellites by falling peak mass, with one array for each dataset of their file.
+    """A catalogue of centrals and satellites, as `open_subhalos` returns it.
 
-    In a statistic each counts once. `subhalos[mask]` selects some.
+    They are sorted by falling peak mass. Each dataset of the file is an attribute, and the manual's
+    page on trees lists them all. `subhalos[mask]` selects some. Every statistic takes the
+    catalogue.
+
+    Attributes
+    ----------
+    position : ndarray, shape (subhalos, 3)
+        Comoving positions in Mpc/h.
+    velocity : ndarray, shape (subhalos, 3)
+        Peculiar velocities in km/s.
+    is_central : ndarray of bool, shape (subhalos,)
+        Whether each is a central, and not a satellite.
+    m_peak, v_peak : ndarray, shape (subhalos,)
+        The greatest mass in Msun/h, and the greatest circular velocity in km/s, that each has had.
+    box_size, redshift, particle_mass, hubble_flow : float
+        The same as for the run's `State` at that output.
+
+    Examples
+    --------
+    >>> output = {"trees": True, "snapshot": "none", "plots": False}
+    >>> finished = pmsim.run(pmsim.Config(box={"size": 48, "particles": 24}, output=output))
+    >>> subhalos = pmsim.open_subhalos("output/subhalos_000.hdf5")
+    >>> satellites = subhalos[~subhalos.is_central]
+    >>> print(satellites.mass_is_modelled.all())
+    True
     """
 
     word = "subhalos"
@@ -75,7 +99,18 @@ class Subhalos(Rows):
         return self._columns
 
     def above(self, mass: float) -> Subhalos:
-        """Those whose `m_peak` is at least `mass` Msun/h."""
+        """Select the subhalos from some peak mass on.
+
+        Parameters
+        ----------
+        mass : float
+            The least `m_peak`, in Msun/h.
+
+        Returns
+        -------
+        Subhalos
+            The selected centrals and satellites.
+        """
         least = number("mass", value=mass, least=0, unit="Msun/h", h=self.cosmology.known.get("h"))
         return self.taken(np.flatnonzero(self.m_peak >= least))
 
@@ -87,11 +122,17 @@ class Subhalos(Rows):
         return Subhalos(columns, self.team, self._header, distributed)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a file of subhalos, as a run does."""
+        """Write a file of subhalos, as a run does.
+
+        Parameters
+        ----------
+        path : str or path
+            The HDF5 file to write.
+        """
         save_whole(self.team.comm, expanded(path, "the file of subhalos"), self.write)
 
     def write(self, path: Path) -> None:
-        """Write the file straight to the path, with no draft (internal)."""
+        """Write the file straight to the path, with no temporary file (internal)."""
         header = self._header | file_header(KIND)
         write_arrays(self.team.comm, path, header, self._arrays(UNITS))
 
@@ -104,19 +145,27 @@ def open_subhalos(
     Parameters
     ----------
     path : str or path
-        A file such as `output/subhalos_000.hdf5`.
+        A file such as `output/subhalos_000.hdf5`. Every rank gets the whole catalogue.
     comm : mpi4py communicator, optional
-        The ranks that make this call. Each gets the whole catalogue.
-    device : {"cpu", "gpu"}
-        Where statistics of the catalogue are computed.
-    precision : {"single", "double"}
-        That of those statistics.
+        The ranks that make this call together. The default is all the ranks that were launched.
+    device : {"cpu", "gpu"}, default "cpu"
+        Where statistics of these points are computed.
+    precision : {"single", "double"}, default "single"
+        The precision in which they are computed.
 
     Returns
     -------
     Subhalos
-        One array for each dataset of the file, such as `position` (n, 3) in comoving Mpc/h and
-        `m_peak` (n,) in Msun/h. Every statistic takes it, as it takes halos.
+        One array for each dataset of the file, such as `position` (subhalos, 3) in comoving Mpc/h
+        and `m_peak` (subhalos,) in Msun/h.
+
+    Examples
+    --------
+    >>> output = {"trees": True, "snapshot": "none", "plots": False}
+    >>> finished = pmsim.run(pmsim.Config(box={"size": 48, "particles": 24}, output=output))
+    >>> subhalos = pmsim.open_subhalos("output/subhalos_000.hdf5")
+    >>> print(subhalos.m_peak[0] == subhalos.m_peak.max())
+    True
     """
     return read_subhalos(path, Team.for_analysis(comm, device, precision), distributed=False)
 

@@ -18,7 +18,7 @@ def is_chosen(ids: Array, share: float) -> Array:
 def take_subsample(
     matter: Matter, groups: Groups, rows: np.ndarray, share: float
 ) -> dict[str, np.ndarray]:
-    """This rank's share of the list. `rows` are its home halos' places in the catalogue."""
+    """This rank's share of the list. `rows` are its own halos' places in the catalogue."""
     backend = matter.team.backend
     listed = backend.xp.zeros((1, len(groups.domain.order)), np.int64)
     listed[0, groups.members] = groups.for_members(rows + 1)

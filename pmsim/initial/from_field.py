@@ -52,7 +52,7 @@ class BigBang(Start):
         elif arguments.noise is not None or initial.noise:
             self.noise, rms = self._read("noise", arguments.noise, comm)
             if not (arguments.is_trial or 0.8 < rms < 1.25):
-                self.findings.warnings.append(
+                self.diagnostics.warnings.append(
                     f"initial.noise has an rms of {rms:.3g}, where unit white noise has 1"
                 )
         else:
@@ -74,8 +74,8 @@ class BigBang(Start):
         field = Field(
             comm, key, source=array, side=self.config.box.particles, order=initial.field_order
         )
-        self.findings.digests[key] = field.digest
-        self.findings.notes.append(f"{key}: rms = {field.rms:.4g}")
+        self.diagnostics.digests[key] = field.digest
+        self.diagnostics.notes.append(f"{key}: rms = {field.rms:.4g}")
         return field, field.rms
 
     def with_noise(self, noise: Any, comm: Communicator) -> Self:

@@ -36,9 +36,9 @@ class FromSnapshot(Start):
         self.keys = {"initial.snapshot", "initial.cutoff", *self.linear.keys}
         if 0 <= files.header.stated.get("omega_b", -1) < config.cosmology.background.omega_cb:
             self.defaults["cosmology.omega_b"] = files.header.stated["omega_b"]
-        self.findings.digests["initial.snapshot"] = files.digest(comm)
-        self.findings.notes.append(str(files))
-        self.findings.warnings += files.header.warnings
+        self.diagnostics.digests["initial.snapshot"] = files.digest(comm)
+        self.diagnostics.notes.append(str(files))
+        self.diagnostics.warnings += files.header.warnings
 
     def _compare(self) -> None:
         box = self.config.box
@@ -57,7 +57,7 @@ class FromSnapshot(Start):
                     "agree."
                 )
         if not math.isclose(cosmology.h, stated["h"], rel_tol=1e-3):
-            self.findings.warnings.append(
+            self.diagnostics.warnings.append(
                 f"cosmology.h = {cosmology.h:g} goes into the outputs, but the snapshot has "
                 f"{stated['h']:g}. Make them agree."
             )

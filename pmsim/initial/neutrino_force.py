@@ -46,7 +46,7 @@ class NeutrinoForce:
             add_filtered(lattice, psi, step.kick * self.of_a_kick(step), out=pi)
 
     def by_the_kick(self, lattice: Lattice, psi: Array, weights: Array, step: Step) -> np.ndarray:
-        """The gradient of weights·(the kick) by the table `of_a_kick`, summed over all ranks."""
+        """∂(weights·kick)/∂(the table `of_a_kick`), summed over all ranks."""
         sums = (
             sums_by_radius(lattice, _modes(lattice, weights[axis]), _modes(lattice, psi[axis]))
             for axis in range(3)

@@ -28,12 +28,12 @@ class LocalTerm:
         return self._to_density(FineGrid(self.lattice).product(phi, phi), f_nl)
 
     def pull_back(self, phi: Array, f_nl: float, d_delta: Array) -> Array:
-        """The gradient by φ."""
+        """The gradient with respect to φ."""
         d_square = self._to_density(d_delta.copy(), 2 * f_nl)
         return FineGrid(self.lattice).product(d_square, phi)
 
     def pull_back_potential(self, d_phi: Array) -> Array:
-        """The gradient by the Gaussian δ. A real factor on each mode is its own transpose."""
+        """∂loss/∂(the Gaussian δ). A real factor on each mode is its own transpose."""
         return self.potential(d_phi)
 
     @property

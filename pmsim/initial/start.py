@@ -1,4 +1,4 @@
-"""What every way to start a run states about itself."""
+"""The base class of all ways to start a run: from the Big Bang, from LPT or from a snapshot."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -12,7 +12,7 @@ from ..config.roles import Role
 from ..config.schema import Origin, Resolved
 from ..cosmology.linear_power import TABLED_K
 from ..cosmology.neutrinos import Neutrinos
-from ..findings import Findings
+from ..diagnostics import Diagnostics
 from ..mesh.sizes import Memory, Sizes
 from ..parallel.communicator import Communicator
 from ..parallel.lattice import Lattice
@@ -51,9 +51,9 @@ class Start(ABC):
 
     def __init__(self, config: Resolved, comm: Communicator, arguments: Arguments) -> None:
         self.config = config
-        self.findings = Findings()
+        self.diagnostics = Diagnostics()
         box = config.box
-        self.linear = linear_theory(config, comm, self.findings, arguments.spectrum)
+        self.linear = linear_theory(config, comm, self.diagnostics, arguments.spectrum)
         self.rms = expected_rms(
             self.linear.spectrum, box.particles, box.size, config.initial.cutoff
         )
@@ -63,8 +63,8 @@ class Start(ABC):
         self.defaults: dict[str, Any] = {}  # that the inputs imply, by dotted key
         is_typed = config.origin("cosmology.omega_b") is Origin.USER and not arguments.is_trial
         is_shaping = arguments.spectrum is None and not config.initial.has_table
-        doubts = self.findings.faults if is_typed and is_shaping else self.findings.warnings
-        doubts += config.cosmology.doubts
+        messages = self.diagnostics.faults if is_typed and is_shaping else self.diagnostics.warnings
+        messages += config.cosmology.warnings
         if arguments.spectrum is not None:  # which has an amplitude of its own, like a table
             self.defaults["cosmology.sigma8"] = None
 

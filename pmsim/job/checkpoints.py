@@ -53,30 +53,30 @@ class Checkpoints:
         """Save the state after `step` steps, with any JSON `facts`, then drop the oldest ones."""
         comm = self._comm
         final = self.folder / f"step_{step:06d}"
-        draft = comm.on_root(self._new_draft)
+        temporary = comm.on_root(self._new_temporary)
         try:
             with comm.together():
-                piece = _write_piece(draft / f"piece_{comm.rank:05d}.hdf5", state)
+                piece = _write_piece(temporary / f"piece_{comm.rank:05d}.hdf5", state)
             manifest = facts | {"step": step, "a": state.a, "pieces": comm.allgather(piece)}
-            comm.on_root(lambda: self._finish(draft, final, manifest, keep))
+            comm.on_root(lambda: self._finish(temporary, final, manifest, keep))
         finally:
-            if comm.is_root and draft.exists():
-                _remove(draft)
+            if comm.is_root and temporary.exists():
+                _remove(temporary)
         return final
 
-    def _new_draft(self) -> Path:
-        draft = self.folder / f".partial-{_token()}"
-        draft.mkdir(parents=True)
-        return draft
+    def _new_temporary(self) -> Path:
+        temporary = self.folder / f".partial-{_token()}"
+        temporary.mkdir(parents=True)
+        return temporary
 
-    def _finish(self, draft: Path, final: Path, manifest: dict[str, Any], keep: int) -> None:
+    def _finish(self, temporary: Path, final: Path, manifest: dict[str, Any], keep: int) -> None:
         text = json.dumps(manifest).encode()
         attributes = {"format_version": CHECKPOINT_VERSION, "checksum": _checksum(text)}
         datasets = {"manifest": Dataset((1,), f"S{len(text)}")}
-        offsets = lay_out(draft / MANIFEST, {"/": attributes}, datasets, libver=_LIBVER)
-        with writing(draft / MANIFEST) as descriptor:
+        offsets = lay_out(temporary / MANIFEST, {"/": attributes}, datasets, libver=_LIBVER)
+        with writing(temporary / MANIFEST) as descriptor:
             write_at(descriptor, offsets["manifest"], text)
-        publish(draft, final)
+        publish(temporary, final)
         for old in self.newest_first()[keep:]:
             _remove(old)
 
@@ -123,7 +123,7 @@ class Checkpoints:
         """Keep a damaged checkpoint for inspection, where it is neither read nor counted."""
         path.rename(f"{path}.damaged-{_token()}")
 
-    def remove_drafts(self) -> None:
+    def remove_temporary_files(self) -> None:
         for path in self._matching(re.compile(r"\.partial-\w+")):
             _remove(path)
 

@@ -1,4 +1,4 @@
-"""A run's output directory: its claim, and the record of which files are pmsim's."""
+"""A run's output directory: its lease, and the record of which files are pmsim's."""
 
 import errno
 import json
@@ -12,8 +12,8 @@ from typing import Any
 
 from ..config.migrate import migrated_record
 from ..errors import InputError
-from ..files.claims import Claim
 from ..files.durable import publish
+from ..files.leases import Lease
 from ..files.shared import require_same_directory
 from ..parallel.communicator import Communicator
 from .checkpoints import Checkpoints, Damaged
@@ -44,20 +44,20 @@ class RunDirectory:
     Only `locked` and `publishing` are collective. The rest is for rank 0.
     """
 
-    def __init__(self, path: Path, comm: Communicator, claim: Claim | None = None) -> None:
-        """A `claim` is given, on rank 0, by a caller who holds it already."""
+    def __init__(self, path: Path, comm: Communicator, lease: Lease | None = None) -> None:
+        """A `lease` is given, on rank 0, by a caller who holds it already."""
         self.path = path
         self.checkpoints = Checkpoints(path / "checkpoints", comm)
-        self.claim = claim or Claim(path)
-        self._is_claimed = claim is not None
+        self.lease = lease or Lease(path)
+        self._is_leased = lease is not None
         self._comm = comm
-        self._drafts = path / f".pmsim-drafts-{comm.broadcast(uuid.uuid4().hex[:12])}"
+        self._temporary = path / f".pmsim-drafts-{comm.broadcast(uuid.uuid4().hex[:12])}"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other runs out of the directory."""
         try:
-            self._comm.on_root(self._take_claim)
+            self._comm.on_root(self._take_lease)
             for folder in self._comm.on_root(self._folders):
                 require_same_directory(self._comm, folder)
             yield
@@ -70,14 +70,14 @@ class RunDirectory:
         self._comm.barrier()  # no rank goes on while rank 0 is still writing
 
     def _unlock(self) -> None:
-        if self._comm.is_root and not self._is_claimed:
-            self.claim.release()
+        if self._comm.is_root and not self._is_leased:
+            self.lease.release()
 
-    def _take_claim(self) -> None:
+    def _take_lease(self) -> None:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             require_writable(self.path)
-            is_taken = self._is_claimed or self.claim.take()
+            is_taken = self._is_leased or self.lease.take()
         except OSError as error:
             raise unwritable(self.path, error) from None
         if not is_taken:
@@ -125,34 +125,34 @@ class RunDirectory:
         self.write_text(RECORD, text)
 
     def write_text(self, name: str, text: str) -> None:
-        self._drafts.mkdir(exist_ok=True)
-        (self._drafts / name).write_text(text, encoding="utf-8")
+        self._temporary.mkdir(exist_ok=True)
+        (self._temporary / name).write_text(text, encoding="utf-8")
         self._publish([name])
 
     @contextmanager
     def publishing(self, names: Sequence[str]) -> Iterator[list[Path]]:
         """Paths to write to. The files get their names when all are whole, the first one last."""
-        self._comm.on_root(lambda: self._drafts.mkdir(exist_ok=True))
+        self._comm.on_root(lambda: self._temporary.mkdir(exist_ok=True))
         try:
-            yield [self._drafts / name for name in names]
+            yield [self._temporary / name for name in names]
             self._comm.on_root(lambda: self._publish(names))
         finally:
             if self._comm.is_root:
-                shutil.rmtree(self._drafts, ignore_errors=True)
+                shutil.rmtree(self._temporary, ignore_errors=True)
 
     def _publish(self, names: Sequence[str]) -> None:
-        self.claim.require()
+        self.lease.require()
         for name in reversed(names):
-            publish(self._drafts / name, self.path / name)
-        shutil.rmtree(self._drafts, ignore_errors=True)
+            publish(self._temporary / name, self.path / name)
+        shutil.rmtree(self._temporary, ignore_errors=True)
 
     def existing(self, names: Sequence[str]) -> list[str]:
         return [name for name in names if os.path.lexists(self.path / name)]
 
-    def remove_drafts(self) -> None:
+    def remove_temporary_files(self) -> None:
         for folder in self.path.glob(".pmsim-drafts*"):
             shutil.rmtree(folder, ignore_errors=True)
-        self.checkpoints.remove_drafts()
+        self.checkpoints.remove_temporary_files()
 
     def remove_records(self, but_for: Sequence[Path] = ()) -> None:
         """Remove the records that products keep for a restart."""

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..config.schema import Config, require_config
 from ..errors import InputError, RunError
-from ..files.claims import Claim
+from ..files.leases import Lease
 from ..files.paths import expanded
 from ..initial.start import Arguments
 from ..parallel.team import Team, warn
@@ -43,7 +43,40 @@ def run(
     comm: Any = None,
     spectrum: Any = None,
 ) -> bool:
-    """Do what `pmsim run` does. Returns True if finished, False if stopped with a checkpoint."""
+    """Run a simulation and write its files, as the command `pmsim run` does.
+
+    Parameters
+    ----------
+    config : Config
+        The parameters of the run. Its files go into `output.directory`.
+    resume : bool, default False
+        Whether to continue the run that is in that directory, if there is one.
+    overwrite : bool, default False
+        Whether to replace that run.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+    spectrum : (k, P), data frame or callable, optional
+        The linear power spectrum, in place of `initial.spectrum`. k is in h/Mpc, and P in (Mpc/h)³.
+
+    Returns
+    -------
+    bool
+        True if the run has finished, and False if it has stopped early with a checkpoint.
+
+    Raises
+    ------
+    InputError
+        If the run cannot start, as when the directory holds a run and neither flag is set.
+    RunError
+        If the run fails on its way.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> pmsim.run(config, resume=True)
+    True
+    >>> k, power, modes = np.loadtxt("output/power_000.txt", unpack=True)
+    """
     return run_job(
         config,
         resume,
@@ -65,13 +98,13 @@ def run_job(
     on_start: Callable[[MainLoop], None] = lambda _: None,
     spectrum: Any = None,
     deadlines: Deadlines | None = None,
-    claim: Claim | None = None,
+    lease: Lease | None = None,
     extras: Extras = (),
 ) -> bool:
     """Run a simulation into its directory. Returns True if it has finished.
 
     `request` gives a reason if this rank has been asked to stop. `started` is a `time.time`. A
-    suite gives each row the job's `deadlines`, on rank 0 the `claim` on its directory, and any
+    suite gives each row the job's `deadlines`, on rank 0 the `lease` on its directory, and any
     `extras`: products of the suite's own.
     """
     require_one_way(resume, overwrite)
@@ -93,7 +126,7 @@ def run_job(
             warn(team.comm, warning)
         if not team.comm.is_root:
             log.setLevel(logging.WARNING)  # rank 0 tells the story
-        directory = RunDirectory(path, team.comm, claim)
+        directory = RunDirectory(path, team.comm, lease)
         with directory.locked():
             work = take_over(
                 plan, team, directory, resume=resume, overwrite=overwrite, extras=extras
@@ -121,7 +154,7 @@ def review(plan: Plan, arguments: Arguments) -> tuple[Outputs, list[str]]:
     warnings = plan.check()
     outputs = Outputs(plan)
     unused = unused_warnings(plan, arguments, outputs.keys)
-    return outputs, warnings + plan.config.judged(outputs.findings) + unused
+    return outputs, warnings + plan.config.judged(outputs.diagnostics) + unused
 
 
 def _watch(team: Team, config: Config, overdue: Callable[[], str | None]) -> None:
@@ -215,7 +248,7 @@ class _Job(Listener):
             f"{self.team.comm.size} rank(s) x {backend.threads} thread(s), {backend.description}, "
             f"{backend.real.name}, FFTs by {self.team.fft_name}"
         )
-        for note in self.plan.notes + self.work.outputs.findings.notes:
+        for note in self.plan.notes + self.work.outputs.diagnostics.notes:
             log.info(note)
 
     def _between_steps(self, step: int, seconds: float) -> str | None:
@@ -224,7 +257,7 @@ class _Job(Listener):
         if due:
             clock = time.perf_counter()
             keep = self.plan.config.checkpoint.keep
-            self.team.comm.on_root(self.directory.claim.require)
+            self.team.comm.on_root(self.directory.lease.require)
             with self.team.timed("io"):
                 store = self.directory.checkpoints
                 path = store.write(self.loop.state, step, self.work.identity, keep)

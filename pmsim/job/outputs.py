@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..config.tables import Checkpoint
-from ..findings import Findings
+from ..diagnostics import Diagnostics
 from ..mesh.sizes import Memory
 from ..plan.memory import peak_memory, sizes_of
 from ..plan.plan import Plan
@@ -35,12 +35,12 @@ class Outputs:
 
     def __post_init__(self) -> None:
         self.products = products_of(self.plan) + [make(self.plan) for make in self.extras]
-        self.findings = Findings()
+        self.diagnostics = Diagnostics()
         self._inputs: dict[Product, list[str]] = {}  # the files that each one reads, as digested
         for product in self.products:
-            own = Findings()
+            own = Diagnostics()
             product.check(own)
-            self.findings.add(own)
+            self.diagnostics.add(own)
             self._inputs[product] = sorted(own.digests)
 
     @property
@@ -67,7 +67,7 @@ class Outputs:
 
     def changed_inputs(self, then: Identity) -> dict[str, str]:
         """The earlier digests of the products' input files whose contents are no longer those."""
-        now = self.findings.digests
+        now = self.diagnostics.digests
         return {k: old for k, old in then["product_inputs"].items() if now.get(k, old) != old}
 
     def made_with(self, then: Identity, there: Collection[str]) -> dict[str, dict[str, Any]]:
@@ -101,7 +101,7 @@ class Outputs:
     def _changes(self, product: Product, old: dict[str, Any], new: dict[str, Any]) -> list[str]:
         changes = differences(new | old, new, product.keys)
         for name in self._inputs[product]:
-            if name in old and old[name] != self.findings.digests[name]:
+            if name in old and old[name] != self.diagnostics.digests[name]:
                 changes.append(f"the contents of {name} have changed")
         return changes
 

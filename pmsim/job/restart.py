@@ -1,4 +1,4 @@
-"""Begins a run in its directory, or picks up the one that is there."""
+"""Begin a run in its directory, or resume the run that is there."""
 
 import logging
 from collections.abc import Collection
@@ -90,7 +90,7 @@ def take_over(
     due = _still_to_write(loop, directory, planned, ours if then else [], begun_at)
     of_products = {
         "made_with": made_with,
-        "product_inputs": outputs.findings.digests,
+        "product_inputs": outputs.diagnostics.digests,
         "begun_at_version": begun_at,
     }
     work = Work(loop, outputs, due, identity(loop.plan, asked) | of_products)
@@ -99,7 +99,7 @@ def take_over(
     if overwrite:
         _ = loop.state  # the old run goes only once the new one is known to start
 
-    def claim() -> None:
+    def take_over() -> None:
         _require_free(directory, loop.plan, names=_names(planned), ours=ours, overwrite=overwrite)
         parameters = _parameter_file(outputs)
         _require_utf8(parameters)
@@ -110,12 +110,12 @@ def take_over(
         for broken, cause in damaged.items():
             log.warning(f"checkpoint {broken} is damaged ({cause}); using the one before instead")
             directory.checkpoints.set_aside(broken)
-        directory.remove_drafts()
+        directory.remove_temporary_files()
         files = list(dict.fromkeys(_names(planned) + directory.existing(ours)))
         directory.write_record({"finished": False, "files": files} | work.identity)
         directory.write_text(PARAMETERS, parameters)
 
-    comm.on_root(claim)
+    comm.on_root(take_over)
     return work
 
 

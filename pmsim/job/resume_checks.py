@@ -1,4 +1,4 @@
-"""What may differ between a run and its continuation: all that changes no particle so far."""
+"""Check a resumed run's parameters. Only those that have moved no particle yet may change."""
 
 import json
 from collections.abc import Collection
@@ -20,7 +20,7 @@ from ..version import __version__
 AS_PRINTED = 5e-4  # in a: the log gives a step's redshift to four digits
 OF_THE_STEPS = ("time.steps", "time.spacing", "time.z_first")
 REMEDY = (
-    "A run may go on with other [output], [halos], [compute] and [checkpoint], or to a lower "
+    "A run may resume with other [output], [halos], [compute] and [checkpoint], or to a lower "
     "time.z_end. Restore the rest, or start in another output.directory (initial.method = "
     '"snapshot" continues from a snapshot).'
 )
@@ -37,7 +37,7 @@ def identity(plan: Plan, asked: Plan) -> Identity:
         "pmsim_version": __version__,
         "parameters": plan.config.model_dump(mode="json"),
         "asked_time": asked.config.time.model_dump(mode="json"),
-        "inputs": plan.start.findings.digests,
+        "inputs": plan.start.diagnostics.digests,
         "schedule": [step._asdict() for step in plan.steps],
         "outputs": plan.outputs,
     }
@@ -100,7 +100,7 @@ def differences(old: dict[str, Any], new: dict[str, Any], keys: Collection[str])
 def require_same_physics(then: Identity, plan: Plan, where: object) -> None:
     """Input files may move, but their contents must stay."""
     old = then["inputs"]
-    new = plan.start.findings.digests
+    new = plan.start.diagnostics.digests
     keys = _physics_of(then, plan) - _inherited(then, plan).keys() - (old.keys() & new.keys())
     causes = differences(parameters_of(then), as_stored(plan.config), keys)
     causes += [

@@ -1,4 +1,4 @@
-"""Where the time, the bytes and the memory of a run went."""
+"""Collect the time, the bytes sent and the peak memory of a run."""
 
 import resource
 import sys

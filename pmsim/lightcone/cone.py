@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..diagnostics import Diagnostics
 from ..errors import InputError
 from ..files.paths import expanded
-from ..findings import Findings
 from ..plan.plan import Plan
 from ..stepping.schedule import Step
 from .footprint import Footprint, Rectangle
@@ -42,7 +42,7 @@ class Cone:
         else:
             self.edges = np.linspace(nearest, self.depth, self.settings.shells + 1)
         self.shells = len(self.edges) - 1
-        self._of_the_mask = Findings()
+        self._of_the_mask = Diagnostics()
 
     @cached_property
     def footprint(self) -> Footprint | None:
@@ -75,7 +75,7 @@ class Cone:
             facts["footprint"] = self._of_the_mask.digests["lightcone.footprint"]
         return facts
 
-    def check(self, findings: Findings) -> None:
+    def check(self, diagnostics: Diagnostics) -> None:
         """Refuse a cone that this run cannot fill. Several products may ask, and are told once."""
         self._require_a_fitting_run()
         if self._whole_replicas > MOST_REPLICAS:
@@ -91,10 +91,10 @@ class Cone:
                 f"the lightcone is {self.depth:,.0f} Mpc/h deep, more than the box, so structures "
                 "repeat along the box's axes. Raise box.size, or lower lightcone.z_max"
             )
-        findings.add(Findings(notes=notes, warnings=warnings))
-        findings.add(self._of_the_mask)
+        diagnostics.add(Diagnostics(notes=notes, warnings=warnings))
+        diagnostics.add(self._of_the_mask)
 
-    def check_maps(self, findings: Findings) -> None:
+    def check_maps(self, diagnostics: Diagnostics) -> None:
         """Refuse maps without pixels, or with too many."""
         in_all_shells = round(self._sky_share * 12 * self.settings.nside**2 * self.shells)
         if in_all_shells > MOST_PIXELS:
@@ -108,11 +108,13 @@ class Cone:
                 "set lightcone.maps = false."
             )
         images = self.replicas * self.plan.config.box.particles**3
-        findings.notes.append(
+        diagnostics.notes.append(
             f"lightcone: {self.shells} shells to {self.depth:,.0f} Mpc/h, {images:.3g} crossings"
         )
         if self.settings.z_min:
-            findings.notes.append("lightcone: no kappa, which needs the shells in front of z_min")
+            diagnostics.notes.append(
+                "lightcone: no kappa, which needs the shells in front of z_min"
+            )
 
     def _require_a_fitting_run(self) -> None:
         config = self.plan.config

@@ -62,7 +62,7 @@ class HaloConeFile:
             rows = np.column_stack([found.sizes, found.counts])
             arrays[name] = (rows if comm.is_root else rows[:0], "1")
         header = file_header(KIND, made_for=self.abundances.made_for, redshift=halos.redshift)
-        self.abundances.save(comm, step, lambda draft: write_arrays(comm, draft, header, arrays))
+        self.abundances.save(comm, step, lambda path: write_arrays(comm, path, header, arrays))
 
     def write(self, comm: Communicator, path: Path) -> None:
         """Join the records, the nearest first. Each rank copies its share of each."""

@@ -1,7 +1,8 @@
-"""Halos on the cone. Those of each step's end serve for the times that are nearest to it.
+"""Place halos on the lightcone. Those found after a step serve for the times nearest to it.
 
-They move on straight lines in D. An image is theirs if it is inside the cone when those times begin
-and not when they end, so two steps judge a halo by its place at one and the same time.
+They move on straight lines in the growth factor D. A periodic image belongs to that step if it is
+inside the cone when those times begin, and outside when they end. So two neighbouring steps judge a
+halo by its position at one and the same time.
 """
 
 from dataclasses import dataclass
@@ -60,7 +61,7 @@ class HaloCone:
         units = UNITS | ON_THE_SKY
         arrays = {name: (row, units[name]) for name, row in zip(columns, rows, strict=True)}
         header = file_header(KIND, made_for=records.made_for)
-        records.save(comm, step, lambda draft: write_arrays(comm, draft, header, arrays))
+        records.save(comm, step, lambda path: write_arrays(comm, path, header, arrays))
 
     def _crossings(self, halos: Halos, first: float, last: float) -> dict[str, np.ndarray]:
         """The columns of the images that cross between two scale factors."""

@@ -1,4 +1,4 @@
-"""Catches maps whose pixels above 0 are not the survey that their owner means."""
+"""Refuse masks whose positive pixels are probably not the survey that the user means."""
 
 from collections.abc import Callable, Iterator
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from ..diagnostics import Diagnostics
 from ..errors import InputError
 from ..files.columns import Unclear
-from ..findings import Findings
 from .footprint import Mask
 from .mask_checks import fault_of_order, fault_of_values
 from .pixel_ranges import AT_A_TIME, PixelRanges
@@ -68,7 +68,7 @@ class _Map:
         return Mask(self.nside, self.order, PixelRanges.of_pixels(pixels))
 
 
-def read_mask(path: Path, order: str | None, findings: Findings) -> Mask:
+def read_mask(path: Path, order: str | None, diagnostics: Diagnostics) -> Mask:
     """The pixels with a value above 0. `order` is that of lightcone.footprint_order."""
     try:
         if not path.is_file():
@@ -82,12 +82,12 @@ def read_mask(path: Path, order: str | None, findings: Findings) -> Mask:
     faults = [_fault_of_frame(found.frame), fault_of_values(found.pieces)]
     if order is None:
         faults.append(fault_of_order(mask))
-    findings.faults += [f"lightcone.footprint ({path}) {fault}" for fault in faults if fault]
-    findings.notes.append(
+    diagnostics.faults += [f"lightcone.footprint ({path}) {fault}" for fault in faults if fault]
+    diagnostics.notes.append(
         f"footprint: the pixels above 0 in {path}, nside {mask.nside}, in {mask.order} order"
     )
     outline = np.concatenate([[mask.nside], mask.inside.starts, mask.inside.ends])
-    findings.digests["lightcone.footprint"] = xxhash.xxh3_64_hexdigest(
+    diagnostics.digests["lightcone.footprint"] = xxhash.xxh3_64_hexdigest(
         mask.order.encode() + outline.astype("<i8").tobytes()
     )
     return mask

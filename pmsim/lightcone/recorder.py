@@ -86,7 +86,7 @@ class Recorder:
         known = self.cone.plan.cosmology.known
         records = self.records
         header = file_header("lightcone", **known, made_for=records.made_for)
-        records.save(comm, step.number, lambda draft: write_arrays(comm, draft, header, arrays))
+        records.save(comm, step.number, lambda path: write_arrays(comm, path, header, arrays))
 
 
 def _in_pixels(cone: Cone, backend: Backend) -> Callable[[Crossings], list[Array]]:

@@ -11,7 +11,7 @@ class Shares(NamedTuple):
 
     pixels: np.ndarray  # (n, 4)
     weights: np.ndarray  # (n, 4)
-    by_height: np.ndarray  # their derivatives by cos θ
+    by_height: np.ndarray  # their derivatives with respect to cos θ
     by_longitude: np.ndarray  # and by φ
 
 

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from ..cosmology.background import HUBBLE_DISTANCE
+from ..diagnostics import Diagnostics
 from ..files.array_files import PART_OF_A_CONE, file_header, reading
 from ..files.hdf5 import Dataset, lay_out, write_at, writing
-from ..findings import Findings
 from ..parallel.communicator import Communicator
 from ..parallel.slabs import Slabs
 from .cone import Cone
@@ -83,7 +83,7 @@ def lensing_weights(cone: Cone, sources: list[Sources]) -> np.ndarray:
     return 1.5 * cone.background.omega_cb / HUBBLE_DISTANCE**2 * np.diff(cone.edges) * efficiency
 
 
-def check_shells(cone: Cone, sources: list[Sources], findings: Findings) -> None:
+def check_shells(cone: Cone, sources: list[Sources], diagnostics: Diagnostics) -> None:
     """Refuse default shells whose middles do not trace a lensing kernel. Warn of the user's own."""
     are_own = any(map(cone.plan.config.is_given, ["lightcone.shells", "lightcone.redshift_edges"]))
     middles = (cone.edges[1:] + cone.edges[:-1]) / 2
@@ -95,7 +95,7 @@ def check_shells(cone: Cone, sources: list[Sources], findings: Findings) -> None
         ours = squares[: cone.shells] @ np.diff(cone.edges)
         ratio = np.sqrt(ours / (squares[cone.shells :].mean() * farthest))
         if abs(ratio - 1) > ROUGH:
-            (findings.warnings if are_own else findings.faults).append(
+            (diagnostics.warnings if are_own else diagnostics.faults).append(
                 f"the shells are too thick for the sources {each.name}, whose κ comes out about "
                 f"{ratio:.2f} times as strong as it should. Put more shells in front of them, with "
                 "lightcone.shells or redshift_edges"

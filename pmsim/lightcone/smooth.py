@@ -56,7 +56,7 @@ class SmoothCone(Cone):
 
 
 class SkyCotangents(NamedTuple):
-    """The gradient of a loss by the numbers through which the cosmology shapes the maps."""
+    """The gradient of a loss with respect to the cone's cosmological numbers."""
 
     edges: np.ndarray
     densities: np.ndarray  # by their logarithms
@@ -114,7 +114,10 @@ class SmoothMaps:
     def pull_back(
         self, d_delta: np.ndarray, d_kappas: np.ndarray
     ) -> tuple[np.ndarray, SkyCotangents]:
-        """The gradient by the counts, and this rank's part of the rest. Steps add to that."""
+        """The gradient with respect to the counts, and this rank's part of the rest.
+
+        Steps add to that.
+        """
         cone = self.cone
         delta = self.overdensities()
         d_delta = d_delta + cone.lensing.T @ d_kappas
@@ -126,7 +129,7 @@ class SmoothMaps:
     def pull_back_step(
         self, step: Step, before: Array, state: State, d_counts: np.ndarray, rest: SkyCotangents
     ) -> np.ndarray:
-        """The gradient by Ψ before the step, by Ψ after it, and by ΔD·Π: (3, 3, particles).
+        """∂loss/∂Ψ before the step and after it, and ∂loss/∂(ΔD·Π): (3, 3, particles).
 
         A crossing lies at x = after − λ·ΔD·Π + λ²·(before − after + ΔD·Π), where the lag λ is that
         at which the cone has the radius |x|. So λ moves with the path, and with the cosmology.
@@ -154,7 +157,7 @@ class SmoothMaps:
     def _pull_back_places(
         self, places: _Places, found: Crossings, d_counts: np.ndarray, rest: SkyCotangents
     ) -> np.ndarray:
-        """The gradient by each crossing's position, (n, 3)."""
+        """The gradient with respect to each crossing's position, (n, 3)."""
         route, cells = self._route(places)
         shares = places.shares
         x, y, z = places.directions.T

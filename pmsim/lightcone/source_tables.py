@@ -1,7 +1,4 @@
-"""What the columns of a table of n(z) hold.
-
-Its titles decide, and what they leave open is refused.
-"""
+"""Interpret the columns of a table of n(z) by their titles, and refuse an ambiguous table."""
 
 import re
 from collections.abc import Sequence

@@ -7,10 +7,10 @@ import xxhash
 
 from ..config.tables import Lightcone
 from ..cosmology.background import Background
+from ..diagnostics import Diagnostics
 from ..errors import InputError
 from ..files.columns import Unclear
 from ..files.paths import expanded
-from ..findings import Findings
 from .source_files import WHAT, read_columns
 from .source_tables import distributions_in
 
@@ -38,22 +38,24 @@ class Sources(NamedTuple):
         return np.array([self.shares @ (np.maximum(sources - r, 0) / sources) for r in lenses])
 
 
-def all_sources(settings: Lightcone, background: Background, findings: Findings) -> list[Sources]:
+def all_sources(
+    settings: Lightcone, background: Background, diagnostics: Diagnostics
+) -> list[Sources]:
     """The sources of each map that lightcone.sources asks for, in order."""
     found = []
     for given in settings.sources:
-        found += read_sources(given, findings)
+        found += read_sources(given, diagnostics)
         if len(found) > MOST_MAPS:
             raise InputError(
                 f"lightcone.sources asks for more than {MOST_MAPS} maps, with the bins in {given}. "
                 "Give fewer."
             )
     for sources in found:
-        _check_range(sources, settings.z_max or 0, background, findings)
+        _check_range(sources, settings.z_max or 0, background, diagnostics)
     return found
 
 
-def read_sources(given: float | str, findings: Findings) -> list[Sources]:
+def read_sources(given: float | str, diagnostics: Diagnostics) -> list[Sources]:
     """The sources in one entry of lightcone.sources. A table may hold several bins of them."""
     if not isinstance(given, str):
         return [Sources.at(given)]
@@ -69,14 +71,16 @@ def read_sources(given: float | str, findings: Findings) -> list[Sources]:
     for title, (redshifts, shares) in distributions.items():
         suffix = f", {title}" if len(distributions) > 1 else ""
         found.append(Sources(path.name + suffix, redshifts, shares))
-        findings.notes.append(f"sources: {path}{suffix}, at a mean z of {shares @ redshifts:.4g}")
+        diagnostics.notes.append(
+            f"sources: {path}{suffix}, at a mean z of {shares @ redshifts:.4g}"
+        )
         digest.update(np.array([redshifts, shares], np.float32).data)
-    findings.digests[f"{given} in lightcone.sources"] = digest.hexdigest()
+    diagnostics.digests[f"{given} in lightcone.sources"] = digest.hexdigest()
     return found
 
 
 def _check_range(
-    sources: Sources, z_max: float, background: Background, findings: Findings
+    sources: Sources, z_max: float, background: Background, diagnostics: Diagnostics
 ) -> None:
     """Refuse sources of whose lensing too much is due to matter beyond the cone's end."""
     beyond = sources.shares[sources.redshifts > z_max * (1 + 1e-9)].sum()
@@ -92,6 +96,6 @@ def _check_range(
         f"so their κ lacks about {lost:.1%} of its variance"
     )
     if lost > TOLERATED:
-        findings.faults.append(f"{words}. Raise z_max, or cut the table")
+        diagnostics.faults.append(f"{words}. Raise z_max, or cut the table")
     else:
-        findings.notes.append(words)
+        diagnostics.notes.append(words)

@@ -1,16 +1,16 @@
 """Deposit and gather across ranks.
 
-Particles never change owner. Those that lie in another rank's slab of the mesh, the strays, visit
-that rank. While they travel, each rank works on the particles that stayed at home.
+Particles never change owner. Those that lie in another rank's slab of the mesh are exported to
+that rank. While they travel, each rank works on its local particles.
 """
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from ..backend import Array, ParticleSet, Window
-from .home import HomeWork
+from .exports import KeptRounds, Terms, export_rounds, messages, terms_in
+from .local_work import LocalWork
 from .mesh import Depths, Mesh
-from .strays import KeptVisits, Terms, messages, terms_in, visits
 
 UNSHIFTED = (0.0, 0.0, 0.0)
 
@@ -30,7 +30,7 @@ def deposit(
     particles: ParticleSet,
     window: Window,
     shift: Sequence[float] = UNSHIFTED,
-    kept: KeptVisits | None = None,
+    kept: KeptRounds | None = None,
 ) -> None:
     """Add each particle's weight, moved by `shift` cells. Fold the ghosts after the last."""
     deposit_each(mesh, particles, [(particles.weights, window)], shift, kept)
@@ -41,9 +41,9 @@ def deposit_each(
     particles: ParticleSet,
     terms: Terms,
     shift: Sequence[float],
-    kept: KeptVisits | None = None,
+    kept: KeptRounds | None = None,
 ) -> None:
-    """Deposit several weights of the same particles, for which the strays travel only once."""
+    """Deposit several weights of the same particles, for which the exports travel only once."""
     team = mesh.team
     particles = _in_cells(mesh, particles, terms[0][1], shift)
 
@@ -52,11 +52,13 @@ def deposit_each(
             for weights, window in terms:
                 team.backend.deposit(replace(these, weights=weights), window, mesh.flat, mesh.slab)
 
-    home = HomeWork(team, particles, lambda span: add(particles.part(span), terms_in(terms, span)))
+    local = LocalWork(
+        team, particles, lambda span: add(particles.part(span), terms_in(terms, span))
+    )
     with team.timed("exchange"):
-        for visit in (kept or visits)(mesh, particles, terms, home):
-            add(visit.guests, visit.terms)
-    home.finish()
+        for batch in (kept or export_rounds)(mesh, particles, terms, local):
+            add(batch.imports, batch.terms)
+    local.finish()
 
 
 def count_particles(
@@ -64,11 +66,11 @@ def count_particles(
     particle_sets: Iterable[ParticleSet],
     window: Window,
     shift: Sequence[float],
-    kept: KeptVisits | None = None,
+    kept: KeptRounds | None = None,
 ) -> None:
     """Set the mesh to the number of particles in each cell, or to the sum of their weights.
 
-    The visits of a single set may be `kept` for a gather at the same particles.
+    The exports of a single set may be `kept` for a gather at the same particles.
     """
     with mesh.team.timed("deposit"):
         mesh.clear()
@@ -86,7 +88,7 @@ def gather(
     reach: int,
     factor: float,
     out: Sequence[Array],
-    kept: KeptVisits | None = None,
+    kept: KeptRounds | None = None,
 ) -> None:
     """Add factor · (the mesh at each particle) to `out`, on whichever rank that place lies.
 
@@ -125,7 +127,7 @@ def gather_gradients(
     factor: float,
     out: Sequence[Array],
 ) -> None:
-    """Add up several terms of `gather_gradient`, for which the strays travel only once."""
+    """Add up several terms of `gather_gradient`, for which the exports travel only once."""
 
     def read(these: ParticleSet, terms: Terms, results: Sequence[Array]) -> None:
         for weights, window in terms:
@@ -144,7 +146,7 @@ def _read_everywhere(
     shift: Sequence[float],
     read: Callable[[ParticleSet, Terms, Sequence[Array]], None],
     out: Sequence[Array],
-    kept: KeptVisits | None = None,
+    kept: KeptRounds | None = None,
 ) -> None:
     team = mesh.team
     backend = mesh.team.backend
@@ -154,19 +156,19 @@ def _read_everywhere(
         with team.timed("gather"):
             read(particles.part(span), terms_in(terms, span), [total[span] for total in out])
 
-    home = HomeWork(team, particles, read_own)
+    local = LocalWork(team, particles, read_own)
     with team.timed("exchange"):
-        for visit in (kept or visits)(mesh, particles, terms, home):
-            replies = backend.borrow((len(out), visit.guests.count), backend.real)
+        for batch in (kept or export_rounds)(mesh, particles, terms, local):
+            replies = backend.borrow((len(out), batch.imports.count), backend.real)
             replies.fill(0)
             with team.timed("gather"):
-                read(visit.guests, visit.terms, replies)
-            results = backend.borrow((len(out), len(visit.index)), backend.real)
-            home.swap(messages(replies, visit.arrived), messages(results, visit.sent), visit.rows)
+                read(batch.imports, batch.terms, replies)
+            results = backend.borrow((len(out), len(batch.index)), backend.real)
+            local.swap(messages(replies, batch.arrived), messages(results, batch.sent), batch.rows)
             for total, result in zip(out, results, strict=True):
-                for _, part in visit.sent:
-                    backend.add_at(total, visit.index[part], result[part])
-    home.finish()
+                for _, part in batch.sent:
+                    backend.add_at(total, batch.index[part], result[part])
+    local.finish()
 
 
 def _in_cells(

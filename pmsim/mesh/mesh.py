@@ -26,12 +26,12 @@ class Depths(NamedTuple):
 
 
 def padded_shape(size: int, planes: int, ghosts: int) -> tuple[int, int, int]:
-    margin = _margin(ghosts)
-    across = size + 2 * margin
+    padding = _padding(ghosts)
+    across = size + 2 * padding
     return planes + 2 * ghosts, across, across + -across % LINE
 
 
-def _margin(ghosts: int) -> int:
+def _padding(ghosts: int) -> int:
     """Ghost cells in y and z: an even number, and room for the modes of an in-place FFT."""
     return max(ghosts + ghosts % 2, 2)
 
@@ -50,12 +50,12 @@ class Mesh:
         self.ghosts = ghosts
         self.slabs = slabs or team.slabs(size)
         lay_out = self._lay_out_bare if team.backend.wraps_indices else self._lay_out_padded
-        self._padded, self.modes, self._margin = lay_out(self.slabs.count)
+        self._padded, self.modes, self._padding = lay_out(self.slabs.count)
         self.flat = self._padded.reshape(-1)
-        inside = slice(self._margin, self._margin + size)
+        inside = slice(self._padding, self._padding + size)
         _, rows, y_stride = self._padded.shape
         self.cells = self._padded[ghosts:][: self.slabs.count, inside, inside]
-        origin = (ghosts * rows + self._margin) * y_stride + self._margin
+        origin = (ghosts * rows + self._padding) * y_stride + self._padding
         self.slab = Slab(
             size,
             self.slabs.start,
@@ -69,12 +69,12 @@ class Mesh:
         """Lay out the mesh so that each row's modes begin where its cells do."""
         backend = self.team.backend
         size = self.size
-        margin = _margin(self.ghosts)
+        padding = _padding(self.ghosts)
         shape = padded_shape(size, planes, self.ghosts)
         memory = backend.borrow((math.prod(shape) + LINE,), backend.real)
-        padded = memory[-margin % LINE :][: math.prod(shape)].reshape(shape)
-        as_complex = padded.view(backend.complex)[self.ghosts :][:planes, margin : margin + size]
-        return padded, as_complex[:, :, margin // 2 :][:, :, : size // 2 + 1], margin
+        padded = memory[-padding % LINE :][: math.prod(shape)].reshape(shape)
+        as_complex = padded.view(backend.complex)[self.ghosts :][:planes, padding : padding + size]
+        return padded, as_complex[:, :, padding // 2 :][:, :, : size // 2 + 1], padding
 
     def _lay_out_bare(self, planes: int) -> tuple[Array, Array, int]:
         """Lay out the mesh without ghost cells in y and z. Each row has room for its modes."""
@@ -101,7 +101,7 @@ class Mesh:
             arrived = [(rank, backend.borrow(image.shape, backend.real)) for rank, image in images]
             self.team.swap(ghosts, arrived)
             theirs = [(got[1], to[1]) for got, to in zip(arrived, images, strict=True)]
-            inside = slice(self._margin, self._margin + self.size)
+            inside = slice(self._padding, self._padding + self.size)
             for plane, image in own + theirs:
                 image[:, inside] += plane[:, inside]
 
@@ -154,11 +154,11 @@ class Mesh:
         A strip's long side is its last axis. NumPy is three times faster in that order, "C".
         """
         size = self.size
-        margin = self._margin
-        for planes in (padded, padded.swapaxes(1, 2)) if margin else ():
+        padding = self._padding
+        for planes in (padded, padded.swapaxes(1, 2)) if padding else ():
             for start, image in (
-                (margin - ghosts, margin - ghosts + size),
-                (margin + size, margin),
+                (padding - ghosts, padding - ghosts + size),
+                (padding + size, padding),
             ):
                 yield planes[:, start : start + ghosts], planes[:, image : image + ghosts]
 
@@ -174,7 +174,7 @@ class Mesh:
             return [], [], []
 
         def plane(x: int) -> Array:
-            return self._padded[x - slabs.start + self.ghosts, self._margin :][: self.size]
+            return self._padded[x - slabs.start + self.ghosts, self._padding :][: self.size]
 
         starts = np.flatnonzero(np.diff(slabs.owners, prepend=-1))
         stops = np.append(starts[1:], self.size)

@@ -1,4 +1,7 @@
-"""The dark-matter sheet: Ψ between the lattice sites, by Fourier interpolation."""
+"""Resample the dark-matter sheet: interpolate Ψ between the lattice sites by its Fourier series.
+
+This follows List, Hahn & Rampf (arXiv:2309.10865).
+"""
 
 from collections.abc import Callable, Iterator
 

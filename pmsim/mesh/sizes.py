@@ -14,7 +14,7 @@ from ..backend.batches import (
 from ..parallel.slabs import rows_per_round
 from .mesh import padded_shape
 
-STRAY_BYTES = 80  # for each particle of a round: positions both ways, its index and the replies
+EXPORT_BYTES = 80  # for each particle of a round: positions both ways, its index and the replies
 TYPICAL_DISPLACEMENT = 6.0  # along one axis at z = 0, in Mpc/h
 
 
@@ -59,7 +59,7 @@ class Sizes:
         return self._planes(self.side) * self.side**2
 
     @property
-    def strays(self) -> float:
+    def exported_share(self) -> float:
         """Roughly the share of them that has left its slab by today."""
         if self.ranks == 1:
             return 0.0
@@ -100,8 +100,8 @@ class Sizes:
     @property
     def buffers(self) -> int:
         """The bytes for the particle exchange, and for a few planes of the sheet."""
-        strays = round_size(self.particles, self.batches.round_particles) if self.ranks > 1 else 0
-        return STRAY_BYTES * strays + 4 * min(self.batches.block_bytes, 3 * self.field // 16)
+        exports = round_size(self.particles, self.batches.round_particles) if self.ranks > 1 else 0
+        return EXPORT_BYTES * exports + 4 * min(self.batches.block_bytes, 3 * self.field // 16)
 
     @property
     def pinned(self) -> int:

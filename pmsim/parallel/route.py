@@ -1,4 +1,4 @@
-"""Sends rows of host arrays to other ranks, and answers back."""
+"""Send rows of host arrays to other ranks, and bring their answers back."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -57,24 +57,24 @@ class Route:
 
 
 class Tally:
-    """Combines the rows that have the same label on any rank, at one rank: the label's home."""
+    """Combines the rows that have the same label on any rank, at one rank: the label's owner."""
 
     def __init__(
-        self, comm: Communicator, labels: np.ndarray, homes: np.ndarray | None = None
+        self, comm: Communicator, labels: np.ndarray, owners: np.ndarray | None = None
     ) -> None:
-        """`homes` are the ranks of the labels that this rank gives. By default they take turns."""
-        self.homes = (labels % comm.size if homes is None else homes).astype(np.int32)
-        self._route = Route(comm, self.homes)
+        """`owners` are the ranks of the labels that this rank gives. By default they go round."""
+        self.owners = (labels % comm.size if owners is None else owners).astype(np.int32)
+        self._route = Route(comm, self.owners)
         self.labels, self._where = np.unique(self._route.send(labels), return_inverse=True)
         self._order = np.argsort(self._where, kind="stable")
         self._starts = np.searchsorted(self._where[self._order], np.arange(len(self.labels)))
 
     def combine(self, rows: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
-        """Combine all ranks' rows into one for each of this rank's home `labels`."""
+        """Combine all ranks' rows into one for each of the `labels` that this rank owns."""
         return operation.reduceat(self._route.send(rows)[self._order], self._starts)
 
     def tell(self, rows: np.ndarray) -> np.ndarray:
-        """Take one row for each home label to one for each label that this rank gave."""
+        """Take one row for each owned label to one for each label that this rank gave."""
         return self._route.answer(rows[self._where])
 
 

@@ -1,4 +1,4 @@
-"""The ranks that work on one problem, and what each computes with."""
+"""A team: the ranks that work on one problem, each with its back end and its timers."""
 
 from __future__ import annotations
 

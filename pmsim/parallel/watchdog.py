@@ -1,4 +1,4 @@
-"""Notices a wait for other ranks that will never end."""
+"""Notice when a rank has waited so long for the others that one of them must be lost."""
 
 import logging
 import math

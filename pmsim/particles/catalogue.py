@@ -19,12 +19,48 @@ CHUNK = 1 << 20  # points at a time
 
 
 class Catalogue(Matter):
-    """Positions (n, 3) in a periodic box, both in comoving Mpc/h.
+    """Your own points in a periodic box, such as galaxies. Every statistic takes them.
 
-    `velocities` (n, 3) are peculiar, in km/s, and need a `redshift`. Above z = 0, redshift space
-    also needs a `cosmology`: config.cosmology, or a dict of its keys. Under MPI every rank gives
-    the whole catalogue, or with `distributed=True` each gives its own part. Each rank copies its
-    share, without the rows that are masked in any array or whose weight is False.
+    The arrays are copied. A row is left out if it is masked in any array, or if its weight is
+    False.
+
+    Parameters
+    ----------
+    positions : array_like, shape (n, 3)
+        Comoving positions in Mpc/h. They are wrapped into the box.
+    box_size : float
+        The edge of the box, in comoving Mpc/h.
+    velocities : array_like, shape (n, 3), optional
+        Peculiar velocities in km/s. They need a `redshift`.
+    weights : array_like, shape (n,), optional
+        The weight of each point, in any unit.
+    redshift : float, optional
+        The redshift of the points.
+    cosmology : dict or config.cosmology, optional
+        Keys of the table [cosmology]. Redshift space needs them above z = 0.
+    distributed : bool, default False
+        Whether each rank gives its own part of the points. Otherwise every rank gives them all.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+    device : {"cpu", "gpu"}, default "cpu"
+        Where statistics of these points are computed.
+    precision : {"single", "double"}, default "single"
+        The precision in which they are computed.
+
+    Attributes
+    ----------
+    count : int
+        The number of points on all ranks.
+    shot_noise : float
+        L³·Σw²/(Σw)² in (Mpc/h)³, for the box size L and the weights w.
+    hubble_flow : float
+        aH in km/s per comoving Mpc/h. In redshift space, a point moves by v/(aH).
+
+    Examples
+    --------
+    >>> positions = np.random.default_rng(0).uniform(0, 100, (500, 3))
+    >>> pmsim.Catalogue(positions, box_size=100)
+    <Catalogue of 500 in 100 Mpc/h at z = 0>
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""What follows the particles through the steps of a run."""
+"""The interface of objects that the main loop calls before and after each step."""
 
 from ..stepping.schedule import Step
 from .state import State

@@ -1,4 +1,4 @@
-"""What every statistic measures: a state, a snapshot, halos, or a user's own catalogue."""
+"""The base class of all that statistics measure: states, snapshots, halos and catalogues."""
 
 from __future__ import annotations
 

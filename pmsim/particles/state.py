@@ -30,11 +30,39 @@ OF_THE_RUN = ("resolves_halos", "is_sharpened", "linear_table", "heated_mesh")
 
 @dataclass(eq=False, repr=False)
 class State(Matter):
-    """All particles at one time, spread over the ranks.
+    """All the particles of a run at one time. `Simulation` and `load_state` make states.
 
-    Each `local_...` method gives a new NumPy array of this rank's particles only, indexed
-    [i, j, k] by lattice site, where i counts from the start of `local_planes`. On one rank that is
-    every particle. `gather` joins the pieces. Attributes not named in the manual are internal.
+    The N³ particles begin on a cubic lattice. Under MPI, each rank keeps the particles of some of
+    its planes in x. The `local_...` methods return this rank's particles, indexed [i, j, k] by
+    lattice site, where i counts from the rank's first plane. On one rank, that is every particle.
+
+    Attributes
+    ----------
+    redshift, a, growth_factor : float
+        The redshift, the scale factor, and the linear growth factor D, which is 1 today.
+    box_size : float
+        The edge of the box, in comoving Mpc/h.
+    count : int
+        The number of particles on all ranks.
+    particle_mass : float
+        The mass of one particle, in Msun/h.
+    hubble_flow : float
+        aH in km/s per comoving Mpc/h. In redshift space, a particle moves by v/(aH).
+    cosmology
+        The table [cosmology] of the run, read as `cosmology.omega_m`.
+    rank : int
+        The number of this MPI rank.
+    local_planes : slice
+        The lattice planes that this rank holds.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> state = pmsim.Simulation(config).run()
+    >>> state
+    <State of 4096 in 200 Mpc/h at z = 0>
+    >>> state.gather(state.local_positions()).shape
+    (16, 16, 16, 3)
     """
 
     lattice: Lattice
@@ -95,17 +123,49 @@ class State(Matter):
         return self.lattice.slabs.local
 
     def local_displacements(self, planes: slice = slice(None)) -> np.ndarray:
-        """Ψ = x − q in Mpc/h, not wrapped: (planes, N, N, 3)."""
+        """Return how far each of this rank's particles has moved from its lattice site.
+
+        Parameters
+        ----------
+        planes : slice, optional
+            Some of this rank's planes, counted from its first. The default is all of them.
+
+        Returns
+        -------
+        ndarray, shape (planes, N, N, 3)
+            The displacement Ψ in comoving Mpc/h. It is not wrapped into the box.
+        """
         return to_sites(self.team, self.psi[:, _checked(planes)])
 
     def local_positions(self, planes: slice = slice(None)) -> np.ndarray:
-        """Comoving positions in [0, box_size) Mpc/h, as float64: (planes, N, N, 3)."""
+        """Return the positions of this rank's particles.
+
+        Parameters
+        ----------
+        planes : slice, optional
+            Some of this rank's planes, counted from its first. The default is all of them.
+
+        Returns
+        -------
+        ndarray of float64, shape (planes, N, N, 3)
+            Comoving positions in Mpc/h, from 0 up to the box's size.
+        """
         return wrap(self.local_displacements(planes) + self.lattice.sites(planes), self.box_size)
 
     def local_velocities(self, planes: slice = slice(None)) -> np.ndarray:
-        """Peculiar velocities in km/s: (planes, N, N, 3).
+        """Return the velocities of this rank's particles. Every rank must make this call.
 
-        Under `pm` they have the random motions in halos that its force lacks. All ranks must call.
+        Under the preset `pm`, they include the random motions in halos that a mesh force lacks.
+
+        Parameters
+        ----------
+        planes : slice, optional
+            Some of this rank's planes, counted from its first. The default is all of them.
+
+        Returns
+        -------
+        ndarray, shape (planes, N, N, 3)
+            Peculiar velocities in km/s.
         """
         components = [self.shown_pi(axis)[_checked(planes)] for axis in range(3)]
         vectors = np.stack(list(map(self.team.backend.to_host, components)), axis=-1)
@@ -144,13 +204,35 @@ class State(Matter):
             self._heated = {line_of_sight: self.shown_pi(line_of_sight)}
 
     def local_ids(self, planes: slice = slice(None)) -> np.ndarray:
-        """1 + (i·N + j)·N + k, as uint64: (planes, N, N)."""
+        """Return the IDs of this rank's particles.
+
+        Parameters
+        ----------
+        planes : slice, optional
+            Some of this rank's planes, counted from its first. The default is all of them.
+
+        Returns
+        -------
+        ndarray of uint64, shape (planes, N, N)
+            The particle of the lattice site (i, j, k) has the ID 1 + (i·N + j)·N + k.
+        """
         side = self.lattice.side
         x = np.arange(side, dtype=np.uint64)[self.local_planes][_checked(planes), None, None]
         return x * side**2 + np.arange(1, side**2 + 1, dtype=np.uint64).reshape(side, side)
 
     def gather(self, local: np.ndarray) -> np.ndarray:
-        """Join every rank's array along the first axis. All ranks must call, and all get it."""
+        """Join the arrays of all ranks along their first axis. Every rank must make this call.
+
+        Parameters
+        ----------
+        local : ndarray
+            This rank's part. All parts together may take up to 1 GiB.
+
+        Returns
+        -------
+        ndarray
+            The whole array, on every rank.
+        """
         comm = self.team.comm
         values = np.asarray(local)
         kinds = comm.allgather((values.shape[1:], values.dtype, np.ma.isMA(local)))
@@ -168,7 +250,20 @@ class State(Matter):
     def copy(
         self, displacements: np.ndarray | None = None, velocities: np.ndarray | None = None
     ) -> State:
-        """A copy that later steps leave alone, with other local arrays if any are given."""
+        """Make a copy that later steps leave alone.
+
+        Parameters
+        ----------
+        displacements : ndarray, shape (planes, N, N, 3), optional
+            New displacements for this rank's particles, in comoving Mpc/h.
+        velocities : ndarray, shape (planes, N, N, 3), optional
+            New peculiar velocities for them, in km/s.
+
+        Returns
+        -------
+        State
+            The copy.
+        """
         if velocities is not None and self.a == 0:
             raise InputError("velocities vanish at a = 0, so they cannot be set there.")
 
@@ -186,13 +281,19 @@ class State(Matter):
         return replace(self, psi=psi, pi=pi, heated_mesh=None)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one HDF5 file, which `pmsim.load_state` reads on any number of ranks."""
+        """Write the state into one HDF5 file, which `load_state` reads on any number of ranks.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        """
         comm = self.team.comm
         target = expanded(path, "the state's file")
         facts = self.origin | self.of_the_run | {"a": self.a, "box_size": self.box_size}
         header = file_header("state", **self.cosmology.known, **facts)
         arrays = {n: (to_sites(self.team, getattr(self, n)), "Mpc/h") for n in ("psi", "pi")}
-        save_whole(comm, target, lambda draft: write_arrays(comm, draft, header, arrays))
+        save_whole(comm, target, lambda path: write_arrays(comm, path, header, arrays))
 
     def __copy__(self) -> State:
         return self.copy()
@@ -252,7 +353,30 @@ class State(Matter):
 
 
 def load_state(path: str | PathLike[str], *, comm: Any = None, device: str = "cpu") -> State:
-    """The state that `State.save` wrote, in the precision that it had."""
+    """Read a state that `State.save` wrote, with exactly the values that it had.
+
+    Parameters
+    ----------
+    path : str or path
+        The file to read.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+    device : {"cpu", "gpu"}, default "cpu"
+        Where the particles are kept.
+
+    Returns
+    -------
+    State
+        The particles, in the precision in which they were saved.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> state = pmsim.Simulation(config).run()
+    >>> state.save("state.hdf5")
+    >>> pmsim.residual(pmsim.load_state("state.hdf5"), state)
+    0.0
+    """
     source = expanded(path, "the state's file")
     with Team.start(comm).comm.together(), reading(source, "state") as file:
         side = len(file["psi"])

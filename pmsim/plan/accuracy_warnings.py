@@ -1,10 +1,10 @@
-"""Runs whose results would be off: refused if a default is the cause, and else warned of."""
+"""Find settings that would spoil the results. Refuse defaults, and warn of the user's own."""
 
 from collections.abc import Sequence
 
 from ..config.presets import PRESETS, SERVED_SIGMA8
 from ..config.schema import Resolved
-from ..findings import Findings
+from ..diagnostics import Diagnostics
 from ..force import FORCES
 from ..initial.from_snapshot import FromSnapshot
 from ..initial.start import Start
@@ -16,8 +16,8 @@ FIRST_HALOS = 0.5  # the rms linear density from which the velocities' correctio
 FAINTEST = 3e-4  # the rms density at a kick, below which single precision costs over 0.3% of P
 
 
-def doubts(config: Resolved, start: Start, steps: Sequence[Step]) -> Findings:
-    found = Findings(warnings=of_long_steps(config, start, steps) + _of_amplitude(config, start))
+def accuracy_warnings(config: Resolved, start: Start, steps: Sequence[Step]) -> Diagnostics:
+    found = Diagnostics(warnings=of_long_steps(config, start, steps) + _of_amplitude(config, start))
     found.warnings += of_own_keys(config, start, steps)
     is_chosen = config.is_given("compute.precision")
     (found.warnings if is_chosen else found.faults).extend(_of_precision(config, start, steps))

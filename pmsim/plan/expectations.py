@@ -1,4 +1,4 @@
-"""What to expect of a run before it starts: its resolution, its usual reach and a rough time."""
+"""Tell what to expect of a run: its resolution, its usual k_max and a rough time."""
 
 from ..config.presets import PRESETS, USUAL_SPACING
 from ..cosmology.background import particle_mass
@@ -21,7 +21,7 @@ def expectations(plan: Plan, ranks: int) -> list[str]:
     return [
         f"particle mass: {mass:.3g} Msun/h, and {50 * mass:.3g} for a halo of 50 particles",
         f"Nyquist wave number: {box.nyquist:.3g} h/Mpc, at a spacing of {box.spacing:.3g} Mpc/h",
-        f"usual reach: {_usual_reach(plan)}. `pmsim accuracy` tests this very run",
+        f"usual accuracy: {_usual_accuracy(plan)}. `pmsim accuracy` tests this run itself",
         f"rough time: {_rough_time(plan, ranks)}",
     ]
 
@@ -29,28 +29,28 @@ def expectations(plan: Plan, ranks: int) -> list[str]:
 def trust(plan: Plan) -> list[str]:
     """The lines at the end of a run on how far its results can be trusted."""
     config = plan.config
-    if not trusted_reach(plan):
+    if not trusted_k_max(plan):
         return ["accuracy: not known for these settings. `pmsim accuracy` measures it"]
-    lines = [f"accuracy: usually {_usual_reach(plan)}. `pmsim accuracy` tests this very run"]
+    lines = [f"accuracy: usually {_usual_accuracy(plan)}. `pmsim accuracy` tests this run itself"]
     has_own_halos = any(map(config.is_given, ("halos.linking_length", "halos.correct_masses")))
     if (config.output.halos or config.lightcone.halos) and not has_own_halos:
         mass = particle_mass(plan.cosmology.background, config.box.spacing)
         lines.append(
-            f"halos: their number is usually within 6% from 20 particles, or {20 * mass:.2g} Msun/h"
+            f"halos: counts are usually within 6% above {20 * mass:.2g} Msun/h, or 20 particles"
         )
     return lines
 
 
-def trusted_reach(plan: Plan) -> tuple[float, float] | None:
+def trusted_k_max(plan: Plan) -> tuple[float, float] | None:
     """The per cent within which a preset's P(k) usually is, and the k in h/Mpc up to which."""
     config = plan.config
     preset = PRESETS.get(config.preset)
     if not preset or of_own_keys(config, plan.start, plan.steps):
         return None
-    return preset.reach[0], preset.reach[1] / config.box.spacing
+    return preset.accuracy[0], preset.accuracy[1] / config.box.spacing
 
 
-def _usual_reach(plan: Plan) -> str:
+def _usual_accuracy(plan: Plan) -> str:
     config = plan.config
     preset = PRESETS.get(config.preset)
     if not preset:
@@ -58,9 +58,10 @@ def _usual_reach(plan: Plan) -> str:
     spacing = config.box.spacing
     real, redshift = (
         f"within {tolerance:g}% up to k = {per_spacing / spacing:.2g} h/Mpc"
-        for tolerance, per_spacing in (preset.reach, preset.redshift_reach)
+        for tolerance, per_spacing in (preset.accuracy, preset.redshift_accuracy)
     )
-    words = f"P(k) {real}, and in redshift space {redshift}, against more particles from z = 0 to 3"
+    words = f"P(k) {real}, and in redshift space {redshift}"
+    words += ", compared with runs of more particles from z = 0 to 3"
     if not TESTED_SPACINGS[0] <= round(spacing, 1) <= TESTED_SPACINGS[1]:
         words += ", if scaled from the tested spacings of 1 to 100 Mpc/h"
     if any(key.startswith(("time.steps", "time.redshifts", "force.")) for key in config.given):

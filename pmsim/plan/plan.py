@@ -22,7 +22,7 @@ from ..initial.from_snapshot import FromSnapshot
 from ..initial.start import Arguments, Start
 from ..parallel.communicator import Communicator
 from ..stepping.schedule import Step, plan_steps
-from .accuracy_warnings import doubts
+from .accuracy_warnings import accuracy_warnings
 from .times import early_growth, output_times, step_times, steps_before
 
 STARTS: dict[str, type[Start]] = {"big-bang": BigBang, "lpt": FromLPT, "snapshot": FromSnapshot}
@@ -95,7 +95,7 @@ class Plan:
         if not time.redshifts and len(self.steps) > time.steps:
             added = len(self.steps) - time.steps
             spacing += f", with {added} added where the outputs would leave a step too long"
-        notes = [*self.start.findings.notes]
+        notes = [*self.start.diagnostics.notes]
         notes.append(f'preset "{preset}": {len(self.steps)} {time.integrator} steps, {spacing}')
         if preset not in PRESETS and "late" in self.forces:
             notes.append(OF_THE_PAPER)
@@ -108,7 +108,7 @@ class Plan:
 
     def check(self) -> list[str]:
         """Refuse forces that cannot work. Returns the warnings about them and about the inputs."""
-        warnings = self.config.migration_warnings + self.config.judged(self.start.findings)
+        warnings = self.config.migration_warnings + self.config.judged(self.start.diagnostics)
         for stage, force in self.forces.items():
             table = f"[force.{stage}]"
             settings = getattr(self.config.force, stage)
@@ -122,7 +122,7 @@ class Plan:
                         f'"{force.name}". Remove that key, or choose another preset or method.'
                     )
             warnings += force.check(table, self.config.compute.precision)
-        return warnings + self.config.judged(doubts(self.config, self.start, self.steps))
+        return warnings + self.config.judged(accuracy_warnings(self.config, self.start, self.steps))
 
     def linear_power(self, k: np.ndarray, a: float) -> np.ndarray:
         power = self.start.linear.spectrum(k) * self.cosmology.background.growth(a).D ** 2
@@ -159,7 +159,9 @@ def _defaults_for_steps(config: Resolved, stage: str, longest: float) -> dict[st
         return {k: v for k, v in defaults.items() if config.flat[f"force.{stage}.{k}"] is None}
     if config.is_given("force.late.softening"):
         return {}
-    wanted = preset.softening(force.spacing, longest) if force.has_shells else defaults["softening"]
+    wanted = (
+        preset.softening(force.spacing, longest) if force.has_inner_kicks else defaults["softening"]
+    )
     return {"softening": max(min(wanted, force.widest_softening), preset.softening(force.spacing))}
 
 

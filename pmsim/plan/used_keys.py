@@ -1,4 +1,4 @@
-"""Which keys a run reads. The start, the forces and the products each declare theirs."""
+"""Find which keys a run reads, from those that its start, forces and products declare."""
 
 from collections.abc import Collection, Iterable
 

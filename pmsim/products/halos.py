@@ -11,6 +11,7 @@ from ..analysis.plots import plot_mass_function
 from ..config.roles import Role
 from ..config.tables import HaloFinder
 from ..cosmology.background import particle_mass
+from ..diagnostics import Diagnostics
 from ..files.results import (
     COLD_MATTER,
     SHOT_NOISE,
@@ -19,7 +20,6 @@ from ..files.results import (
     read_table,
     stated_in,
 )
-from ..findings import Findings
 from ..force import FORCES
 from ..halos.abundance import against_fits, mass_function
 from ..halos.corrected_mass import mass_correction
@@ -67,7 +67,7 @@ def finder_memory(settings: HaloFinder, sizes: Sizes) -> Memory:
     return columns + (sizes.on_device(groups) | (sizes.on_device(groups / 2) + Memory(spheres)))
 
 
-def check_spheres(plan: Plan, steps_done: Iterable[int], findings: Findings) -> None:
+def check_spheres(plan: Plan, steps_done: Iterable[int], diagnostics: Diagnostics) -> None:
     """Check the spheres that are to be measured after these steps, and refuse a soft force."""
     steps_done = list(steps_done)
     for number in steps_done:
@@ -76,7 +76,7 @@ def check_spheres(plan: Plan, steps_done: Iterable[int], findings: Findings) -> 
     forces = [plan.forces[plan.steps[n - 1].stage] for n in steps_done if n]
     is_soft = forces and not any(force.resolves_halos for force in forces)
     if plan.config.halos.overdensities and is_soft:
-        findings.faults.append(TOO_LOW)
+        diagnostics.faults.append(TOO_LOW)
 
 
 def correction_in(plan: Plan) -> float:
@@ -95,8 +95,8 @@ class HaloFile(Product):
         """With trees, the product of the subhalos writes this file."""
         return super().is_wanted() and not self.config.output.trees
 
-    def check(self, findings: Findings) -> None:
-        check_spheres(self.plan, self.plan.outputs, findings)
+    def check(self, diagnostics: Diagnostics) -> None:
+        check_spheres(self.plan, self.plan.outputs, diagnostics)
 
     def memory(self, sizes: Sizes) -> Memory:
         settings = self.config.halos
@@ -167,11 +167,11 @@ class MassFunctionPlot(Product):
 
 
 class _OfTheSample(Product):
-    def check(self, findings: Findings) -> None:
+    def check(self, diagnostics: Diagnostics) -> None:
         mass = particle_mass(self.plan.cosmology.background, self.config.box.spacing)
         fault = out_of_reach(self.config.halos, mass, correction_in(self.plan))
         if fault:
-            findings.faults.append(fault)
+            diagnostics.faults.append(fault)
 
 
 class HaloMultipoles(_OfTheSample):

@@ -4,8 +4,8 @@ from functools import cached_property
 from pathlib import Path
 
 from ..analysis.plots import plot_sky
+from ..diagnostics import Diagnostics
 from ..files.results import matter_notes
-from ..findings import Findings
 from ..lightcone.angular_power import spectra_memory, spectra_table
 from ..lightcone.cone import Cone
 from ..lightcone.crossings import ConeListener
@@ -44,13 +44,13 @@ class LightconeFile(_OfTheMaps):
     switches = ("lightcone.z_max", "lightcone.maps")
     _listener: ConeListener
 
-    def check(self, findings: Findings) -> None:
-        self.cone.check(findings)
-        self.cone.check_maps(findings)
-        self._sources = all_sources(self.config.lightcone, self.cone.background, findings)
-        check_shells(self.cone, self._sources, findings)
+    def check(self, diagnostics: Diagnostics) -> None:
+        self.cone.check(diagnostics)
+        self.cone.check_maps(diagnostics)
+        self._sources = all_sources(self.config.lightcone, self.cone.background, diagnostics)
+        check_shells(self.cone, self._sources, diagnostics)
         if self.cone.footprint and self.config.output.power:
-            findings.notes.append("lightcone: no angular spectra, as they need the whole sky")
+            diagnostics.notes.append("lightcone: no angular spectra, as they need the whole sky")
 
     def memory(self, sizes: Sizes) -> Memory:
         return Memory((48 + 8 * len(self._sources)) * self.cone.pixels / sizes.ranks)

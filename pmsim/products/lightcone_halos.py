@@ -7,8 +7,8 @@ from functools import cached_property
 from pathlib import Path
 
 from ..config.tables import HaloFinder
+from ..diagnostics import Diagnostics
 from ..files.records import Records
-from ..findings import Findings
 from ..halos.finder import share_of_halos
 from ..lightcone.halo_file import HaloConeFile
 from ..lightcone.halos import KIND, HaloCone
@@ -39,11 +39,11 @@ class LightconeHalos(OnTheCone):
         changes = {"min_members": least, "member_ids": False, "subsample": 0.0}
         return self.config.halos.model_copy(update=changes)
 
-    def check(self, findings: Findings) -> None:
-        self.cone.check(findings)
+    def check(self, diagnostics: Diagnostics) -> None:
+        self.cone.check(diagnostics)
         steps = self._file(Path()).counted_steps
-        findings.notes.append(f"lightcone: halos are found after {len(steps)} steps")
-        check_spheres(self.plan, steps, findings)
+        diagnostics.notes.append(f"lightcone: halos are found after {len(steps)} steps")
+        check_spheres(self.plan, steps, diagnostics)
 
     def memory(self, sizes: Sizes) -> Memory:
         """The finder's memory, or else one step's images before, during and after their sorting."""

@@ -5,7 +5,7 @@ from pathlib import Path
 from ..analysis.density import density_slice
 from ..analysis.plots import LARGEST_PICTURE, SLICE_THICKNESS, plot_power, plot_slice
 from ..mesh.sizes import Memory, Sizes
-from ..plan.expectations import trusted_reach
+from ..plan.expectations import trusted_k_max
 from .product import MESH, OutputTime, Product, spectrum_memory
 
 
@@ -26,10 +26,10 @@ class PowerPlot(Product):
         )
         title = f"{what} at redshift {now.state.redshift:.3g}"
         nyquist = self.config.box.nyquist
-        reach = trusted_reach(self.plan)
+        trusted = trusted_k_max(self.plan)
         now.on_root(
             lambda: plot_power(
-                paths[0], measured, linear, nyquist=nyquist, title=title, reach=reach
+                paths[0], measured, linear, nyquist=nyquist, title=title, trusted=trusted
             )
         )
 

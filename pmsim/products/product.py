@@ -1,4 +1,4 @@
-"""The one interface of all that listens to the main loop, and what it is shown."""
+"""The base class of all that a run writes, and the output time that a product is shown."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,8 +12,8 @@ import numpy as np
 
 from ..analysis.density import parts_of_a_spectrum
 from ..analysis.measured_power import PowerSpectrum, power_spectrum
+from ..diagnostics import Diagnostics
 from ..files.results import origin_notes
-from ..findings import Findings
 from ..force.heating import Heating
 from ..halos.catalogue import Halos
 from ..halos.finder import share_of_halos
@@ -110,7 +110,7 @@ class Product(ABC):
     def names(self, label: str) -> list[str]:
         return [self.name.format(label)]
 
-    def check(self, findings: Findings) -> None:  # noqa: B027
+    def check(self, diagnostics: Diagnostics) -> None:  # noqa: B027
         """Refuse settings that cannot work, and add notes and warnings."""
 
     def memory(self, sizes: Sizes) -> Memory:

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from ..config.schema import Config
+from ..diagnostics import Diagnostics
 from ..errors import InputError
-from ..findings import Findings
 from ..mesh.sizes import Memory, Sizes
 from ..plan.plan import Plan
 from ..snapshots.format import Format
@@ -30,14 +30,14 @@ class SnapshotFile(Product):
             return [self.name.format(label)]
         return [self.name.format(f"{label}.{n}") for n in range(files)]
 
-    def check(self, findings: Findings) -> None:
+    def check(self, diagnostics: Diagnostics) -> None:
         output = self.config.output
         count = self.config.box.particles**3
         if output.files > count:
             raise InputError("output.files exceeds the number of particles. Lower it.")
         needed = -(-count // (2**31 - 1))
         if output.snapshot == "gadget" and output.files < needed:
-            findings.warnings.append(
+            diagnostics.warnings.append(
                 "Gadget-4 cannot read a file of 2³¹ particles or more. For it, raise output.files "
                 f"to at least {needed}"
             )

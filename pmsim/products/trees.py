@@ -3,8 +3,8 @@
 from functools import cached_property
 from pathlib import Path
 
+from ..diagnostics import Diagnostics
 from ..errors import InputError
-from ..findings import Findings
 from ..mesh.sizes import Memory, Sizes
 from ..stepping.schedule import Step
 from ..trees.epoch import found_from
@@ -62,7 +62,7 @@ class TreeFile(_OfTheWholeRun):
     _tracker: Tracker | None = None
     _settled: int | None = None
 
-    def check(self, findings: Findings) -> None:
+    def check(self, diagnostics: Diagnostics) -> None:
         plan = self.plan
         if not (plan.steps and plan.forces[plan.steps[-1].stage].resolves_halos):
             raise InputError(
@@ -77,7 +77,7 @@ class TreeFile(_OfTheWholeRun):
         if self.config.box.particles**3 >= MOST_PARTICLES:
             raise InputError("trees can follow fewer than 2⁴⁰ particles. Lower box.particles.")
         least = TrackFiles(plan, Path()).particle_mass * self.config.trees.min_members
-        findings.notes.append(
+        diagnostics.notes.append(
             f"trees: halos are found after all {len(plan.steps)} steps, and listed from a peak of "
             f"{self.config.trees.min_members} particles, or {least:.2g} Msun/h"
         )

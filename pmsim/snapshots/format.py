@@ -1,4 +1,4 @@
-"""What every format of snapshots has."""
+"""The base class of the snapshot formats."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The time, the cosmology and the units that follow from all that a snapshot states."""
+"""Work out a snapshot's time, cosmology and units from its attributes."""
 
 import math
 from collections.abc import Mapping

@@ -40,10 +40,38 @@ def open_snapshot(
     cosmology: Any = None,
     types: Any = None,
 ) -> "Snapshot":
-    """An HDF5 snapshot of Gadget, SWIFT, GIZMO or AREPO, read as the statistics need it.
+    """Open an HDF5 snapshot of pmsim, Gadget, SWIFT, GIZMO or AREPO.
 
-    `cosmology` is a dict of the keys of [cosmology] that the file leaves out, if any. `types`
-    chooses particles, by one or several numbers or names, such as 1 or ["gas", "dm"].
+    The particles are read in pieces when a statistic needs them, and are converted to pmsim's
+    units.
+
+    Parameters
+    ----------
+    path : str or path
+        Any one of the snapshot's files, or their base name.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+    device : {"cpu", "gpu"}, default "cpu"
+        Where statistics of these points are computed.
+    precision : {"single", "double"}, default "single"
+        The precision in which they are computed.
+    cosmology : dict, optional
+        Keys of the table [cosmology] that the file does not state, such as `{"h": 0.7}`.
+    types : int, str or list, optional
+        The types of particles to take, such as 1 or ["gas", "dm"]. The default is all the matter.
+
+    Returns
+    -------
+    Snapshot
+        The particles, for any statistic.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> finished = pmsim.run(config, resume=True)
+    >>> snapshot = pmsim.open_snapshot("output/snapshot_000.hdf5")
+    >>> pmsim.power_spectrum(snapshot).k.shape
+    (16,)
     """
     team = Team.for_analysis(comm, device, precision)
     source = expanded(path, "the snapshot")
@@ -79,7 +107,28 @@ def _type_numbers(types: Any) -> set[int]:
 
 
 class Snapshot(Matter):
-    """The particles in a snapshot's files. They need no lattice, and each counts by its mass."""
+    """The particles in a snapshot's files, as `open_snapshot` returns them.
+
+    They need not have begun on a lattice. In a statistic, each particle counts by its mass.
+
+    Attributes
+    ----------
+    box_size : float
+        The edge of the box, in comoving Mpc/h.
+    redshift : float
+        The redshift of the snapshot.
+    count : int
+        The number of particles on all ranks.
+    particle_mass : float
+        The mean mass of a particle, in Msun/h.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> finished = pmsim.run(config, resume=True)
+    >>> pmsim.open_snapshot("output/snapshot_000.hdf5").local_positions().shape
+    (4096, 3)
+    """
 
     def __init__(self, files: SnapshotFiles, team: Team) -> None:
         self._files = files
@@ -133,18 +182,43 @@ class Snapshot(Matter):
         return 1 - self._weight_sums[0] / self.count if self._files.has_weights else 0.0
 
     def local_positions(self) -> np.ndarray:
-        """This rank's positions, in the files' order: (n, 3), in [0, box_size) Mpc/h."""
+        """Read the positions of this rank's share of the particles, in the order of the files.
+
+        Returns
+        -------
+        ndarray, shape (n, 3)
+            Comoving positions in Mpc/h, from 0 up to the box's size.
+        """
         return self._local("positions")
 
     def local_velocities(self) -> np.ndarray:
-        """Peculiar, in km/s: (n, 3)."""
+        """Read the velocities of this rank's share of the particles.
+
+        Returns
+        -------
+        ndarray, shape (n, 3)
+            Peculiar velocities in km/s.
+        """
         return self._local("velocities")
 
     def local_ids(self) -> np.ndarray:
+        """Read the IDs of this rank's share of the particles.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            The IDs in the files.
+        """
         return self._local("ids")
 
     def local_masses(self) -> np.ndarray:
-        """This rank's masses, in Msun/h."""
+        """Read the masses of this rank's share of the particles.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            Masses in Msun/h.
+        """
         return self._local("masses") * self.particle_mass
 
     def chunks(self, *fields: str) -> Iterator[list[np.ndarray]]:

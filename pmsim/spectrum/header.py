@@ -1,4 +1,4 @@
-"""What a table's header states. What is certain is used; a doubt names the key that settles it."""
+"""Conclude a table's units and redshift from its header, or name the key that settles them."""
 
 import math
 from dataclasses import dataclass, field

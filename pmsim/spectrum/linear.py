@@ -25,11 +25,11 @@ from ..cosmology.linear_power import (
     sigma8,
     with_neutrinos,
 )
+from ..diagnostics import Diagnostics
 from ..errors import InputError
 from ..files.columns import Columns, Unclear
 from ..files.numpy_table import sampled, table_of, without_units
 from ..files.paths import expanded
-from ..findings import Findings
 from ..parallel.communicator import Communicator
 from .plausible import fault_of_small_scales, fault_of_units
 from .table import SpectrumTable, read_columns, spectrum_in
@@ -63,7 +63,7 @@ class Linear(NamedTuple):
 
 
 def linear_theory(
-    config: Resolved, comm: Communicator, findings: Findings, given: Any = None
+    config: Resolved, comm: Communicator, diagnostics: Diagnostics, given: Any = None
 ) -> Linear:
     """The run's linear spectrum.
 
@@ -78,8 +78,8 @@ def linear_theory(
         if cosmology.f_nl or not table.has_amplitude:
             keys += TILT
         if source is not given:  # which was checked when it was read
-            findings.faults += [f"{source.name} {fault}" for fault in _faults(table, config)]
-        linear = _from_table(config, table, source.name, findings)
+            diagnostics.faults += [f"{source.name} {fault}" for fault in _faults(table, config)]
+        linear = _from_table(config, table, source.name, diagnostics)
         return linear._replace(keys=tuple(keys), source=source)
     if name == "camb":
         shape = cosmology.omega_b, cosmology.h, cosmology.n_s, _k_range(config)[1]
@@ -88,7 +88,7 @@ def linear_theory(
         linear = _normalised(cold, total, cosmology, cosmology.sigma8)
     else:
         linear = _from_fit(cosmology)
-    findings.notes.append(f"spectrum: {name}, sigma8 = {linear.sigma8:.4f}")
+    diagnostics.notes.append(f"spectrum: {name}, sigma8 = {linear.sigma8:.4f}")
     return linear
 
 
@@ -164,7 +164,9 @@ def _faults(table: SpectrumTable, config: Resolved) -> list[str]:
     return [fault for fault in faults if fault]
 
 
-def _from_table(config: Resolved, table: SpectrumTable, name: str, findings: Findings) -> Linear:
+def _from_table(
+    config: Resolved, table: SpectrumTable, name: str, diagnostics: Diagnostics
+) -> Linear:
     cosmology = config.cosmology
     header = table.header
     target = cosmology.sigma8 if config.is_given("cosmology.sigma8") else None
@@ -172,7 +174,7 @@ def _from_table(config: Resolved, table: SpectrumTable, name: str, findings: Fin
     to_today = cosmology.background.growth(1 / (1 + table.redshift)).D ** -2
     if table.has_amplitude:
         spectrum = scaled(interpolated(table.k, table.power), to_today)
-        linear = _with_own_amplitude(config, table, spectrum, target, name, findings)
+        linear = _with_own_amplitude(config, table, spectrum, target, name, diagnostics)
     else:
         unit = to_today * table.transfer_unit * per_unit_A_s(cosmology.n_s, cosmology.h)
         cold = scaled(interpolated(table.k, table.power), unit)
@@ -180,13 +182,13 @@ def _from_table(config: Resolved, table: SpectrumTable, name: str, findings: Fin
         if table.total is not None:
             total = scaled(interpolated(table.k, table.total), unit)
         elif cosmology.m_nu and not cosmology.A_s:
-            findings.warnings.append(
+            diagnostics.warnings.append(
                 f"{name} has no column with the neutrinos, so a fit gives their part of sigma8, "
                 "to about 0.3%. Add the total, or use cosmology.A_s"
             )
-        linear = _with_primordial_amplitude(config, cold, total, target, name, findings)
+        linear = _with_primordial_amplitude(config, cold, total, target, name, diagnostics)
     if target and (table.k[0] > 0.02 or table.k[-1] < 1):
-        findings.warnings.append(
+        diagnostics.warnings.append(
             f"cosmology.sigma8 rests on an extrapolation: {name} should cover 0.02 to 1 h/Mpc"
         )
     for key, ours in (
@@ -196,13 +198,13 @@ def _from_table(config: Resolved, table: SpectrumTable, name: str, findings: Fin
     ):
         if not (key == "sigma8" and (target or table.redshift)):
             header.compare(key, ours)
-    findings.warnings += [f"{name} {warning}" for warning in header.warnings]
-    findings.notes.append(
+    diagnostics.warnings += [f"{name} {warning}" for warning in header.warnings]
+    diagnostics.notes.append(
         f"spectrum: {name.removeprefix('the spectrum table ')}, format {table.format}, redshift "
         f"z = {table.redshift:g}, sigma8 = {linear.sigma8:.4f} "
         f"({'from the table' if table.has_amplitude and not target else 'normalised'})"
     )
-    findings.digests["initial.spectrum"] = _digest(table)
+    diagnostics.digests["initial.spectrum"] = _digest(table)
     return linear
 
 
@@ -212,7 +214,7 @@ def _with_own_amplitude(
     spectrum: Spectrum,
     target: float | None,
     name: str,
-    findings: Findings,
+    diagnostics: Diagnostics,
 ) -> Linear:
     own = sigma8(spectrum)
     A_s = config.cosmology.A_s
@@ -221,7 +223,7 @@ def _with_own_amplitude(
             interpolated(table.k, table.power)
         )
     elif target and config.cosmology.m_nu:
-        findings.warnings.append(
+        diagnostics.warnings.append(
             f"cosmology.sigma8 is taken as that of cold matter and baryons, as {name} has no "
             "other. For that of all matter, give a transfer function, or P_m beside P_cb"
         )
@@ -232,14 +234,14 @@ def _with_own_amplitude(
             "scale the table."
         )
     if not PLAUSIBLE_SIGMA8[0] < own < PLAUSIBLE_SIGMA8[1]:
-        doubt = f"{name}, taken to be at z = {table.redshift:g}, gives an implausible sigma8 = "
-        doubt += f"{own:.3g}"
+        problem = f"{name}, taken to be at z = {table.redshift:g}, gives an implausible sigma8 = "
+        problem += f"{own:.3g}"
         if target is None or not 0 < own < math.inf:
             raise InputError(
-                f"{doubt}. Set initial.spectrum_redshift to the table's redshift, or "
+                f"{problem}. Set initial.spectrum_redshift to the table's redshift, or "
                 "cosmology.sigma8 to normalise it."
             )
-        findings.warnings.append(f"{doubt}, so only its shape is used; see spectrum_redshift")
+        diagnostics.warnings.append(f"{problem}, so only its shape is used; see spectrum_redshift")
     spectrum = scaled(spectrum, (target / own) ** 2) if target else spectrum
     return Linear(spectrum, target or own, A_s, follows_A_s=False)
 
@@ -250,7 +252,7 @@ def _with_primordial_amplitude(
     total: Spectrum,
     target: float | None,
     name: str,
-    findings: Findings,
+    diagnostics: Diagnostics,
 ) -> Linear:
     cosmology = config.cosmology
     linear = _normalised(cold, total, cosmology, target)
@@ -260,7 +262,7 @@ def _with_primordial_amplitude(
             "or f_nl. Check initial.spectrum_redshift, or use cosmology.sigma8."
         )
     if not (target or cosmology.A_s):
-        findings.warnings.append(
+        diagnostics.warnings.append(
             f"a transfer function has no amplitude, so cosmology.sigma8 = {DEFAULT_SIGMA8} is used"
         )
     return linear

@@ -86,7 +86,7 @@ def spectrum_in(table: Columns, name: str, initial: Initial, cosmology: Cosmolog
         length ** (-cosmology.n_s - 3)
         * (length if format == "class-transfer" else cosmology.h) ** 4
     )
-    header.warnings += _doubts(table, k)
+    header.warnings += _header_warnings(table, k)
     k = k / length
     power = power * length**3
     total = None if total is None else total * length**3
@@ -316,13 +316,13 @@ def _check_shape(k: np.ndarray, power: np.ndarray, format: str, n_s: float) -> N
     raise Unclear(f'is shaped like {kind}; if it is P(k), set spectrum_format = "{format}".')
 
 
-def _doubts(table: Columns, k: np.ndarray) -> list[str]:
+def _header_warnings(table: Columns, k: np.ndarray) -> list[str]:
     """Signs that the header was copied from another file."""
-    doubts = []
+    warnings = []
     width = table.values.shape[1]
     if table.titles and len(table.titles) != width:
-        doubts.append(f"has {len(table.titles)} titles for {width} columns")
+        warnings.append(f"has {len(table.titles)} titles for {width} columns")
     stated = re.search(r"k=\S+ to (\d[\d.]*(?:e[-+]?\d+)?) h/Mpc", "\n".join(table.notes))
     if stated and not np.isclose(float(stated[1]), k[-1], rtol=0.1):
-        doubts.append(f"says that k ends at {stated[1]} where it ends at {k[-1]:.4g} h/Mpc")
-    return doubts
+        warnings.append(f"says that k ends at {stated[1]} where it ends at {k[-1]:.4g} h/Mpc")
+    return warnings

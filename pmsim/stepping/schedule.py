@@ -15,14 +15,32 @@ CLOSE = 0.05  # in ln a: an output so near the early stage's end may as well be 
 
 
 class Step(NamedTuple):
-    """One drift-kick-drift step."""
+    """One drift-kick-drift step of a `Simulation`.
 
-    number: int  # from 1
-    a: float  # at its end
-    D_start: float
+    Attributes
+    ----------
+    number : int
+        The step's number, counted from 1.
+    redshift, a : float
+        The redshift and the scale factor at the step's end.
+    stage : {"early", "late"}
+        Which of the run's two forces the step uses.
+
+    Examples
+    --------
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> simulation = pmsim.Simulation(config)
+    >>> last = simulation.schedule[-1]
+    >>> print(last.redshift, last.stage)
+    0.0 late
+    """
+
+    number: int
+    a: float
+    D_start: float  # the growth factor, which serves as the time
     D_end: float
-    p: float
-    stage: str  # of the force: "early" or "late"
+    p: float  # the integrator's factor in Π = p·Π + kick·A
+    stage: str
 
     @property
     def redshift(self) -> float:

@@ -24,7 +24,7 @@ from ..products import OutputTime, Product
 from ..products.product import Stacked
 from ..products.trees import SubhaloFiles
 from .shapes import Shapes
-from .shared_communicator import Interrupted, lent
+from .shared_communicator import Interrupted, shared
 
 KIND = "statistics"
 ALARM = ".pmsim-alarm"  # in the row's folder, while a rank's exception ends the others' calls
@@ -107,7 +107,7 @@ class UserStatistics(Product):
         """Call the function on every rank of the row. If it fails on any, so do all."""
         result = None
         failure = None
-        with lent(state.team, alarm) as team:
+        with shared(state.team, alarm) as team:
             try:
                 result = self._function(
                     replace(state, lattice=replace(state.lattice, team=team)), self._row

@@ -71,7 +71,10 @@ def check_suite(suite: Suite, comm: Communicator, ranks_per_run: int, threads: i
     disk = sum(len(rows) * size for rows, size in zip(kinds, sizes, strict=True))
     checkpoints = max(needs.checkpoints for needs in found.values())
     return Needs(
-        memory, disk, checkpoints, [*suite.table.doubts, *_doubts(suite), *warnings.values()]
+        memory,
+        disk,
+        checkpoints,
+        [*suite.table.warnings, *_suite_warnings(suite), *warnings.values()],
     )
 
 
@@ -144,19 +147,19 @@ def _disk(outputs: Outputs) -> tuple[int, int]:
     return sum(products), checkpoints
 
 
-def _doubts(suite: Suite) -> list[str]:
+def _suite_warnings(suite: Suite) -> list[str]:
     """About what the rows have in common."""
     columns = suite.table.columns
     initial = suite.base.initial
     rows = suite.rows
     varied = {key for key, values in columns.items() if any(v != values[0] for v in values)}
-    doubts = []
+    warnings = []
     seed = columns[SEED][rows[0]] if SEED in columns else initial.seed
     fields = "initial.noise", "initial.density", "initial.snapshot"
     draws = not any(key in columns or suite.base.given.get(key) for key in fields)
     is_a_pair = "initial.inverted" in varied  # whose two runs must share their seed
     if draws and len(suite) > 1 and SEED not in varied and not is_a_pair:
-        doubts.append(
+        warnings.append(
             f"all rows share the seed {seed}, and so their phases. For a seed of its own in each, "
             "add a column seed, or --first-seed 0 for the row's number"
         )
@@ -165,14 +168,14 @@ def _doubts(suite: Suite) -> list[str]:
         and SEED in columns
         and initial.seed not in (DEFAULTS[SEED], seed - rows[0])
     ):
-        doubts.append(
+        warnings.append(
             f"initial.seed = {initial.seed} has no effect, as each row has its own. To begin "
             f"there, use --first-seed {initial.seed}"
         )
     shaping = [name for name in SHAPING_A_SPECTRUM if f"cosmology.{name}" in varied]
     if shaping and initial.has_table and "initial.spectrum" not in columns:
-        doubts.append(
+        warnings.append(
             f"the rows differ in {', '.join(shaping)}, but share the spectrum {initial.spectrum}. "
             'Set initial.spectrum = "camb", or add a column of tables'
         )
-    return doubts
+    return warnings

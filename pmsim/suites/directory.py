@@ -13,7 +13,7 @@ import numpy as np
 from ..config.load import INPUT_FILES
 from ..config.schema import Config
 from ..errors import InputError
-from ..files.claims import Claim, any_alive
+from ..files.leases import Lease, any_alive
 from ..job.directory import RECORD
 from ..job.outputs import Outputs
 from ..job.resume_checks import as_stored, continued, parameters_of
@@ -32,12 +32,12 @@ FUNCTION = ".pmsim-function"  # holds the fingerprint of the function that the r
 log = logging.getLogger("pmsim")
 
 
-def take_over(suite: Suite, ledger: Ledger, options: Options, function: str | None) -> Claim:
+def take_over(suite: Suite, ledger: Ledger, options: Options, function: str | None) -> Lease:
     """Join the suite's jobs, until the result is released. No row changes before all is checked.
 
     `function` is the fingerprint of the user's function, if there is one.
     """
-    with Claim(suite.directory).held():
+    with Lease(suite.directory).held():
         begun = begun_in(suite.directory)
         require_ours(suite.directory / NAME)
         is_busy = not options.resume and has_other_jobs(suite.directory)
@@ -63,7 +63,7 @@ def take_over(suite: Suite, ledger: Ledger, options: Options, function: str | No
         _restore_shapes(suite)
         if function:
             (suite.directory / FUNCTION).write_text(function)
-        presence = Claim(suite.directory, f".pmsim-job-{uuid.uuid4().hex[:12]}")
+        presence = Lease(suite.directory, f".pmsim-job-{uuid.uuid4().hex[:12]}")
         presence.take()
         return presence
 
@@ -222,6 +222,6 @@ def _remove(suite: Suite, row: int) -> None:
             directory.remove_run(record["files"])
             (directory.path / RECORD).unlink()
         (directory.path / FAILURE).unlink(missing_ok=True)
-        directory.claim.forget_deaths()
+        directory.lease.forget_failed_attempts()
     with suppress(OSError):
         directory.path.rmdir()

@@ -53,12 +53,12 @@ def gather(suite: Suite, failures: Collection[int] = ()) -> None:
     path = suite.directory / NAME
     for stale in suite.directory.glob(".pmsim-suite-draft*"):
         stale.unlink(missing_ok=True)
-    draft = suite.directory / f".pmsim-suite-draft-{uuid.uuid4().hex[:12]}"
+    temporary = suite.directory / f".pmsim-suite-draft-{uuid.uuid4().hex[:12]}"
     begun = begun_in(suite.directory)
     recorded_at = np.zeros(max(len(suite), max(begun, default=0) + 1))
     recorded_at[list(begun)] = [suite.recorded_at(row) for row in begun]
     try:
-        with created(draft) as (file, check):
+        with created(temporary) as (file, check):
             gathering = _Gathering(suite, file, len(recorded_at))
             with suppress(OSError, KeyError), open_hdf5(path) as old:  # else all rows are read
                 gathering.keep(old, recorded_at, check)
@@ -66,11 +66,11 @@ def gather(suite: Suite, failures: Collection[int] = ()) -> None:
                 gathering.add(row, recorded_at[row])
                 check()
             gathering.conclude({*failures, *rows_with(suite.directory, FAILURE)})
-        publish(draft, path)
+        publish(temporary, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 class _Gathering:

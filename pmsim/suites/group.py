@@ -1,4 +1,4 @@
-"""One group of ranks at work: it runs the next row that nobody has, until none is left."""
+"""One group of ranks, which runs the next row that no other group has until none is left."""
 
 import logging
 import math
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, RunError, Stalled
-from ..files.claims import Claim
+from ..files.leases import Lease
 from ..job.job import run_job
 from ..job.limits import Deadlines
 from ..job.logbook import diverted
@@ -21,7 +21,7 @@ from ..parallel.team import Team
 from .callback import Each, UserStatistics
 from .gathered import gather
 from .rows import Suite
-from .scheduler import Turns
+from .scheduler import Scheduler
 from .shapes import Shapes
 
 GATHER_SECONDS = 600.0  # between updates of suite.hdf5 while the job runs
@@ -33,7 +33,10 @@ log = logging.getLogger("pmsim")
 
 @dataclass
 class Group:
-    """The ranks that run one row at a time. Only the first of them has the ledger and the turns."""
+    """The ranks that run one row at a time.
+
+    Only the first of them has the ledger and the scheduler.
+    """
 
     suite: Suite
     everyone: Communicator
@@ -52,7 +55,7 @@ class Group:
         self._shapes = Shapes(self.suite.directory)
         self._gathered = time.time()
         self._seconds = -math.inf  # that the last row took
-        self.turns = Turns(
+        self.scheduler = Scheduler(
             self.suite,
             self.ledger,
             ranks=self.comm.size,
@@ -77,15 +80,17 @@ class Group:
         """Run the rows, and last those during which a job has died. All groups must call this."""
         rows = np.array(self.suite.rows)[~self.is_done()].tolist() if self.ledger else []
         self._round(rows, takes_suspects=False)
-        found = self.everyone.allgather(self.turns.suspects)
-        deaths = {row: count for part in found for row, count in part.items()}
-        one_by_one = sorted(deaths, key=lambda row: (deaths[row], row))
-        if len(deaths) > FEW_SUSPECTS and not self._has_any_stopped():
-            self._round([row for row in one_by_one if deaths[row] < 2], takes_suspects=True)
-            one_by_one = [row for row in one_by_one if deaths[row] >= 2]
+        found = self.everyone.allgather(self.scheduler.suspects)
+        failed_attempts = {row: count for part in found for row, count in part.items()}
+        one_by_one = sorted(failed_attempts, key=lambda row: (failed_attempts[row], row))
+        if len(failed_attempts) > FEW_SUSPECTS and not self._has_any_stopped():
+            self._round(
+                [row for row in one_by_one if failed_attempts[row] < 2], takes_suspects=True
+            )
+            one_by_one = [row for row in one_by_one if failed_attempts[row] >= 2]
         if not self._has_any_stopped() and self._number == 0:
-            self.turns.offer(one_by_one, takes_suspects=True, is_alone=True)
-            self._take_turns()
+            self.scheduler.offer(one_by_one, takes_suspects=True, is_alone=True)
+            self._run_rows()
 
     def _has_any_stopped(self) -> bool:
         return self.everyone.any(self.reason is not None)
@@ -93,14 +98,14 @@ class Group:
     def _round(self, rows: list[int], takes_suspects: bool) -> None:
         """Run these rows.
 
-        Each group begins with its own share, so that few claims meet another's.
+        Each group begins with its own share, so that few leases meet another's.
         """
         mine = [row for row in rows if row % self._groups == self._number]
         others = [row for row in reversed(rows) if row % self._groups != self._number]
-        self.turns.offer(mine + others, takes_suspects, is_alone=self._groups == 1)
-        self._take_turns()
+        self.scheduler.offer(mine + others, takes_suspects, is_alone=self._groups == 1)
+        self._run_rows()
 
-    def _take_turns(self) -> None:
+    def _run_rows(self) -> None:
         """Run rows while there is time. The first is always begun, so restarts make progress."""
         while not self.reason:
             row = self.comm.on_root(self._next)
@@ -119,10 +124,10 @@ class Group:
                     self._say(logging.WARNING, f"cannot write {error.filename}: {error.strerror}")
 
     def _next(self) -> int | None:
-        known = set(self.turns.failures)
-        row = self.turns.next()
-        for failed in sorted(self.turns.failures.keys() - known):
-            self._say(logging.WARNING, f"row {failed} failed: {self.turns.failures[failed]}")
+        known = set(self.scheduler.failures)
+        row = self.scheduler.next()
+        for failed in sorted(self.scheduler.failures.keys() - known):
+            self._say(logging.WARNING, f"row {failed} failed: {self.scheduler.failures[failed]}")
         return row
 
     def _reason_to_stop(self, within: float) -> str | None:
@@ -135,7 +140,7 @@ class Group:
     def _run(self, row: int) -> None:
         """Run a row, and report its outcome.
 
-        A row that stops stays claimed, so that no other group of this job goes on with it.
+        A row that stops stays leased, so that no other group of this job goes on with it.
         """
         clock = time.time()
         with diverted() as warnings:
@@ -146,17 +151,17 @@ class Group:
         if cause is None and not is_finished:
             self.reason = self._reason_to_stop(math.inf) or "a row's stop file"
         elif self.ledger and cause is not None:
-            self.turns.fail(row, cause)
+            self.scheduler.fail(row, cause)
             self._say(logging.WARNING, f"row {row} failed: {cause}")
         elif self.ledger:
-            self.turns.finish(row)
+            self.scheduler.finish(row)
             count = f"{self.ended()} of {len(self.suite.rows)}"
             seconds = time.time() - clock
             self._say(logging.INFO, f"row {row} finished in {seconds:.1f} s ({count})", row=row)
 
     def _outcome(self, row: int) -> tuple[bool, str | None]:
         """Run a row. Returns whether it has finished, and the cause if it has failed."""
-        claim = self.turns.claims.get(row)
+        lease = self.scheduler.leases.get(row)
         extras = []
         if self.each:
             extras.append(partial(UserStatistics, function=self.each, row=row, shapes=self._shapes))
@@ -171,7 +176,7 @@ class Group:
                 started=time.time(),
                 request=self.deadlines.request,
                 deadlines=self.deadlines,
-                claim=claim,
+                lease=lease,
                 extras=extras,
             )
         except Stalled:
@@ -181,8 +186,8 @@ class Group:
         except Exception as error:
             if self.comm.size == 1:
                 return False, f"{type(error).__name__}: {error}"
-            if claim:
-                claim.release(as_a_death=True)
+            if lease:
+                lease.release(as_failed=True)
             raise  # which ends the job, as the other ranks would wait for this one
         return is_finished, None
 
@@ -193,5 +198,5 @@ class Group:
     def gather(self, failures: Collection[int] = ()) -> None:
         """Bring suite.hdf5 up to date. For rank 0."""
         self._gathered = time.time()
-        with Claim(self.suite.directory).held():
+        with Lease(self.suite.directory).held():
             gather(self.suite, failures)

@@ -1,6 +1,6 @@
-"""One small file that tells which rows have ended, and so spares a look into each one's folder.
+"""Record in one small file which rows have ended, to spare a look into each row's folder.
 
-It is only a hint. The folders are the truth, and without it nothing is lost or run again.
+The ledger is only a hint. The folders are the truth, and without it nothing is lost or run again.
 """
 
 import os

@@ -38,7 +38,7 @@ class Table(NamedTuple):
     folder: Path  # from which its input paths start
     lines: list[int] | None = None  # the line number of each row
     labels: Mapping[str, list[str]] = {}  # columns of text, by their titles
-    doubts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
     titles: Mapping[str, str] = {}  # of the columns, by their keys
 
     def place(self, row: int) -> str:
@@ -57,9 +57,9 @@ def read_table(given: Any, titles: Titles | None = None, base: Config | None = N
     lines = {n: line for n, line in enumerate(text.split("\n"), 1) if not _EMPTY.fullmatch(line)}
     _require_rows(len(lines) - PREAMBLE if len(lines) > PREAMBLE + 1 else 1, name)
     top, separator, header = _header(lines, titles, name)
-    body, doubts = _body(lines, top, separator, header, titles, name)
+    body, warnings = _body(lines, top, separator, header, titles, name)
     header, rows = _cells(body, header, separator, titles, name)
-    table = Table(name, {}, path.absolute().parent, list(body), doubts=doubts)
+    table = Table(name, {}, path.absolute().parent, list(body), warnings=warnings)
     by_column = [list(cells) for cells in zip(*rows, strict=True)]
     _refuse_totals(by_column, table)
     keyed, labels = titles.sort(_without_extras(header, by_column, name), name, base)
@@ -106,7 +106,7 @@ def _body(
     key = titles.key_of(header[0])
     begins_with_text = key in INPUT_FILES or (key is None and not _INDEX.fullmatch(header[0]))
     body = {}
-    doubts = []
+    warnings = []
     for n, line in lines.items():
         if n <= top or line == lines[top]:
             continue
@@ -120,13 +120,13 @@ def _body(
             if '"' in mark[0]:
                 body[n] = line
             else:
-                doubts.append(
+                warnings.append(
                     f"line {n} of {name} is taken for a comment, so later rows move up. If it is a "
                     f"row, put {cells[0][:60]} in quotes; if not, put a space after the "
                     f"{mark[0][-1]}"
                 )
     _require_rows(len(body), name)
-    return body, doubts[:3]
+    return body, warnings[:3]
 
 
 def _as_species(cell: str) -> str:

@@ -1,4 +1,7 @@
-"""Which row a group takes next. There is no manager: whoever claims a row's folder runs it."""
+"""Schedule a suite's runs without a coordinator.
+
+Each group of ranks runs the next simulation whose directory it can lease.
+"""
 
 import time
 from collections import deque
@@ -6,14 +9,14 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
-from ..files.claims import POLL, Claim, Holder
+from ..files.leases import POLL, Holder, Lease
 from .ledger import Ledger
 from .rows import FAILURE, Suite
 
-MOST_DEATHS = 2
+MOST_FAILED_ATTEMPTS = 2
 
 
-class Turns:
+class Scheduler:
     """The rows of one group, on its first rank.
 
     A row during which a job has died is a suspect, and waits until the others are done. The rows of
@@ -28,15 +31,15 @@ class Turns:
         started: float,
         is_stopping: Callable[[], Any],
     ) -> None:
-        self.suspects: dict[int, int] = {}  # with the number of their deaths
+        self.suspects: dict[int, int] = {}  # with the number of their failed attempts
         self.failures: dict[int, str] = {}  # with their causes
-        self.claims: dict[int, Claim] = {}
+        self.leases: dict[int, Lease] = {}
         self._suite = suite
         self._ledger = ledger
         self._ranks = ranks
         self._started = started
         self._is_stopping = is_stopping
-        self._watched: dict[int, Claim] = {}  # those of others, which may die
+        self._watched: dict[int, Lease] = {}  # those of others, which may die
         self._pending: deque[int] = deque()
         self._held: list[int] = []  # by others, whose job may die before they finish
         self._takes_suspects = False
@@ -50,29 +53,29 @@ class Turns:
         self._is_alone = is_alone
 
     def next(self) -> int | None:
-        """Claim a row of this round. Returns None once all have ended, or are with the living."""
+        """Lease a row of this round. Returns None once all have ended, or are with the living."""
         while self._pending:
             row = self._pending.popleft()
             if self._try(row) is not None:
                 self._held.append(row)
-            elif row in self.claims:
+            elif row in self.leases:
                 return row
         while self._held and not self._is_stopping():
             for row in list(self._held):
                 if self._try(row) is not Holder.UNKNOWN:
                     self._held.remove(row)
-                if row in self.claims:
+                if row in self.leases:
                     return row
             time.sleep(POLL if self._held else 0)
         return None
 
     def finish(self, row: int) -> None:
-        claim = self.claims.pop(row)
+        lease = self.leases.pop(row)
         with suppress(OSError):  # the ledger is only a hint
-            (claim.folder / FAILURE).unlink(missing_ok=True)
-            claim.forget_deaths()
+            (lease.folder / FAILURE).unlink(missing_ok=True)
+            lease.forget_failed_attempts()
             self._ledger.note_finished(row, self._suite.digest(row), self._suite.recorded_at(row))
-        claim.release()
+        lease.release()
 
     def fail(self, row: int, cause: str) -> None:
         self.failures[row] = cause
@@ -83,15 +86,15 @@ class Turns:
 
     def close(self) -> None:
         """Give up the rows that have stopped, or have not begun."""
-        for row in list(self.claims):
+        for row in list(self.leases):
             self._release(row)
 
     def _release(self, row: int) -> None:
-        claim = self.claims.pop(row, None)
-        if claim:
-            claim.release()
+        lease = self.leases.pop(row, None)
+        if lease:
+            lease.release()
             with suppress(OSError):  # unless it is empty
-                claim.folder.rmdir()
+                lease.folder.rmdir()
 
     def _has_ended(self, row: int) -> bool:
         """Whether it is finished, or has failed since this job began."""
@@ -99,29 +102,29 @@ class Turns:
         return digest == self._suite.digest(row) or (not digest and ended > self._started)
 
     def _try(self, row: int) -> Holder | None:
-        """Claim the row if it is to run now. Returns what is known of any other holder."""
+        """Lease the row if it is to run now. Returns what is known of any other holder."""
         if self._has_ended(row):
             return None
-        claim = self._watched.pop(row, None) or Claim(self._suite.folder(row))
+        lease = self._watched.pop(row, None) or Lease(self._suite.folder(row))
         try:
-            claim.folder.mkdir(exist_ok=True)
-            holder = claim.try_to_take()
+            lease.folder.mkdir(exist_ok=True)
+            holder = lease.try_to_take()
             if holder:
-                self._watched[row] = claim
+                self._watched[row] = lease
                 return holder
-            self.claims[row] = claim
+            self.leases[row] = lease
             attempt = self._attempt(row)
-            deaths = claim.deaths()
-            claim.announce(attempt | {"alone": self._is_alone})
+            failed_attempts = lease.failed_attempts()
+            lease.announce(attempt | {"alone": self._is_alone})
         except FileNotFoundError:  # another group has just given up the empty folder
             return Holder.UNKNOWN
         except OSError as error:
-            self.fail(row, f"cannot write in {claim.folder}: {error.strerror}. Check the disk")
+            self.fail(row, f"cannot write in {lease.folder}: {error.strerror}. Check the disk")
             return None
         if self._has_ended(row):
             self._release(row)
         else:
-            self._judge(row, attempt, deaths)
+            self._judge(row, attempt, failed_attempts)
         return None
 
     def _attempt(self, row: int) -> dict[str, Any]:
@@ -133,16 +136,18 @@ class Turns:
         newest = checkpoints[0].name if checkpoints else None
         return {"digest": self._suite.digest(row), "ranks": self._ranks, "checkpoint": newest}
 
-    def _judge(self, row: int, attempt: dict[str, Any], deaths: list[dict[str, Any]]) -> None:
-        """Give up the claim on a row that is not to run now, because jobs have died during it."""
-        alike = [death for death in deaths if attempt.items() <= death.items()]
-        if len(alike) >= MOST_DEATHS and any(death["alone"] for death in alike):
+    def _judge(
+        self, row: int, attempt: dict[str, Any], failed_attempts: list[dict[str, Any]]
+    ) -> None:
+        """Give up the lease on a row that is not to run now, because jobs have died during it."""
+        alike = [failed for failed in failed_attempts if attempt.items() <= failed.items()]
+        if len(alike) >= MOST_FAILED_ATTEMPTS and any(failed["alone"] for failed in alike):
             self.fail(
                 row,
                 f"it has killed its job {len(alike)} times, perhaps for lack of memory, and is "
                 "skipped. To try it again, raise --ranks-per-run, or remove "
                 f"{self._suite.folder(row)}",
             )
-        elif deaths and not self._takes_suspects:
+        elif failed_attempts and not self._takes_suspects:
             self.suspects[row] = len(alike)
             self._release(row)

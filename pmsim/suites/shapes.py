@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..files.claims import Claim
+from ..files.leases import Lease
 
 NAME = ".pmsim-shapes"
 
@@ -30,7 +30,7 @@ class Shapes:
         """Refuse an array whose name has had another shape in this suite."""
         layouts = {name: layout_of(values) for name, values in arrays.items()}
         if not layouts.keys() <= self._known.keys():
-            with Claim(self._directory).held():
+            with Lease(self._directory).held():
                 self._known = layouts | self._read()
                 (self._directory / NAME).write_text(json.dumps(self._known))
         for name, layout in layouts.items():
@@ -41,7 +41,7 @@ class Shapes:
                 )
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        """Begin the file anew, from what a row has stored. The caller holds the suite's claim."""
+        """Begin the file anew, from what a row has stored. The caller holds the suite's lease."""
         path = self._directory / NAME
         if arrays:
             layouts = {name: layout_of(values) for name, values in arrays.items()}

@@ -1,4 +1,4 @@
-"""Lends a team's ranks to a user's function, which may fail on some of them and not on others."""
+"""Share a team's ranks with a user's function, which may fail on only some of them."""
 
 import time
 import weakref
@@ -25,7 +25,7 @@ class Interrupted(BaseException):
     """Ends a wait for a rank that has failed. A user's `except Exception` lets it through."""
 
 
-class LentCommunicator(Communicator):
+class SharedCommunicator(Communicator):
     """A copy of some ranks, whose waits end when any of them has raised the alarm."""
 
     def __init__(self, original: Communicator, alarm: Path) -> None:
@@ -76,13 +76,13 @@ class LentCommunicator(Communicator):
 
 
 @contextmanager
-def lent(team: Team, alarm: Path) -> Iterator[Team]:
+def shared(team: Team, alarm: Path) -> Iterator[Team]:
     """Give a team of the same ranks. Meanwhile it also serves all calls that name no `comm`.
 
     `alarm` is a path that all the ranks share. The block must catch its own exceptions.
     """
     team.comm.on_root(lambda: alarm.unlink(missing_ok=True))
-    comm = LentCommunicator(team.comm, alarm)
+    comm = SharedCommunicator(team.comm, alarm)
     copy = replace(team, comm=comm, plans={})
     team.release()  # the copy plans its own FFTs
     token = DEFAULT_TEAM.set(copy)

@@ -1,4 +1,4 @@
-"""What each column of a suite's table stands for. What its title leaves open, the user settles."""
+"""Find the parameter that each column of a suite's table stands for, from its title."""
 
 import re
 import shlex

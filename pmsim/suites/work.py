@@ -12,7 +12,7 @@ from typing import Any
 
 from ..config.schema import Config, require_config
 from ..errors import RunError
-from ..files.claims import Claim
+from ..files.leases import Lease
 from ..files.shared import require_same_directory
 from ..job.job import require_one_way
 from ..job.limits import Deadlines
@@ -52,13 +52,58 @@ def suite(
     overwrite: bool = False,
     comm: Any = None,
 ) -> bool:
-    """Do what `pmsim suite` does. Returns True if finished, False if stopped with checkpoints.
+    """Run a simulation for each row of a table or each seed, as `pmsim suite` does.
 
-    `table` is a path, a dict of columns, a frame or a list of dicts, and `rows` is a range.
-    `columns` gives the key for a title, and the columns with titles in `ignore` are left out.
-    each(state, row) is called at every output, and suite.hdf5 gathers the dict that it returns.
-    `same_function` vouches that it still gives the same results, though its code has changed. If
-    rows fail, `RunError` names them once the others are done.
+    Row 7 runs in the folder `0007` of the output directory, and `suite.hdf5` gathers the results.
+
+    Parameters
+    ----------
+    config : Config
+        The parameters that all rows share.
+    table : path, dict of columns, data frame or list of dicts, optional
+        The values that differ between rows. Without a table, row n has the seed n.
+    rows : range, optional
+        The rows to run. The default is all rows of the table. It is required without a table.
+    ranks_per_run : int, default 1
+        The number of ranks that work on each row together.
+    first_seed : int, optional
+        If it is given, row n has the seed `first_seed` + n.
+    columns : dict, optional
+        The parameter that a column's title stands for, such as `{"H": "cosmology.h"}`.
+    ignore : list of str, optional
+        The titles of columns to leave out.
+    each : callable, optional
+        `each(state, row)` is called at every output. It returns a dictionary of numbers or arrays,
+        which `suite.hdf5` gathers.
+    same_function : bool, default False
+        Whether `each` still gives the same results, although its code has changed.
+    resume : bool, default False
+        Whether to continue or join the suite that is in the directory, if there is one.
+    overwrite : bool, default False
+        Whether to replace these rows.
+    comm : mpi4py communicator, optional
+        The ranks that make this call together. The default is all the ranks that were launched.
+
+    Returns
+    -------
+    bool
+        True if all rows have finished, and False if the suite has stopped early.
+
+    Raises
+    ------
+    RunError
+        If some rows have failed. It is raised once the other rows are done, and names them.
+
+    Examples
+    --------
+    >>> import h5py
+    >>> config = pmsim.Config(preset="pm", box={"size": 200, "particles": 16})
+    >>> config = config.replace({"output": {"snapshot": "none", "plots": False}})
+    >>> pmsim.suite(config, {"sigma8": [0.7, 0.9]}, first_seed=0)
+    True
+    >>> with h5py.File("output/suite.hdf5") as file:
+    ...     print(file["power"].shape)  # rows, outputs and k bins
+    (2, 1, 16)
     """
     options = Options(
         rows=rows,
@@ -135,12 +180,12 @@ def run_suite(
             each=each,
             said=said,
         )
-        stack.callback(group.turns.close)
+        stack.callback(group.scheduler.close)
         everyone.on_root(lambda: _introduce(group, groups))
         with display(group.ended, len(plan.rows)):
             group.work()
-            outcomes = everyone.allgather((group.turns.failures, group.reason))
-        group.turns.close()
+            outcomes = everyone.allgather((group.scheduler.failures, group.reason))
+        group.scheduler.close()
         failures = dict(sorted(item for found, _ in outcomes for item in found.items()))
         reason = next((reason for _, reason in outcomes if reason), None)
         everyone.on_root(lambda: _conclude(group, presence, failures, reason))
@@ -186,7 +231,7 @@ def _introduce(group: Group, groups: int) -> None:
 
 
 def _conclude(
-    group: Group, presence: Claim | None, failures: dict[int, str], reason: str | None
+    group: Group, presence: Lease | None, failures: dict[int, str], reason: str | None
 ) -> None:
     """Gather the results, leave the suite, and raise the rows' failures. For rank 0."""
     suite = group.suite

@@ -1,4 +1,4 @@
-"""The halos at the end of one step, and where in them any particle is."""
+"""The halos at the end of one step, with a look-up from any particle to its halo."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..particles.state import State
 from .tracks import OF_ITS_HALO
 
 FOUND_FROM = 10  # members: tracks begin well below the mass from which they are listed
-HALO = np.dtype([*OF_ITS_HALO, ("first_id", "i8"), ("r50", "f4")])
+GHOST_PLANES = np.dtype([*OF_ITS_HALO, ("first_id", "i8"), ("r50", "f4")])
 
 
 def found_from(config: Config) -> int:
@@ -81,9 +81,9 @@ class Epoch:
         index = ids - self._first_id
         is_ours = (index >= 0) & (index < len(numbers))
         backend.put(halos[is_ours], index[is_ours], numbers)
-        guests = backend.xp.flatnonzero(~is_ours)
-        route, places = self._ask_for(backend.to_host(ids[guests]))
-        arrived = route.send(backend.to_host(halos[guests]))
+        ghosts = backend.xp.flatnonzero(~is_ours)
+        route, places = self._ask_for(backend.to_host(ids[ghosts]))
+        arrived = route.send(backend.to_host(halos[ghosts]))
         backend.put(backend.from_host(arrived, kind), places, numbers)
         return numbers
 
@@ -92,7 +92,7 @@ class Epoch:
         correction = mass_correction(settings, resolves_halos=True, is_sharpened=False)
         enclosed = state.particle_mass * ranks_of_radii(members)
         radii = np.maximum(structure.radii, 1e-3 * state.lattice.spacing)
-        halos = np.zeros(len(members), HALO)
+        halos = np.zeros(len(members), GHOST_PLANES)
         halos["tracers"] = structure.tracers
         halos["position"] = structure.centre
         halos["velocity"] = structure.velocity

@@ -1,4 +1,4 @@
-"""When each track had half its peak mass, and the concentration that follows from that."""
+"""Find when each track had half its peak mass, and the concentration that follows from that."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Takes the tracks from one step's halos to the next's."""
+"""Link the tracks of one step's halos to the halos of the next step."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""What is modelled of a satellite, whose particles are too few to tell: its mass and its end."""
+"""Model the mass loss and the merger of satellites, which have too few particles to show them."""
 
 from dataclasses import dataclass
 

@@ -46,7 +46,7 @@ class TrackFiles:
     def save(self, comm: Communicator, step: int, tracks: np.ndarray) -> None:
         header = file_header(KIND, made_for=self.records.made_for)
         arrays = {"tracks": (tracks, "various")}
-        self.records.save(comm, step, lambda draft: write_arrays(comm, draft, header, arrays))
+        self.records.save(comm, step, lambda path: write_arrays(comm, path, header, arrays))
 
     def read(self, comm: Communicator, step: int) -> np.ndarray:
         """This rank's even share of the table after so many steps."""

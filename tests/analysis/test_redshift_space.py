@@ -22,15 +22,15 @@ def at_redshift_one(device="cpu"):
     )
 
 
-def multipoles_of(power, axis, shells):
+def multipoles_of(power, axis, k_bins):
     """`power` takes whole wave numbers (modes, 3)."""
-    n = np.mgrid[(slice(-shells - 1, shells + 2),) * 3].reshape(3, -1).T
+    n = np.mgrid[(slice(-k_bins - 1, k_bins + 2),) * 3].reshape(3, -1).T
     radius = np.linalg.norm(n, axis=1)
     n, radius = n[radius > 0], radius[radius > 0]
     weighted = [
         (2 * ell + 1) * power(n) * eval_legendre(ell, n[:, axis] / radius) for ell in (0, 2, 4)
     ]
-    return np.array([[w[radius // 1 == b].mean() for b in range(1, shells + 1)] for w in weighted])
+    return np.array([[w[radius // 1 == b].mean() for b in range(1, k_bins + 1)] for w in weighted])
 
 
 @pytest.mark.parametrize("axis", ["x", 1, "z"])

@@ -17,34 +17,34 @@ def evolved(device="cpu", seed=1):
     return state, state.gather(state.local_positions()).reshape(-1, 3)
 
 
-def shell_means(values, k, shells):
-    shell = np.floor(np.linalg.norm(k, axis=0) * 40 / (2 * np.pi) + 1e-9)
-    return np.array([values[shell == b].mean() for b in shells])
+def bin_means(values, k, k_bins):
+    k_bin = np.floor(np.linalg.norm(k, axis=0) * 40 / (2 * np.pi) + 1e-9)
+    return np.array([values[k_bin == b].mean() for b in k_bins])
 
 
 def test_power_against_a_direct_sum(device):
     state, positions = evolved(device)
     delta, k = fourier_sum(positions, 40, 12)
     result = pmsim.power_spectrum(state, mesh=48)
-    expected = shell_means(40**3 * abs(delta) ** 2, k, range(1, 13))
+    expected = bin_means(40**3 * abs(delta) ** 2, k, range(1, 13))
     assert result.power[:12] == pytest.approx(expected, rel=1e-3)
-    assert result.k[:12] == pytest.approx(shell_means(np.linalg.norm(k, axis=0), k, range(1, 13)))
+    assert result.k[:12] == pytest.approx(bin_means(np.linalg.norm(k, axis=0), k, range(1, 13)))
     assert result.shot_noise == pytest.approx((40 / 12) ** 3)
 
 
 @pytest.mark.parametrize("mesh", [12, 15])
 def test_each_mode_is_counted_once(mesh, device):
     n = np.fft.fftfreq(mesh, 1 / mesh).round()
-    shells = np.sqrt(n[:, None, None] ** 2 + n[:, None] ** 2 + n**2).astype(int)
+    k_bins = np.sqrt(n[:, None, None] ** 2 + n[:, None] ** 2 + n**2).astype(int)
     modes = pmsim.power_spectrum(evolved(device)[0], mesh=mesh).modes
-    assert modes.tolist() == np.bincount(shells.ravel())[1 : mesh // 2 + 1].tolist()
+    assert modes.tolist() == np.bincount(k_bins.ravel())[1 : mesh // 2 + 1].tolist()
 
 
 def test_cross_spectrum_against_a_direct_sum(device):
     (first, x), (second, y) = evolved(device), evolved(seed=2)
     (a, k), (b, _) = fourier_sum(x, 40, 6), fourier_sum(y, 40, 6)
     pairs = ((a, b), (a, a), (b, b))
-    cross, own, other = (shell_means((u * v.conj()).real, k, range(1, 7)) for u, v in pairs)
+    cross, own, other = (bin_means((u * v.conj()).real, k, range(1, 7)) for u, v in pairs)
     result = pmsim.cross_spectrum(first, second, mesh=48)
     assert result.correlation[:6] == pytest.approx(cross / np.sqrt(own * other), abs=1e-4)
     assert result.ratio[:6] == pytest.approx(own / other, rel=1e-3)
@@ -56,12 +56,12 @@ def test_bispectrum_against_a_sum_over_triangles(device):
     delta, _ = fourier_sum(positions, 40, 4)
     result = pmsim.bispectrum(state, mesh=48, bins=12)
     for radius in (1, 2, 3):
-        shell = [
+        k_bin = [
             n for n in product(range(-4, 5), repeat=3) if abs(np.linalg.norm(n) - radius) < 0.5
         ]
-        modes = {n: delta[tuple(np.add(n, 4))] for n in shell}
+        modes = {n: delta[tuple(np.add(n, 4))] for n in k_bin}
         thirds = (
-            (a, b, tuple(-u - v for u, v in zip(a, b, strict=True))) for a in shell for b in shell
+            (a, b, tuple(-u - v for u, v in zip(a, b, strict=True))) for a in k_bin for b in k_bin
         )
         products = [modes[a] * modes[b] * modes[c] for a, b, c in thirds if c in modes]
         assert result.triangles[radius - 1] == len(products)

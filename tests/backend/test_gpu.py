@@ -120,7 +120,7 @@ def test_a_step_of_nbody_sorts_once(cupy):
         ledger.launches.clear()
         simulation.take_step()
     launches = Counter(ledger.launches)
-    assert launches["number_seats"] == 1 and launches["counting_sort"] == 2  # to count and to place
+    assert launches["number_slots"] == 1 and launches["counting_sort"] == 2  # to count and to place
     assert launches["list_tiles"] == 2 and launches["kick_listed"] >= 8
 
 
@@ -176,12 +176,12 @@ def test_the_device_works_while_messages_travel(cupy, comm):
 @needs_stand_in
 @pytest.mark.system
 def test_the_doctor_runs_every_kernel(cupy):
-    """That of the strays needs a second rank, with which the emulator's test runs the doctor."""
+    """That of the exports needs a second rank, with which the emulator's test runs the doctor."""
     ledger.launches.clear()
     for name, result in GPU_CHECKS.items():
         assert error(result(16, {"device": "gpu"}), result(16, {"device": "cpu"})) < 1e-4, name
     sources = "".join(path.read_text() for path in (ROOT / "pmsim").rglob("*.cu"))
-    assert {*re.findall(r"__global__ void (\w+)", sources)} - {*ledger.launches} == {"strays"}
+    assert {*re.findall(r"__global__ void (\w+)", sources)} - {*ledger.launches} == {"pack_exports"}
 
 
 def test_the_real_gpus_tests_fail_without_one():
@@ -318,8 +318,10 @@ def test_every_call_fits_the_real_cupy(monkeypatch):
     late = {"method": "p3m", "substeps": 4}
     pmsim.Simulation(settings.replace({"force.late": late, "force.early.steps": 1})).run()
     late = {"method": "p3m", "shell_kicks": 2, "softening": 0.1, "poisson": "sweep"}
-    with_shells = pmsim.Simulation(settings.replace({"force.late": late, "force.early.steps": 1}))
-    assert with_shells.run().team.timed.seconds["sweep"] > 0
+    with_inner_kicks = pmsim.Simulation(
+        settings.replace({"force.late": late, "force.early.steps": 1})
+    )
+    assert with_inner_kicks.run().team.timed.seconds["sweep"] > 0
     pmsim.multipoles(pmsim.Simulation(settings.replace({"preset": "pm", "time.steps": 3})).run())
     state, pullback = pmsim.vjp(settings)
     pullback(displacements=state.local_displacements())

@@ -52,9 +52,9 @@ def test_the_default_kernels(real, architecture):
         lanes=2,
     )
     check("cells", architecture, source=real, **fixed_types(real.itemsize))
-    for terms in (TERMS, 3):  # of the whole pair force, and of the inner shell
+    for terms in (TERMS, 3):  # of the whole pair force, and of the inner force
         check("pairs", architecture, real=real, terms=terms, **fixed_types(real.itemsize))
-    check("blocks", architecture, real=real, **fixed_types(real.itemsize))
+    check("clusters", architecture, real=real, **fixed_types(real.itemsize))
     check("crossings", architecture, real=real)
     check("friends", architecture, **fixed_types(8))
     check("structure", architecture, **STRUCTURE)

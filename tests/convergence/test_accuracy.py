@@ -39,7 +39,7 @@ def test_it_tells_good_runs_from_bad_ones_and_names_the_cause():
     assert abs(report.power[:, report.k < 0.5]).max() < 0.01
     for name in ("P0", "P2"):
         assert abs(at(report, report.same_particles[name])) < 0.01
-    assert "steps:" not in advice and "force falls short" not in advice and "particles" in advice
+    assert "steps:" not in advice and "force is too soft" not in advice and "particles" in advice
 
     report, advice = judged({"preset": "paper", "time.steps": 4})
     assert -0.09 < at(report, report.power) < -0.03 and 'preset = "nbody"' in advice

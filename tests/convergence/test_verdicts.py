@@ -13,9 +13,9 @@ from pmsim.convergence.long_waves import missing_waves
 from pmsim.convergence.reach import FEW_MODES, UNCONVERGED, curve_of, reach_of
 from pmsim.parallel.team import Team
 
-SHELLS = np.arange(1, 25) + 0.5
-K = 0.065 * SHELLS
-MODES = 4 * np.pi * SHELLS**2
+K_BINS = np.arange(1, 25) + 0.5
+K = 0.065 * K_BINS
+MODES = 4 * np.pi * K_BINS**2
 NOISE = np.random.default_rng(0).normal(size=len(K))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pmsim
-from pmsim.force.pairs import CORE_PER_PLUMMER, PAIR_RANGE, Pairs
+from pmsim.force.pairs import CORE_PER_PLUMMER, PAIR_CUTOFF, Pairs
 from pmsim.force.particle_mesh import ParticleMesh
 from pmsim.force.pm import sharpening
 from pmsim.mesh.windows import spline_window
@@ -60,7 +60,7 @@ def pair_sum(lattice, scale, softening):
     """The pair force alone, as something with `lattice` and `kick`."""
 
     def kick(psi, pi, factor):
-        pairs = Pairs(lattice, psi, pi, PAIR_RANGE * scale, core=CORE_PER_PLUMMER * softening)
+        pairs = Pairs(lattice, psi, pi, PAIR_CUTOFF * scale, core=CORE_PER_PLUMMER * softening)
         with pairs.in_use():
             pairs.kick(factor)
 

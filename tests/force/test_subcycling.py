@@ -1,4 +1,4 @@
-"""The pair force in shells: their sum, and a step against plain substeps."""
+"""The pair force as an inner and an outer force: their sum, and a step against plain substeps."""
 
 import numpy as np
 import pytest
@@ -27,14 +27,14 @@ from ..support.reference import ewald_force, short_range_sum
 
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("outer", [2, 1])
-def test_both_shells_sum_to_the_force_with_the_narrow_core(device, outer):
+def test_both_parts_sum_to_the_force_with_the_narrow_core(device, outer):
     """In a step so short that nothing moves."""
     lattice = make_lattice(10, 10.0, device=device)
     whole = np.random.default_rng(0).normal(0, 3, (10, 10, 10, 3))
     psi = scatter(lattice, whole)
     pi = lattice.zeros()
     step = Step(1, 1.0, 1 - 1e-6, 1.0, 1 - 1.5e-6, "late")
-    pairs = Pairs(lattice, psi, pi, reach=1.6, core=35 / 16 * 0.05, shell=0.6)
+    pairs = Pairs(lattice, psi, pi, cutoff=1.6, core=35 / 16 * 0.05, inner_cutoff=0.6)
     Subcycling(pairs, outer_kicks=outer, inner_kicks=4).advance(step, mesh_kick=lambda: None)
     found = collect(lattice, pi) / step.kick
     assert error(found, short_range_sum(whole, 10, 0.5, 0.05)) < 0.004  # the polynomial's error

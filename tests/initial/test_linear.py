@@ -31,8 +31,8 @@ def test_modes_are_independent_gaussians_with_the_input_power():
     delta, radius, power = linear_modes(48)
     white = np.divide(delta, np.sqrt(power), out=np.zeros_like(delta), where=power > 0)
     for low in range(0, 40, 4):
-        shell = white[(power > 0) & (radius > low) & (radius <= low + 4)]
-        assert np.mean(abs(shell) ** 2) == pytest.approx(1, abs=4 * np.sqrt(2 / len(shell)))
+        k_bin = white[(power > 0) & (radius > low) & (radius <= low + 4)]
+        assert np.mean(abs(k_bin) ** 2) == pytest.approx(1, abs=4 * np.sqrt(2 / len(k_bin)))
     assert np.mean(abs(white[power > 0]) ** 4) == pytest.approx(2, abs=0.08)
     assert abs(np.mean(white**2)) < 0.02
     for axis in range(3):

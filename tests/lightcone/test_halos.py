@@ -43,8 +43,8 @@ def run(folder, changes=None, **options):
         return read(folder / "lightcone_halos.hdf5")
 
 
-def test_each_image_of_a_coasting_halo_is_seen_once_where_it_crosses(folder, comm):
-    """In Einstein-de Sitter D = a = (1 − χ/2c)². Fast clumps coast, so that many change steps."""
+def test_each_image_of_a_drifting_halo_is_seen_once_where_it_crosses(folder, comm):
+    """In Einstein-de Sitter D = a = (1 − χ/2c)². Fast clumps drift, so that many change steps."""
     changes = {"cosmology.omega_m": 1, "box": {"size": 400, "particles": 8}, "lightcone.z_max": 0.3}
     steps = {"time.redshifts": [9, 0.4, 0.25, 0.2, 0.1, 0], "halos.min_members": 2}
     simulation = pmsim.Simulation(BASE.replace(changes | steps))

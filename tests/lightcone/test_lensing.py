@@ -8,7 +8,7 @@ import pytest
 from astropy.cosmology import FlatLambdaCDM
 
 import pmsim
-from pmsim.findings import Findings
+from pmsim.diagnostics import Diagnostics
 from pmsim.lightcone.sources import all_sources, read_sources
 
 from ..support.helpers import ROOT, STRUCTURE, config
@@ -89,10 +89,10 @@ def test_tables_as_people_save_them(name, tmp_path):
     (path := tmp_path / "nz.txt").write_bytes(
         SAVED[name].encode("utf-16" if name == "german" else "utf-8")
     )
-    (sources,) = read_sources(str(path), findings := Findings())
+    (sources,) = read_sources(str(path), diagnostics := Diagnostics())
     mean = np.trapezoid(Z * N) / np.trapezoid(N)
     assert sources.shares @ sources.redshifts == pytest.approx(mean, rel=1e-5)
-    assert not findings.warnings
+    assert not diagnostics.warnings
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,7 @@ def test_tables_as_people_save_them(name, tmp_path):
 )
 def test_top_hats_and_uneven_bins(text, mean, tmp_path):
     (tmp_path / "nz").write_text(text)
-    (sources,) = read_sources(str(tmp_path / "nz"), Findings())
+    (sources,) = read_sources(str(tmp_path / "nz"), Diagnostics())
     assert sources.shares @ sources.redshifts == pytest.approx(mean)
 
 
@@ -173,7 +173,7 @@ def test_a_table_of_sacc_can_be_named(name, tmp_path):
         parts.append(fits.BinTableHDU(Table({"z": z, "nz": [1.0, 1.0]})))
         parts[-1].header.update(EXTNAME=f"tracer:NZ:{tracer}", SACCNAME=tracer)
     fits.HDUList(parts).writeto(tmp_path / "a:b.fits")
-    (sources,) = read_sources(f"{tmp_path}/a:b.fits:{name}", Findings())
+    (sources,) = read_sources(f"{tmp_path}/a:b.fits:{name}", Diagnostics())
     assert sources.shares @ sources.redshifts == pytest.approx(0.6)
 
 
@@ -182,12 +182,12 @@ def test_sources_beyond_the_cone_are_refused_if_their_convergence_would_be_wrong
     """For sources at one distance, a lens at the share x of it adds x²(1 − x)² to the variance."""
     (tmp_path / "nz").write_text(f"{end - 1e-4} 1\n{end} 1\n")
     cone = config(lightcone={"z_max": 0.2, "sources": [str(tmp_path / "nz")]})
-    all_sources(cone.lightcone, cone.cosmology.background, findings := Findings())
+    all_sources(cone.lightcone, cone.cosmology.background, diagnostics := Diagnostics())
     x = distance(0.2) / distance(end)
     lost = 1 - 10 * x**3 + 15 * x**4 - 6 * x**5
-    said = (findings.faults or findings.notes)[-1]
+    said = (diagnostics.faults or diagnostics.notes)[-1]
     assert float(re.search(r"lacks about (.*)%", said)[1]) == pytest.approx(100 * lost, abs=0.3)
-    assert bool(findings.faults) == (lost > 0.01) and not findings.warnings
+    assert bool(diagnostics.faults) == (lost > 0.01) and not diagnostics.warnings
 
 
 def test_default_shells_that_are_too_thick_are_refused(tmp_path, warned):
@@ -263,7 +263,7 @@ def save_survey(path):
 @pytest.mark.parametrize("name", ["nz.txt", "nz.npy", "nz.fits", "nz.fits.gz"])
 def test_a_surveys_file_gives_each_of_its_bins(name, tmp_path):
     save_survey(tmp_path / name)
-    found = read_sources(str(tmp_path / name), Findings())
+    found = read_sources(str(tmp_path / name), Diagnostics())
     means = [sources.shares @ sources.redshifts for sources in found]
     assert means == pytest.approx([0.0625, 0.1025, 0.1425], rel=1e-5)
 
@@ -274,14 +274,14 @@ def test_empty_cells_of_a_fits_table(tmp_path):
     counts = np.ma.array([5, 9, 7, 2], mask=[0, 0, 1, 0])
     Table({"z": [0.1, 0.2, 0.3, 0.4], "nz": counts}).write(tmp_path / "nz.fits")
     with pytest.raises(pmsim.InputError, match="empty cells in nz"):
-        read_sources(f"{tmp_path}/nz.fits", Findings())
+        read_sources(f"{tmp_path}/nz.fits", Diagnostics())
 
 
 def test_another_table_of_a_fits_file(tmp_path):
     save_survey(tmp_path / "nz.fits")
-    assert len(read_sources(f"{tmp_path}/nz.fits:nz_lens", Findings())) == 1
+    assert len(read_sources(f"{tmp_path}/nz.fits:nz_lens", Diagnostics())) == 1
     with pytest.raises(pmsim.InputError, match="NZ_LENS, NZ_SOURCE"):
-        read_sources(f"{tmp_path}/nz.fits:other", Findings())
+        read_sources(f"{tmp_path}/nz.fits:other", Diagnostics())
 
 
 @pytest.mark.any_ranks

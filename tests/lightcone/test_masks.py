@@ -7,7 +7,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import pmsim
-from pmsim.findings import Findings
+from pmsim.diagnostics import Diagnostics
 from pmsim.lightcone.mask_files import read_mask
 
 
@@ -41,8 +41,8 @@ SAVERS = {
 @pytest.mark.parametrize("name", SAVERS)
 def test_masks_as_people_save_them(tmp_path, name):
     SAVERS[name](tmp_path / name)
-    mask = read_mask(tmp_path / name, None, findings := Findings())
-    assert not findings.faults
+    mask = read_mask(tmp_path / name, None, diagnostics := Diagnostics())
+    assert not diagnostics.faults
     assert np.array_equal(mask.contains(np.transpose(healpy.pix2vec(16, np.arange(3072)))), MASK)
 
 
@@ -80,12 +80,12 @@ def test_masks_that_are_refused(tmp_path):
         ("cut.fits", None, "damaged"),
     ):
         with pytest.raises(pmsim.InputError, match=message):
-            read_mask(tmp_path / name, order, Findings())
+            read_mask(tmp_path / name, order, Diagnostics())
 
 
 def faults_of(path, order=None):
-    read_mask(path, order, findings := Findings())
-    return " ".join(findings.faults)
+    read_mask(path, order, diagnostics := Diagnostics())
+    return " ".join(diagnostics.faults)
 
 
 def footprint(ra, dec, nside=64):

@@ -105,7 +105,7 @@ def test_agreements_cost_log_p_messages(comm):
     assert {*calls} == {"Iallreduce", "Ibcast", "Isend", "Irecv"}
 
 
-def test_a_stray_takes_half_the_bytes_in_single_precision(comm):
+def test_an_exported_particle_takes_half_the_bytes_in_single_precision(comm):
     def sent(precision):
         team = Team.start(precision=precision)
         points = np.full((3, 1000), (comm.rank + 1.5) % comm.size / comm.size)

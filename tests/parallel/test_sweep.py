@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pmsim.backend.operands import HALO, Sweep, decay_of
+from pmsim.backend.operands import SWEEP_GHOSTS, Sweep, decay_of
 from pmsim.force import poisson_sweep
 from pmsim.force.poisson_sweep import Stencil, Sweeper, squared
 from pmsim.mesh.mesh import Depths, Mesh
@@ -42,7 +42,7 @@ def test_on_one_rank(size, precision, tolerance, device):
 @pytest.mark.mpi
 @pytest.mark.parametrize("summed", [0.0, poisson_sweep.SUMMED, 2.0])
 def test_uneven_slabs_down_to_one_plane(summed, device, comm, monkeypatch):
-    """With any share of the far carries sent straight, and the rest gathered."""
+    """With any share of the far boundary terms sent straight, and the rest gathered."""
     monkeypatch.setattr(poisson_sweep, "SUMMED", summed)
     for ranks in (2, 3, 5):
         few = world().Split(int(comm.rank < ranks))
@@ -74,11 +74,13 @@ def test_single_precision_on_a_mesh_that_is_8192_long(device):
 
     tables = (backend.from_host(values, float) for values in (squared(k), STENCIL.at(k)))
     how = Sweep(*tables, STENCIL.taps, 1.0)
-    halo = backend.from_host(np.concatenate([modes[-HALO:], modes[:HALO]]), backend.complex)
+    ghost_planes = backend.from_host(
+        np.concatenate([modes[-SWEEP_GHOSTS:], modes[:SWEEP_GHOSTS]]), backend.complex
+    )
     found = backend.from_host(modes, backend.complex)
-    carries = backend.borrow((2, rows, depth), backend.complex)
-    backend.carries(found, halo, how, carries)
-    backend.sweep(found, halo, carries, how)
+    boundary_terms = backend.borrow((2, rows, depth), backend.complex)
+    backend.boundary_terms(found, ghost_planes, how, boundary_terms)
+    backend.sweep(found, ghost_planes, boundary_terms, how)
     found = backend.to_host(found).reshape(size, -1)
     assert error(found[:, 1:], expected.reshape(size, -1)[:, 1:]) < 2e-6
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 import pytest
 
 import pmsim
-from pmsim.domain import working_copy
+from pmsim.domain import sorted_particles
 from pmsim.gradient.setup import gradient_memory
 from pmsim.job.outputs import Outputs
 from pmsim.parallel import launch
@@ -17,8 +17,8 @@ from pmsim.plan.plan import make_plan
 from ..support import standin
 from ..support.helpers import ROOT, config
 
-# A few long steps would widen the default softening until no inner shell is left.
-SHELLS = {"preset": "nbody", "force.late.softening": 0.1}
+# A few long steps would widen the default softening until no inner force is left.
+INNER_KICKS = {"preset": "nbody", "force.late.softening": 0.1}
 
 
 def predicted(settings):
@@ -66,7 +66,7 @@ def test_the_steps_of_nbody_need_little_beside_the_state_and_one_mesh():
         traced(lambda name=name: pmsim.Simulation(settings.replace({"preset": name})).run())
         for name in ("nbody", "pm")
     )
-    assert nbody < pm + 25 * 48**3, "a working copy beside the mesh would add 28, and a sort 8"
+    assert nbody < pm + 25 * 48**3, "a sorted copy beside the mesh would add 28, and a sort 8"
 
 
 def test_the_papers_step_fits_a_24_gb_card():
@@ -111,7 +111,7 @@ def test_either_version_of_cgroups_limits_the_memory(tmp_path, monkeypatch, own,
 @pytest.mark.parametrize(
     "changes",
     [
-        SHELLS | {"force.early.steps": 0},
+        INNER_KICKS | {"force.early.steps": 0},
         {"preset": "pm"},
         {"force.late": {"method": "p3m", "substeps": 2}, "force.early.steps": 0},
         {"output": {"halos": True, "grid": 100}, "halos.member_ids": True},
@@ -130,12 +130,12 @@ def test_the_prediction_covers_forces_and_products(tmp_path, changes):
 
 
 @pytest.mark.parametrize(
-    "method", [{"preset": "nbody"}, SHELLS, {"force.late.method": "p3m"}], ids=str
+    "method", [{"preset": "nbody"}, INNER_KICKS, {"force.late.method": "p3m"}], ids=str
 )
 @pytest.mark.system
 def test_the_pairs_are_not_counted_beside_the_mesh_whose_memory_they_take(method, monkeypatch):
     """The prediction is for the worst case, in which the lists of close pairs have no room left."""
-    monkeypatch.setattr(working_copy, "_room_for_lists", lambda *_: 0)
+    monkeypatch.setattr(sorted_particles, "_room_for_lists", lambda *_: 0)
     changes = method | {"force.early.steps": 0, "output.power": False}
     settings = config(64, 128, time__steps=3, compute__threads=1).replace(changes)
     arrays = predicted(settings).host - memory.INTERPRETER
@@ -203,4 +203,4 @@ def test_no_rank_holds_a_whole_map(folder, comm):
 )
 def test_files_too_long_for_gadget4_draw_a_warning(side, files, warned):
     outputs = Outputs(make_plan(config(side, 1000, output__files=files), Communicator()))
-    assert ["at least 2" in text for text in outputs.findings.warnings] == [True] * warned
+    assert ["at least 2" in text for text in outputs.diagnostics.warnings] == [True] * warned

@@ -11,7 +11,7 @@ import pmsim
 from pmsim.cli.main import pmsim as commands
 
 from ..support.helpers import config
-from ..support.reference import first_shell
+from ..support.reference import first_bin
 
 pytestmark = pytest.mark.any_ranks
 RNG, L, H, N = np.random.default_rng(1), 100.0, 0.7, 1000
@@ -52,7 +52,7 @@ def poles(path, **more):
 
 
 def seen(a):
-    return first_shell(X + V * [0, 0, 1] / (100 * a * (0.3 / a**3 + 0.7) ** 0.5), L)
+    return first_bin(X + V * [0, 0, 1] / (100 * a * (0.3 / a**3 + 0.7) ** 0.5), L)
 
 
 def test_gizmo(write, warned):
@@ -80,7 +80,7 @@ def test_arepo_with_gas_and_tracers(write, folder, warned):
         3: {"ParentID": np.arange(50), "TracerID": np.arange(50)},
     }
     path = write(GADGET | OMEGAS | {"MassTable": [0, 0, 0, MASS, 0, 0]}, types)
-    expected = first_shell(np.r_[OTHER, X], L, np.r_[masses, types[1]["Masses"]])[0]
+    expected = first_bin(np.r_[OTHER, X], L, np.r_[masses, types[1]["Masses"]])[0]
     found = pmsim.power_spectrum(pmsim.open_snapshot(path), mesh=16).power[0]
     assert found == pytest.approx(expected, rel=1e-3)
     for choice in (1, "dm", ["PartType1"], np.array([1]), "1"):
@@ -117,7 +117,7 @@ def test_swift_with_neutrinos(write, masses, warned):
     path = write(header, {1: cold, 6: hot | {"Weights": weights}}, **groups)
     snapshot = pmsim.open_snapshot(path, precision="double")
     each = np.r_[cold["Masses"], hot["Masses"] * weights]
-    expected = first_shell(np.r_[X, OTHER], L, each, total=N * MASS / H)[0]
+    expected = first_bin(np.r_[X, OTHER], L, each, total=N * MASS / H)[0]
     assert pmsim.power_spectrum(snapshot, mesh=16).power[0] == pytest.approx(expected, rel=1e-3)
     assert pmsim.grid(snapshot, 4).density.mean() == pytest.approx(1)
     assert pmsim.density_slice(snapshot, mesh=8, thickness=L).mean() == pytest.approx(1)

@@ -40,7 +40,7 @@ def start(name, k, power, **initial):
 @pytest.mark.parametrize("z", [0, 1])
 def test_a_non_linear_table_is_refused(name, z):
     k, linear, non_linear = tables(name)
-    assert not start(name, k, linear[z], spectrum_redshift=z).plan.start.findings.warnings
+    assert not start(name, k, linear[z], spectrum_redshift=z).plan.start.diagnostics.warnings
     for rows in (k > 0, k < 1, k > 0.01):
         with pytest.raises(pmsim.InputError, match=r"non-linear.*spectrum_check = false"):
             start(name, k[rows], non_linear[z][rows], spectrum_redshift=z)

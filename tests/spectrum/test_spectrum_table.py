@@ -108,7 +108,7 @@ def test_files_that_camb_writes(read, tmp_path):
         assert simulation.linear_power(AT, 0) == pytest.approx(expected, rel=0.01)
         assert (
             f"format {format}, redshift z = 0, sigma8 = 0.8"
-            in simulation.plan.start.findings.notes[0]
+            in simulation.plan.start.diagnostics.notes[0]
         )
 
 

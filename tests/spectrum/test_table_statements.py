@@ -23,7 +23,7 @@ def read(tmp_path):
     def read(content, name="table", **initial):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
         simulation = pmsim.Simulation(config(initial={"spectrum": tmp_path / name} | initial))
-        return simulation.linear_power(AT, 0), " ".join(simulation.plan.start.findings.warnings)
+        return simulation.linear_power(AT, 0), " ".join(simulation.plan.start.diagnostics.warnings)
 
     return read
 

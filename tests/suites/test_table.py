@@ -170,7 +170,7 @@ def test_many_rows_take_few_plans(monkeypatch):
         ({"seed": [1, 2], "Omega_m": [0.3, 0.4]}, {"initial__spectrum": "p.txt"}, "share the spec"),
     ],
 )
-def test_doubts(table, changes, words, tmp_path, monkeypatch):
+def test_warnings(table, changes, words, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     k = np.geomspace(1e-3, 100, 200)
     np.savetxt("p.txt", np.column_stack([k, pmsim.Simulation(config(8)).linear_power(k, 0)]))
@@ -248,7 +248,7 @@ def test_a_row_that_begins_like_a_comment(mark, tmp_path):
     path.write_text(f'initial.noise,seed\n"{mark}1.npy",1\n{mark}2.npy,2\n{mark} c.npy,3\nd.npy,4')
     table = read_table(path)
     assert table.columns["initial.noise"] == [f"{mark}1.npy", "d.npy"]
-    assert ["line 3" in doubt for doubt in table.doubts] == [True]
+    assert ["line 3" in text for text in table.warnings] == [True]
 
 
 def test_paths_and_labels_keep_their_dashes(tmp_path):

@@ -93,7 +93,7 @@ def ewald_force(positions, targets, size):
     return total
 
 
-def first_shell(x, size, weights=None, total=None):
+def first_bin(x, size, weights=None, total=None):
     """P₀ and P₂ along z of the 26 longest waves, by a direct sum."""
     weights = np.ones(len(x)) if weights is None else weights
     n = np.mgrid[-1:2, -1:2, -1:2].reshape(3, -1).T[np.arange(27) != 13]

@@ -33,7 +33,7 @@ def test_doctor_runs_every_kernel_and_ends_with_timings():
 def test_the_gpu_tests_of_the_presets_and_forces(ranks, chosen):
     files = [
         "test_current_presets",
-        "force/test_blocks",
+        "force/test_clusters",
         "force/test_subcycling",
         "force/test_springs",
         "parallel/test_sweep",

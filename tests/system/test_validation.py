@@ -1,4 +1,4 @@
-"""The scripts of validation/ at a small size, where the paper's findings already show."""
+"""The scripts of validation/ at a small size, where the paper's results already show."""
 
 import re
 

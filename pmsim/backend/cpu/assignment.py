@@ -1,4 +1,7 @@
-"""Deposit and gather, each generated from one definition for every window.
+"""Mass assignment and force interpolation with B-spline windows (Hockney & Eastwood 1988).
+
+The deposit adds each particle's weight to the mesh cells around it. The gather reads the mesh back
+at the particles, with the same window. Both are generated from one definition for every window.
 
 The stencil's cells along z are one SIMD vector. The window's polynomials are compiled in as
 constants, so that they stay in registers. `types` are those of the particles' offsets and of the
@@ -95,7 +98,7 @@ def deposit_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
         low: int,
         high: int,
     ) -> None:
-        """Deposit the given lattice rows, but only into the mesh's band low ≤ y < high."""
+        """Deposit the given lattice rows, but only into the mesh's stripe low ≤ y < high."""
         dx = slab.x_stride
         dy = slab.y_stride
         for row in rows:
@@ -140,6 +143,7 @@ def gather_kernel(window: Window, reach: int, *types: np.dtype) -> Any:
         factor: float,
         out: Array,
     ) -> None:
+        """Interpolate the mesh, or its finite differences, at some rows of particles."""
         dx = slab.x_stride
         dy = slab.y_stride
         for row in rows:
@@ -196,6 +200,7 @@ def gradient_kernel(window: Window, weighted: bool, *types: np.dtype) -> Any:
         factor: float,
         out: Array,
     ) -> None:
+        """Interpolate the mesh with the window's derivative, as the adjoint of a deposit does."""
         dx = slab.x_stride
         dy = slab.y_stride
         for row in rows:

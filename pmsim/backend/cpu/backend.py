@@ -1,4 +1,4 @@
-"""Spreads the CPU's kernels over one rank's threads."""
+"""The CPU back end, which divides the work of each kernel among one rank's threads."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
@@ -10,8 +10,9 @@ from ..base import ClosePairs, ShiftsFor
 from ..curve import curve_table
 from ..operands import (
     Array,
-    Blocks,
     CellList,
+    Clusters,
+    Exports,
     Linking,
     Members,
     PairLaw,
@@ -19,19 +20,18 @@ from ..operands import (
     Paths,
     Slab,
     Span,
-    Strays,
     Structure,
     Window,
 )
 from . import boxes, cells
 from .assignment import deposit_kernel, gather_kernel, gradient_kernel
+from .clusters import pack_kernel
 from .crossings import find_crossings
 from .fields import bin_kernel, dot_kernel, drift_kernel, second_differences_kernel
 from .friends import link
-from .locate import Row, new_row, strays_kernel
+from .locate import Row, exports_kernel, new_row
 from .neighbours import with_neighbours
-from .pair_lists import ListedPairs, TileFinder, drift_some, flat, kick_by
-from .seats import seats_kernel
+from .pair_lists import ClusterPairFinder, ListedPairs, drift_some, flat, kick_by
 from .spheres import within_kernel
 from .structure import measure_structure
 from .workspace import CpuArrays
@@ -63,11 +63,11 @@ class CpuBackend(CpuArrays):
         return sum(self.for_parts(lambda part: kernel(first[part], second[part]), len(first)))
 
     def deposit(self, particles: ParticleSet, window: Window, mesh: Array, slab: Slab) -> None:
-        """Deposit in bands of the mesh in y.
+        """Assign mass to the mesh, with one thread for each stripe of the mesh in y.
 
-        Each thread takes the lattice rows that reach its band.
-
-        So threads cannot race, and each cell sums in the same order for any number of them.
+        Abacus's analysis tools also divide a deposit into stripes. Each thread takes the lattice
+        rows that touch its stripe, and writes only inside it. So threads cannot race, and each cell
+        sums in the same order for any number of threads.
         """
         kernel = deposit_kernel(*self._variant(particles, window))
         margin = window.widths[1]
@@ -75,17 +75,18 @@ class CpuBackend(CpuArrays):
         if self.threads > 1:
             lowest, highest = self._y_extents(particles)[:, rows]
 
-        def deposit_band(band: slice) -> None:
-            low = band.start if band.start > 0 else -margin  # the end bands take the ghost cells
-            high = band.stop if band.stop < slab.size else slab.size + margin
+        def deposit_stripe(stripe: slice) -> None:
+            # The stripes at the ends also take the ghost cells.
+            low = stripe.start if stripe.start > 0 else -margin
+            high = stripe.stop if stripe.stop < slab.size else slab.size + margin
             mine = rows
             if self.threads > 1:
-                past_band = (highest - (low - margin)) % slab.size
-                mine = rows[past_band <= (highest - lowest) + (high - low) + 2 * margin]
+                past_stripe = (highest - (low - margin)) % slab.size
+                mine = rows[past_stripe <= (highest - lowest) + (high - low) + 2 * margin]
             source = *_source(particles), mine, mesh, slab, self._row(particles)
             kernel(*source, particles.weights, low, high)
 
-        self.for_parts(deposit_band, slab.size)
+        self.for_parts(deposit_stripe, slab.size)
 
     def _y_extents(self, particles: ParticleSet) -> np.ndarray:
         """The lowest and highest y of each lattice row, unwrapped: shape (2, rows)."""
@@ -144,23 +145,25 @@ class CpuBackend(CpuArrays):
     def _row(self, particles: ParticleSet) -> Row:
         return new_row(particles.placement, particles.offsets[0].dtype, self.real)
 
-    def pack_strays(self, particles: ParticleSet, rows: slice, slab: Slab, owners: Array) -> Strays:
-        kernel = strays_kernel(particles.offsets[0].dtype, self.real)
+    def pack_exports(
+        self, particles: ParticleSet, rows: slice, slab: Slab, owners: Array
+    ) -> Exports:
+        kernel = exports_kernel(particles.offsets[0].dtype, self.real)
         parts = self._parts(rows.stop - rows.start)
         cursors = np.zeros((len(parts), owners[-1] + 1), np.int64)
 
-        def scan(room: Strays, thread: int) -> None:
+        def scan(room: Exports, thread: int) -> None:
             mine = rows.start + parts[thread].start, rows.start + parts[thread].stop
             source = *_source(particles), mine, slab, self._row(particles)
             kernel(*source, owners, cursors[thread], room.positions, room.index)
 
         self._each(partial(scan, self._no_room), range(len(parts)))
         counts = cursors.sum(axis=0)
-        strays = self._room_for(counts)
+        exports = self._room_for(counts)
         if counts.any():
             cursors[:] = (counts.cumsum() - counts) + (cursors.cumsum(axis=0) - cursors)
-            self._each(partial(scan, strays), range(len(parts)))
-        return strays
+            self._each(partial(scan, exports), range(len(parts)))
+        return exports
 
     def fixed_point(self, particles: ParticleSet, out: Array) -> None:
         self._convert(particles, out, is_reversed=False)
@@ -230,27 +233,28 @@ class CpuBackend(CpuArrays):
 
         self._each(sort_buckets, range(len(parts)))
 
-    def seats_along_curve(
-        self, positions: Array, slots: np.ndarray, cubes: int
+    def slots_along_curve(
+        self, positions: Array, layer_slots: np.ndarray, cubes: int
     ) -> tuple[Array, int]:
         """Each cube is sorted by itself, while its keys are in the cache."""
-        order, starts = self.sort_by_cell(positions, slots, cubes, cubes)
-        seats = np.empty(positions.shape[1], np.int32)
+        order, starts = self.sort_by_cell(positions, layer_slots, cubes, cubes)
+        slots = np.empty(positions.shape[1], np.int32)
         find = cells.curve_kernel(positions.dtype)
         table = curve_table()
         self.for_parts(
-            lambda part: find(*positions[:, part], slots, cubes, table, seats[part]), len(seats)
+            lambda part: find(*positions[:, part], layer_slots, cubes, table, slots[part]),
+            len(slots),
         )
 
         def sort(cube: int, _: int) -> None:
             index = order[starts[cube] : starts[cube + 1]]
             keys = np.empty(len(index), np.int64)
-            cells.pair_up_kernel()(seats, index, keys)
+            cells.pair_up_kernel()(slots, index, keys)
             keys.sort()
-            cells.number_kernel()(keys, int(starts[cube]), seats)
+            cells.number_kernel()(keys, int(starts[cube]), slots)
 
         self.for_tasks(sort, len(starts) - 1)
-        return seats, int(starts[-1])
+        return slots, int(starts[-1])
 
     def take(self, values: Array, index: Array, out: Array) -> None:
         kernel = cells.take_kernel(values.dtype)
@@ -275,34 +279,36 @@ class CpuBackend(CpuArrays):
         np.minimum.at(least, index, values)
         return least
 
-    def seat(self, vectors: Array, seats: Array, blocks: Array) -> None:
-        self._move_seats(vectors, seats, blocks, is_seating=True)
+    def pack_clusters(self, vectors: Array, slots: Array, clusters: Array) -> None:
+        self._move_slots(vectors, slots, clusters, is_packing=True)
 
-    def unseat(self, blocks: Array, seats: Array, vectors: Array) -> None:
-        self._move_seats(vectors, seats, blocks, is_seating=False)
+    def unpack_clusters(self, clusters: Array, slots: Array, vectors: Array) -> None:
+        self._move_slots(vectors, slots, clusters, is_packing=False)
 
-    def _move_seats(self, vectors: Array, seats: Array, blocks: Array, is_seating: bool) -> None:
-        kernel = seats_kernel(blocks.dtype, is_seating)
-        flat = blocks.reshape(-1)
-        self.for_parts(lambda part: kernel(tuple(vectors[:, part]), seats[part], flat), len(seats))
+    def _move_slots(self, vectors: Array, slots: Array, clusters: Array, is_packing: bool) -> None:
+        kernel = pack_kernel(clusters.dtype, is_packing)
+        flat = clusters.reshape(-1)
+        self.for_parts(lambda part: kernel(tuple(vectors[:, part]), slots[part], flat), len(slots))
 
-    def drift_blocks(self, blocks: Blocks, ticks: float) -> None:
-        drift_some(self, blocks, np.arange(blocks.own, dtype=np.int32), ticks)
+    def drift_clusters(self, clusters: Clusters, ticks: float) -> None:
+        drift_some(self, clusters, np.arange(clusters.own, dtype=np.int32), ticks)
 
-    def spans_in_x(self, blocks: Blocks, origin: int, ahead: float) -> tuple[Array, Array]:
+    def spans_in_x(self, clusters: Clusters, origin: int, ahead: float) -> tuple[Array, Array]:
         kernel = boxes.spans_kernel(self.real)
-        lows, highs = self.borrow((2, len(blocks.taken)), np.float32)
-        given = flat(blocks), np.uint32(origin), self.real.type(ahead * 2**32), lows, highs
+        lows, highs = self.borrow((2, len(clusters.taken)), np.float32)
+        given = flat(clusters), np.uint32(origin), self.real.type(ahead * 2**32), lows, highs
         self.for_parts(lambda part: kernel(*given, part.start, part.stop), len(lows))
         return lows, highs
 
-    def kick_pairs(self, blocks: Blocks, law: PairLaw, factor: float) -> None:
-        """Kick by each batch of tiles as soon as it is found, so that no list grows."""
-        finder = TileFinder(self, blocks, law.reach, ahead=0.0)
-        kick_by(self, finder.batches, blocks, law, factor, is_pruned=False)
+    def kick_pairs(self, clusters: Clusters, law: PairLaw, factor: float) -> None:
+        """Kick by each batch of cluster pairs as soon as it is found, so that no list grows."""
+        finder = ClusterPairFinder(self, clusters, law.cutoff, ahead=0.0)
+        kick_by(self, finder.batches, clusters, law, factor, is_pruned=False)
 
-    def close_pairs(self, blocks: Blocks, radius: float, ahead: float, room: float) -> ClosePairs:
-        return ListedPairs(self, blocks, radius, ahead, room)
+    def close_pairs(
+        self, clusters: Clusters, radius: float, ahead: float, room: float
+    ) -> ClosePairs:
+        return ListedPairs(self, clusters, radius, ahead, room)
 
     def with_neighbours(
         self, positions: Array, distance: float, slots: np.ndarray, spacing: float

@@ -1,4 +1,8 @@
-"""Kernels that sort particles into cells, by their fixed-point positions."""
+"""Sort particles into cells by a counting sort, and within cubes along a Hilbert curve.
+
+The counting sort is the distribution counting of Knuth (1998, section 5.2). `backend.curve`
+describes the curve. Positions are fixed-point: unsigned integers whose range spans the box.
+"""
 
 from functools import cache
 from typing import Any
@@ -103,10 +107,10 @@ def pair_up_kernel() -> Any:
 
 @cache
 def number_kernel() -> Any:
-    def number(keys: Array, first: int, seats: Array) -> None:
-        """Give the particles of the sorted keys the seats from `first` on."""
+    def number(keys: Array, first: int, slots: Array) -> None:
+        """Give the particles of the sorted keys the slots from `first` on."""
         for n in range(len(keys)):
-            seats[np.uint32(keys[n])] = first + n
+            slots[np.uint32(keys[n])] = first + n
 
     return kernel(number)
 
@@ -163,6 +167,7 @@ def _index_ahead(index: Array, n: int) -> int:
 @cache
 def take_kernel(dtype: np.dtype) -> Any:
     def take(values: Array, index: Array, out: Array) -> None:
+        """Set out = values[index]."""
         for n in range(len(index)):
             prefetch(values, _index_ahead(index, n))
             out[n] = values[np.uint32(index[n])]
@@ -173,6 +178,7 @@ def take_kernel(dtype: np.dtype) -> Any:
 @cache
 def put_kernel(dtype: np.dtype) -> Any:
     def put(values: Array, index: Array, out: Array) -> None:
+        """Set out[index] = values."""
         for n in range(len(index)):
             prefetch(out, _index_ahead(index, n))
             out[np.uint32(index[n])] = values[n]
@@ -183,6 +189,7 @@ def put_kernel(dtype: np.dtype) -> Any:
 @cache
 def add_at_kernel(*types: np.dtype) -> Any:
     def add_at(totals: Array, index: Array, values: Array) -> None:
+        """Add the values to totals[index]."""
         for n in range(len(index)):
             totals[np.uint64(index[n])] += values[n]
 

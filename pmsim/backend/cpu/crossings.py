@@ -1,4 +1,9 @@
-"""Finds where the images of particles cross the observer's past light cone during one step."""
+"""Find where the periodic images of particles cross the observer's past lightcone in one step.
+
+Each path is a parabola in the growth factor, which is exact for second-order Lagrangian
+perturbation theory. Bounding boxes of groups of particles rule out most images. The construction of
+shells from crossings is that of Fosalba et al. (2008).
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial

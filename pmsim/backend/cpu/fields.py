@@ -1,4 +1,4 @@
-"""Kernels that stream through whole arrays."""
+"""Kernels that pass once over whole arrays: drifts, differences, filters and sums over modes."""
 
 from functools import cache
 from typing import Any
@@ -14,6 +14,7 @@ ONE = np.uint64(1)
 @cache
 def drift_kernel(real: np.dtype) -> Any:
     def drift(psi: Array, pi: Array, interval: float, damping: float) -> bool:
+        """Take the leapfrog's drift, Ψ += interval·Π, and damp Π. Return whether Ψ is finite."""
         broken = 0
         for n in range(len(psi)):
             moved = psi[n] + interval * pi[n]
@@ -31,6 +32,7 @@ def second_differences_kernel(real: np.dtype) -> Any:
     def add_second_differences(
         values: Array, below: Array, above: Array, strengths: Any, out: Array, first: int, last: int
     ) -> None:
+        """Add the three-point second differences along x, y and z of some planes to `out`."""
         planes, rows, depth = values.shape
         for i in range(first, last):
             before = values[i - 1] if i else below[0]
@@ -58,6 +60,7 @@ def _differences(lines: Any, left: int, k: int, right: int, strengths: Any) -> f
 @cache
 def dot_kernel(real: np.dtype) -> Any:
     def dot(first: Array, second: Array) -> float:
+        """Return the sum of the products, added up in double precision."""
         total = 0.0
         for n in range(len(first)):
             total += first[n] * second[n]
@@ -72,6 +75,7 @@ def multiply_kernel(poisson: bool, real: np.dtype) -> Any:
     one = real.type(1)
 
     def multiply(modes: Array, factors: Array, squares: Array, planes: Any, rows: Any) -> None:
+        """Multiply the modes by one factor for each axis, and divide by k² if `poisson` is set."""
         along_z = factors[2]
         for i in range(planes[0], planes[1]):
             for j in range(rows[0], rows[1]):
@@ -103,6 +107,7 @@ def bin_kernel(real: np.dtype) -> Any:
         high: int,
         sums: Array,
     ) -> None:
+        """Sum the power and its moments in μ over the modes of each k bin."""
         for i in range(low, high):
             for j in range(first.shape[1]):
                 x2 = min(i, size - i) ** 2
@@ -110,18 +115,18 @@ def bin_kernel(real: np.dtype) -> Any:
                 for k in range(first.shape[2]):
                     n2 = x2 + y2 + k * k
                     radius = np.sqrt(n2)
-                    shell = int(radius)
-                    if shell > size // 2:
+                    k_bin = int(radius)
+                    if k_bin > size // 2:
                         break
                     count = 1.0 if k == 0 or 2 * k == size else 2.0
                     a = first[i, j, k]
                     b = second[i, j, k]
                     power = count * (a.real * b.real + a.imag * b.imag)
                     mu2 = (x2 if axis == 0 else y2 if axis == 1 else k * k) / max(n2, 1)
-                    sums[0, shell] += count
-                    sums[1, shell] += count * radius
-                    sums[2, shell] += power
-                    sums[3, shell] += power * mu2
-                    sums[4, shell] += power * mu2 * mu2
+                    sums[0, k_bin] += count
+                    sums[1, k_bin] += count * radius
+                    sums[2, k_bin] += power
+                    sums[3, k_bin] += power * mu2
+                    sums[4, k_bin] += power * mu2 * mu2
 
     return kernel(bin_modes, real)

@@ -35,13 +35,13 @@ def link(backend: Backend, cells: CellList, order: Array, linking: Linking) -> A
     forest = _Forest(parent, level, after, backend.borrow(cells.starts.shape, np.int64))
     slots = int(cells.slots.max()) + 1
 
-    def link_band(band: slice) -> slice:
-        sort(cells, order, linking, band.start, band.stop, forest)
-        join(cells, linking, band.start, band.stop, False, forest)
-        return band
+    def link_stripe(stripe: slice) -> slice:
+        sort(cells, order, linking, stripe.start, stripe.stop, forest)
+        join(cells, linking, stripe.start, stripe.stop, False, forest)
+        return stripe
 
-    for band in backend.for_parts(link_band, slots):  # threads must not share a tree
-        join(cells, linking, band.start, band.stop, True, forest)
+    for stripe in backend.for_parts(link_stripe, slots):  # threads must not share a tree
+        join(cells, linking, stripe.start, stripe.stop, True, forest)
     flatten(forest.parent)
     return parent.view(np.int32)
 
@@ -103,7 +103,7 @@ def _shell_sort(positions: Array, order: Array, first: int, last: int) -> None:
 def _join_columns(
     cells: CellList, linking: Linking, low: int, high: int, seams: bool, forest: _Forest
 ) -> None:
-    """Join the columns of a band of slots to their neighbours within it, or else outside it."""
+    """Join the columns of a stripe of slots to their neighbours within it, or else outside it."""
     side = len(cells.slots)
     reach = linking.reach
     starts = cells.starts

@@ -1,4 +1,4 @@
-"""Finds the mesh cells of one lattice row at a time, in loops that vectorise.
+"""Find the mesh cells of one lattice row at a time, in loops that vectorise.
 
 A position is split into the whole cell of its lattice site, which is exact, and a remainder that
 holds the displacement. So single precision is as good in a large box as in a small one.
@@ -88,8 +88,8 @@ def find_corners(
 
 
 @cache
-def strays_kernel(*types: np.dtype) -> Any:
-    def strays(
+def exports_kernel(*types: np.dtype) -> Any:
+    def pack_exports(
         offsets: Array,
         place: Placement,
         rows: tuple[int, int],
@@ -100,7 +100,7 @@ def strays_kernel(*types: np.dtype) -> Any:
         positions: Array,
         index: Array,
     ) -> None:
-        """Advance its owner's cursor for each stray, and pack the stray if there is room."""
+        """Count each exported particle at its owner's cursor, and pack it if there is room."""
         pack = len(index) > 0
         x = work.cells[0]
         start = np.int32(slab.start)
@@ -125,4 +125,4 @@ def strays_kernel(*types: np.dtype) -> Any:
                         fraction = min(work.fractions[axis, k] + 0.5, ALMOST_ONE)
                         positions[axis, slot] = work.cells[axis, k] + fraction
 
-    return kernel(strays, *types)
+    return kernel(pack_exports, *types)

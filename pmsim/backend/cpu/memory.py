@@ -1,4 +1,4 @@
-"""Recycles the memory of work arrays, since touching fresh pages costs as much as a deposit."""
+"""Reuse the memory of work arrays, since touching fresh pages costs as much as a deposit."""
 
 import weakref
 from collections.abc import Iterator

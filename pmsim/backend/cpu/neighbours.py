@@ -1,7 +1,8 @@
-"""Finds the particles that may have a neighbour, so that the halo finder can leave out the others.
+"""Find the particles that may have a neighbour, so that the halo finder can skip the others.
 
-Each particle sets a bit in a fine grid, whose cells are as wide as the distance that counts. A
-particle is alone if the 26 cells around its own are empty, and nobody shares that.
+This is a cell list (Hockney & Eastwood 1988) with one bit for each cell. The cells are as wide as
+the linking length. A particle is alone if it shares its cell with no other, and the 26 cells around
+it are empty.
 """
 
 from functools import cache

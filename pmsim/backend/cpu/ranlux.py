@@ -1,4 +1,4 @@
-"""Lüscher's random numbers as GSL's ranlxd1 gives them, in 48-bit integers."""
+"""The RANLUX generator (Lüscher 1994), with the numbers of GSL's ranlxd1, in 48-bit integers."""
 
 from functools import cache
 from typing import Any

@@ -1,6 +1,7 @@
-"""Kernels for spherical overdensities: a halo's centre, the particles around it, and its profile.
+"""Measure spherical overdensities (Lacey & Cole 1994) around each halo's potential minimum.
 
-No result depends on the order of the particles, and so none on the number of ranks.
+The kernels find the centre by a direct sum, collect the particles around it, and measure their
+profile. No result depends on the order of the particles, and so none on the number of ranks.
 """
 
 from functools import cache

@@ -1,7 +1,8 @@
-"""Stretches the motions about each mesh node's mean flow, as `force.heating` describes.
+"""Stretch the velocities about each mesh node's mean flow, to correct those of the preset pm.
 
-The nodes' sums have the shape (planes, rows, SUMS, length), so that one particle's lie close
-together and a row's can be worked on as vectors. The node at z = size is an image of the first.
+The correction is pmsim's own, and `force.heating` derives it. The nodes' sums have the shape
+(planes, rows, SUMS, length), so that one particle's lie close together and a row's can be worked on
+as vectors. The node at z = size is an image of the first.
 """
 
 from functools import cache
@@ -158,17 +159,17 @@ def stretch_kernel(real: np.dtype) -> Any:
     ends = np.array([1, 0, -1, 1], real)  # the two CIC weights are (1, 0) + fraction·(−1, 1)
 
     def stretched(
-        x: Array, v: Array, band: Any, size: int, law: Law, nodes: Array, out: Array
+        x: Array, v: Array, stripe: Any, size: int, law: Law, nodes: Array, out: Array
     ) -> None:
-        """Set `out` to the changes of v, for those of the first particles that lie in a band of y.
+        """Set `out` to the changes of v, for the first particles that lie in a stripe of y.
 
         `x` is in cells, from the plane below those particles. `nodes` must be zero.
         """
         planes, rows, _, length = nodes.shape
-        _deposit(x, v, band[0], size, ends, nodes)
+        _deposit(x, v, stripe[0], size, ends, nodes)
         for plane in range(1, planes - 1):
             for row in range(1, rows - 1):
                 _relax(nodes.reshape(-1), (plane * rows + row) * SUMS * length, size, length, law)
-        _gather(x, v, band[0], size, ends, nodes, out)
+        _gather(x, v, stripe[0], size, ends, nodes, out)
 
     return kernel(stretched, real)

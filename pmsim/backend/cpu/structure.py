@@ -56,6 +56,7 @@ def _kernel() -> Any:
         bits: Array,
         energies: Array,
     ) -> None:
+        """Measure the centre, radii, inertia tensor, spin and tracers of some halos."""
         for halo in range(first, last):
             span = slice(members.starts[halo], members.starts[halo + 1])
             x = members.offsets[0][span], members.offsets[1][span], members.offsets[2][span]

@@ -1,6 +1,7 @@
-"""The two recursions of the Poisson solver along x, for one SIMD vector of every plane at a time.
+"""Solve Poisson's equation along x by two recursions, for one SIMD vector of modes at a time.
 
-A row's real and imaginary parts are one run of reals, which share their coefficients in pairs. The
+This is the tridiagonal solve of Hockney's (1965) method, which `force.poisson_sweep` derives. A
+row's real and imaginary parts are one run of reals, which share their coefficients in pairs. The
 running sums are in double precision, as the longest waves add up thousands of planes.
 """
 
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..operands import HALO, Array, Sweep, decay_of, negligible
+from ..operands import SWEEP_GHOSTS, Array, Sweep, decay_of, negligible
 from .jit import helper, kernel, macro
 from .simd import converted, load, prefetch, store, zeros_like
 
@@ -41,7 +42,7 @@ class Rows(NamedTuple):
 
     decay: Array  # r
     gain: Array
-    periods: Array  # sums a carry over all periods of the box
+    periods: Array  # sums a boundary term over all periods of the box
     tail: Array  # 1/(1 − r²), which sums the planes above the slab
 
 
@@ -55,12 +56,12 @@ def _place(planes: Planes, x: int, y: int, z: int) -> int:
 
 
 @macro
-def _read(modes: Planes, halo: Planes, x: int, y: int, z: int, lanes: int) -> Any:
-    """Some reals of plane x, which may be one of the halo's."""
+def _read(modes: Planes, ghosts: Planes, x: int, y: int, z: int, lanes: int) -> Any:
+    """Some reals of plane x, which may be a ghost plane."""
     if 0 <= x < modes.length:
         return load(modes.values, _place(modes, x, y, z), lanes)
-    plane = x + HALO if x < 0 else x - modes.length + HALO
-    return load(halo.values, _place(halo, plane, y, z), lanes)
+    plane = x + SWEEP_GHOSTS if x < 0 else x - modes.length + SWEEP_GHOSTS
+    return load(ghosts.values, _place(ghosts, plane, y, z), lanes)
 
 
 @macro
@@ -72,7 +73,14 @@ def _kappa2(sweep: Sweep, y: int, z: int) -> float:
 
 @macro
 def _advance(
-    sums: Any, r: Any, modes: Planes, halo: Planes, sweep: Sweep, path: Any, lanes: int, keeps: bool
+    sums: Any,
+    r: Any,
+    modes: Planes,
+    ghosts: Planes,
+    sweep: Sweep,
+    path: Any,
+    lanes: int,
+    keeps: bool,
 ) -> Any:
     """sums = r·sums + the tapered plane, along a path. If it `keeps` them, they replace the planes.
 
@@ -80,13 +88,13 @@ def _advance(
     """
     x, way, length, y, z = path
     middle, near, far = sweep.taps
-    a = _read(modes, halo, x - 2 * way, y, z, lanes)
-    b = _read(modes, halo, x - way, y, z, lanes)
-    c = _read(modes, halo, x, y, z, lanes)
-    d = _read(modes, halo, x + way, y, z, lanes)
+    a = _read(modes, ghosts, x - 2 * way, y, z, lanes)
+    b = _read(modes, ghosts, x - way, y, z, lanes)
+    c = _read(modes, ghosts, x, y, z, lanes)
+    d = _read(modes, ghosts, x + way, y, z, lanes)
     for _ in range(length):
         prefetch(modes.values, _place(modes, x, y, z + AHEAD))
-        e = _read(modes, halo, x + 2 * way, y, z, lanes)
+        e = _read(modes, ghosts, x + 2 * way, y, z, lanes)
         sums = r * sums + converted(c * middle + (b + d) * near + (a + e) * far, sums)
         if keeps:
             store(modes.values, _place(modes, x, y, z), converted(sums, c))
@@ -99,22 +107,31 @@ def _advance(
 
 
 @macro
-def _carry(
-    modes: Planes, halo: Planes, sweep: Sweep, where: Any, work: Rows, out: Planes, lanes: int
+def _find_boundary_terms(
+    modes: Planes, ghosts: Planes, sweep: Sweep, where: Any, work: Rows, out: Planes, lanes: int
 ) -> None:
-    """Find both carries of one vector. `where` is y, z and the number of planes that count."""
+    """Find both boundary terms of one vector.
+
+    `where` is y, z and the number of planes that count.
+    """
     y, z, depth = where
     r = load(work.decay, z, lanes)
     for side in range(2):
         path = (depth - 1, -1, depth, y, z) if side else (modes.length - depth, 1, depth, y, z)
-        sums = _advance(zeros_like(r), r, modes, halo, sweep, path, lanes, False)
+        sums = _advance(zeros_like(r), r, modes, ghosts, sweep, path, lanes, False)
         at = _place(out, side, y, z)
         store(out.values, at, converted(sums, load(out.values, at, lanes)))
 
 
 @macro
 def _solve(
-    modes: Planes, halo: Planes, sweep: Sweep, where: Any, work: Rows, arriving: Planes, lanes: int
+    modes: Planes,
+    ghosts: Planes,
+    sweep: Sweep,
+    where: Any,
+    work: Rows,
+    arriving: Planes,
+    lanes: int,
 ) -> None:
     """Solve for the vector at `where`, which is y and z.
 
@@ -124,10 +141,10 @@ def _solve(
     r = load(work.decay, z, lanes)
     gain = load(work.gain, z, lanes)
     periods = load(work.periods, z, lanes)
-    carry = load(arriving.values, _place(arriving, 0, y, z), lanes)
-    below = converted(carry, r) * periods
+    boundary_term = load(arriving.values, _place(arriving, 0, y, z), lanes)
+    below = converted(boundary_term, r) * periods
     above = converted(load(arriving.values, _place(arriving, 1, y, z), lanes), r) * periods
-    last = _advance(below, r, modes, halo, sweep, (0, 1, modes.length, y, z), lanes, True)
+    last = _advance(below, r, modes, ghosts, sweep, (0, 1, modes.length, y, z), lanes, True)
 
     before = (r * last + above) * load(work.tail, z, lanes)
     here = last + r * before
@@ -135,19 +152,19 @@ def _solve(
         u = converted(load(modes.values, _place(modes, x - 1, y, z), lanes), r) if x else below
         w = u + r * here
         potential = gain * (w + here * 10 + before)
-        store(modes.values, _place(modes, x, y, z), converted(potential, carry))
+        store(modes.values, _place(modes, x, y, z), converted(potential, boundary_term))
         before = here
         here = w
 
 
 @cache
-def carries_kernel(real: np.dtype) -> Any:
+def boundary_terms_kernel(real: np.dtype) -> Any:
     cutoff = float(np.log(negligible(real)))
 
-    def carries(
-        modes: Planes, halo: Planes, sweep: Sweep, low: int, high: int, work: Rows, out: Planes
+    def boundary_terms(
+        modes: Planes, ghosts: Planes, sweep: Sweep, low: int, high: int, work: Rows, out: Planes
     ) -> None:
-        """Find the carries that leave the slab, for the rows low ≤ y < high.
+        """Find the boundary terms that leave the slab, for the rows low ≤ y < high.
 
         Only the planes near either end count, but for long waves.
         """
@@ -160,19 +177,25 @@ def carries_kernel(real: np.dtype) -> Any:
                 slowest = max(work.decay[z], work.decay[min(z + 2, width - 1)], 1e-3)
                 where = y, z, min(int(cutoff / np.log(slowest)) + 1, modes.length)
                 if z + LANES <= width:
-                    _carry(modes, halo, sweep, where, work, out, LANES)
+                    _find_boundary_terms(modes, ghosts, sweep, where, work, out, LANES)
                     z += LANES
                 else:
-                    _carry(modes, halo, sweep, where, work, out, 2)
+                    _find_boundary_terms(modes, ghosts, sweep, where, work, out, 2)
                     z += 2
 
-    return kernel(carries, real)
+    return kernel(boundary_terms, real)
 
 
 @cache
 def sweep_kernel(real: np.dtype) -> Any:
     def solve(
-        modes: Planes, halo: Planes, sweep: Sweep, low: int, high: int, work: Rows, arriving: Planes
+        modes: Planes,
+        ghosts: Planes,
+        sweep: Sweep,
+        low: int,
+        high: int,
+        work: Rows,
+        arriving: Planes,
     ) -> None:
         """Solve along x, for the rows low ≤ y < high."""
         width = len(work.decay)
@@ -188,8 +211,8 @@ def sweep_kernel(real: np.dtype) -> Any:
                 work.periods[z] = 1 / (1 - r**size) if size * (1 - r) < 40 else 1.0
                 work.tail[z] = 1 / (1 - r * r)
             for z in range(0, whole, LANES):
-                _solve(modes, halo, sweep, (y, z), work, arriving, LANES)
+                _solve(modes, ghosts, sweep, (y, z), work, arriving, LANES)
             for z in range(whole, width, 2):
-                _solve(modes, halo, sweep, (y, z), work, arriving, 2)
+                _solve(modes, ghosts, sweep, (y, z), work, arriving, 2)
 
     return kernel(solve, real)

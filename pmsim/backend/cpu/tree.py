@@ -1,6 +1,6 @@
-"""The short-range force, by a Barnes-Hut walk on the CPU.
+"""Sum the short-range force with the octree of Barnes & Hut (1986), on the CPU.
 
-The box is cut into top cells no smaller than the force's range, each with an octree of its own. A
+The box is cut into top cells no smaller than the force's cutoff, each with an octree of its own. A
 tree then depends on its cell's particles alone, and so is the same on any number of ranks.
 """
 

@@ -15,7 +15,7 @@ from ..batches import CACHE_BYTES
 from ..operands import Array, Filter, Sweep
 from .fields import multiply_kernel
 from .memory import Recycler, aligned
-from .sweep import Planes, carries_kernel, new_rows, sweep_kernel
+from .sweep import Planes, boundary_terms_kernel, new_rows, sweep_kernel
 from .transforms import describe, transforms_from
 
 OVERHANG = 32  # bytes: kernels may read one SIMD vector past the end of a work array
@@ -135,19 +135,19 @@ class CpuArrays(Backend):
     def multiply(self, modes: Array, filter: Filter) -> None:
         self.for_parts(lambda part: self._multiply(modes, filter, part), len(modes))
 
-    def carries(self, modes: Array, halo: Array, sweep: Sweep, out: Array) -> None:
-        self._by_rows(carries_kernel(self.real), modes, halo, sweep, carries=out)
+    def boundary_terms(self, modes: Array, ghosts: Array, sweep: Sweep, out: Array) -> None:
+        self._by_rows(boundary_terms_kernel(self.real), modes, ghosts, sweep, terms=out)
 
-    def sweep(self, modes: Array, halo: Array, arriving: Array, sweep: Sweep) -> None:
-        self._by_rows(sweep_kernel(self.real), modes, halo, sweep, carries=arriving)
+    def sweep(self, modes: Array, ghosts: Array, arriving: Array, sweep: Sweep) -> None:
+        self._by_rows(sweep_kernel(self.real), modes, ghosts, sweep, terms=arriving)
 
     def _by_rows(
-        self, kernel: Any, modes: Array, halo: Array, sweep: Sweep, carries: Array
+        self, kernel: Any, modes: Array, ghosts: Array, sweep: Sweep, terms: Array
     ) -> None:
-        inputs = Planes.of(modes), Planes.of(halo), sweep
+        inputs = Planes.of(modes), Planes.of(ghosts), sweep
 
         def work(rows: slice) -> None:
-            kernel(*inputs, rows.start, rows.stop, new_rows(modes), Planes.of(carries))
+            kernel(*inputs, rows.start, rows.stop, new_rows(modes), Planes.of(terms))
 
         self.for_parts(work, modes.shape[1])
 

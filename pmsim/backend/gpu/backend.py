@@ -9,10 +9,11 @@ import numpy as np
 from ..base import ClosePairs, ShiftsFor
 from ..curve import LEVELS, curve_table
 from ..operands import (
-    SEATS,
+    SLOTS,
     Array,
-    Blocks,
     CellList,
+    Clusters,
+    Exports,
     Linking,
     Members,
     PairLaw,
@@ -20,7 +21,6 @@ from ..operands import (
     Paths,
     Slab,
     Span,
-    Strays,
     Structure,
     Window,
 )
@@ -123,19 +123,21 @@ class GpuBackend(GpuArrays):
         arguments = *tables, mesh, self.real.type(factor), *results
         self._particles("gather", particles, slab, variant, *arguments)
 
-    def pack_strays(self, particles: ParticleSet, rows: slice, slab: Slab, owners: Array) -> Strays:
-        def scan(starts: np.ndarray, room: Strays) -> Array:
+    def pack_exports(
+        self, particles: ParticleSet, rows: slice, slab: Slab, owners: Array
+    ) -> Exports:
+        def scan(starts: np.ndarray, room: Exports) -> Array:
             cursors = self.from_host(starts, np.uint64)
             arguments = owners, cursors, len(room.index), room.positions, room.index
-            self._particles("strays", particles, slab, (1, 0, 0, 0), *arguments, rows=rows)
+            self._particles("pack_exports", particles, slab, (1, 0, 0, 0), *arguments, rows=rows)
             return cursors
 
         none = np.zeros(int(owners[-1]) + 1)
         counts = scan(none, self._no_room).get().astype(np.int64)
-        strays = self._room_for(counts)
+        exports = self._room_for(counts)
         if counts.any():
-            scan(counts.cumsum() - counts, strays)
-        return strays
+            scan(counts.cumsum() - counts, exports)
+        return exports
 
     def _cells(
         self, name: str, count: int, fixed: np.dtype, *arguments: Any, source: Any = None
@@ -190,22 +192,22 @@ class GpuBackend(GpuArrays):
         sort(starts[1:], 1, order)
         return order, starts[:-1]
 
-    def seats_along_curve(
-        self, positions: Array, slots: np.ndarray, cubes: int
+    def slots_along_curve(
+        self, positions: Array, layer_slots: np.ndarray, cubes: int
     ) -> tuple[Array, int]:
         """Sort by stretches of the curve that hold a few particles, and then within each."""
-        cells = self._find_cells(positions, slots, cubes, cubes)
-        count = (int(slots.max()) + 1) * cubes**2
+        cells = self._find_cells(positions, layer_slots, cubes, cubes)
+        count = (int(layer_slots.max()) + 1) * cubes**2
         bits = min(max((len(cells) // max(count, 1)).bit_length() - 1, 0), 3 * LEVELS)
         places = self.borrow(cells.shape, np.int32)
         curve = cubes, self.from_host(curve_table(), np.uint16), bits
         self._cells("find_places", len(cells), positions.dtype, *positions, *curve, cells, places)
-        order, starts = self._sort(cells, count << bits, takes_all=slots.min() >= 0)
-        seats = self._memory.borrow(cells.shape, np.int32, purpose="seats")
-        seats.fill(-1)
+        order, starts = self._sort(cells, count << bits, takes_all=layer_slots.min() >= 0)
+        slots = self._memory.borrow(cells.shape, np.int32, purpose="slots")
+        slots.fill(-1)
         sorted_so_far = order, starts, cells, places
-        self._cells("number_seats", len(order), positions.dtype, *sorted_so_far, seats)
-        return seats, len(order)
+        self._cells("number_slots", len(order), positions.dtype, *sorted_so_far, slots)
+        return slots, len(order)
 
     def _indexed(self, name: str, index: Array, *arrays: Array) -> None:
         """Launch a kernel of indexed.cu. The first of the arrays holds the values."""
@@ -238,30 +240,32 @@ class GpuBackend(GpuArrays):
     def add_at(self, totals: Array, index: Array, values: Array) -> None:
         totals[index] += values
 
-    def seat(self, vectors: Array, seats: Array, blocks: Array) -> None:
-        *rows, bits = _as_bits(*vectors, blocks)
-        self._pairs.on_blocks("seat", 4 * len(seats), *rows, seats, bits)
+    def pack_clusters(self, vectors: Array, slots: Array, clusters: Array) -> None:
+        *rows, bits = _as_bits(*vectors, clusters)
+        self._pairs.on_clusters("pack_clusters", 4 * len(slots), *rows, slots, bits)
 
-    def unseat(self, blocks: Array, seats: Array, vectors: Array) -> None:
-        *rows, bits = _as_bits(*vectors, blocks)
-        self._pairs.on_blocks("unseat", len(seats), *rows, seats, bits)
+    def unpack_clusters(self, clusters: Array, slots: Array, vectors: Array) -> None:
+        *rows, bits = _as_bits(*vectors, clusters)
+        self._pairs.on_clusters("unpack_clusters", len(slots), *rows, slots, bits)
 
-    def drift_blocks(self, blocks: Blocks, ticks: float) -> None:
-        self._pairs.drift(blocks, blocks.taken, 0, ticks)
+    def drift_clusters(self, clusters: Clusters, ticks: float) -> None:
+        self._pairs.drift(clusters, clusters.taken, 0, ticks)
 
-    def spans_in_x(self, blocks: Blocks, origin: int, ahead: float) -> tuple[Array, Array]:
-        boxes = self.borrow((len(blocks.taken), 6), np.uint32)
-        self._pairs.bound(blocks, ahead, out=boxes)
+    def spans_in_x(self, clusters: Clusters, origin: int, ahead: float) -> tuple[Array, Array]:
+        boxes = self.borrow((len(clusters.taken), 6), np.uint32)
+        self._pairs.bound(clusters, ahead, out=boxes)
         middles = (boxes[:, 0] - np.uint32(origin)).view(np.int32).astype(np.float32)
         half_widths = boxes.view(np.float32)[:, 3]
         return middles - half_widths, middles + half_widths
 
-    def kick_pairs(self, blocks: Blocks, law: PairLaw, factor: float) -> None:
-        tiles = *self._pairs.tree(blocks, law.reach, ahead=0.0), blocks.taken
-        self._pairs.kick("kick_pairs", SEATS * blocks.own, tiles, blocks, law, factor)
+    def kick_pairs(self, clusters: Clusters, law: PairLaw, factor: float) -> None:
+        search = *self._pairs.tree(clusters, law.cutoff, ahead=0.0), clusters.taken
+        self._pairs.kick("kick_pairs", SLOTS * clusters.own, search, clusters, law, factor)
 
-    def close_pairs(self, blocks: Blocks, radius: float, ahead: float, room: float) -> ClosePairs:
-        return ListedPairs(self._pairs, blocks, radius, ahead, room)
+    def close_pairs(
+        self, clusters: Clusters, radius: float, ahead: float, room: float
+    ) -> ClosePairs:
+        return ListedPairs(self._pairs, clusters, radius, ahead, room)
 
     def measure_structure(self, members: Members) -> Structure:
         return measure_structure(self, self._kernels, members)

@@ -1,4 +1,6 @@
-// Fixed-point positions, and their sorts into cells and along a curve: a thread for each particle.
+// Converts positions to fixed point, and sorts them into cells and along a Hilbert curve. The sort
+// is a counting sort, as in cpu/cells.py, with a thread for each particle.
+//
 // Variants: FIXED, SIGNED, and SOURCE (the type of the offsets).
 
 const int CURVE_LEVELS = 9;  // LEVELS of curve.py, whose table takes three of them at once
@@ -62,18 +64,18 @@ extern "C" __global__ void find_places(Index count, const FIXED* __restrict__ x,
     if (cells[n] >= 0) cells[n] = cells[n] << bits | place >> (3 * CURVE_LEVELS - bits);
 }
 
-// Finishes the sort: a seat follows those of its stretch that lie before it on the curve.
+// Finishes the sort: a slot follows those of its stretch that lie before it on the curve.
 // That takes no more work than their pairs will.
-extern "C" __global__ void number_seats(Index count, const int* __restrict__ order,
+extern "C" __global__ void number_slots(Index count, const int* __restrict__ order,
                                         const int* __restrict__ starts,
                                         const int* __restrict__ cells,
-                                        const int* __restrict__ places, int* seats) {
+                                        const int* __restrict__ places, int* slots) {
     FIND_ITEM;
     const int particle = order[n], place = places[particle], cell = cells[particle];
-    int seat = starts[cell];
+    int slot = starts[cell];
     for (int m = starts[cell], end = starts[cell + 1]; m < end; ++m) {
         const int other = order[m];
-        seat += places[other] < place || (places[other] == place && other < particle);
+        slot += places[other] < place || (places[other] == place && other < particle);
     }
-    seats[particle] = seat;
+    slots[particle] = slot;
 }

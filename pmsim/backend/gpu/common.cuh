@@ -1,4 +1,4 @@
-// Put before every file of kernels.
+// Types and macros for all kernels. This file is compiled before each of the others.
 
 typedef long long Index;
 typedef unsigned long long Bits;

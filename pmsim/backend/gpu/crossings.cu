@@ -26,14 +26,14 @@ struct Path {
     }
 };
 
-// One thread takes each image of the particles from `begin` on, whose fields have `stride` values on
-// each axis. A crossing takes a column of `out` (9, count), and adds 1 to `found`.
+// One thread takes each image of the particles from `begin` on, whose fields have `stride` values
+// on each axis. A crossing takes a column of `out` (9, count), and adds 1 to `found`.
 extern "C" __global__ void find_crossings(
-    Index count, Index begin, Index particles, const double* __restrict__ sites_x,
-    const double* __restrict__ sites, Index side, const REAL* __restrict__ before,
-    const REAL* __restrict__ after, const REAL* __restrict__ pi, Index stride,
-    const double* __restrict__ shifts, double far, double near, const double* __restrict__ lags,
-    Index cells, double interval, int* found, double* out) {
+                                          Index count, Index begin, Index particles, const double* __restrict__ sites_x,
+                                          const double* __restrict__ sites, Index side, const REAL* __restrict__ before,
+                                          const REAL* __restrict__ after, const REAL* __restrict__ pi, Index stride,
+                                          const double* __restrict__ shifts, double far, double near, const double* __restrict__ lags,
+                                          Index cells, double interval, int* found, double* out) {
     const Index image = thread_index() < count ? thread_index() : 0;  // all must reach take_place
     const Index replica = quotient(image, particles), n = begin + image - replica * particles;
     const Index row = quotient(n, side), plane = quotient(row, side);

@@ -86,13 +86,13 @@ extern "C" __global__ void bin_modes(Index count, Index rows, Index depth,
     const Index y = first_row + j;
     const Index nx = 2 * i < size ? i : size - i, ny = 2 * y < size ? y : size - y;
     const double radius = sqrt((double)(nx * nx + ny * ny + k * k));
-    const Index shell = (Index)radius;
-    if (shell >= depth) return;
+    const Index k_bin = (Index)radius;
+    if (k_bin >= depth) return;
     const double weight = k == 0 || 2 * k == size ? 1 : 2;
     const Complex a = first[n], b = second[n];
     const double power = weight * (a.re * b.re + a.im * b.im);
     const double mu = (axis == 0 ? nx : axis == 1 ? ny : k) / fmax(radius, 1.0), mu2 = mu * mu;
-    sums += blockIdx.x % copies * 5 * depth + shell;
+    sums += blockIdx.x % copies * 5 * depth + k_bin;
     atomicAdd(sums, weight);
     atomicAdd(sums + depth, weight * radius);
     atomicAdd(sums + 2 * depth, power);

@@ -117,7 +117,8 @@ extern "C" __global__ void find_roots(Index count, int* parents, int* roots) {
     roots[n] = root_of(parents, n);
 }
 
-// The cells within reach of a point along one axis, unwrapped, and none twice. Lengths are in boxes.
+// The cells within reach of a point along one axis, unwrapped, and none twice. Lengths are in
+// boxes.
 struct Reached {
     int first, count;
 
@@ -128,8 +129,8 @@ struct Reached {
     }
 };
 
-// Advances each sphere's cursor for its particles in the first `layers` of the list, and notes their
-// squared distances if there is `room`. A warp takes each sphere, and a lane each column.
+// Advances each sphere's cursor for its particles in the first `layers` of the list, and notes
+// their squared distances if there is `room`. A warp takes each sphere, and a lane each column.
 extern "C" __global__ void within_spheres(Index count, CELL_PARAMETERS, Index layers,
                                           const Bits* __restrict__ centres,
                                           const double* __restrict__ radii, double padding,

@@ -7,7 +7,7 @@ import numpy as np
 
 WARP = 32  # threads that work in step
 THREADS = 256  # in a usual block
-HEADERS = {"blocks": ["blocks"], "pairs": ["blocks", "search"]}  # which follow common.cuh
+HEADERS = {"clusters": ["clusters"], "pairs": ["clusters", "search"]}  # which follow common.cuh
 C_TYPES = {
     np.dtype(np.float32): "float",
     np.dtype(np.float64): "double",

@@ -1,7 +1,7 @@
-"""Lends arrays from pools of their own, so that the device holds no more than is predicted.
+"""Allocate work arrays from separate pools, so that the GPU holds no more than is predicted.
 
 A CuPy pool cuts any idle block to serve a smaller array. If that array lasts, the mesh no longer
-fits its old block and takes a second one. So arrays that live at different times do not mix.
+fits its old block and takes a second one. So arrays with different lifetimes do not share a pool.
 """
 
 import math

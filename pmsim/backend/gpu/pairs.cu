@@ -1,55 +1,58 @@
-// The pair force on blocks of four particles. This follows blocks.cuh and search.cuh.
-// Each lane sums the force on one particle, from the four of each source. So every pair is computed
-// from both sides, and needs no recoil. Variant: TERMS (of the polynomial for the mesh's share).
+// Sums the short-range force with the cluster-pair algorithm of Pall & Hess (2013). Each lane sums
+// the force on one particle, from the four particles of each source cluster. So every pair is
+// computed from both sides, and needs no recoil.
+//
+// This file is compiled after clusters.cuh and search.cuh. Variant: TERMS (of the polynomial for
+// the mesh's share).
 
-// One particle of the blocks' positions or velocities.
+// One particle of the clusters' positions or velocities.
 template <class T> struct Vector {
     T along[3];
 
-    __device__ void read(const T* __restrict__ blocks, Index block, int seat) {
-        FOR_EACH(axis, 3) along[axis] = blocks[BLOCK * block + SEATS * axis + seat];
+    __device__ void read(const T* __restrict__ clusters, Index cluster, int slot) {
+        FOR_EACH(axis, 3) along[axis] = clusters[CLUSTER * cluster + SLOTS * axis + slot];
     }
 };
 
 // The four particles of a source, as seen from one: their nearest images, or relative velocities.
 struct Relative {
-    REAL along[3][SEATS];
+    REAL along[3][SLOTS];
 
     template <class T>
-    __device__ Relative(const T* __restrict__ blocks, Index source, const Vector<T>& own) {
+    __device__ Relative(const T* __restrict__ clusters, Index source, const Vector<T>& own) {
         FOR_EACH(axis, 3) {
-            const Row<T> row = row_of(blocks, source, axis);
-            FOR_EACH(seat, SEATS) along[axis][seat] = with_sign(row.of[seat] - own.along[axis]);
+            const Row<T> row = row_of(clusters, source, axis);
+            FOR_EACH(slot, SLOTS) along[axis][slot] = with_sign(row.of[slot] - own.along[axis]);
         }
     }
     __device__ static REAL with_sign(FIXED difference) { return (REAL)(SIGNED)difference; }
     __device__ static REAL with_sign(REAL difference) { return difference; }
 
-    __device__ REAL dot(const Relative& other, int seat) const {
+    __device__ REAL dot(const Relative& other, int slot) const {
         REAL sum = 0;
-        FOR_EACH(axis, 3) sum += along[axis][seat] * other.along[axis][seat];
+        FOR_EACH(axis, 3) sum += along[axis][slot] * other.along[axis][slot];
         return sum;
     }
 };
 
 // `law` holds the squared softening, the three terms of the core, and those of the mesh's share.
-// `per_reach` takes a fixed-point length to units of the force's range.
+// `per_cutoff` takes a fixed-point length to units of the force's cutoff.
 #define KICK_PARAMETERS                                                                \
-    const FIXED *__restrict__ positions, const REAL *__restrict__ law, REAL per_reach, \
+    const FIXED *__restrict__ positions, const REAL *__restrict__ law, REAL per_cutoff, \
         REAL factor, REAL *velocities
-#define KICK_ARGUMENTS positions, law, per_reach, factor, velocities
+#define KICK_ARGUMENTS positions, law, per_cutoff, factor, velocities
 
-// Sums the force on this lane's seat of one target after another, and kicks each in place.
+// Sums the force on this lane's slot of one target after another, and kicks each in place.
 struct Force {
     const FIXED* __restrict__ positions;
-    REAL law[4 + TERMS], per_reach, factor;
+    REAL law[4 + TERMS], per_cutoff, factor;
     REAL* velocities;
-    int seat = threadIdx.x % SEATS, target = -1;
+    int slot = threadIdx.x % SLOTS, target = -1;
     Vector<FIXED> own = {};
     REAL sums[3] = {};
 
-    __device__ Force(const FIXED* blocks, const REAL* terms, REAL scale, REAL weight, REAL* kicked)
-        : positions(blocks), per_reach(scale), factor(weight * scale), velocities(kicked) {
+    __device__ Force(const FIXED* clusters, const REAL* terms, REAL scale, REAL weight, REAL* kicked)
+        : positions(clusters), per_cutoff(scale), factor(weight * scale), velocities(kicked) {
         FOR_EACH(n, 4 + TERMS) law[n] = terms[n];
     }
 
@@ -60,18 +63,18 @@ struct Force {
         return (r2 < law[0] ? core : per_r * per_r * per_r) - mesh;
     }
 
-    // Adds the pull of those particles of a tile's source that have a bit in `seats`.
-    __device__ void add(int first_target, Tile tile, unsigned seats) {
-        if (target != first_target + target_of(tile)) {
+    // Adds the pull of those particles of a cluster pair's source that have a bit in `slots`.
+    __device__ void add(int first_target, ClusterPair pair, unsigned slots) {
+        if (target != first_target + target_of(pair)) {
             kick();
-            target = first_target + target_of(tile);
-            own.read(positions, target, seat);
+            target = first_target + target_of(pair);
+            own.read(positions, target, slot);
         }
-        const Relative apart(positions, source_of(tile), own);
-        FOR_EACH(other, SEATS) {
-            const REAL r2 = apart.dot(apart, other) * (per_reach * per_reach);
+        const Relative apart(positions, source_of(pair), own);
+        FOR_EACH(other, SLOTS) {
+            const REAL r2 = apart.dot(apart, other) * (per_cutoff * per_cutoff);
             const REAL pull = strength(r2);
-            if ((seats >> other & 1) && r2 < 1) {
+            if ((slots >> other & 1) && r2 < 1) {
                 FOR_EACH(axis, 3) sums[axis] += pull * apart.along[axis][other];
             }
         }
@@ -80,31 +83,31 @@ struct Force {
     __device__ void kick() {
         if (target < 0) return;
         FOR_EACH(axis, 3) {
-            atomicAdd(velocities + (Index)BLOCK * target + SEATS * axis + seat, factor * sums[axis]);
+            atomicAdd(velocities + (Index)CLUSTER * target + SLOTS * axis + slot, factor * sums[axis]);
             sums[axis] = 0;
         }
     }
 };
 
-// Adds the pull of each tile that the search finds: of the particles that `choice` names.
+// Adds the pull of each cluster pair that the search finds: of the particles that `choice` names.
 template <class Choice> struct AtOnce {
     Force force;
     Choice choice;
 
-    __device__ void take(const Tile* tiles, int count) {
+    __device__ void take(const ClusterPair* pairs, int count) {
         const Lane lane;
         const Share share(count, lane.quad);
         for (int n = share.first; n < share.first + share.count; ++n)
-            force.add(lane.first_target, tiles[n], choice.seats(tiles[n]));
+            force.add(lane.first_target, pairs[n], choice.slots(pairs[n]));
     }
 };
 
 struct Everyone {
     const unsigned char* __restrict__ taken;
-    __device__ unsigned seats(Tile tile) const { return taken[source_of(tile)]; }
+    __device__ unsigned slots(ClusterPair pair) const { return taken[source_of(pair)]; }
 };
 
-// Kicks by all pairs within the force's range.
+// Kicks by all pairs within the force's cutoff.
 extern "C" __global__ void kick_pairs(Index count, TREE_PARAMETERS,
                                       const unsigned char* __restrict__ taken, KICK_PARAMETERS) {
     if (thread_index() >= count) return;
@@ -113,14 +116,15 @@ extern "C" __global__ void kick_pairs(Index count, TREE_PARAMETERS,
     work.force.kick();
 }
 
-// The blocks as they were when the close pairs were chosen. Those are the pairs that come within
+// The clusters as they were when the close pairs were chosen. Those are the pairs that come within
 // a radius, whose square is `radius2`, in a drift by ticks * velocity.
 #define PLAN_PARAMETERS                                                       \
     const FIXED *__restrict__ planned, const REAL *planned_velocities,        \
         const unsigned char *__restrict__ taken, REAL radius2, REAL ticks
 #define PLAN_ARGUMENTS planned, planned_velocities, taken, radius2, ticks
 
-// Chooses the particles of a tile's source that come close to this lane's seat of its target.
+// Chooses the particles of a cluster pair's source that come close to this lane's slot of its
+// target.
 struct Approach {
     const FIXED* __restrict__ positions;
     const REAL* __restrict__ velocities;
@@ -132,17 +136,17 @@ struct Approach {
     Vector<REAL> speed = {};
     unsigned wanted = 0;
 
-    __device__ unsigned seats(Tile tile) {
-        if (target != lane.first_target + target_of(tile)) {
-            target = lane.first_target + target_of(tile);
-            place.read(positions, target, lane.seat);
-            speed.read(velocities, target, lane.seat);
-            wanted = taken[target] >> lane.seat & 1 ? 15 : 0;
+    __device__ unsigned slots(ClusterPair pair) {
+        if (target != lane.first_target + target_of(pair)) {
+            target = lane.first_target + target_of(pair);
+            place.read(positions, target, lane.slot);
+            speed.read(velocities, target, lane.slot);
+            wanted = taken[target] >> lane.slot & 1 ? 15 : 0;
         }
-        const int source = source_of(tile);
+        const int source = source_of(pair);
         const Relative apart(positions, source, place), speeds(velocities, source, speed);
         unsigned found = 0;
-        FOR_EACH(other, SEATS) {
+        FOR_EACH(other, SLOTS) {
             const REAL closing = -ticks * apart.dot(speeds, other);
             const REAL length2 = ticks * ticks * speeds.dot(speeds, other), per_length = rsqrt(length2);
             // The share of the straight way at which the two are nearest. `fmax` ignores a NaN.
@@ -150,58 +154,59 @@ struct Approach {
             const REAL nearest2 = apart.dot(apart, other) + (share * length2 - 2 * closing) * share;
             if (nearest2 < radius2) found |= 1 << other;
         }
-        const unsigned itself = source == target ? 1 << lane.seat : 0;
+        const unsigned itself = source == target ? 1 << lane.slot : 0;
         return found & taken[source] & wanted & ~itself;
     }
 };
 
-// The consecutive tiles of the list that one warp found together.
+// The consecutive cluster pairs of the list that one warp found together.
 struct alignas(16) Run {
     Index start;
-    int first_target, tiles;
+    int first_target, pairs;
 };
 
-// The list has `room` tiles. The `pairs` of each have bit 4 i + j for the target's seat i and the
-// source's j. `totals` counts the tiles and the runs, whether they fit or not.
+// The list has `room` cluster pairs. The `masks` of each have bit 4 i + j for the target's slot i
+// and the source's j. `totals` counts the cluster pairs and the runs, whether they fit or not.
 struct List {
     Approach approach;
-    Tile* listed;
-    unsigned short* pairs;
+    ClusterPair* listed;
+    unsigned short* masks;
     Run* runs;
     Index room, room_for_runs;
     Bits* totals;
     unsigned char* is_close;
 
-    // Drops the tiles without a close pair, and lists the others as one run.
-    __device__ void take(Tile* tiles, int count) {
+    // Drops the cluster pairs without a close pair, and lists the others as one run.
+    __device__ void take(ClusterPair* pairs, int count) {
         __shared__ unsigned short all_found[WARPS][QUADS * DEPTH];
         const Lane& lane = approach.lane;
         const Share share(count, lane.quad);
         unsigned short* found = all_found[lane.warp] + share.first;
-        tiles += share.first;
+        pairs += share.first;
         int kept = 0;
         for (int n = 0; QUADS * n < count; ++n) {
-            const Tile tile = n < share.count ? tiles[n] : 0;
-            unsigned bits = n < share.count ? approach.seats(tile) << SEATS * lane.seat : 0;
+            const ClusterPair pair = n < share.count ? pairs[n] : 0;
+            unsigned bits = n < share.count ? approach.slots(pair) << SLOTS * lane.slot : 0;
             bits |= __shfl_xor_sync(ALL_LANES, bits, 1);
             bits |= __shfl_xor_sync(ALL_LANES, bits, 2);
             __syncwarp();
-            if (bits && lane.seat == 0) tiles[kept] = tile, found[kept] = bits;
+            if (bits && lane.slot == 0) pairs[kept] = pair, found[kept] = bits;
             kept += bits != 0;
         }
         __syncwarp();
         const Index start = begin_run(kept);
-        for (int n = lane.seat; n < kept; n += SEATS) {
-            is_close[lane.first_target + target_of(tiles[n])] = is_close[source_of(tiles[n])] = 1;
-            if (start + n < room) listed[start + n] = tiles[n], pairs[start + n] = found[n];
+        for (int n = lane.slot; n < kept; n += SLOTS) {
+            is_close[lane.first_target + target_of(pairs[n])] = is_close[source_of(pairs[n])] = 1;
+            if (start + n < room) listed[start + n] = pairs[n], masks[start + n] = found[n];
         }
     }
 
-    // Notes a run with so many tiles from each quad. Returns the place of this quad's first.
-    __device__ Index begin_run(int tiles) const {
+    // Notes a run with so many cluster pairs from each quad. Returns the place of this quad's
+    // first.
+    __device__ Index begin_run(int pairs) const {
         const Lane& lane = approach.lane;
-        int up_to_here = tiles;
-        for (int stride = SEATS; stride < WARP; stride *= 2) {
+        int up_to_here = pairs;
+        for (int stride = SLOTS; stride < WARP; stride *= 2) {
             const int earlier = __shfl_up_sync(ALL_LANES, up_to_here, stride);
             if (lane.number >= stride) up_to_here += earlier;
         }
@@ -211,31 +216,32 @@ struct List {
             const Index run = atomicAdd(totals + 1, (Bits)1);
             if (run < room_for_runs) runs[run] = {start, lane.first_target, up_to_here};
         }
-        return __shfl_sync(ALL_LANES, start, WARP - 1) + up_to_here - tiles;
+        return __shfl_sync(ALL_LANES, start, WARP - 1) + up_to_here - pairs;
     }
 };
 
-// Lists the close pairs, and marks the blocks that have any.
-extern "C" __global__ void list_tiles(Index count, TREE_PARAMETERS, PLAN_PARAMETERS, Tile* tiles,
-                                      unsigned short* pairs, Index* runs, Index room,
-                                      Index room_for_runs, Bits* totals, unsigned char* is_close) {
+// Lists the close pairs, and marks the clusters that have any.
+extern "C" __global__ void list_cluster_pairs(Index count, TREE_PARAMETERS, PLAN_PARAMETERS,
+                                              ClusterPair* pairs, unsigned short* masks,
+                                              Index* runs, Index room, Index room_for_runs,
+                                              Bits* totals, unsigned char* is_close) {
     if (thread_index() >= count) return;
-    List list = {{PLAN_ARGUMENTS}, tiles, pairs, (Run*)runs, room, room_for_runs, totals, is_close};
+    List list = {{PLAN_ARGUMENTS}, pairs, masks, (Run*)runs, room, room_for_runs, totals, is_close};
     Search<List>{TREE_ARGUMENTS, list}.run();
 }
 
 // Kicks by the listed pairs, with a warp for each run.
-extern "C" __global__ void kick_listed(Index count, const Tile* __restrict__ tiles,
-                                       const unsigned short* __restrict__ pairs,
+extern "C" __global__ void kick_listed(Index count, const ClusterPair* __restrict__ pairs,
+                                       const unsigned short* __restrict__ masks,
                                        const Index* __restrict__ runs, KICK_PARAMETERS) {
     FIND_ITEM;
     const Lane lane;
     const Run run = ((const Run*)runs)[n / WARP];
-    const Share share(run.tiles, lane.quad);
-    tiles += run.start + share.first, pairs += run.start + share.first;
+    const Share share(run.pairs, lane.quad);
+    pairs += run.start + share.first, masks += run.start + share.first;
     Force force(KICK_ARGUMENTS);
-    for (int tile = 0; tile < share.count; ++tile)
-        force.add(run.first_target, tiles[tile], pairs[tile] >> SEATS * lane.seat);
+    for (int pair = 0; pair < share.count; ++pair)
+        force.add(run.first_target, pairs[pair], masks[pair] >> SLOTS * lane.slot);
     force.kick();
 }
 

@@ -1,10 +1,11 @@
-// Kernels between particles and the mesh.
-// Variants: REAL (the mesh), SOURCE (the offsets), WIDTH and DEGREE (the window), REACH (of a finite
-// difference: along every axis in `gather`, and elsewhere along AXIS), and LANES.
+// Mass assignment and force interpolation with B-spline windows (Hockney & Eastwood 1988).
 //
 // What limits these kernels is the number of cache lines that each instruction touches. So a block
-// of threads takes a brick of the lattice, whose particles have stayed near each other. In a deposit,
-// LANES neighbouring threads share a particle, and add to neighbouring cells along z.
+// of threads takes a brick of the lattice, whose particles have stayed near each other. In a
+// deposit, LANES neighbouring threads share a particle, and add to neighbouring cells along z.
+//
+// Variants: REAL (the mesh), SOURCE (the offsets), WIDTH and DEGREE (the window), REACH (of a
+// finite difference: along every axis in `gather`, and elsewhere along AXIS), and LANES.
 
 // The fields of Placement and Slab in operands.py.
 #define PARTICLES                                                                             \
@@ -116,8 +117,9 @@ extern "C" __global__ void deposit(PARTICLES, SLAB, TABLES(table), MASSES, REAL*
     }
 }
 
-// Reads the mesh itself into `out_z` if there is no reach, and otherwise its three finite differences.
-// An atomic addition is the fastest way to add to a result, since the thread need not wait for it.
+// Reads the mesh itself into `out_z` if there is no reach, and otherwise its three finite
+// differences. An atomic addition is the fastest way to add to a result, since the thread need not
+// wait for it.
 extern "C" __global__ void gather(PARTICLES, SLAB, const REAL* __restrict__ table,
                                   const REAL* __restrict__ derivative, const REAL* __restrict__ mesh,
                                   REAL factor, REAL* out_x, REAL* out_y, REAL* out_z) {
@@ -158,9 +160,9 @@ extern "C" __global__ void gather_gradient(PARTICLES, SLAB, TABLES(table), TABLE
 
 // Advances its owner's cursor for each particle outside the slab, packing it if there is room.
 // This has one thread for each particle from `begin` on.
-extern "C" __global__ void strays(PARTICLES, SLAB, const int* __restrict__ owners,
-                                  unsigned long long* cursors, Index room, double* positions,
-                                  Index* index) {
+extern "C" __global__ void pack_exports(PARTICLES, SLAB, const int* __restrict__ owners,
+                                        unsigned long long* cursors, Index room, double* positions,
+                                        Index* index) {
     const Index thread = begin + thread_index();
     const Index n = thread < end ? thread : begin;  // every thread must reach take_place
     const Index row = quotient(n, side), i = quotient(row, side), j = row - i * side, k = n - row * side;

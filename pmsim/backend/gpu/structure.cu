@@ -1,4 +1,6 @@
-// Measures each halo from its members, with a warp for each. The method is that of cpu/structure.py.
+// Measures each halo from its members, with a warp for each halo. The centre comes from shrinking
+// spheres (Power et al. 2003), as in cpu/structure.py.
+//
 // Variants: the constants of that method, from operands.py.
 
 struct Triple {
@@ -120,10 +122,10 @@ struct Halo {
 // The results are the arrays of Structure in operands.py. `radii` holds at first how many members
 // each of its `radius_count` radii must hold. All lanes write the same values.
 extern "C" __global__ void measure_structure(
-    Index count, const int* __restrict__ starts, const float* __restrict__ offsets,
-    const float* __restrict__ velocities, const Index* __restrict__ ids, Index stride,
-    Index radius_count, double* centres, double* inner_velocities, double* radii, double* spins,
-    double* inertia, double* dispersions, Index* tracers) {
+                                             Index count, const int* __restrict__ starts, const float* __restrict__ offsets,
+                                             const float* __restrict__ velocities, const Index* __restrict__ ids, Index stride,
+                                             Index radius_count, double* centres, double* inner_velocities, double* radii, double* spins,
+                                             double* inertia, double* dispersions, Index* tracers) {
     FIND_ITEM;
     const Index number = n / WARP, first = starts[number];
     const float *x = offsets + first, *v = velocities + first;

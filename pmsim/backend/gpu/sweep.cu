@@ -1,19 +1,22 @@
-// The two recursions of the Poisson solver along x: one thread for each real or imaginary part of a
-// mode, so that reads are coalesced. The running sums are in double precision. Variant: REAL.
+// Solves Poisson's equation along x by two recursions (Hockney 1965), as cpu/sweep.py does. One
+// thread takes each real or imaginary part of a mode, so that reads are coalesced. The running sums
+// are in double precision.
+//
+// Variant: REAL.
 
-const int HALO = 2;
+const int SWEEP_GHOSTS = 2;
 const int AHEAD = 8;  // planes that a thread reads at once, since one read cannot fill the bus
 
 // One thread's part of every plane, and the coefficients of its mode.
 struct Column {
     REAL* modes;
-    const REAL* halo;
+    const REAL* ghosts;
     Index stride, planes, y, z;
     double kappa2, r;
 
     __device__ Column(Index n, Index count, Index width, Index planes_here, REAL* all_modes,
-                      const REAL* all_halo, const double* squares)
-        : modes(all_modes + n), halo(all_halo + n), stride(count), planes(planes_here) {
+                      const REAL* all_ghosts, const double* squares)
+        : modes(all_modes + n), ghosts(all_ghosts + n), stride(count), planes(planes_here) {
         y = n / width;
         z = (n - y * width) / 2;
         kappa2 = y + z ? squares[y] + squares[z] : 1;  // the mean is solved apart
@@ -22,8 +25,8 @@ struct Column {
     }
 
     __device__ REAL at(Index x) const {
-        const Index in_halo = x < 0 ? x + HALO : x - planes + HALO;
-        return *(x >= 0 && x < planes ? modes + x * stride : halo + in_halo * stride);
+        const Index in_ghosts = x < 0 ? x + SWEEP_GHOSTS : x - planes + SWEEP_GHOSTS;
+        return *(x >= 0 && x < planes ? modes + x * stride : ghosts + in_ghosts * stride);
     }
 
     // sum = r * sum + the tapered plane, over `length` planes from `x` on in steps of `way`.
@@ -46,12 +49,12 @@ struct Column {
 
 #define FIND_COLUMN \
     FIND_ITEM;      \
-    const Column column(n, count, width, planes, modes, halo, squares)
+    const Column column(n, count, width, planes, modes, ghosts, squares)
 
 // `cutoff` is the logarithm of the share that is negligible.
-extern "C" __global__ void carries(Index count, Index width, Index planes, REAL* modes,
-                                   const REAL* halo, const double* squares, REAL middle, REAL near,
-                                   REAL far, double cutoff, REAL* out) {
+extern "C" __global__ void boundary_terms(Index count, Index width, Index planes, REAL* modes,
+                                          const REAL* ghosts, const double* squares, REAL middle, REAL near,
+                                          REAL far, double cutoff, REAL* out) {
     FIND_COLUMN;
     const Index reach = (Index)(cutoff / log(fmax(column.r, 1e-3))) + 1;
     const Index depth = reach < planes ? reach : planes;
@@ -59,9 +62,10 @@ extern "C" __global__ void carries(Index count, Index width, Index planes, REAL*
     out[count + n] = column.advance(0, depth - 1, -1, depth, middle, near, far, false);
 }
 
-// With u[x] = sigma[x] + r u[x-1] and w[x] = u[x] + r w[x+1], the potential is w under (1, 10, 1)/12.
+// With u[x] = sigma[x] + r u[x-1] and w[x] = u[x] + r w[x+1], the potential is w under the
+// stencil (1, 10, 1)/12.
 extern "C" __global__ void sweep(Index count, Index width, Index planes, REAL* modes,
-                                 const REAL* halo, const double* squares, REAL middle, REAL near,
+                                 const REAL* ghosts, const double* squares, REAL middle, REAL near,
                                  REAL far, const double* factors, Index size, double scale,
                                  const REAL* arriving) {
     FIND_COLUMN;

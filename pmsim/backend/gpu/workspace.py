@@ -193,19 +193,19 @@ class GpuArrays(Backend):
         name, squares = ("green", filter.squares) if filter.squares else ("multiply", ())
         self._stream(name, modes.size, *modes.shape[1:], modes, *filter.factors, *squares)
 
-    def carries(self, modes: Array, halo: Array, sweep: Sweep, out: Array) -> None:
+    def boundary_terms(self, modes: Array, ghosts: Array, sweep: Sweep, out: Array) -> None:
         cutoff = float(np.log(negligible(self.real)))
-        self._along_x("carries", modes, halo, sweep, cutoff, out.view(self.real))
+        self._along_x("boundary_terms", modes, ghosts, sweep, cutoff, out.view(self.real))
 
-    def sweep(self, modes: Array, halo: Array, arriving: Array, sweep: Sweep) -> None:
+    def sweep(self, modes: Array, ghosts: Array, arriving: Array, sweep: Sweep) -> None:
         rest = sweep.factors, len(sweep.factors), float(sweep.scale), arriving.view(self.real)
-        self._along_x("sweep", modes, halo, sweep, *rest)
+        self._along_x("sweep", modes, ghosts, sweep, *rest)
 
-    def _along_x(self, name: str, modes: Array, halo: Array, sweep: Sweep, *rest: Any) -> None:
+    def _along_x(self, name: str, modes: Array, ghosts: Array, sweep: Sweep, *rest: Any) -> None:
         """Launch a kernel of sweep.cu, for each real number of a plane."""
         planes, size, depth = modes.shape
         count = 2 * size * depth
-        arrays = modes.view(self.real), halo.view(self.real), sweep.squares
+        arrays = modes.view(self.real), ghosts.view(self.real), sweep.squares
         arguments = count, 2 * depth, planes, *arrays, *map(self.real.type, sweep.taps), *rest
         self._kernels.launch("sweep", compiler_options(real=self.real), name, count, *arguments)
 

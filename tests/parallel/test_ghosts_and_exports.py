@@ -7,7 +7,7 @@ import pytest
 
 from pmsim.force.particle_mesh import ParticleMesh
 from pmsim.force.poisson_sweep import Stencil, Sweeper
-from pmsim.mesh import strays
+from pmsim.mesh import exports
 from pmsim.mesh.exchange import UNSHIFTED, deposit, depths_for, gather
 from pmsim.mesh.mesh import Depths, Mesh
 from pmsim.mesh.windows import spline_window
@@ -29,7 +29,7 @@ def record(monkeypatch, events, owner, name, entry):
     monkeypatch.setattr(owner, name, recorded)
 
 
-def test_a_stray_travels_once_unless_some_rank_lacks_the_room(comm, monkeypatch):
+def test_an_exported_particle_travels_once_unless_some_rank_lacks_the_room(comm, monkeypatch):
     def kick(displacement):
         lattice = make_lattice(2 * comm.size, float(comm.size))
         whole = np.random.default_rng(0).uniform(0.1, 0.2, (lattice.side,) * 3 + (3,))
@@ -43,7 +43,7 @@ def test_a_stray_travels_once_unless_some_rank_lacks_the_room(comm, monkeypatch)
 
     planes, _ = kick(0.0)
     once, kept = kick(1.0)
-    monkeypatch.setattr(strays, "FEW_KEPT", 0)
+    monkeypatch.setattr(exports, "FEW_KEPT", 0)
     twice, sent_again = kick(1.0)
     assert (once - planes, twice - planes) == pytest.approx((48, 72))
     assert np.array_equal(kept, sent_again)
@@ -74,26 +74,26 @@ def test_the_middle_of_a_slab_is_transformed_while_its_ends_travel(comm, monkeyp
     assert order.endswith(6 * "b" + 5 * "s" + 6 * "b" + "w")
 
 
-def test_a_rank_works_on_its_own_particles_while_strays_travel(comm, monkeypatch):
+def test_a_rank_works_on_its_own_particles_while_exports_travel(comm, monkeypatch):
     lattice = make_lattice(4 * comm.size, 4.0 * comm.size)
     team = lattice.team
     plane = lattice.side**2
     team.backend.round_particles = 2 * plane
     psi = lattice.zeros()
-    psi[0, 0] = -1.0  # so the first of the two rounds has strays, and the second has none
+    psi[0, 0] = -1.0  # so the first of the two rounds has exports, and the second has none
     particles = lattice.particles(psi)
     mesh = Mesh(team, 2 * lattice.side, ghosts=1)
     mesh.clear()
     events = []
 
-    def planes_at_home(these, *_, **__):
+    def local_planes(these, *_, **__):
         return "h" * (these.count // plane) if these.placement.spacing else ""
 
     record(monkeypatch, events, team.comm, "send", lambda *_: "s")
     record(monkeypatch, events, team.comm, "wait", lambda *_: "w")
-    record(monkeypatch, events, team.backend, "deposit", planes_at_home)
-    record(monkeypatch, events, team.backend, "gather", planes_at_home)
-    kept = strays.KeptVisits()
+    record(monkeypatch, events, team.backend, "deposit", local_planes)
+    record(monkeypatch, events, team.backend, "gather", local_planes)
+    kept = exports.KeptRounds()
     deposit(mesh, particles, CIC, kept=kept)
     assert re.fullmatch("w*ssshhw+hh", "".join(events))
     events.clear()

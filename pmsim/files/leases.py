@@ -1,8 +1,8 @@
-"""Claims on a directory, which hold also where file locks are local to a node or do not work.
+"""Leases on a directory, which hold also where file locks are local to a node or do not work.
 
-A claim is one of filelock's leases: a file that names its holder, who touches it every few seconds.
-Another process takes it over at once if it can see that the holder has died, and otherwise when the
-file has not been touched for a while.
+The library filelock provides them. A lease is a file that names its holder, who touches it every
+few seconds. Another process takes it over at once if it can see that the holder has died, and
+otherwise when the file has not been touched for a while.
 """
 
 import json
@@ -32,13 +32,13 @@ class Holder(Enum):
     UNKNOWN = "not yet watched for long enough"
 
 
-class Claim:
+class Lease:
     """The sole right to write to a directory. It learns of another holder by trying repeatedly."""
 
     def __init__(self, folder: Path, name: str = ".pmsim-lease") -> None:
         self.folder = folder
         self._path = folder / name
-        self._lease = SoftFileLease(
+        self._file_lease = SoftFileLease(
             self._path, lease_duration=SILENCE, heartbeat_interval=BEAT, thread_local=False
         )
         self._touched: int | None = None  # the time of the holder's file, at the last try
@@ -47,7 +47,7 @@ class Claim:
     def try_to_take(self) -> Holder | None:
         """Try once. Returns None on success, and else what is known of the holder."""
         with suppress(Timeout):
-            self._lease.acquire(blocking=False)
+            self._file_lease.acquire(blocking=False)
             return None
         before = self._touched
         # Opening a file makes NFS ask its server, and fails if the holder has just removed it.
@@ -56,20 +56,20 @@ class Claim:
         return Holder.UNKNOWN if before in (None, self._touched) else Holder.ALIVE
 
     def take(self, waits_for_the_living: bool = False) -> bool:
-        """Take the claim, or return False if a living process has it. Waits until it can tell."""
+        """Take the lease, or return False if a living process has it. Waits until it can tell."""
         for tries, holder in enumerate(iter(self.try_to_take, None)):
             if holder is Holder.ALIVE and not waits_for_the_living:
                 return False
             if tries == round(3 * BEAT / POLL):
                 log.info(
-                    f"waiting for the last job in {self.folder}, up to {SILENCE:.0f} s if dead"
+                    f"waiting up to {SILENCE:.0f} s to see if the last job in {self.folder} is dead"
                 )
             time.sleep(POLL)
         return True
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """Hold the claim for brief work, for which others wait."""
+        """Hold the lease for brief work, for which others wait."""
         self.take(waits_for_the_living=True)
         try:
             yield
@@ -78,23 +78,26 @@ class Claim:
 
     def require(self) -> None:
         """Refuse to go on if another process has taken this one for dead."""
-        owner = self._lease.owner
-        if self._lease.is_locked and not (owner and owner.token == self._lease.token):
+        owner = self._file_lease.owner
+        if self._file_lease.is_locked and not (owner and owner.token == self._file_lease.token):
             raise RunError(
                 f"another job has taken over {self.folder}, as this one gave no sign of life for "
                 f"{SILENCE:.0f} s. Leave the work to that job."
             )
 
-    def release(self, as_a_death: bool = False) -> None:
-        if self._lease.is_locked and not as_a_death:
+    def release(self, as_failed: bool = False) -> None:
+        if self._file_lease.is_locked and not as_failed:
             self._attempt.unlink(missing_ok=True)
-        self._lease.release()
+        self._file_lease.release()
 
     def announce(self, attempt: dict[str, Any]) -> None:
-        """Note what the holder is about to try. Unless it releases the claim, that is a death."""
+        """Note what the holder is about to try.
+
+        Unless it releases the lease, that attempt has failed.
+        """
         self._attempt.write_text(json.dumps({"attempt": attempt}))
 
-    def deaths(self) -> list[dict[str, Any]]:
+    def failed_attempts(self) -> list[dict[str, Any]]:
         """What each holder that died here was about to try."""
         found = []
         for path in self.folder.glob(".pmsim-death-*"):
@@ -102,21 +105,21 @@ class Claim:
                 found.append(json.loads(path.read_text())["attempt"])
         return [attempt for attempt in found if attempt]
 
-    def forget_deaths(self) -> None:
+    def forget_failed_attempts(self) -> None:
         for path in self.folder.glob(".pmsim-death-*"):
             path.unlink(missing_ok=True)
 
 
 def any_alive(paths: list[Path]) -> bool:
-    """Whether any of these claims has a living holder. Those of the dead are removed."""
-    claims = [Claim(path.parent, path.name) for path in paths]
-    while claims:
-        for claim in list(claims):
-            holder = claim.try_to_take()
+    """Whether any of these leases has a living holder. Those of the dead are removed."""
+    leases = [Lease(path.parent, path.name) for path in paths]
+    while leases:
+        for lease in list(leases):
+            holder = lease.try_to_take()
             if holder is Holder.ALIVE:
                 return True
             if holder is None:
-                claim.release()
-                claims.remove(claim)
+                lease.release()
+                leases.remove(lease)
         time.sleep(POLL)
     return False

@@ -1,16 +1,19 @@
-// Blocks of four particles, and the tree of their bounding boxes.
-// A block holds x of its four seats, then y, then z. Variants: FIXED, SIGNED and REAL.
+// Clusters of four neighbouring particles (Pall & Hess 2013), and the tree of their bounding boxes.
+// A cluster holds x of its four slots, then y, then z.
+//
+// Variants: FIXED, SIGNED and REAL.
 
-const int SEATS = 4, BLOCK = 3 * SEATS;
+const int SLOTS = 4, CLUSTER = 3 * SLOTS;
 const int FAN = WARP;  // children of a box, which a warp tests at once
 
-// One coordinate of a block's four particles, which a single instruction can read.
+// One coordinate of a cluster's four particles, which a single instruction can read.
 template <class T> struct alignas(16) Row {
-    T of[SEATS];
+    T of[SLOTS];
 };
 
-template <class T> __device__ inline Row<T> row_of(const T* __restrict__ blocks, Index block, int axis) {
-    return ((const Row<T>*)blocks)[3 * block + axis];
+template <class T>
+__device__ inline Row<T> row_of(const T* __restrict__ clusters, Index cluster, int axis) {
+    return ((const Row<T>*)clusters)[3 * cluster + axis];
 }
 
 // A bounding box, in 2^-32 of the periodic box.

@@ -1,6 +1,7 @@
-"""The particles that lie in another rank's slab of the mesh, and their visits to that rank.
+"""Export the particles that lie in another rank's slab of the mesh to that rank.
 
-They travel as bare positions, in rounds of bounded size.
+The words are those of Gadget-4: what one rank exports, another imports. Particles travel as bare
+positions, in rounds of bounded size.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,60 +13,62 @@ from ..backend import Array, ParticleSet, Window
 from ..backend.base import Messages
 from ..backend.batches import round_size
 from ..parallel.slabs import clip
-from .home import HomeWork
+from .local_work import LocalWork
 from .mesh import Mesh
 from .sizes import Sizes
 
-KEPT_BYTES = 32  # for each stray: its position on the rank that it visits, and its index at home
-KEPT_SHARE = 1 / 8  # of the particles: if more are strays, they travel anew for each gather
-FEW_KEPT = 1 << 16  # strays, for which any rank has room
+KEPT_BYTES = 32  # for each exported particle: its position on the other rank, and its index here
+KEPT_SHARE = 1 / 8  # of the particles: if more are exported, they travel anew for each gather
+FEW_KEPT = 1 << 16  # exported particles, for which any rank has room
 
 Terms = Sequence[tuple[Array, Window]]
 """Weights of the same particles, or None, each with its window. The windows are centred alike."""
 
 
-class Visit(NamedTuple):
-    guests: ParticleSet  # other ranks' particles that lie in our slab
+class Round(NamedTuple):
+    imports: ParticleSet  # other ranks' particles that lie in our slab
     terms: Terms  # theirs
-    arrived: list[tuple[int, slice]]  # which of the guests came from which rank
-    index: Array  # our strays' places in their set
-    sent: list[tuple[int, slice]]  # which of our strays went to which rank
-    rows: slice  # of their set, from which our strays came
+    arrived: list[tuple[int, slice]]  # which of the imports came from which rank
+    index: Array  # our exports' places in their set
+    sent: list[tuple[int, slice]]  # which of our exports went to which rank
+    rows: slice  # of their set, from which our exports came
 
 
-class KeptVisits:
-    """The visits of a deposit, which spare a gather at the same places from sending them again."""
+class KeptRounds:
+    """Keeps the rounds of a deposit, so that a gather at the same places need not send again."""
 
     def __init__(self) -> None:
-        self._visits: list[Visit] | None = None
+        self._rounds: list[Round] | None = None
 
     @staticmethod
     def memory(sizes: Sizes) -> float:
-        """Their bytes on a rank, with room for twice the usual number of strays."""
+        """Their bytes on a rank, with room for twice the usual number of exports."""
         most = max(KEPT_SHARE * sizes.particles, FEW_KEPT)
-        return KEPT_BYTES * min(2 * sizes.strays * sizes.particles, most)
+        return KEPT_BYTES * min(2 * sizes.exported_share * sizes.particles, most)
 
     def __call__(
-        self, mesh: Mesh, particles: ParticleSet, terms: Terms, home: HomeWork
-    ) -> Iterator[Visit]:
-        """Yield the `visits`: from memory, if they were made before and all ranks had room."""
-        if self._visits is not None:
-            yield from self._visits
+        self, mesh: Mesh, particles: ParticleSet, terms: Terms, local: LocalWork
+    ) -> Iterator[Round]:
+        """Yield the `export_rounds`, from memory if all ranks had room to keep them."""
+        if self._rounds is not None:
+            yield from self._rounds
             return
         kept = []
         room = KEPT_BYTES * max(KEPT_SHARE * particles.count, FEW_KEPT)
-        for visit in visits(mesh, particles, terms, home):
-            yield visit
-            kept.append(visit)
-            room -= visit.index.nbytes + 3 * visit.guests.offsets[0].nbytes
+        for batch in export_rounds(mesh, particles, terms, local):
+            yield batch
+            kept.append(batch)
+            room -= batch.index.nbytes + 3 * batch.imports.offsets[0].nbytes
             if room < 0:
                 kept.clear()
         if not mesh.team.comm.any(room < 0):
-            self._visits = kept
+            self._rounds = kept
 
 
-def visits(mesh: Mesh, particles: ParticleSet, terms: Terms, home: HomeWork) -> Iterator[Visit]:
-    """Send the strays to the ranks in whose slabs they lie, and yield the guests of each round."""
+def export_rounds(
+    mesh: Mesh, particles: ParticleSet, terms: Terms, local: LocalWork
+) -> Iterator[Round]:
+    """Export particles to the ranks in whose slabs they lie, and yield each round's imports."""
     backend = mesh.team.backend
     comm = mesh.team.comm
     if comm.size == 1:
@@ -79,11 +82,11 @@ def visits(mesh: Mesh, particles: ParticleSet, terms: Terms, home: HomeWork) -> 
     owners = backend.from_host(mesh.slabs.owners, np.int32)
     for start in range(0, most_rows, step):
         rows = clip(start, step, particles.rows)
-        leaving, positions, strays = backend.pack_strays(particles, rows, mesh.slab, owners)
+        leaving, positions, exports = backend.pack_exports(particles, rows, mesh.slab, owners)
         leaving = np.pad(leaving, (0, comm.size - len(leaving)))
         arriving = comm.alltoall(leaving)
         packed = _packed(positions, mesh.size, backend.real)
-        weights = [values[strays] for values, _ in terms if values is not None]
+        weights = [values[exports] for values, _ in terms if values is not None]
         # Many ranks may aim at one. Then each message goes in several parts.
         parts = -(-int(comm.max(arriving.sum())) // room)
         for part in range(parts):
@@ -91,17 +94,17 @@ def visits(mesh: Mesh, particles: ParticleSet, terms: Terms, home: HomeWork) -> 
             sent = _spans(leaving.cumsum() - leaving + begin, end - begin)
             coming = arriving * (part + 1) // parts - arriving * part // parts
             arrived = _spans(coming.cumsum() - coming, coming)
-            guests = backend.borrow((3, int(coming.sum())), packed.dtype)
-            carried = [backend.borrow(guests.shape[1:], backend.real) for _ in weights]
+            imports = backend.borrow((3, int(coming.sum())), packed.dtype)
+            carried = [backend.borrow(imports.shape[1:], backend.real) for _ in weights]
             outgoing = messages([*packed, *weights], sent)
-            home.swap(outgoing, messages([*guests, *carried], arrived), rows)
-            guests = ParticleSet.of_points(_unpacked(guests, mesh.size), mesh.size)
+            local.swap(outgoing, messages([*imports, *carried], arrived), rows)
+            imports = ParticleSet.of_points(_unpacked(imports, mesh.size), mesh.size)
             theirs = [(w, term[1]) for w, term in zip(carried, terms, strict=False)] or terms
-            yield Visit(guests, terms=theirs, arrived=arrived, index=strays, sent=sent, rows=rows)
+            yield Round(imports, terms=theirs, arrived=arrived, index=exports, sent=sent, rows=rows)
 
 
 def _packed(positions: Array, size: int, real: np.dtype) -> Array:
-    """Positions as strays travel: in single precision, as 32-bit fixed-point numbers."""
+    """The positions as they travel: in single precision, as 32-bit fixed-point numbers."""
     return positions if real.itemsize == 8 else (positions * _ticks(size)).astype(np.uint32)
 
 

@@ -1,4 +1,4 @@
-"""Copies of the particles that lie in other ranks' layers: sending them, and their answers."""
+"""Send ghost copies of particles to the ranks that need them, and bring their results back."""
 
 from collections.abc import Iterator
 
@@ -11,7 +11,7 @@ from ..parallel.team import Team
 from .layers import Layers, slots_of
 
 
-class Guests:
+class GhostParticles:
     """The messages that give each rank the others' particles in its window. `count` arrive here."""
 
     def __init__(self, team: Team) -> None:
@@ -22,7 +22,7 @@ class Guests:
         self._arriving: list[tuple[int, slice]] = []
         self._round_count = 0
 
-    def invite(self, layers: Layers, order: Array, starts: np.ndarray, mean: int) -> None:
+    def plan(self, layers: Layers, order: Array, starts: np.ndarray, mean: int) -> None:
         """Plan the messages, from `by_layer`'s list. A rank has about `mean` particles."""
         comm = self._team.comm
         backend = self._team.backend
@@ -45,8 +45,8 @@ class Guests:
         room = round_size(mean, backend.round_particles)
         self._round_count = -(-int(comm.max(leaving.sum())) // room)
 
-    def fetch(self, values: Array, of_guests: Array) -> None:
-        """Send our particles' `values` (columns, particles), and fill in those of our guests."""
+    def fetch(self, values: Array, of_ghosts: Array) -> None:
+        """Send our particles' `values` (columns, particles), and fill in those of our ghosts."""
         for leaving, arriving in self._rounds():
             self._team.swap(
                 [
@@ -54,26 +54,29 @@ class Guests:
                     for rank, index in leaving
                     for row in taken(self._team, values, index)
                 ],
-                [(rank, row[span]) for rank, span in arriving for row in of_guests],
+                [(rank, row[span]) for rank, span in arriving for row in of_ghosts],
             )
 
-    def answer(self, of_guests: Array, totals: Array) -> None:
+    def answer(self, of_ghosts: Array, totals: Array) -> None:
         """Add to our particles' `totals` what their copies have gained, which reverses `fetch`."""
-        for total, index, row in self._replies(of_guests, totals):
+        for total, index, row in self._replies(of_ghosts, totals):
             self._team.backend.add_at(total, index, row)
 
-    def send_back(self, of_guests: Array, values: Array) -> None:
+    def send_back(self, of_ghosts: Array, values: Array) -> None:
         """Set our particles' `values` to those of their copies, if each has at most one."""
-        for target, index, row in self._replies(of_guests, values):
+        for target, index, row in self._replies(of_ghosts, values):
             self._team.backend.put(row, index, target)
 
-    def _replies(self, of_guests: Array, ours: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Send the guests' values home. Yields a row of `ours`, places in it, and what came."""
+    def _replies(self, of_ghosts: Array, ours: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Send the ghosts' values to their owners.
+
+        Yields a row of `ours`, places in it, and what came.
+        """
         backend = self._team.backend
         for leaving, arriving in self._rounds():
             replies = [backend.borrow((len(ours), len(i)), ours[0].dtype) for _, i in leaving]
             self._team.swap(
-                [(rank, row[span]) for rank, span in arriving for row in of_guests],
+                [(rank, row[span]) for rank, span in arriving for row in of_ghosts],
                 [(to[0], row) for to, rows in zip(leaving, replies, strict=True) for row in rows],
             )
             for (_, index), rows in zip(leaving, replies, strict=True):
@@ -94,19 +97,19 @@ class Guests:
             )
 
 
-def guests_for(team: Team, positions: Array, layers: Layers, mean: int) -> Guests:
+def ghost_particles_for(team: Team, positions: Array, layers: Layers, mean: int) -> GhostParticles:
     """Plan the messages for fixed-point positions. A rank has about `mean` particles.
 
     One look at x rules out all the particles in this rank's interior.
     """
-    guests = Guests(team)
+    ghosts = GhostParticles(team)
     if team.comm.size == 1:
-        return guests
+        return ghosts
     with team.timed("exchange"):
         outside = team.backend.outside(positions[0], *layers.interior(team.comm.rank))
         order, starts = by_layer(team, taken(team, positions, outside), layers.count)
-        guests.invite(layers, taken(team, [outside], order)[0], starts, mean)
-    return guests
+        ghosts.plan(layers, taken(team, [outside], order)[0], starts, mean)
+    return ghosts
 
 
 def by_layer(team: Team, positions: Array, layers: int) -> tuple[Array, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The part of a deposit or a gather that needs no other rank, and so hides the strays' journeys."""
+"""Deposit or gather local particles while the exported ones are being sent."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +11,7 @@ from ..parallel.team import Team
 PIECES = 2  # of the work in one exchange: MPI makes progress only between them
 
 
-class HomeWork:
+class LocalWork:
     """Work on a rank's own particles, which is done plane by plane while messages travel.
 
     `work` gets a span of the set that holds whole planes, as threads share a deposit along y.
