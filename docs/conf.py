@@ -20,7 +20,7 @@ def escape_bars(app, kind, name, item, options, lines):
 
 def hide_constructor(app, kind, name, item, options, signature, returns):
     """Users make only the classes that document their parameters."""
-    is_result = kind in ("class", "exception") and "Parameters" not in item.__doc__
+    is_result = kind == "class" and signature and "Parameters" not in item.__doc__
     return ("", None) if is_result else None
 
 

@@ -96,12 +96,15 @@ def test_the_layering_sees_every_kind_of_import(line):
 def test_the_public_names_are_those_in_the_manual():
     page = (ROOT / "docs" / "python.md").read_text()
     for name in pmsim.__all__:
-        assert getattr(pmsim, name) and re.search(rf"`{name}[`(]", page), name
-    first_cells = " ".join(re.findall(r"(?m)^\| (`.*?) \|", page))
-    called = set(re.findall(r"`(\w+)\(", first_cells))
-    assert len(called) > 25 and called - set(dir(pmsim.State)) <= set(pmsim.__all__)
+        assert getattr(pmsim, name) and re.search(rf"`(pmsim\.)?{name}`", page), name
     pages = "".join(p.read_text() for p in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")))
     assert set(re.findall(r"\bpmsim\.(\w+)\(", pages)) <= set(pmsim.__all__)
+
+
+def test_the_manual_has_these_layers():
+    page = (ROOT / "docs" / "architecture.md").read_text().partition("## Layers")[2]
+    cells = re.findall(r"(?m)^\| (`.*?) \|", page.partition("\n## ")[0])
+    assert [set(re.findall(r"`(\w+)", cell)) for cell in reversed(cells)] == LAYERS
 
 
 def test_the_library_installs_no_signal_handlers(tmp_path):
@@ -110,7 +113,8 @@ def test_the_library_installs_no_signal_handlers(tmp_path):
     assert list(map(signal.getsignal, signal.Signals)) == before
 
 
-RECIPES = ("numpyro", "halotools", "nz.png")  # which have tests of their own
+# The recipes with these words have tests of their own.
+RECIPES = ("numpyro", "halotools", "nz.png", "Kaiser", "linear peak", "inverted", "C_ell")
 
 
 def recipe(page, word):
@@ -181,6 +185,45 @@ def test_the_survey_has_galaxies_at_all_its_redshifts(tmp_path, monkeypatch):
     counts, _ = np.histogram(recipe("lightcones.md", "nz.png")["z"], 4, (0.4, 0.6))
     assert counts.min() > 50 and counts.max() < 1.6 * counts.min()
     assert (tmp_path / "nz.png").exists()
+
+
+@pytest.mark.system
+def test_the_quadrupole_is_kaisers():
+    names = recipe("spectra.md", "Kaiser")
+    assert names["ratio"] == pytest.approx(names["kaiser"], rel=0.05)
+
+
+@pytest.mark.system
+def test_the_acoustic_peak_keeps_its_place_and_is_damped():
+    names = recipe("spectra.md", "linear peak")
+    r, xi, linear = names["r"], names["xi"], names["linear_xi"]
+    peak, linear_peak = np.argmax(r**2 * xi), np.argmax(r**2 * linear)
+    assert 95 < r[linear_peak] < 110 and abs(r[peak] - r[linear_peak]) <= 3
+    assert 0.7 < (xi[peak] / xi[0]) / (linear[linear_peak] / linear[0]) < 0.95
+
+
+@pytest.mark.system
+def test_a_pair_of_fixed_runs_cancels_the_scatter():
+    errors = np.array(recipe("spectra.md", "inverted")["ratios"]) - 1
+    scatter = np.diff(errors)  # from bin to bin, which leaves out the smooth nonlinear dip
+    assert scatter.mean(axis=0).std() < scatter.std(axis=1).min() / 2
+    assert abs(errors.mean(axis=0)).max() < 0.02
+
+
+@pytest.mark.system
+def test_the_convergence_has_the_power_of_theory(tmp_path, monkeypatch):
+    import pyccl
+
+    monkeypatch.chdir(tmp_path)
+    names = recipe("lightcones.md", "C_ell")
+    universe = {"Omega_c": 0.251, "Omega_b": 0.049, "h": 0.6711, "n_s": 0.9624, "sigma8": 0.8}
+    theory = pyccl.Cosmology(**universe, transfer_function="eisenstein_hu")
+    sources = pyccl.CMBLensingTracer(theory, z_source=0.2, n_samples=500)
+    ell = names["ell"][8:24]
+    ratio = names["C_ell"][8:24] / pyccl.angular_cl(theory, sources, sources, ell)
+    cosmic_variance = np.sqrt(2 / np.sum(2 * ell + 1))
+    assert np.average(ratio, weights=2 * ell + 1) == pytest.approx(1, abs=3 * cosmic_variance)
+    assert len(names["kappa"]) == 12 * 32**2
 
 
 @pytest.mark.system

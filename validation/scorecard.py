@@ -2,7 +2,7 @@
 
     python validation/scorecard.py nbody pm
 
-The references take half an hour of one core. They are kept in the results, for the next call.
+The references take about an hour of one core. They are kept in the results, for the next call.
 """
 
 import argparse

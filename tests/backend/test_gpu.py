@@ -121,7 +121,7 @@ def test_a_step_of_nbody_sorts_once(cupy):
         simulation.take_step()
     launches = Counter(ledger.launches)
     assert launches["number_slots"] == 1 and launches["counting_sort"] == 2  # to count and to place
-    assert launches["list_tiles"] == 2 and launches["kick_listed"] >= 8
+    assert launches["list_cluster_pairs"] == 2 and launches["kick_listed"] >= 8
 
 
 @needs_stand_in
