@@ -14,7 +14,7 @@ import pmsim.jax
 from .support.helpers import ROOT
 
 PAGE = (ROOT / "docs" / "api.md").read_text()
-ENTRIES = dict(re.findall(r"\.\. auto\w+:: (\S+)(?:\n +:members: (.*))?", PAGE))
+ENTRIES = dict(re.findall(r"\.\. auto\w+:: ([\w.]+).*(?:\n +:members: (.*))?", PAGE))
 METHODS = [f"{name}.{each}" for name in ENTRIES for each in re.findall(r"\w+", ENTRIES[name])]
 MADE_BY_USERS = ("pmsim.Simulation", "pmsim.Catalogue")
 

@@ -102,7 +102,7 @@ def test_the_default_is_nbody_on_its_tuned_path(tmp_path):
     result = launch("run", "p.toml", cwd=tmp_path, ranks=2)
     log = (tmp_path / "output/run.log").read_text()
     assert result.returncode == 0 and 'preset "nbody": 27 bullfrog steps' in log
-    assert log.count("inner kicks, of") == 26 and "sweep" in log
+    assert log.count("inner kicks, ") == 26 and "sweep" in log
     (tmp_path / "named.toml").write_text(
         'preset = "nbody"\n[box]\nsize = 32\nparticles = 16\n[output]\ndirectory = "named"\n'
     )

@@ -188,7 +188,7 @@ class P3M(Force):
         if not (isinstance(particles, Pairs) and particles.has_inner_force):
             return []
         return [
-            f"{inner_kicks} inner kicks, of {particles.cluster_pairs:.2g} cluster pairs a particle"
+            f"{inner_kicks} inner kicks, {particles.cluster_pairs:.2g} list entries per particle"
         ]
 
     def _inner_kicks(self, step: Step) -> int:

@@ -31,7 +31,7 @@ def trust(plan: Plan) -> list[str]:
     config = plan.config
     if not trusted_k_max(plan):
         return ["accuracy: not known for these settings. `pmsim accuracy` measures it"]
-    lines = [f"accuracy: usually {_usual_accuracy(plan)}. `pmsim accuracy` tests this run itself"]
+    lines = [f"usual accuracy: {_usual_accuracy(plan)}. `pmsim accuracy` tests this run itself"]
     has_own_halos = any(map(config.is_given, ("halos.linking_length", "halos.correct_masses")))
     if (config.output.halos or config.lightcone.halos) and not has_own_halos:
         mass = particle_mass(plan.cosmology.background, config.box.spacing)
