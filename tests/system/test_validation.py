@@ -110,6 +110,33 @@ def test_the_comparison_with_quijote(tmp_path):
     assert (tmp_path / "results/quijote_pm_32.png").exists()
 
 
+def test_the_comparison_with_abacus(tmp_path):
+    """With the particles of our own `nbody`, at 16³, in the place of Abacus's."""
+    cosmology = {"omega_m": 0.315192, "h": 0.6736, "m_nu": 0.06}
+    box = {"size": 32, "particles": 16}
+    settings = pmsim.Config(box=box, cosmology=cosmology, initial={"spectrum_redshift": 1})
+    k = np.geomspace(1e-3, 60, 300)
+    power = pmsim.Simulation(config(16, 32)).linear_power(k, 1)
+    noise = pmsim.white_noise(pmsim.Config(box=box))
+    state = pmsim.Simulation(settings, noise=noise, spectrum=(k, power)).run()
+    positions = state.local_positions().reshape(-1, 3)
+    np.savez(
+        tmp_path / "a.npz", noise=noise, linear_k=k, linear_power_z1=power, positions=positions
+    )
+    result = launch("a.npz", cwd=tmp_path, program=(ROOT / "validation/abacus.py",))
+    assert result.returncode == 0, result.stderr
+    nbody, pm = (np.array(row[1:], float) for row in rows_of(tmp_path / "results/abacus_power.md"))
+    assert abs(nbody).max() < 0.1 and pm[-2] < -10
+
+
+def test_redshift_space_and_halos_are_those_of_gadget4(tmp_path):
+    result = launch("--runs", 1, cwd=tmp_path, ranks=2, program=(ROOT / "validation/gadget4.py",))
+    assert result.returncode == 0, result.stderr
+    _, *errors = rows_of(tmp_path / "results/gadget4.md")[1]
+    spectra, dispersions, masses = np.split(abs(np.array(errors, float)), [5, 8])
+    assert spectra.max() < 1.5 and dispersions.max() < 4 and masses.max() < 8
+
+
 def test_trees_are_compared_with_those_of_more_particles(tmp_path):
     script = ROOT / "validation" / "trees.py"
     result = launch("--particles", 24, "--seeds", 1, cwd=tmp_path, ranks=2, program=(script,))
