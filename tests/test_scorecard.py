@@ -65,9 +65,9 @@ def test_pm_follows_nbody_in_redshift_space(name, limit):
 
 
 @pytest.mark.parametrize("preset", ["nbody", "pm"])
-def test_the_stated_reach_holds_against_more_particles(preset):
+def test_the_stated_accuracy_holds_against_more_particles(preset):
     stated = PRESETS[preset]
-    for name, (limit, kd) in (("P", stated.reach), ("P0", stated.redshift_reach)):
+    for name, (limit, kd) in (("P", stated.accuracy), ("P0", stated.redshift_accuracy)):
         ours, plain = (
             abs(scores.spectrum_error(run(each), FINER, name, kd / BOX.spacing))
             for each in (preset, "paper")
