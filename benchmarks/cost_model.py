@@ -25,7 +25,7 @@ GHOST_PLANES = {"pm": 1 + 5, "nbody": 2 + 6}  # that a rank folds and fills
 CLOSE = 0.65  # the share of the particles that take those at z = 0
 DRIFTED = 0.3  # in spacings: how far the fastest particles leave their ranks within a step
 GPU_BANDWIDTH = 12.5e9  # bytes a second: 100 Gbit/s for each GPU
-PAYLOAD = 0.93  # of what a link boundary terms: the rest is TCP's headers and acknowledgements
+PAYLOAD = 0.93  # of what a link carries: the rest is TCP's headers and acknowledgements
 BANDWIDTH = 1.5e9  # bytes a second for each rank: 400 Gbit/s shared by 32 ranks
 LATENCY = 3e-6  # seconds for each message
 

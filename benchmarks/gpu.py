@@ -37,14 +37,14 @@ struct Counter {
     REAL per_cutoff;
     Bits in_range = 0, lanes = 0;
 
-    __device__ void take(Cluster pair* cluster pairs, int count) {
+    __device__ void take(ClusterPair* pairs, int count) {
         const Lane lane;
         const Share share(count, lane.quad);
         lanes += SLOTS * Share(count, 0).count;
         for (int n = share.first; n < share.first + share.count; ++n) {
             Vector<FIXED> own;
-            own.read(positions, lane.first_target + target_of(cluster pairs[n]), lane.slot);
-            const Relative apart(positions, source_of(cluster pairs[n]), own);
+            own.read(positions, lane.first_target + target_of(pairs[n]), lane.slot);
+            const Relative apart(positions, source_of(pairs[n]), own);
             FOR_EACH(slot, SLOTS) {
                 const REAL r2 = apart.dot(apart, slot) * per_cutoff * per_cutoff;
                 in_range += r2 > 0 && r2 < 1;

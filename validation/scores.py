@@ -56,7 +56,7 @@ class Box:
     def converged(self) -> pmsim.Config:
         """The same particles with thrice the steps, 12 kicks in each for all pairs, and FFTs."""
         config = self.config("nbody")
-        late = {"k_bin_kicks": 0, "substeps": 12, "poisson": "fft", "softening": self.spacing / 33}
+        late = {"shell_kicks": 0, "substeps": 12, "poisson": "fft", "softening": self.spacing / 33}
         return config.replace({"time.steps": 3 * config.completed().time.steps, "force.late": late})
 
 

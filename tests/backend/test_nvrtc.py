@@ -12,6 +12,8 @@ from pmsim.backend.gpu.kernels import compiler_options, fixed_types, source
 from pmsim.force.pairs import TERMS
 from pmsim.mesh.windows import ORDERS, nufft_width, nufft_window, spline_window
 
+from ..support.helpers import ROOT
+
 F4, F8 = np.dtype("f4"), np.dtype("f8")
 TYPES = [(F4, F4), (F4, F8), (F8, F8)]  # the mesh's and the particles'
 
@@ -77,3 +79,10 @@ def test_every_variant(real, offsets, architecture):
             "axis": (window.width + reach) % 3,
         }
         check("particles", architecture, real=real, source=offsets, **shape)
+
+
+def test_the_benchmarks_twin_of_the_pair_kernel():
+    """Nothing else compiles it without a GPU."""
+    counting = re.search(r'(?s)COUNTING = """(.*?)"""', (ROOT / "benchmarks/gpu.py").read_text())[1]
+    options = compiler_options(terms=3, real=F4, **fixed_types(4))
+    assert "count_lanes" in compiler_log(source("pairs") + counting, options, "sm_90")

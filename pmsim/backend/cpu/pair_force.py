@@ -39,9 +39,7 @@ RECENT = 1024  # clusters whose recoils wait: a power of two, and few enough for
 RECOIL_VALUES = 3 * LANES  # values for each of those
 NEWTON_STEP = 1.5  # the factor that `_strength` leaves out of 1/r³
 EACH_TARGET = 0x1111  # times a source's taken slots, this gives their lanes
-SAME_SLOT = (
-    0x8421  # the lanes in which a cluster's cluster pair with itself pairs a particle with itself
-)
+SAME_SLOT = 0x8421  # the lanes that pair a particle with itself, if the target is the source
 TARGET_LANES = np.array(
     [sum(FULL << SLOTS * n for n in range(SLOTS) if taken >> n & 1) for taken in range(FULL + 1)]
 )
@@ -236,9 +234,8 @@ def kick_kernel(real: np.dtype, terms: int, is_pruned: bool) -> Any:
                     _add(clusters.velocities, source, _sum_for_sources(forces) * -law.factor)
                 else:
                     is_recent = np.uint64(source - oldest) < np.uint64(target - oldest)
-                    at = (
-                        _recoils_of(source) if is_recent else RECOIL_VALUES * RECENT
-                    )  # which nothing reads
+                    # The recoils of any other source go into a last row, which nothing reads.
+                    at = _recoils_of(source) if is_recent else RECOIL_VALUES * RECENT
                     _store_recoils(
                         recoils, at, _add_pulls(_load_recoils(recoils, at), strength, apart)
                     )
