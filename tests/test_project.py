@@ -97,6 +97,9 @@ def test_the_public_names_are_those_in_the_manual():
     page = (ROOT / "docs" / "python.md").read_text()
     for name in pmsim.__all__:
         assert getattr(pmsim, name) and re.search(rf"`(pmsim\.)?{name}`", page), name
+    table = page.partition("## Which function to call")[2].partition("\n## ")[0]
+    listed = set(re.findall(r"`(\w+)`", table))
+    assert len(listed) > 25 and listed <= set(pmsim.__all__)
     pages = "".join(p.read_text() for p in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")))
     assert set(re.findall(r"\bpmsim\.(\w+)\(", pages)) <= set(pmsim.__all__)
 
